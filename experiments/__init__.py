@@ -1,0 +1,1 @@
+"""The papers' tables and the benchmarks against peers: `python -m experiments --help`."""

@@ -1,0 +1,37 @@
+"""Timing, and what it was measured on."""
+
+import os
+import platform
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+
+def timed(run: Callable[[], T]) -> tuple[T, float]:
+    """The value of `run()` and the seconds until it was ready."""
+    start = time.perf_counter()
+    value = jax.block_until_ready(run())
+    return value, time.perf_counter() - start
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return names[0] if names else platform.processor()
+
+
+def environment() -> dict[str, Any]:
+    """The hardware and the versions."""
+    return {
+        "device": jax.numpy.zeros(()).device.device_kind,
+        "processor": _processor(),
+        "cores": os.cpu_count(),
+        "Python": platform.python_version(),
+        "JAX": jax.__version__,
+    }

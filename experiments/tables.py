@@ -1,0 +1,72 @@
+"""The tables that experiments return, and their display."""
+
+import dataclasses
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import rich.box
+import rich.console
+import rich.progress
+import rich.table
+import rich.text
+
+from experiments.measure import environment
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass
+class Table:
+    """Rows of plain numbers and text; None is a figure that does not exist."""
+
+    title: str
+    rows: list[dict[str, Any]]
+    note: str = ""
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for row in self.rows for name in row))
+
+    def cells(self) -> list[list[str]]:
+        return [[_text(row.get(name)) for name in self.columns] for row in self.rows]
+
+    def markdown(self) -> str:
+        rows = [self.columns, ["---"] * len(self.columns), *self.cells()]
+        body = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        return f"**{self.title}**\n\n{body}\n\n{self.note}".rstrip() + "\n"
+
+
+def _text(value: Any) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.3g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def show(tables: Iterable[Table], *, markdown: bool) -> None:
+    """Print the tables, and what they were measured on."""
+    console = rich.console.Console()
+    if not console.is_terminal:
+        console.width = 200
+    for table in tables:
+        if markdown:
+            print(table.markdown())
+            continue
+        drawn = rich.table.Table(title=table.title, caption=table.note, box=rich.box.SIMPLE_HEAD)
+        for i, name in enumerate(table.columns):
+            drawn.add_column(name, justify="right" if i else "left", overflow="fold")
+        for row in table.cells():
+            drawn.add_row(*map(rich.text.Text, row))
+        console.print(drawn)
+    print("; ".join(f"{name} {value}" for name, value in environment().items()))
+
+
+def with_progress(items: Sequence[T], description: str) -> Iterator[T]:
+    """The items, with a progress bar on standard error if that is a terminal."""
+    console = rich.console.Console(stderr=True)
+    yield from rich.progress.track(
+        items, description, console=console, transient=True, disable=not console.is_terminal
+    )

@@ -1,0 +1,6 @@
+"""`python -m jaxopt_bb` is the `jaxopt-bb` command."""
+
+from jaxopt_bb.cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

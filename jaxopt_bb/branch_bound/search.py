@@ -1,0 +1,115 @@
+"""What every branch and bound shares: its state, when it stops, and how its work is divided."""
+
+import abc
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_bb.branch_bound.pool import Packet, Pool, Popped
+from jaxopt_bb.core import backend
+from jaxopt_bb.core.checks import check_count
+from jaxopt_bb.core.problem import Problem
+from jaxopt_bb.core.pytrees import static
+from jaxopt_bb.core.solver import DivisibleSolver
+from jaxopt_bb.core.tally import Tally
+
+
+class Search(NamedTuple):
+    pool: Pool
+    tally: Tally
+    lows: Any  # a pytree of findings, each combined over streams by its minimum
+
+
+def check_pool_settings(batch: int | None, capacity: int | None) -> None:
+    """Raise unless the two settings of the pool are usable."""
+    if capacity is not None:
+        check_count("capacity", capacity)
+    if batch is not None:
+        check_count("batch", batch)
+        if batch & (batch - 1):
+            raise ValueError(f"batch must be a power of two, such as 256, not {batch}.")
+
+
+def pool_shape(
+    batch: int | None, capacity: int | None, *, cpu_batch: int, depth: int
+) -> tuple[int, int]:
+    """The batch size and the number of free blocks, by default one for each level of `depth`."""
+    if batch is None:
+        batch = backend.batch_size(cpu_batch)
+        # A small pool gets further with narrow steps.
+        while capacity is not None and batch > 1 and batch * 16 > capacity:
+            batch //= 2
+    return batch, depth if capacity is None else -(-capacity // batch)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TreeSolver(DivisibleSolver):
+    """A depth-first search in batches over the shared pool."""
+
+    batch: int = static()
+    spare_blocks: int = static()
+
+    @abc.abstractmethod
+    def bounds_of(self, problem: Problem, state: Search, popped: Popped) -> Array:
+        """A lower bound for each popped region."""
+
+    def open_bound(self, problem: Problem, state: Search) -> Array:
+        """The least lower bound of the regions still open; +inf if there are none."""
+        if state.pool is None:
+            return jnp.asarray(jnp.inf, problem.dtype)
+
+        def drain(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            size, least = carry
+            pool, popped = dataclasses.replace(state.pool, size=size).pop(self.batch)
+            bounds = self.bounds_of(problem, state, popped)
+            # `min` can drop a NaN, and a dropped bound would be a false proof.
+            bounds = jnp.where(popped.live, jnp.where(jnp.isnan(bounds), -jnp.inf, bounds), jnp.inf)
+            return pool.size, jnp.minimum(least, bounds.min())
+
+        start = (state.pool.size, jnp.asarray(jnp.inf, problem.dtype))
+        return lax.while_loop(lambda carry: carry[0] > 0, drain, start)[1]
+
+    def done(self, problem: Problem, state: Search) -> Array:
+        pool, tally = state.pool, state.tally
+        spent = tally.nfev >= problem.max_evals
+        return (pool.size == 0) | ~pool.has_room | spent | (tally.fun == -jnp.inf)
+
+    def grown(self, state: Search) -> tuple[Self, Search] | None:
+        pool = state.pool
+        if int(pool.size) == 0 or int(pool.blocks_used) < pool.blocks:
+            return None
+        return self, state._replace(pool=Pool.merge([pool]))
+
+    def trimmed(self, state: Search) -> Search:
+        return state if int(state.pool.size) else state._replace(pool=None)  # type: ignore[arg-type]
+
+    def for_lanes(self) -> Self | None:
+        # A CPU is already full with one lane's batch, and waits for no slower lane this way.
+        if backend.on_cpu():
+            return None
+        return dataclasses.replace(self, batch=min(self.batch, 64))
+
+    def workload(self, state: Search) -> Array:
+        return state.pool.size
+
+    def donate(self, state: Search) -> tuple[Search, Packet]:
+        pool, packet = state.pool.donate()
+        return state._replace(pool=pool), packet
+
+    def receive(self, state: Search, packet: Packet) -> Search:
+        return state._replace(pool=state.pool.receive(packet))
+
+    def idle_copy(self, state: Search) -> Search:
+        pool = state.pool
+        empty = pool.rebuilt(pool.used_blocks()[:0], pool.used_references()[:0])
+        return Search(empty, state.tally.without_work(), jax.tree.map(np.array, state.lows))
+
+    def merge(self, states: Sequence[Search]) -> Search:
+        pools, tallies, lows = zip(*states, strict=True)
+        least = jax.tree.map(lambda *leaves: np.min(leaves, axis=0), *lows)
+        return Search(Pool.merge(pools), Tally.combine(tallies), least)

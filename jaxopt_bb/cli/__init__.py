@@ -1,0 +1,1 @@
+"""The `jaxopt-bb` command."""

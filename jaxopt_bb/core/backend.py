@@ -1,0 +1,86 @@
+"""What differs between a CPU and an accelerator."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Library kernels and XLA's own threads cost more than they save on batches that fit in cache.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+# Half the compile time and slightly slower code, on the versions of XLA that still have a choice.
+_QUICK_CPU_OPTIONS = {**_CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False}
+
+
+def on_cpu() -> bool:
+    """Whether new computations run on a CPU."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+
+
+def batch_size(cpu: int) -> int:
+    """Regions per step: `cpu`, chosen to stay in cache, or enough to fill an accelerator."""
+    return cpu if on_cpu() else 64 * cpu
+
+
+def stream_count() -> int:
+    """How many searches run side by side: one for each core that this process may use."""
+    if not on_cpu():
+        return 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _accepts(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def _known_cpu_options(quick: bool) -> dict[str, Any]:
+    wanted = _QUICK_CPU_OPTIONS if quick else _CPU_OPTIONS
+    if _accepts(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if _accepts({name: value})}
+
+
+def compiler_options(*, quick: bool = False) -> dict[str, Any]:
+    """The options for a top-level `jit`, less any that this version of XLA does not know."""
+    return _known_cpu_options(quick) if on_cpu() else {}
+
+
+def _filler(like: Any) -> np.ndarray:
+    # XLA would compile a kernel to fill an array with one value; it copies any other constant.
+    return np.eye(1, like.size, dtype=like.dtype).reshape(like.shape)
+
+
+class Fence:
+    """Runs a function as a stage of its own, whose results are stored.
+
+    XLA:CPU otherwise fuses a value into each consumer and recomputes it there. A `cond` is the
+    one barrier that every supported version respects, so `always` must be true in a way that the
+    compiler cannot see.
+    """
+
+    def __init__(self, always: Array) -> None:
+        self._always = always
+
+    def __call__(self, stage: Callable[..., T], *operands: Any) -> T:
+        if not on_cpu():
+            return stage(*operands)
+        traced_once = jax.jit(lambda: stage(*operands))
+        shapes = traced_once.eval_shape()
+        return lax.cond(self._always, traced_once, lambda: jax.tree.map(_filler, shapes))

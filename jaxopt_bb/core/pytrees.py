@@ -1,0 +1,46 @@
+"""Small helpers for pytrees and tracers."""
+
+import dataclasses
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+def pytree(cls: type[T]) -> type[T]:
+    """Register a dataclass as a pytree; its `static` fields become part of the structure."""
+    return jax.tree_util.register_dataclass(cls)
+
+
+def static(**options: Any) -> Any:
+    """A dataclass field that shapes the compiled program instead of being an input to it."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf stands for a value that is not known yet."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(tree: Any) -> Any:
+    """NumPy for known values, since every eager JAX operation compiles a program of its own."""
+    return jnp if is_traced(tree) else np
+
+
+@jax.jit
+def _probe() -> int:
+    return 0
+
+
+def is_eager(tree: Any) -> bool:
+    """Whether a computation on `tree` runs now. Under `jit` it does not, even on constants."""
+    return not is_traced((tree, _probe()))
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

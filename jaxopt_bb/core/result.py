@@ -1,0 +1,99 @@
+"""What the entry points return."""
+
+import dataclasses
+from collections import Counter
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_bb.core.pytrees import is_traced, pytree, static
+from jaxopt_bb.core.status import Status
+
+
+class _Outcome:
+    """The readable side of a result, for use outside `jit`."""
+
+    status: Array
+    detail: str
+
+    @property
+    def success(self) -> Any:
+        """Whether the method did what it was asked: a bool, or one per lane of a `vmap`."""
+        succeeded = self.status < int(Status.MAX_EVALS)
+        return succeeded if succeeded.ndim or is_traced(succeeded) else bool(succeeded)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to do next; for a batch, one line per distinct status."""
+        codes = np.asarray(self.status)
+        if codes.ndim == 0:
+            text = Status(int(codes)).message
+        else:
+            text = "\n".join(
+                f"{count} of {codes.size}: {Status(code).message}"
+                for code, count in Counter(codes.ravel().tolist()).most_common()
+            )
+        return f"{text} {self.detail}".strip()
+
+    def _shown(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "detail"}
+
+    def __repr__(self) -> str:
+        # JAX also builds these from tracers, shapes and axis numbers.
+        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.integer):
+            return f"{type(self).__name__}({vars(self)})"
+        shown = {name: _text(value) for name, value in self._shown().items()}
+        if self.status.ndim == 0:
+            shown["status"] = Status(int(self.status)).name
+        shown["message"] = self.message
+        rows = (
+            f"{name:>12}: {text}".replace("\n", "\n" + " " * 14) for name, text in shown.items()
+        )
+        return "\n".join([type(self).__name__, *rows])
+
+
+def _text(tree: Any) -> str:
+    if isinstance(tree, jax.Array | np.ndarray | np.generic):
+        return np.array2string(np.asarray(tree), threshold=60, precision=10)
+    return str(jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), tree))
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result(_Outcome):
+    """The outcome of a minimization. It is a pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        x: The best point found, in the structure of the bounds.
+        fun: The value there.
+        lower_bound: No value in the box is below this; -inf where there is no such bound.
+        certified: Whether `fun - lower_bound <= tol` is proved.
+        status: A `Status` code.
+        nfev: Evaluations of the function.
+        njev: Evaluations of its gradient.
+        nit: Iterations.
+        nodes: Regions bounded, the first ones included.
+    """
+
+    x: Any
+    fun: Array
+    lower_bound: Array
+    certified: Array
+    status: Array
+    nfev: Array
+    njev: Array
+    nit: Array
+    nodes: Array
+    detail: str = static(default="")
+
+    def _stopped(self, status: Status, *, void: bool = False) -> "Result":
+        """The same point, unproved and with another status; `void` also withdraws the bound."""
+        return dataclasses.replace(
+            self,
+            status=jnp.full_like(self.status, int(status)),
+            certified=jnp.zeros_like(self.certified),
+            lower_bound=jnp.full_like(self.lower_bound, -jnp.inf) if void else self.lower_bound,
+        )

@@ -1,0 +1,82 @@
+"""What the driver needs from a method."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_bb.core.problem import Problem
+
+
+class Solver(abc.ABC):
+    """A method fitted to one problem: pure functions over a state of fixed shape.
+
+    Subclasses are pytree dataclasses, whose static fields shape the compiled program.
+    """
+
+    @abc.abstractmethod
+    def init(self, problem: Problem) -> Any:
+        """The first state."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, state: Any) -> Any:
+        """The next state. It never takes the evaluations past `problem.max_evals`."""
+
+    @abc.abstractmethod
+    def done(self, problem: Problem, state: Any) -> Array:
+        """Whether to stop, for whatever reason."""
+
+    @abc.abstractmethod
+    def result(self, problem: Problem, state: Any) -> Any:
+        """The result for any state, finished or not, with a flat `x`."""
+
+    def valid(self, problem: Problem) -> Array:
+        """The checks that could not be made at the call, because the values were traced."""
+        in_order = (problem.lower <= problem.upper) & jnp.isfinite(problem.width)
+        return in_order.all() & (problem.max_evals > 0)
+
+    def grown(self, state: Any) -> tuple[Self, Any] | None:
+        """On the host: a roomier solver and state, if it was lack of room that stopped it."""
+        return None
+
+    def trimmed(self, state: Any) -> Any:
+        """On the host: the state without what `result` will not need, so that less is compiled."""
+        return state
+
+    def for_lanes(self) -> Self | None:
+        """The solver for each lane of a `vmap`, or None to run the lanes one after another."""
+        return self
+
+
+class DivisibleSolver(Solver):
+    """A solver whose open work can be dealt out to several streams. Its state has a `tally`."""
+
+    @abc.abstractmethod
+    def workload(self, state: Any) -> Array:
+        """How many regions are open."""
+
+    @abc.abstractmethod
+    def donate(self, state: Any) -> tuple[Any, Any]:
+        """The state without about half of its work, and that work as a packet of fixed shape."""
+
+    @abc.abstractmethod
+    def receive(self, state: Any, packet: Any) -> Any:
+        """A state that had no work, with the packet's."""
+
+    @abc.abstractmethod
+    def idle_copy(self, state: Any) -> Any:
+        """On the host: a state with the same best point, and no work done or to do."""
+
+    @abc.abstractmethod
+    def merge(self, states: Sequence[Any]) -> Any:
+        """On the host: one state that holds the work and the findings of all."""
+
+
+class Method(abc.ABC):
+    """The base of the settings objects that `method=` takes."""
+
+    @abc.abstractmethod
+    def _plan(self, problem: Problem, tol: Any) -> tuple[Solver, int]:
+        """The solver for `problem` and its default budget. Raises if it cannot take the problem."""

@@ -1,0 +1,76 @@
+"""How a run ended, and what to do next."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """The code in `result.status`. The numbers never change between releases."""
+
+    PROVED = 0
+    PROVED_GIVEN_LIPSCHITZ = 1
+    MAX_EVALS = 10
+    POOL_FULL = 11
+    PRECISION = 12
+    NO_FINITE_VALUE = 20
+    UNBOUNDED = 21
+    PARTLY_UNDEFINED = 22
+    LIPSCHITZ_TOO_SMALL = 23
+    INVALID_INPUT = 24
+
+    @property
+    def success(self) -> bool:
+        """Whether the method did what it was asked."""
+        return self < Status.MAX_EVALS
+
+    @property
+    def message(self) -> str:
+        """What happened, and the remedy if there is one."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.PROVED: "The global minimum is proved to lie between lower_bound and fun.",
+    Status.PROVED_GIVEN_LIPSCHITZ: (
+        "The global minimum is proved to lie between lower_bound and fun, provided that the "
+        "given lipschitz constant is valid."
+    ),
+    Status.MAX_EVALS: (
+        "The budget of evaluations ran out; this is the best point so far. Raise max_evals or "
+        "loosen the tolerance."
+    ),
+    Status.POOL_FULL: (
+        "The pool of open regions is full, and it cannot grow under jit or vmap. Give the method "
+        "a larger capacity, or call it outside jit."
+    ),
+    Status.PRECISION: (
+        "Rounding errors are larger than the tolerance. Loosen it or, in float32, switch to "
+        "float64 with jax.config.update('jax_enable_x64', True)."
+    ),
+    Status.NO_FINITE_VALUE: (
+        "No finite value of the function was seen. Check the function, the bounds and the start."
+    ),
+    Status.UNBOUNDED: "The function returned -inf. Tighten the bounds to exclude that point.",
+    Status.PARTLY_UNDEFINED: (
+        "The function is NaN or +inf on part of the box, where nothing could be proved. Tighten "
+        "the bounds to where it is defined."
+    ),
+    Status.LIPSCHITZ_TOO_SMALL: (
+        "The values seen contradict the given lipschitz constant, so nothing is proved. Raise it."
+    ),
+    Status.INVALID_INPUT: (
+        "A traced argument was invalid: bounds must be finite and in order, and tolerances, "
+        "budgets and settings positive. Call outside jit and vmap to see which."
+    ),
+}
+
+
+def first_status(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike) -> Array:
+    """The status of the first (condition, status) pair whose condition holds."""
+    status = jnp.asarray(otherwise, jnp.int32)
+    for condition, code in reversed(cases):
+        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
+    return status

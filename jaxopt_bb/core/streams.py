@@ -1,0 +1,62 @@
+"""One search on every core: a thread each, meeting after every round.
+
+A round is a fixed number of steps, and everything between rounds is decided from the states
+alone. So the answer and the counts do not depend on how the threads happen to be scheduled.
+"""
+
+import dataclasses
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from jaxopt_bb.core.problem import Problem
+from jaxopt_bb.core.programs import programs_for
+from jaxopt_bb.core.solver import DivisibleSolver
+from jaxopt_bb.core.tally import Tally
+
+
+class Streams:
+    """The states of a divided search."""
+
+    def __init__(
+        self, solver: DivisibleSolver, problem: Problem, state: Any, count: int, threads: Executor
+    ) -> None:
+        self._solver, self._problem, self._threads = solver, problem, threads
+        self._programs = programs_for(solver, problem)
+        self._states = [state] + [solver.idle_copy(state) for _ in range(count - 1)]
+
+    def merged(self) -> Any:
+        """The whole search as one state."""
+        return self._solver.merge(self._states)
+
+    def run_round(self, steps: int) -> bool:
+        """Advance every stream, and say whether the search can stay divided."""
+        self._rebalance()
+        total = Tally.combine([state.tally for state in self._states])
+        share = (self._problem.max_evals - total.nfev) // len(self._states)
+
+        def run(state: Any) -> tuple[Any, bool]:
+            tally = state.tally._replace(x=np.array(total.x), fun=np.array(total.fun))
+            budget = np.asarray(state.tally.nfev) + share
+            problem = dataclasses.replace(self._problem, max_evals=budget)
+            state, done = self._programs.advance(
+                self._solver, problem, state._replace(tally=tally), np.int32(steps)
+            )
+            return state, bool(done)
+
+        outcomes = list(self._threads.map(run, self._states))
+        self._states = [state for state, _ in outcomes]
+        busy = [done for state, done in outcomes if int(self._solver.workload(state))]
+        # A stream that stops with work left needs room or budget, which the driver settles.
+        return bool(busy) and not any(busy)
+
+    def _rebalance(self) -> None:
+        states = self._states
+        loads = [int(self._solver.workload(state)) for state in states]
+        for idle in [i for i, load in enumerate(loads) if load == 0]:
+            richest = loads.index(max(loads))
+            states[richest], packet = self._programs.donate(self._solver, states[richest])
+            states[idle] = self._programs.receive(self._solver, states[idle], packet)
+            for i in (richest, idle):
+                loads[i] = int(self._solver.workload(states[i]))

@@ -1,0 +1,68 @@
+"""The best point so far and the work done, as every global method keeps them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxopt_bb.core.problem import Problem, count_dtype
+from jaxopt_bb.core.result import Result
+from jaxopt_bb.core.status import Status, first_status
+
+_COUNTERS = ("nfev", "njev", "nit", "nodes")
+
+
+class Tally(NamedTuple):
+    x: Array
+    fun: Array
+    nfev: Array
+    njev: Array
+    nit: Array
+    nodes: Array
+
+    @classmethod
+    def start(cls, problem: Problem) -> "Tally":
+        zero = jnp.zeros((), count_dtype())
+        middle = problem.lower + problem.width / 2
+        return cls(middle, jnp.asarray(jnp.inf, problem.dtype), zero, zero, zero, zero)
+
+    def offer(self, points: Array, values: Array) -> "Tally":
+        """Take the best column of `points` if it improves. `values` must hold no NaN."""
+        best = jnp.argmin(values)
+        better = values[best] < self.fun
+        x = jnp.where(better, points[:, best], self.x)
+        return self._replace(x=x, fun=jnp.where(better, values[best], self.fun))
+
+    def add(self, **counts: ArrayLike) -> "Tally":
+        """Raise the named counters."""
+        raised = {
+            name: getattr(self, name) + jnp.asarray(count).astype(self.nfev.dtype)
+            for name, count in counts.items()
+        }
+        return self._replace(**raised)
+
+    def without_work(self) -> "Tally":
+        """The same best point, for a second stream whose work is counted apart. On the host."""
+        zeros = {name: np.zeros((), self.nfev.dtype) for name in _COUNTERS}
+        return self._replace(x=np.array(self.x), fun=np.array(self.fun), **zeros)  # type: ignore[arg-type]
+
+    @staticmethod
+    def combine(tallies: Sequence["Tally"]) -> "Tally":
+        """The best of the points and the sum of the work. On the host."""
+        best = min(tallies, key=lambda tally: float(tally.fun)).without_work()
+        sums = {name: sum(np.asarray(getattr(t, name)) for t in tallies) for name in _COUNTERS}
+        return best._replace(**sums)  # type: ignore[arg-type]
+
+    def result(self, status: ArrayLike, lower_bound: ArrayLike = -np.inf) -> Result:
+        """The result, with `status` unless the best value itself shows a failure."""
+        status = first_status(
+            (self.fun == jnp.inf, Status.NO_FINITE_VALUE),
+            (self.fun == -jnp.inf, Status.UNBOUNDED),
+            otherwise=status,
+        )
+        proved = (status == int(Status.PROVED)) | (status == int(Status.PROVED_GIVEN_LIPSCHITZ))
+        lower_bound = jnp.minimum(jnp.asarray(lower_bound, self.fun.dtype), self.fun)
+        return Result(lower_bound=lower_bound, certified=proved, status=status, **self._asdict())
