@@ -6,6 +6,7 @@ and the medians are compared.
 
 import argparse
 import concurrent.futures
+import functools
 import multiprocessing
 import os
 import resource
@@ -57,7 +58,8 @@ def _measure(program: str, n: int, cores: int, repeats: int) -> dict[str, Any]:
     jax.devices()
     compile_seconds = {}
     for rule in ("midpoint", "first"):
-        cold, warm = (timed(lambda r=rule: leb.solve("dixon_price", n, r, 2e6))[1] for _ in "12")  # type: ignore[misc]
+        short_run = functools.partial(leb.solve, "dixon_price", n, rule, looser=n - 3)
+        cold, warm = timed(short_run)[1], timed(short_run)[1]
         compile_seconds[rule] = cold - warm
     c_rates, first, midpoint = [], [], []
     for _ in range(repeats):

@@ -62,12 +62,12 @@ def paper_settings(name: str, n: int) -> tuple[float, float]:
     return constants.printed_lipschitz, 0.05 * maximum
 
 
-def solve(name: str, n: int, rule: str, max_evals: float = 1e12) -> bb.Result:
-    """One cell of a table."""
+def solve(name: str, n: int, rule: str, looser: float = 1) -> bb.Result:
+    """One cell of a table, or the same with a tolerance `looser` times as large."""
     problem = leb.problem(name, n)
     lipschitz, tol = paper_settings(name, n)
     method = bb.SimplicialBB(lipschitz, rule)
-    return bb.minimize(problem.fun, problem.bounds, method=method, tol=tol, max_evals=max_evals)
+    return bb.minimize(problem.fun, problem.bounds, method=method, tol=tol * looser, max_evals=1e12)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -29,7 +29,7 @@ def _processor() -> str:
 def environment() -> dict[str, Any]:
     """The hardware and the versions."""
     return {
-        "device": jax.numpy.zeros(()).device.device_kind,
+        "device": next(iter(jax.numpy.zeros(()).devices())).device_kind,
         "processor": _processor(),
         "cores": os.cpu_count(),
         "Python": platform.python_version(),

@@ -10,7 +10,7 @@ of the tree and not its number of nodes. Buffers are flat to leave XLA no choice
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,15 +27,15 @@ _LARGEST_INDEX = 2**31 - 1
 
 
 class Popped(NamedTuple):
-    """A batch of regions taken from the pool. Lanes past `count` are padding."""
+    """A batch of regions taken from the pool. Lanes past `taken` are padding."""
 
     address: Array  # of the first row of each parent's record
     tag: Array
-    count: Array
+    taken: Array
 
     @property
     def live(self) -> Array:
-        return np.arange(self.tag.size, dtype=np.int32) < self.count
+        return self.taken > np.arange(self.tag.size, dtype=np.int32)
 
 
 class Packet(NamedTuple):
@@ -90,7 +90,7 @@ class Pool:
     def fence(self) -> Fence:
         return Fence(self.size >= 0)
 
-    def _block_of(self, references: Array) -> Array:
+    def _block_of(self, references: Any) -> Any:
         return references >> (TAG_BITS + self.batch.bit_length() - 1)
 
     def _decode(self, references: Array, count: Array) -> Popped:
@@ -184,7 +184,7 @@ class Pool:
         for pool in pools:
             old = pool.used_references()
             # Blocks whose regions were all given away are left out.
-            kept, renumbered = np.unique(pool._block_of(old), return_inverse=True)  # type: ignore[arg-type]
+            kept, renumbered = np.unique(pool._block_of(old), return_inverse=True)
             span = pool.batch << TAG_BITS
             references.append(((renumbered + below) * span + old % span).astype(np.int32))
             blocks.append(pool.used_blocks()[kept])

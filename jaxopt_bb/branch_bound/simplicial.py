@@ -91,14 +91,14 @@ class Findings(NamedTuple):
 
 
 @pytree
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class SimplicialSolver(TreeSolver):
-    records: SimplexRecords = static()
-    edge_rule: str = static()
     sides: Array  # of the box, with its diagonal as the unit of length
     slope: Array  # K in that unit
     drift: Array  # how far f can move because a vertex is evaluated a few ulps off its place
     tol: Array
+    records: SimplexRecords = static()
+    edge_rule: str = static()
 
     def valid(self, problem: Problem) -> Array:
         settings = (self.tol > 0) & (self.slope >= 0) & jnp.isfinite(self.slope + self.tol)
@@ -178,7 +178,7 @@ class SimplicialSolver(TreeSolver):
 
         tags = self._open_children(problem, fence, shape, parent, midpoint, edge, tally.fun, live)
         pool = pool.push(self.records.parts(parent, midpoint), tags)
-        tally = tally.add(nfev=popped.count, nodes=2 * popped.count, nit=popped.count)
+        tally = tally.add(nfev=popped.taken, nodes=2 * popped.taken, nit=popped.taken)
         return Search(pool, tally, findings)
 
     def _open_children(

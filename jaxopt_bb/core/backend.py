@@ -23,7 +23,7 @@ _QUICK_CPU_OPTIONS = {**_CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False}
 
 def on_cpu() -> bool:
     """Whether new computations run on a CPU."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    device = jax.default_device.value
     return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
 
 

@@ -84,19 +84,21 @@ def _token(value: Any) -> Any:
         return repr(value)
     if isinstance(value, np.ndarray) and not value.dtype.hasobject:
         return value.shape, value.dtype, zlib.crc32(value.tobytes())
-    if isinstance(value, list | tuple | dict | types.MethodType):
+    if isinstance(value, list | tuple):
+        return type(value), len(value)
+    if isinstance(value, dict | types.MethodType | jax.core.Tracer):
         return type(value)
     return _Same(value)
 
 
 def snapshot(root: Any) -> Snapshot | None:
-    """Everything reachable from `root`, by path; None if that is too much or holds a tracer."""
+    """Everything reachable from `root`, by path; None if that is too much."""
     found: Snapshot = {}
     visited: dict[int, Any] = {}
     pending: list[tuple[Path, Any]] = [((), root)]
     while pending:
         path, value = pending.pop()
-        if isinstance(value, jax.core.Tracer) or len(found) > _MOST_VALUES:
+        if len(found) > _MOST_VALUES:
             return None
         found[path] = _token(value)
         if id(value) not in visited:
@@ -108,3 +110,11 @@ def snapshot(root: Any) -> Snapshot | None:
 def changed_paths(before: Snapshot, after: Snapshot) -> set[Path]:
     """Where two snapshots differ."""
     return {path for path in before.keys() | after.keys() if before.get(path) != after.get(path)}
+
+
+def unchanged(before: Snapshot, after: Snapshot, ignored: set[Path]) -> bool:
+    """Whether the snapshots differ only at or below the `ignored` paths."""
+    return all(
+        any(path[:length] in ignored for length in range(1, len(path) + 1))
+        for path in changed_paths(before, after)
+    )

@@ -15,7 +15,7 @@ from jaxopt_bb.core.streams import Streams
 # A search that ends within this many steps is not worth a second thread.
 _STEPS_ALONE = 128
 # Long enough that meeting costs little, short enough that a stream without work soon gets some.
-_STEPS_PER_ROUND = 256
+_STEPS_PER_ROUND = 128
 
 
 def run(solver: Solver, problem: Problem) -> Any:

@@ -52,7 +52,7 @@ def _run_lanes(size: int, batched: Any, solver: Solver, problem: Problem) -> tup
     def run_lane(own: list[Array]) -> Any:
         supplied = iter(own)
         filled = [next(supplied) if v else leaf for leaf, v in zip(leaves, varies, strict=True)]
-        lane_solver, lane_problem = treedef.unflatten(filled)
+        lane_solver, lane_problem = jax.tree.unflatten(treedef, filled)
         if in_lockstep:
             return _run_to_end(lane_solver.for_lanes(), lane_problem)
         return _run_traced(lane_solver, lane_problem)

@@ -8,6 +8,7 @@ import dataclasses
 from concurrent.futures import Executor
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxopt_bb.core.problem import Problem
@@ -35,14 +36,17 @@ class Streams:
         self._rebalance()
         total = Tally.combine([state.tally for state in self._states])
         share = (self._problem.max_evals - total.nfev) // len(self._states)
+        x64, device = jax.enable_x64.value, jax.default_device.value
 
         def run(state: Any) -> tuple[Any, bool]:
             tally = state.tally._replace(x=np.array(total.x), fun=np.array(total.fun))
             budget = np.asarray(state.tally.nfev) + share
             problem = dataclasses.replace(self._problem, max_evals=budget)
-            state, done = self._programs.advance(
-                self._solver, problem, state._replace(tally=tally), np.int32(steps)
-            )
+            # JAX's settings belong to a thread, and the caller may have set these in a `with`.
+            with jax.enable_x64(x64), jax.default_device(device):
+                state, done = self._programs.advance(
+                    self._solver, problem, state._replace(tally=tally), np.int32(steps)
+                )
             return state, bool(done)
 
         outcomes = list(self._threads.map(run, self._states))

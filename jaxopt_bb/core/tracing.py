@@ -105,7 +105,9 @@ def _make_trace(
     def flat_function(*values: Array) -> Array:
         supplied = iter(values)
         filled = [next(supplied) if _is_input(leaf, fixed) else leaf for leaf in leaves]
-        return output(fun(layout.unflatten(values[-1]), *treedef.unflatten(filled)), dtype)
+        return output(
+            fun(layout.unflatten(values[-1]), *jax.tree.unflatten(treedef, filled)), dtype
+        )
 
     before = captured.snapshot((fun, baked))
     closed = jax.make_jaxpr(flat_function)(*inputs, jax.ShapeDtypeStruct((layout.size,), dtype))
@@ -121,7 +123,7 @@ def _still_valid(old: _Trace, fun: Callable[..., Any], leaves: Sequence[Any]) ->
     now = captured.snapshot((fun, _split(leaves, old.integers_fixed)[1]))
     if now is None or old.captured is None:
         return False
-    return captured.changed_paths(old.captured, now) <= old.bookkeeping
+    return captured.unchanged(old.captured, now, old.bookkeeping)
 
 
 def _signature(leaf: Any) -> Hashable:

@@ -1,0 +1,24 @@
+import json
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+from problems import leb
+
+REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())["problems"]
+
+
+@pytest.mark.parametrize("name", leb.NAMES)
+def test_leb(name):
+    for n in (4, 5, 6):
+        problem, reference = leb.problem(name, n), REFERENCE[f"leb/{name}/{n}"]
+        points, values = zip(*reference["probes"], strict=True)
+        points = np.array([*points, problem.minimizers[0], reference["steepest"]])
+        *probed, least, steep = jax.jit(jax.vmap(problem.fun))(points).tolist()
+        assert probed == pytest.approx(values, rel=1e-9)
+        assert least == pytest.approx(0, abs=1e-12)
+        assert problem.constants.maximum == pytest.approx(values[-1], rel=1e-9)
+        slope = steep / np.linalg.norm(points[-1] - points[-2])
+        assert slope * (1 - 1e-12) <= problem.constants.lipschitz <= slope * (1 + 2e-5)
