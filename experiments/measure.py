@@ -1,7 +1,9 @@
 """Timing, and what it was measured on."""
 
+import importlib
 import os
 import platform
+import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -35,3 +37,21 @@ def environment() -> dict[str, Any]:
         "Python": platform.python_version(),
         "JAX": jax.__version__,
     }
+
+
+def cold_and_warm(run: Callable[[], T], repeats: int = 5) -> tuple[T, float, float]:
+    """The value of `run()`, the seconds that compiling took, and the median warm seconds."""
+    value, cold = timed(run)
+    times = [timed(run)[1]]
+    while len(times) < repeats and sum(times) < 2:
+        times.append(timed(run)[1])
+    warm = statistics.median(times)
+    return value, max(cold - warm, 0), warm
+
+
+def require(module: str) -> Any:
+    """A peer's module, or an exit that says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise SystemExit(f"This needs {module}: pip install '.[bench]' in the checkout.") from None

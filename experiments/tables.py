@@ -1,7 +1,10 @@
 """The tables that experiments return, and their display."""
 
 import dataclasses
+import importlib.util
+import re
 from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 
 import rich.box
@@ -22,10 +25,15 @@ class Table:
     title: str
     rows: list[dict[str, Any]]
     note: str = ""
+    figure: Any = None  # a matplotlib figure that goes with it
 
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(name for row in self.rows for name in row))
+
+    @property
+    def slug(self) -> str:
+        return "-".join(re.findall(r"[a-z0-9]+", self.title.lower()))
 
     def cells(self) -> list[list[str]]:
         return [[_text(row.get(name)) for name in self.columns] for row in self.rows]
@@ -46,12 +54,16 @@ def _text(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def show(tables: Iterable[Table], *, markdown: bool) -> None:
-    """Print the tables, and what they were measured on."""
+def show(tables: Iterable[Table], *, markdown: bool, folder: Path) -> None:
+    """Print the tables and what they were measured on, and save their figures in `folder`."""
     console = rich.console.Console()
     if not console.is_terminal:
         console.width = 200
     for table in tables:
+        if table.figure is not None:
+            folder.mkdir(parents=True, exist_ok=True)
+            table.figure.savefig(folder / f"{table.slug}.png", dpi=110)
+            print(f"Figure: {folder / table.slug}.png")
         if markdown:
             print(table.markdown())
             continue
@@ -70,3 +82,12 @@ def with_progress(items: Sequence[T], description: str) -> Iterator[T]:
     yield from rich.progress.track(
         items, description, console=console, transient=True, disable=not console.is_terminal
     )
+
+
+def new_figure(width: float, height: float) -> Any:
+    """An empty matplotlib figure of this size in inches; None if matplotlib is not installed."""
+    if importlib.util.find_spec("matplotlib") is None:
+        return None
+    from matplotlib.figure import Figure
+
+    return Figure((width, height), layout="constrained")

@@ -19,7 +19,7 @@ from jaxopt_bb.core.checks import check_choice, check_number
 from jaxopt_bb.core.problem import Problem, as_scalar
 from jaxopt_bb.core.pytrees import is_eager, namespace, pytree, static
 from jaxopt_bb.core.result import Result
-from jaxopt_bb.core.solver import Method, Solver
+from jaxopt_bb.core.solver import Method, Request, Solver
 from jaxopt_bb.core.status import Status, first_status
 from jaxopt_bb.core.tally import Tally
 
@@ -52,8 +52,8 @@ class SimplicialBB(Method):
         check_choice("edge_rule", self.edge_rule, EDGE_RULES)
         check_pool_settings(self.batch, self.capacity)
 
-    def _plan(self, problem: Problem, tol: Any) -> tuple[Solver, int]:
-        n = problem.size
+    def _plan(self, problem: Problem, request: Request) -> tuple[Solver, int]:
+        n, tol = problem.size, request.tol
         if n > MAX_DIMENSION:
             raise ValueError(
                 f"SimplicialBB starts from n! simplices and takes at most {MAX_DIMENSION} "

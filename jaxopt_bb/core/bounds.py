@@ -1,5 +1,6 @@
 """Every accepted form of bounds, reduced to two flat vectors and a layout."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
@@ -99,16 +100,6 @@ def _concatenate(leaves: Sequence[Any], dtype: np.dtype) -> Any:
         return namespace(leaves).concatenate([leaf.astype(dtype).reshape(-1) for leaf in leaves])
 
 
-def flatten_point(point: Any, name: str) -> tuple[Any, Layout]:
-    """A pytree of numbers as a flat vector and its layout."""
-    leaves, treedef = _leaves(point)
-    arrays = [_real_array(leaf, name) for leaf in leaves]
-    layout = Layout(treedef, tuple(array.shape for array in arrays))
-    if layout.size == 0:
-        raise ValueError(f"{name} is empty; give at least one variable.")
-    return _concatenate(arrays, precision_of(point)), layout
-
-
 def _pair(pair: Any, name: str) -> tuple[Any, Any]:
     is_sequence = isinstance(pair, list | tuple) or getattr(pair, "ndim", 0) > 0
     if not is_sequence or len(pair) != 2:
@@ -206,3 +197,35 @@ def _check_corners(lower: np.ndarray, upper: np.ndarray, layout: Layout, finite:
         if broken.any():
             i = int(np.argmax(broken))
             raise ValueError(f"The bounds ({lower[i]}, {upper[i]}) of {layout.name(i)} {fault}.")
+
+
+def flatten_start(x0: Any, bounds: Any) -> tuple[Any, Any, Any, Layout]:
+    """The flat start of a local search, its lower and upper corners, and the layout of `x0`."""
+    leaves, treedef = _leaves(x0)
+    arrays = [_real_array(leaf, "x0") for leaf in leaves]
+    layout, dtype = Layout(treedef, tuple(array.shape for array in arrays)), precision_of(x0)
+    if layout.size == 0:
+        raise ValueError("x0 is empty; give at least one variable.")
+    start = _concatenate(arrays, dtype)
+    if not is_traced(start) and not np.isfinite(start).all():
+        raise ValueError(
+            f"x0 must be finite; {layout.name(int(np.argmin(np.isfinite(start))))} is not."
+        )
+    if bounds is None:
+        # Two scalars, so that a large unbounded search carries no vectors of infinities.
+        return start, np.full(1, -np.inf, dtype), np.full(1, np.inf, dtype), layout
+    box = as_box(bounds)
+    if _leaves(box.lower)[1] == treedef and not _is_number_list(box.lower):
+        # A number bounds every entry of its leaf.
+        with contextlib.suppress(ValueError):
+            lows = zip(_leaves(box.lower)[0], arrays, strict=True)
+            widened = [namespace(low).broadcast_to(low, like.shape) for low, like in lows]
+            box = Box(jax.tree.unflatten(treedef, widened), box.upper)
+    lower, upper, bounded = flatten_bounds(box, finite=False)
+    is_vector = bounded.treedef == jax.tree.structure(0)
+    if bounded.size != layout.size or not (is_vector or bounded == layout):
+        raise ValueError(
+            f"bounds must match x0, which has {layout.size} variables as {treedef}; they have "
+            f"{bounded.size} as {bounded.treedef}."
+        )
+    return start, lower.astype(dtype), upper.astype(dtype), layout

@@ -2,16 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_bb.core.bounds import Layout
 from jaxopt_bb.core.checks import check_number
-from jaxopt_bb.core.pytrees import is_traced, namespace, pytree
+from jaxopt_bb.core.constraints import Constraints
+from jaxopt_bb.core.pytrees import is_traced, namespace, pytree, select, static
 from jaxopt_bb.core.tracing import Function
+
+T = TypeVar("T")
 
 
 def count_dtype() -> np.dtype:
@@ -51,10 +55,12 @@ class Problem:
     lower: Array
     upper: Array
     max_evals: Array
+    constraints: Constraints | None
+    layout: Layout = static()
 
     @property
     def size(self) -> int:
-        return self.lower.shape[-1]
+        return self.layout.size
 
     @property
     def dtype(self) -> np.dtype:
@@ -69,18 +75,23 @@ class Problem:
         lower, upper = self.lower[:, None], self.upper[:, None]
         return jnp.where(unit >= 1, upper, jnp.minimum(lower + (upper - lower) * unit, upper))
 
+    @property
+    def calls_back(self) -> bool:
+        """Whether Python code sees each evaluation, so that padding lanes must not be run."""
+        return self.objective.program.calls_back
+
     def evaluate(self, points: Array, live: Array) -> Array:
         """The objective at the columns of `points`; +inf where it is NaN or `live` is false."""
-        if self.objective.program.calls_back:
-            values = _only_live(self.objective, points, live)
-        else:
-            values = jax.vmap(self.objective, in_axes=1)(points)
-        return jnp.where(live, candidate(values), jnp.inf)
+        nothing = jnp.full(live.shape, jnp.inf, self.dtype)
+        return self.map_live(lambda x, _: candidate(self.objective(x)), live, points, nothing)
 
+    def map_live(self, update: Callable[[Any, T], T], live: Array, inputs: Any, states: T) -> T:
+        """`update(input, state)` in the live lanes. Lanes run along the last axis of every leaf."""
+        if not self.calls_back:
+            return select(live, jax.vmap(update, in_axes=-1, out_axes=-1)(inputs, states), states)
 
-def _only_live(fun: Callable[[Array], Array], points: Array, live: Array) -> Array:
-    # Python code would see the padding of a batch as calls beyond the budget.
-    def one(lane: tuple[Array, Array]) -> Array:
-        return lax.cond(lane[1], fun, lambda x: jnp.zeros((), x.dtype), lane[0])
+        def one(lane: Any) -> T:
+            return lax.cond(lane[0], update, lambda _, state: state, *lane[1:])
 
-    return lax.map(one, (points.T, live))
+        lanes = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), (live, inputs, states))
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), lax.map(one, lanes))

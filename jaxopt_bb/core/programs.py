@@ -47,7 +47,8 @@ def _run_traced(solver: Solver, problem: Problem) -> Any:
 def _run_lanes(size: int, batched: Any, solver: Solver, problem: Problem) -> tuple[Any, Any]:
     leaves, treedef = jax.tree.flatten((solver, problem))
     varies = jax.tree.leaves(batched)
-    in_lockstep = solver.for_lanes() is not None
+    # In lockstep a finished lane keeps evaluating, which Python code would notice.
+    in_lockstep = solver.for_lanes() is not None and not problem.calls_back
 
     def run_lane(own: list[Array]) -> Any:
         supplied = iter(own)

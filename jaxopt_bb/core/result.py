@@ -76,6 +76,7 @@ class Result(_Outcome):
         njev: Evaluations of its gradient.
         nit: Iterations.
         nodes: Regions bounded, the first ones included.
+        nls: Iterations of a local search whose first trial step was refused.
     """
 
     x: Any
@@ -87,6 +88,7 @@ class Result(_Outcome):
     njev: Array
     nit: Array
     nodes: Array
+    nls: Array
     detail: str = static(default="")
 
     def _stopped(self, status: Status, *, void: bool = False) -> "Result":

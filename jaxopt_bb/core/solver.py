@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -74,9 +74,18 @@ class DivisibleSolver(Solver):
         """On the host: one state that holds the work and the findings of all."""
 
 
+class Request(NamedTuple):
+    """What the caller asks of a method, beyond the problem."""
+
+    tol: Any = None
+    key: Any = None
+
+
 class Method(abc.ABC):
     """The base of the settings objects that `method=` takes."""
 
+    _takes_constraints: ClassVar[bool] = False
+
     @abc.abstractmethod
-    def _plan(self, problem: Problem, tol: Any) -> tuple[Solver, int]:
+    def _plan(self, problem: Problem, request: Request) -> tuple[Solver, int]:
         """The solver for `problem` and its default budget. Raises if it cannot take the problem."""

@@ -12,9 +12,13 @@ class Status(enum.IntEnum):
 
     PROVED = 0
     PROVED_GIVEN_LIPSCHITZ = 1
+    CONVERGED = 2
+    SEARCHED = 3
     MAX_EVALS = 10
     POOL_FULL = 11
     PRECISION = 12
+    MAX_STEPS = 13
+    STALLED = 14
     NO_FINITE_VALUE = 20
     UNBOUNDED = 21
     PARTLY_UNDEFINED = 22
@@ -37,6 +41,15 @@ _MESSAGES = {
     Status.PROVED_GIVEN_LIPSCHITZ: (
         "The global minimum is proved to lie between lower_bound and fun, provided that the "
         "given lipschitz constant is valid."
+    ),
+    Status.CONVERGED: "The gradient is within gtol. The point is not proved to be global.",
+    Status.SEARCHED: (
+        "The search ran its course. Nothing is proved: a longer one or another key may find more."
+    ),
+    Status.MAX_STEPS: "The steps ran out; this is the best point so far. Raise max_steps.",
+    Status.STALLED: (
+        "No step lowers the function, yet the gradient is not within gtol: the point is a kink, "
+        "or rounding has taken over. Loosen gtol or, in float32, set jax_enable_x64."
     ),
     Status.MAX_EVALS: (
         "The budget of evaluations ran out; this is the best point so far. Raise max_evals or "

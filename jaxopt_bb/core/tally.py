@@ -65,4 +65,7 @@ class Tally(NamedTuple):
         )
         proved = (status == int(Status.PROVED)) | (status == int(Status.PROVED_GIVEN_LIPSCHITZ))
         lower_bound = jnp.minimum(jnp.asarray(lower_bound, self.fun.dtype), self.fun)
-        return Result(lower_bound=lower_bound, certified=proved, status=status, **self._asdict())
+        nls = jnp.zeros_like(self.nit)
+        return Result(
+            lower_bound=lower_bound, certified=proved, status=status, nls=nls, **self._asdict()
+        )

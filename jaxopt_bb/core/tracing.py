@@ -4,6 +4,7 @@ Compiled code is looked up by the program, not by the Python object. So a new la
 same body compiles nothing, and arrays that it closes over are inputs, just as `args` are.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
@@ -26,6 +27,7 @@ class Program:
     def __init__(self, jaxpr: Any) -> None:
         self.jaxpr = jaxpr
         self.digest, self._comparable = jaxprs.fingerprint(jaxpr)
+        self.derivative_mode: str | None = None  # found at first use
 
     @functools.cached_property
     def calls_back(self) -> bool:
@@ -52,6 +54,26 @@ class Function:
 
     def __call__(self, x: Array) -> Array:
         return jax.core.eval_jaxpr(self.program.jaxpr, self.consts, *self.args, x)[0]
+
+    @property
+    def derivative_mode(self) -> str:
+        """ "reverse", "forward" (a `while_loop` allows no other), or "none" for a black box."""
+        if self.program.derivative_mode is None:
+            self.program.derivative_mode = _find_derivative_mode(self)
+        return self.program.derivative_mode
+
+
+def _find_derivative_mode(function: Function) -> str:
+    jaxpr = function.program.jaxpr
+    names = {eqn.primitive.name for eqn in jaxprs.equations(jaxpr)}
+    if not any(name == "while" or "callback" in name or "ffi" in name for name in names):
+        return "reverse"
+    x = jax.ShapeDtypeStruct(jaxpr.invars[-1].aval.shape, jaxpr.invars[-1].aval.dtype)
+    for mode, jacobian in (("reverse", jax.jacrev), ("forward", jax.jacfwd)):
+        with contextlib.suppress(ValueError, TypeError, NotImplementedError):
+            jax.eval_shape(lambda f, x, of=jacobian: of(f)(x), function, x)
+            return mode
+    return "none"
 
 
 class _Trace(NamedTuple):

@@ -5,9 +5,14 @@ import jax
 import numpy as np
 import pytest
 
-from problems import leb
+from problems import leb, sfr
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())["problems"]
+
+
+def evaluated(fun, points):
+    values, gradients = jax.jit(jax.vmap(jax.value_and_grad(fun)))(np.array(points))
+    return values.tolist(), np.asarray(gradients)
 
 
 @pytest.mark.parametrize("name", leb.NAMES)
@@ -22,3 +27,13 @@ def test_leb(name):
         assert problem.constants.maximum == pytest.approx(values[-1], rel=1e-9)
         slope = steep / np.linalg.norm(points[-1] - points[-2])
         assert slope * (1 - 1e-12) <= problem.constants.lipschitz <= slope * (1 + 2e-5)
+
+
+@pytest.mark.parametrize("name", sfr.NAMES)
+def test_sfr(name):
+    reference, large = REFERENCE[f"sfr/{name}"], sfr.problem(name, 100)
+    points, values = zip(*reference["probes"], strict=True)
+    found, gradients = evaluated(large.fun, [*points, reference["minimizer"]])
+    assert found == pytest.approx([*values, reference["minimum"]], rel=1e-9, abs=1e-12)
+    assert np.isfinite(gradients).all() and np.abs(gradients[-1]).max() < 1e-9
+    assert jax.jit(large.fun)(large.x0) == pytest.approx(reference["start_100"])

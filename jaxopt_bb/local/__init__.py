@@ -1,0 +1,1 @@
+"""Local searches, alone and in batches."""

@@ -1,0 +1,69 @@
+"""One local search as a whole solver, for `minimize_local`."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_bb.core.problem import Problem, as_count, as_scalar
+from jaxopt_bb.core.pytrees import namespace, pytree
+from jaxopt_bb.core.result import Result
+from jaxopt_bb.core.solver import Solver
+from jaxopt_bb.core.status import Status
+from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.local.runs import Run, Runner
+from jaxopt_bb.local.walk import LocalMethod, Region, Stopping
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class LocalSolver(Solver):
+    runner: Runner
+    x0: Array
+
+    @classmethod
+    def plan(
+        cls,
+        problem: Problem,
+        method: LocalMethod,
+        x0: Any,
+        bounded: bool,
+        gtol: Any,
+        max_steps: Any,
+    ) -> "LocalSolver":
+        region = None
+        if bounded:
+            xp = namespace((x0, problem.width))
+            x0 = xp.clip(x0, problem.lower, problem.upper)
+            # Bounds and start together suggest each variable's size; either alone can mislead.
+            scale = xp.minimum(problem.width, xp.maximum(xp.abs(x0), 1))
+            region = Region(problem.lower, problem.upper, xp.where(scale > 0, scale, 1))
+        if gtol is None:
+            gtol = 1e-6 if problem.dtype == np.float64 else 1e-3
+        steps = as_count("max_steps", 2000 + 20 * problem.size if max_steps is None else max_steps)
+        gtol, xtol, first_step = (as_scalar(value, problem.dtype) for value in (gtol, 0, 1))
+        stopping = Stopping(gtol, xtol, steps, first_step)
+        return cls(Runner(region, stopping, method, problem.objective.derivative_mode), x0)
+
+    def valid(self, problem: Problem) -> Array:
+        usable = (problem.lower <= problem.upper) & jnp.isfinite(self.x0)
+        return (
+            usable.all() & (self.runner.stopping.gtol >= 0) & (self.runner.stopping.max_steps > 0)
+        )
+
+    def init(self, problem: Problem) -> Run:
+        return self.runner.start(problem, self.x0)
+
+    def step(self, problem: Problem, state: Run) -> Run:
+        return self.runner.step(problem, state)
+
+    def done(self, problem: Problem, state: Run) -> Array:
+        return ~state.running
+
+    def result(self, problem: Problem, state: Run) -> Result:
+        walk = state.walk
+        tally = Tally(*state.point, state.nfev, state.njev, walk.nit, jnp.zeros_like(walk.nit))
+        status = jnp.where(state.running, jnp.int32(Status.MAX_STEPS), walk.status)
+        return dataclasses.replace(tally.result(status), nls=walk.nls)

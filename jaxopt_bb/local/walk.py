@@ -1,0 +1,103 @@
+"""What every local search has in common.
+
+A search takes one evaluation per step: it names a trial point and is told the value and the
+gradient there. So a batch of searches shares one call of the function, and none waits for
+another's line search.
+"""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_bb.core.bounds import Layout
+from jaxopt_bb.core.problem import count_dtype
+
+RUNNING = -1  # the status of a search that has not ended
+
+
+def dot(a: Array, b: Array) -> Array:
+    """The inner product. A short one stays elementwise, which batches far better under `vmap`."""
+    return jnp.dot(a, b, precision="highest") if a.size > 64 else (a * b).sum()
+
+
+class Region(NamedTuple):
+    """A box, and the length that counts as one unit of each variable."""
+
+    lower: Array
+    upper: Array
+    scale: Array
+
+    def blocked(self, x: Array, direction: Array) -> Array:
+        """Which variables lie on a face that `direction` points out of."""
+        outward = ((x <= self.lower) & (direction < 0)) | ((x >= self.upper) & (direction > 0))
+        return outward | (self.lower == self.upper)
+
+
+class Stopping(NamedTuple):
+    """When a search ends."""
+
+    gtol: Any  # on the Euclidean norm of the projected gradient
+    xtol: Any  # on the length of a step, in units of the region's scale
+    max_steps: Any
+    first_step: Any = 1.0  # its length, in the same units
+
+
+class Walk(NamedTuple):
+    """The state of a search: the current point, the best one seen, and the method's own part."""
+
+    x: Array
+    fun: Array
+    best_x: Array
+    best_fun: Array
+    status: Array
+    nit: Array
+    nls: Array
+    inner_evals: Array  # those that the last step made by itself
+    own: Any
+
+    @classmethod
+    def at(cls, x: Array, own: Any) -> "Walk":
+        unknown, zero = jnp.asarray(jnp.inf, x.dtype), jnp.zeros((), count_dtype())
+        return cls(x, unknown, x, unknown, jnp.int32(RUNNING), zero, zero, zero, own)
+
+    def seen(self, x: Array, value: Array) -> "Walk":
+        better = value < self.best_fun
+        best_x = jnp.where(better, x, self.best_x)
+        return self._replace(best_x=best_x, best_fun=jnp.where(better, value, self.best_fun))
+
+
+@dataclasses.dataclass(frozen=True)
+class LocalMethod(abc.ABC):
+    """The base of the settings objects for local searches. A region of None is all of space."""
+
+    @abc.abstractmethod
+    def _start(self, x: Array, layout: Layout) -> Walk:
+        """A search from `x`, before any evaluation."""
+
+    @abc.abstractmethod
+    def _trial(self, region: Region | None, walk: Walk) -> Array:
+        """Where to evaluate next."""
+
+    @abc.abstractmethod
+    def _tell(
+        self, region: Region | None, stopping: Stopping, walk: Walk, sample: "Sample"
+    ) -> Walk:
+        """The search after the evaluation of its trial point."""
+
+    def _most_inner_evals(self) -> int:
+        """How often one step may call `Sample.fun`."""
+        return 0
+
+
+class Sample(NamedTuple):
+    """An evaluation, and the function for a method that insists on calling it."""
+
+    x: Array
+    value: Array
+    gradient: Array
+    fun: Callable[[Array], Array]
+    layout: Layout
