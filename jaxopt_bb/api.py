@@ -6,24 +6,31 @@ from typing import Any, TypeVar
 
 from jax import lax
 
+from jaxopt_bb.branch_bound.interval import IntervalBB
 from jaxopt_bb.branch_bound.simplicial import SimplicialBB
 from jaxopt_bb.core import driver
 from jaxopt_bb.core.bounds import Layout, flatten_bounds, flatten_start
-from jaxopt_bb.core.checks import check_choice, check_number
+from jaxopt_bb.core.checks import as_key, check_choice, check_count, check_number
 from jaxopt_bb.core.constraints import flatten_constraints
 from jaxopt_bb.core.problem import Problem, as_count
 from jaxopt_bb.core.pytrees import is_traced
-from jaxopt_bb.core.result import Result
+from jaxopt_bb.core.result import Minima, Result
 from jaxopt_bb.core.sensitivity import differentiable
 from jaxopt_bb.core.solver import Method, Request, Solver
 from jaxopt_bb.core.tracing import trace
+from jaxopt_bb.intervals.interval import UnsupportedError
 from jaxopt_bb.local.cg import CG
 from jaxopt_bb.local.single import LocalSolver
 from jaxopt_bb.local.walk import LocalMethod
+from jaxopt_bb.sampling.multistart import Multistart
 
 T = TypeVar("T")
 
-METHODS: dict[str, Callable[[], Method]] = {"simplicial": SimplicialBB}
+METHODS: dict[str, Callable[[], Method]] = {
+    "interval": IntervalBB,
+    "simplicial": SimplicialBB,
+    "multistart": Multistart,
+}
 LOCAL_METHODS: dict[str, Callable[[], LocalMethod]] = {"cg": CG}
 
 
@@ -54,7 +61,41 @@ def _solve(solver: Solver, problem: Problem) -> Any:
         outcome = differentiable(problem, driver.run(*lax.stop_gradient((solver, problem))))
     else:
         outcome = driver.run(solver, problem)
-    return dataclasses.replace(outcome, x=problem.layout.unflatten(outcome.x))
+    return outcome._unflattened(problem.layout)
+
+
+def _plan_default(problem: Problem, request: Request) -> tuple[Solver, int]:
+    if request.max_minima is not None and not request.only_global:
+        return Multistart()._plan(problem, request)
+    try:
+        return IntervalBB()._plan(problem, request)
+    except UnsupportedError as error:
+        solver, budget = Multistart()._plan(problem, request)
+        cause = f"No interval rule covers {error.operation}."
+        return dataclasses.replace(solver, stands_in=cause), budget  # type: ignore[type-var]
+
+
+def _plan(
+    problem: Problem, method: Any, request: Request, max_evals: Any
+) -> tuple[Solver, Problem]:
+    if max_evals is not None:
+        max_evals = as_count("max_evals", max_evals)
+    if method is None:
+        solver, budget = _plan_default(problem, request)
+    else:
+        settings = _settings(method, Method, METHODS)
+        name = type(settings).__name__
+        if problem.constraints is not None and not settings._takes_constraints:
+            raise ValueError(
+                f"{name} takes no constraints. Use method='interval', 'multistart' or 'mcsfilter'."
+            )
+        if request.max_minima is not None and not settings._lists_minima:
+            raise ValueError(
+                f"{name} finds one minimum. Use it with minimize, or leave out method."
+            )
+        solver, budget = settings._plan(problem, request)
+    budget = as_count("max_evals", budget) if max_evals is None else max_evals
+    return solver, dataclasses.replace(problem, max_evals=budget)
 
 
 def minimize(
@@ -62,17 +103,66 @@ def minimize(
     bounds: Any,
     *,
     args: Any = (),
+    constraints: Any = (),
     method: Method | str | None = None,
     tol: Any = None,
     max_evals: Any = None,
+    key: Any = None,
 ) -> Result:
-    """Find the global minimum of `fun(x, *args)` over a box."""
+    """Find the global minimum of `fun(x, *args)` over a box, with a proof where one is in reach.
+
+    Args:
+        fun: Returns a scalar. NaN or +inf means that the point is no candidate.
+        bounds: A sequence of (low, high) pairs, a dict of pairs, `scipy.optimize.Bounds`, or
+            `Box(lower, upper)`. `x` reaches `fun`, and comes back, in that structure.
+        args: Further arguments of `fun`. New values compile nothing anew.
+        constraints: `Constraint` objects, or SciPy's constraint objects and dicts.
+        method: A settings object or its lower-case name. By default `IntervalBB()`, with
+            `Multistart()` for a function that cannot be enclosed.
+        tol: The absolute gap to prove between `fun` and `lower_bound`. By default 1e-6.
+        max_evals: A hard cap on the evaluations of `fun`.
+        key: For the randomized methods; None is a fixed key.
+
+    >>> result = minimize(lambda x: jnp.sin(3 * x[0]) + x[0] ** 2, [(-3, 3)])
+    >>> round(float(result.fun), 3), bool(result.certified)
+    (-0.776, True)
+    """
     if tol is not None:
         check_number("tol", tol)
-    problem = _problem(fun, args, flatten_bounds(bounds))
-    solver, budget = _settings(method or "simplicial", Method, METHODS)._plan(problem, Request(tol))
-    budget = as_count("max_evals", budget if max_evals is None else max_evals)
-    return _solve(solver, dataclasses.replace(problem, max_evals=budget))
+    problem = _problem(fun, args, flatten_bounds(bounds), constraints)
+    return _solve(*_plan(problem, method, Request(tol, as_key(key)), max_evals))
+
+
+def find_minima(
+    fun: Callable[..., Any],
+    bounds: Any,
+    *,
+    args: Any = (),
+    constraints: Any = (),
+    method: Method | str | None = None,
+    only_global: bool = False,
+    max_minima: int = 1024,
+    max_evals: Any = None,
+    key: Any = None,
+) -> Minima:
+    """List the local minima of `fun(x, *args)` over a box, best first.
+
+    Args:
+        method: By default `Multistart()`, or with `only_global` as for `minimize`.
+        only_global: List the global minimizers alone. If `fun` can be enclosed, the default
+            method proves that none is missing.
+        max_minima: The capacity of the list. If there are more, the best are kept.
+
+    The other arguments are those of `minimize`.
+
+    >>> minima = find_minima(lambda x: (x[0] ** 2 - 1) ** 2 + x[0] / 4, [(-3, 3)])
+    >>> [round(x, 2) for x in minima.x[: minima.count, 0].tolist()]
+    [-1.03, 0.97]
+    """
+    check_count("max_minima", max_minima)
+    problem = _problem(fun, args, flatten_bounds(bounds), constraints)
+    request = Request(None, as_key(key), max_minima, bool(only_global))
+    return _solve(*_plan(problem, method, request, max_evals))
 
 
 def minimize_local(

@@ -33,3 +33,33 @@ def rastrigin(x: Array) -> Array:
 
 def rosenbrock(x: Array) -> Array:
     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (x[:-1] - 1) ** 2)
+
+
+def goldstein_price(x: Array) -> Array:
+    u, v = x
+    first = 1 + (u + v + 1) ** 2 * (19 - 14 * u + 3 * u**2 - 14 * v + 6 * u * v + 3 * v**2)
+    second = 30 + (2 * u - 3 * v) ** 2 * (18 - 32 * u + 12 * u**2 + 48 * v - 36 * u * v + 27 * v**2)
+    return first * second
+
+
+def six_hump_camel(x: Array) -> Array:
+    u, v = x
+    return 4 * u**2 - 2.1 * u**4 + u**6 / 3 + u * v - 4 * v**2 + 4 * v**4
+
+
+def styblinski_tang(x: Array) -> Array:
+    return jnp.sum(x**4 - 16 * x**2 + 5 * x) / 2
+
+
+# fmt: off
+_SHEKEL_CENTRES = np.array([
+    [4, 4, 4, 4], [1, 1, 1, 1], [8, 8, 8, 8], [6, 6, 6, 6], [3, 7, 3, 7],
+    [2, 9, 2, 9], [5, 5, 3, 3], [8, 1, 8, 1], [6, 2, 6, 2], [7, 3.6, 7, 3.6],
+])
+# fmt: on
+_SHEKEL_WIDTHS = np.array([0.1, 0.2, 0.2, 0.4, 0.4, 0.6, 0.3, 0.7, 0.5, 0.5])
+
+
+def shekel(x: Array, wells: int = 10) -> Array:
+    distances = jnp.sum((x - _SHEKEL_CENTRES[:wells]) ** 2, axis=1)
+    return -jnp.sum(1 / (distances + _SHEKEL_WIDTHS[:wells]))

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxopt_bb.core.backend import Fence
+from jaxopt_bb.core.backend import staged
 from jaxopt_bb.core.pytrees import pytree, static
 
 TAG_BITS = 4
@@ -86,10 +86,6 @@ class Pool:
         """Whether the next step's block is sure to fit."""
         return self.blocks_used < self.blocks
 
-    @property
-    def fence(self) -> Fence:
-        return Fence(self.size >= 0)
-
     def _block_of(self, references: Any) -> Any:
         return references >> (TAG_BITS + self.batch.bit_length() - 1)
 
@@ -108,8 +104,8 @@ class Pool:
             taken = lax.dynamic_slice(self.references, (size,), (self.batch,))
             return size, blocks_used, self._decode(jnp.maximum(taken, 0), count)
 
-        # Unfenced, these reads would drift past the push and force a copy of the whole stack.
-        size, blocks_used, popped = self.fence(take)
+        # Unstaged, these reads would drift past the push and force a copy of the whole stack.
+        size, blocks_used, popped = staged(take)
         return dataclasses.replace(self, size=size, blocks_used=blocks_used), popped
 
     def read(self, address: Array, row: ArrayLike) -> Array:
@@ -118,19 +114,42 @@ class Pool:
             mode="promise_in_bounds", wrap_negative_indices=False
         )
 
+    def _stored(self, parts: Sequence[Array]) -> Array:
+        records, offset = self.records, self.blocks_used * (self.rows * self.batch)
+        for part in parts:
+            flat = part.reshape(-1)
+            records = lax.dynamic_update_slice(
+                records, flat, (offset,), allow_negative_indices=False
+            )
+            offset += part.size
+        return records
+
+    def push_ranked(self, parts: Sequence[Array], priority: Array) -> "Pool":
+        """Store a block whose records are the regions themselves.
+
+        The least `priority` is popped first, to about three digits, and +inf is not kept.
+        """
+        kept = priority < jnp.inf
+        # One integer holds both the rank and the lane, which sorts several times faster.
+        bits = lax.bitcast_convert_type(
+            jnp.clip(-priority, -1e38, 1e38).astype(jnp.float32), jnp.int32
+        )
+        rank = jnp.where(kept, jnp.where(bits < 0, bits ^ _LARGEST_INDEX, bits), _LARGEST_INDEX)
+        keys = lax.sort(rank & -self.batch | np.arange(self.batch, dtype=np.int32), is_stable=False)
+        slots = self.blocks_used * self.batch + (keys & (self.batch - 1))
+        references = lax.dynamic_update_slice(self.references, slots << TAG_BITS, (self.size,))
+        size = self.size + kept.sum(dtype=jnp.int32)
+        return Pool(
+            self._stored(parts), references, size, self.blocks_used + 1, self.rows, self.batch
+        )
+
     def push(self, parts: Sequence[Array], tags: Array) -> "Pool":
         """Store a block, given as consecutive groups of rows, and open its children.
 
         `tags[child, lane]` is that child's tag or `CLOSED`. The last child is popped first.
         """
-        records, offset = self.records, self.blocks_used * (self.rows * self.batch)
-        for part in parts:
-            records = lax.dynamic_update_slice(
-                records, part.reshape(-1), (offset,), allow_negative_indices=False
-            )
-            offset += part.size
         slots = self.blocks_used * self.batch + np.arange(self.batch, dtype=np.int32)
-        ranks, opened = _ranks(tags != CLOSED, self.fence)
+        ranks, opened = _ranks(tags != CLOSED)
         discard = self.references.size - 1
         places = jnp.where(tags != CLOSED, self.size + ranks, discard)
         references = self.references.at[places.reshape(-1)].set(
@@ -139,7 +158,7 @@ class Pool:
             wrap_negative_indices=False,
         )
         size, blocks_used = self.size + opened, self.blocks_used + 1
-        return Pool(records, references, size, blocks_used, self.rows, self.batch)
+        return Pool(self._stored(parts), references, size, blocks_used, self.rows, self.batch)
 
     def donate(self) -> tuple["Pool", Packet]:
         """Give up every other one of the oldest regions, which are the largest."""
@@ -197,15 +216,15 @@ def _reference_count(blocks: int, batch: int) -> int:
     return (_CHILDREN * blocks + 1) * batch + 1
 
 
-def _ranks(flags: Array, fence: Fence) -> tuple[Array, Array]:
+def _ranks(flags: Array) -> tuple[Array, Array]:
     """For each flag, how many before it are set, and the total.
 
     Packing the flags into words and counting bits is several times faster than `cumsum` on a CPU.
     """
     bits = np.arange(min(32, flags.size), dtype=np.uint32)
     rows = flags.reshape(-1, bits.size).astype(jnp.uint32)
-    words = fence(lambda: (rows << bits).sum(axis=1, dtype=jnp.uint32))
-    before = fence(_counts_before, words)
+    words = staged(lambda: (rows << bits).sum(axis=1, dtype=jnp.uint32))
+    before = staged(_counts_before, words)
     within = lax.population_count(words[:, None] & ((np.uint32(1) << bits) - 1))
     return (before[:-1, None] + within.astype(jnp.int32)).reshape(flags.shape), before[-1]
 

@@ -23,6 +23,7 @@ class Search(NamedTuple):
     pool: Pool
     tally: Tally
     lows: Any  # a pytree of findings, each combined over streams by its minimum
+    notes: Any = None  # whatever else a method keeps
 
 
 def check_pool_settings(batch: int | None, capacity: int | None) -> None:
@@ -107,9 +108,13 @@ class TreeSolver(DivisibleSolver):
     def idle_copy(self, state: Search) -> Search:
         pool = state.pool
         empty = pool.rebuilt(pool.used_blocks()[:0], pool.used_references()[:0])
-        return Search(empty, state.tally.without_work(), jax.tree.map(np.array, state.lows))
+        return Search(empty, state.tally.without_work(), *jax.tree.map(np.array, state[2:]))
 
     def merge(self, states: Sequence[Search]) -> Search:
-        pools, tallies, lows = zip(*states, strict=True)
+        pools, tallies, lows, _ = zip(*states, strict=True)
         least = jax.tree.map(lambda *leaves: np.min(leaves, axis=0), *lows)
-        return Search(Pool.merge(pools), Tally.combine(tallies), least)
+        return Search(Pool.merge(pools), Tally.combine(tallies), least, self.merge_notes(states))
+
+    def merge_notes(self, states: Sequence[Search]) -> Any:
+        """On the host: by default, the notes of the stream that has the best point."""
+        return jax.tree.map(np.array, min(states, key=lambda state: float(state.tally.fun)).notes)

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxopt_bb.branch_bound.lattice import Lattice
 from jaxopt_bb.branch_bound.pool import TAG_BITS, Pool, Popped
+from jaxopt_bb.core.backend import staged
 
 WHOLE = 2**TAG_BITS - 1  # the tag of a record that is itself the open simplex
 
@@ -53,7 +54,7 @@ class SimplexRecords:
         """Build the popped children."""
         count, words = self.vertex_count, self.lattice.words
         vertex = np.arange(count, dtype=np.int32)[:, None]
-        addresses = pool.fence(
+        addresses = staged(
             lambda: popped.address + jnp.where(vertex == popped.tag, count, vertex) * pool.batch
         )
 
@@ -68,7 +69,7 @@ class SimplexRecords:
                 None if weights is None else weights.astype(jnp.int32),
             )
 
-        return pool.fence(gather)
+        return staged(gather)
 
     def refined(self, pool: Pool) -> tuple["SimplexRecords", Pool]:
         """On the host: the same simplices on the next finer lattice."""

@@ -1,7 +1,7 @@
 """Simplicial branch and bound with longest-edge bisection: Algorithm 1 of Herrera et al."""
 
 import dataclasses
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +14,7 @@ from jaxopt_bb.branch_bound.pool import CLOSED, Pool, Popped
 from jaxopt_bb.branch_bound.search import Search, TreeSolver, check_pool_settings, pool_shape
 from jaxopt_bb.branch_bound.simplex import as_points, kuhn_corners, total
 from jaxopt_bb.branch_bound.simplex_records import WHOLE, SimplexRecords, Vertices
-from jaxopt_bb.core.backend import Fence
+from jaxopt_bb.core.backend import staged
 from jaxopt_bb.core.checks import check_choice, check_number
 from jaxopt_bb.core.problem import Problem, as_scalar
 from jaxopt_bb.core.pytrees import is_eager, namespace, pytree, static
@@ -100,6 +100,8 @@ class SimplicialSolver(TreeSolver):
     records: SimplexRecords = static()
     edge_rule: str = static()
 
+    runs_long: ClassVar[bool] = True
+
     def valid(self, problem: Problem) -> Array:
         settings = (self.tol > 0) & (self.slope >= 0) & jnp.isfinite(self.slope + self.tol)
         return super().valid(problem) & settings
@@ -152,14 +154,14 @@ class SimplicialSolver(TreeSolver):
 
     def step(self, problem: Problem, state: Search) -> Search:
         pool, popped = state.pool.pop(problem.max_evals - state.tally.nfev)
-        fence, lattice = pool.fence, self.records.lattice
+        lattice = self.records.lattice
         parent = self.records.read(pool, popped)
-        shape = fence(lambda: self._shape(parent.words, parent.words[:, :1]))
-        edge = fence(lambda: choose_edge(self.edge_rule, as_points(shape), parent.weights))
+        shape = staged(lambda: self._shape(parent.words, parent.words[:, :1]))
+        edge = staged(lambda: choose_edge(self.edge_rule, as_points(shape), parent.weights))
 
-        words = fence(_midpoint, parent.words, edge)
-        points = fence(lambda: problem.from_unit(lattice.to_unit(words, problem.dtype)))
-        values = fence(problem.evaluate, points, popped.live)
+        words = staged(_midpoint, parent.words, edge)
+        points = staged(lambda: problem.from_unit(lattice.to_unit(words, problem.dtype)))
+        values = staged(problem.evaluate, points, popped.live)
         parent, midpoint = _weighed(parent, Vertices(words, values, None), edge)
 
         def take_note() -> tuple[Tally, Findings, Array]:
@@ -176,7 +178,7 @@ class SimplicialSolver(TreeSolver):
             _any(popped.live & news), take_note, lambda: (state.tally, state.lows, popped.live)
         )
 
-        tags = self._open_children(problem, fence, shape, parent, midpoint, edge, tally.fun, live)
+        tags = self._open_children(problem, shape, parent, midpoint, edge, tally.fun, live)
         pool = pool.push(self.records.parts(parent, midpoint), tags)
         tally = tally.add(nfev=popped.taken, nodes=2 * popped.taken, nit=popped.taken)
         return Search(pool, tally, findings)
@@ -184,7 +186,6 @@ class SimplicialSolver(TreeSolver):
     def _open_children(
         self,
         problem: Problem,
-        fence: Fence,
         shape: Array,
         parent: Vertices,
         midpoint: Vertices,
@@ -201,8 +202,8 @@ class SimplicialSolver(TreeSolver):
             height = jnp.minimum((values - best) * per_slope, 1e9).astype(jnp.float32)
             return jnp.where(values < jnp.inf, height, jnp.nan)
 
-        old, new = fence(lambda: (heights(parent.values), heights(midpoint.values)))
-        old_weights, new_weight, middle, replaced = fence(
+        old, new = staged(lambda: (heights(parent.values), heights(midpoint.values)))
+        old_weights, new_weight, middle, replaced = staged(
             lambda: (
                 1 / old,
                 1 / new,
@@ -222,7 +223,7 @@ class SimplicialSolver(TreeSolver):
             rejected = cones.is_rejected(vertices, radii, child(new_weight, old_weights))
             return jnp.where(live & ~rejected, replaced, CLOSED)
 
-        return fence(tags)
+        return staged(tags)
 
     def done(self, problem: Problem, state: Search) -> Array:
         return super().done(problem, state) | ~state.lows.on_lattice
@@ -232,7 +233,7 @@ class SimplicialSolver(TreeSolver):
             return super().grown(state)
         records, pool = self.records.refined(state.pool)
         findings = state.lows._replace(on_lattice=np.True_)
-        return dataclasses.replace(self, records=records), Search(pool, state.tally, findings)
+        return dataclasses.replace(self, records=records), state._replace(pool=pool, lows=findings)
 
     def bounds_of(self, problem: Problem, state: Search, popped: Popped) -> Array:
         bounds = self._lower_bounds(problem, self.records.read(state.pool, popped), state.tally.fun)
@@ -254,7 +255,7 @@ class SimplicialSolver(TreeSolver):
             (unfinished, Status.MAX_EVALS),
             otherwise=Status.PARTLY_UNDEFINED,
         )
-        return state.tally.result(status, bound)
+        return state.tally.result(problem, status, bound)
 
 
 def _norm(vector: Any) -> Any:

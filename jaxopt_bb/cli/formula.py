@@ -40,7 +40,7 @@ _UNARY: dict[str, Callable[..., Any]] = {
 _FOLDING: dict[str, Callable[..., Any]] = {
     "min": jnp.minimum,
     "max": jnp.maximum,
-    "hypot": jnp.hypot,
+    "hypot": lambda a, b: jnp.sqrt(a**2 + b**2),
 }
 FUNCTIONS = (*_UNARY, *_FOLDING)
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}

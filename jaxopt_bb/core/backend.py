@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 T = TypeVar("T")
 
@@ -67,20 +67,30 @@ def _filler(like: Any) -> np.ndarray:
     return np.eye(1, like.size, dtype=like.dtype).reshape(like.shape)
 
 
-class Fence:
-    """Runs a function as a stage of its own, whose results are stored.
+def staged(stage: Callable[..., T], *operands: Any) -> T:
+    """Run a function as a stage of its own, between stored inputs and stored results.
 
-    XLA:CPU otherwise fuses a value into each consumer and recomputes it there. A `cond` is the
-    one barrier that every supported version respects, so `always` must be true in a way that the
-    compiler cannot see.
+    XLA:CPU otherwise fuses a value into each consumer and recomputes it there. A `cond` is the one
+    barrier that every supported version respects; its predicate is hidden from the simplifier.
     """
+    if not on_cpu():
+        return stage(*operands)
+    traced_once = jax.jit(lambda: stage(*operands))
+    shapes = traced_once.eval_shape()
+    always = lax.optimization_barrier(np.True_)
+    return lax.cond(always, traced_once, lambda: jax.tree.map(_filler, shapes))
 
-    def __init__(self, always: Array) -> None:
-        self._always = always
 
-    def __call__(self, stage: Callable[..., T], *operands: Any) -> T:
-        if not on_cpu():
-            return stage(*operands)
-        traced_once = jax.jit(lambda: stage(*operands))
-        shapes = traced_once.eval_shape()
-        return lax.cond(self._always, traced_once, lambda: jax.tree.map(_filler, shapes))
+@jax.jit
+def _through_cond(value: T) -> T:
+    return staged(lambda: value)
+
+
+def stored(value: T) -> T:
+    """The same arrays, computed once and read from memory by whatever uses them."""
+    if not on_cpu():
+        return value
+    # Older versions remove this barrier before they fuse.
+    return (
+        lax.optimization_barrier(value) if jax.__version_info__ >= (0, 12) else _through_cond(value)
+    )

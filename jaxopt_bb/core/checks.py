@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxopt_bb.core.pytrees import is_traced
@@ -34,3 +35,19 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
     """Raise unless `value` is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def as_key(key: Any) -> Any:
+    """A typed random key from a key of either style or a seed; None stays None."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
+    if key is None or (
+        shape == () and dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    ):
+        return key
+    if shape == (2,) and dtype == np.uint32:
+        return jax.random.wrap_key_data(key)
+    if isinstance(key, int) or (shape == () and dtype is not None and dtype.kind in "iu"):
+        return jax.random.key(key)
+    raise TypeError(
+        f"key must be one key such as jax.random.key(0), not {key!r}. For many, use jax.vmap."
+    )

@@ -1,7 +1,8 @@
 """Reading jaxprs. What differs between JAX versions lives here."""
 
+import collections
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -33,6 +34,72 @@ def equations(jaxpr: Any) -> Iterator[Any]:
         for _, value in _flat_params(eqn):
             if _is_jaxpr(value):
                 yield from equations(value)
+
+
+def shape_of(var: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype, weak_type=var.aval.weak_type)
+
+
+def bind(eqn: Any, operands: Sequence[Any]) -> list[Any]:
+    """Apply an equation's primitive, and return its outputs as a list."""
+    outputs = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(eqn.params))
+    return list(outputs) if eqn.primitive.multiple_results else [outputs]
+
+
+def scan_operands(eqn: Any, operands: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
+    """The operands of a `scan`: its constants, its carry, and what it slices."""
+    if "num_consts" in eqn.params:
+        consts, carried = eqn.params["num_consts"], eqn.params["num_carry"]
+    else:
+        consts, carried, _ = map(len, eqn.params["ft_in"].unpack())
+    return operands[:consts], operands[consts : consts + carried], operands[consts + carried :]
+
+
+def _needed(jaxpr: Any) -> tuple[list[Any], set[Any]]:
+    """The equations and variables that the outputs depend on."""
+    eqns, variables = [], {var for var in jaxpr.outvars if not isinstance(var, Literal)}
+    for eqn in reversed(jaxpr.eqns):
+        if not variables.isdisjoint(eqn.outvars):
+            eqns.append(eqn)
+            variables.update(var for var in eqn.invars if not isinstance(var, Literal))
+    return eqns[::-1], variables
+
+
+def readers(jaxpr: Any) -> dict[Any, list[Any]]:
+    """For each variable, the needed equations that read it."""
+    found = collections.defaultdict(list)
+    for eqn in _needed(jaxpr)[0]:
+        for var in {var for var in eqn.invars if not isinstance(var, Literal)}:
+            found[var].append(eqn)
+    return found
+
+
+def used_inputs(closed: Any) -> list[bool]:
+    """Whether the outputs depend on each input."""
+    jaxpr = open_jaxpr(closed)[0]
+    variables = _needed(jaxpr)[1]
+    return [var in variables for var in jaxpr.invars]
+
+
+def interpret(
+    jaxpr: Any,
+    consts: Sequence[Any],
+    args: Sequence[Any],
+    apply: Callable[[Any, list[Any]], Sequence[Any]],
+) -> list[Any]:
+    """The outputs, with `apply(eqn, operands)` for each equation that they depend on.
+
+    Literals arrive as NumPy arrays.
+    """
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+
+    def read(atom: Any) -> Any:
+        dtype = atom.aval.dtype
+        return np.asarray(atom.val, dtype) if isinstance(atom, Literal) else values[atom]
+
+    for eqn in _needed(jaxpr)[0]:
+        values.update(zip(eqn.outvars, apply(eqn, list(map(read, eqn.invars))), strict=True))
+    return list(map(read, jaxpr.outvars))
 
 
 def array_bytes(value: Any) -> bytes:

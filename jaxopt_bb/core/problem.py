@@ -76,9 +76,14 @@ class Problem:
         return jnp.where(unit >= 1, upper, jnp.minimum(lower + (upper - lower) * unit, upper))
 
     @property
+    def functions(self) -> tuple[Function, ...]:
+        """The objective, then the constraints."""
+        return (self.objective, *(self.constraints.functions if self.constraints else ()))
+
+    @property
     def calls_back(self) -> bool:
         """Whether Python code sees each evaluation, so that padding lanes must not be run."""
-        return self.objective.program.calls_back
+        return any(function.program.calls_back for function in self.functions)
 
     def evaluate(self, points: Array, live: Array) -> Array:
         """The objective at the columns of `points`; +inf where it is NaN or `live` is false."""

@@ -66,8 +66,10 @@ def _run_lanes(size: int, batched: Any, solver: Solver, problem: Problem) -> tup
 class Programs:
     """Each is compiled at its first use. They are lambdas so that JAX's caches die with them."""
 
-    def __init__(self) -> None:
-        tuned = functools.partial(jax.jit, compiler_options=backend.compiler_options())
+    def __init__(self, runs_long: bool) -> None:
+        tuned = functools.partial(
+            jax.jit, compiler_options=backend.compiler_options(quick=not runs_long)
+        )
         jit = functools.partial(jax.jit, compiler_options=backend.compiler_options(quick=True))
         self.init = jit(lambda solver, problem: solver.init(problem))
         self.advance = tuned(lambda *operands: advance(*operands), donate_argnums=2)
@@ -83,7 +85,7 @@ _whole_runs: Recent[Any] = Recent(16)
 def programs_for(solver: Solver, problem: Problem) -> Programs:
     """The pieces of an eager run."""
     key = (jax.tree.structure((solver, problem)), backend.on_cpu())
-    return _programs.get(key) or _programs.put(key, Programs())
+    return _programs.get(key) or _programs.put(key, Programs(solver.runs_long))
 
 
 def run_traced(solver: Solver, problem: Problem) -> Any:

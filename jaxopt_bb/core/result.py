@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections import Counter
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_bb.core.bounds import Box, Layout
 from jaxopt_bb.core.pytrees import is_traced, pytree, static
 from jaxopt_bb.core.status import Status
 
@@ -37,6 +38,11 @@ class _Outcome:
                 for code, count in Counter(codes.ravel().tolist()).most_common()
             )
         return f"{text} {self.detail}".strip()
+
+    def _stopped(self, status: Status, *, void: bool = False) -> Self:
+        """The same findings, unproved and with another status; `void` also withdraws any bound."""
+        code = jnp.full_like(self.status, int(status))
+        return dataclasses.replace(self, status=code, certified=code < 0)  # type: ignore[type-var]
 
     def _shown(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "detail"}
@@ -91,11 +97,54 @@ class Result(_Outcome):
     nls: Array
     detail: str = static(default="")
 
-    def _stopped(self, status: Status, *, void: bool = False) -> "Result":
-        """The same point, unproved and with another status; `void` also withdraws the bound."""
-        return dataclasses.replace(
-            self,
-            status=jnp.full_like(self.status, int(status)),
-            certified=jnp.zeros_like(self.certified),
-            lower_bound=jnp.full_like(self.lower_bound, -jnp.inf) if void else self.lower_bound,
-        )
+    def _stopped(self, status: Status, *, void: bool = False) -> Self:
+        bound = jnp.full_like(self.lower_bound, -jnp.inf) if void else self.lower_bound
+        return dataclasses.replace(super()._stopped(status), lower_bound=bound)
+
+    def _unflattened(self, layout: Layout) -> Self:
+        return dataclasses.replace(self, x=layout.unflatten(self.x))
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Minima(_Outcome):
+    """A list of minima, best first. Arrays have `max_minima` rows, of which `count` are filled.
+
+    Attributes:
+        x: The minimizers, in the structure of the bounds; NaN past `count`.
+        fun: The values there; +inf past `count`.
+        count: How many were found.
+        enclosure: With a proof, a `Box` around each that holds the global minimizers near it.
+            Otherwise it holds the points that were merged into the entry.
+        found_after: For each, `nfev`, `njev` and `nodes` at the time that it was found.
+        certified: Whether it is proved that no global minimizer is missing.
+        status: A `Status` code.
+        nfev, njev, nit, nodes: As in `Result`.
+    """
+
+    x: Any
+    fun: Array
+    count: Array
+    enclosure: Box
+    found_after: Array
+    certified: Array
+    status: Array
+    nfev: Array
+    njev: Array
+    nit: Array
+    nodes: Array
+    detail: str = static(default="")
+
+    def _unflattened(self, layout: Layout) -> Self:
+        enclosure = jax.tree.map(layout.unflatten, self.enclosure)
+        return dataclasses.replace(self, x=layout.unflatten(self.x), enclosure=enclosure)
+
+    def _shown(self) -> dict[str, Any]:
+        shown = super()._shown()
+        del shown["enclosure"], shown["found_after"]
+        if self.count.ndim == 0:
+            filled = jax.tree.map(
+                lambda rows: np.asarray(rows)[: int(self.count)], (self.x, self.fun)
+            )
+            shown["x"], shown["fun"] = filled
+        return shown

@@ -118,8 +118,7 @@ def _attach(problem: Problem, xs: Array, values: Array, usable: Array) -> tuple[
 @_attach.defjvp
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     problem, _, _, usable = primals
-    functions = [problem.objective, *(problem.constraints.functions if problem.constraints else ())]
-    if any(function.derivative_mode != "reverse" for function in functions):
+    if any(function.derivative_mode != "reverse" for function in problem.functions):
         raise TypeError(
             "A solution can be differentiated only if jax.grad works on the function: not on a "
             "black box or through a while_loop. Use jax.lax.stop_gradient on the arguments."

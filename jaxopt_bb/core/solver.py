@@ -4,6 +4,7 @@ import abc
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,6 +16,9 @@ class Solver(abc.ABC):
 
     Subclasses are pytree dataclasses, whose static fields shape the compiled program.
     """
+
+    # Whether faster code for the loop is worth twice the time to compile it.
+    runs_long: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, problem: Problem) -> Any:
@@ -78,13 +82,19 @@ class Request(NamedTuple):
     """What the caller asks of a method, beyond the problem."""
 
     tol: Any = None
-    key: Any = None
+    key: Any = None  # typed, or None for a fixed one
+    max_minima: int | None = None  # None when the best point alone is wanted
+    only_global: bool = False
+
+    def random_key(self) -> Array:
+        return jax.random.key(0) if self.key is None else self.key
 
 
 class Method(abc.ABC):
     """The base of the settings objects that `method=` takes."""
 
     _takes_constraints: ClassVar[bool] = False
+    _lists_minima: ClassVar[bool] = False
 
     @abc.abstractmethod
     def _plan(self, problem: Problem, request: Request) -> tuple[Solver, int]:

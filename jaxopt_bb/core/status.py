@@ -3,6 +3,7 @@
 import enum
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -14,16 +15,23 @@ class Status(enum.IntEnum):
     PROVED_GIVEN_LIPSCHITZ = 1
     CONVERGED = 2
     SEARCHED = 3
+    PROVED_COMPLETE = 4
     MAX_EVALS = 10
     POOL_FULL = 11
     PRECISION = 12
     MAX_STEPS = 13
     STALLED = 14
+    NOT_TIGHT = 15
+    NOT_ENCLOSABLE = 16
+    TOO_MANY_MINIMA = 17
+    CONTINUUM = 18
     NO_FINITE_VALUE = 20
     UNBOUNDED = 21
     PARTLY_UNDEFINED = 22
     LIPSCHITZ_TOO_SMALL = 23
     INVALID_INPUT = 24
+    INFEASIBLE = 25
+    NO_FEASIBLE_POINT = 26
 
     @property
     def success(self) -> bool:
@@ -66,6 +74,28 @@ _MESSAGES = {
     Status.NO_FINITE_VALUE: (
         "No finite value of the function was seen. Check the function, the bounds and the start."
     ),
+    Status.PROVED_COMPLETE: "Every global minimizer is proved to lie in one of the enclosures.",
+    Status.NOT_TIGHT: (
+        "Around some point the enclosure stays wide however small the box, as at a pole, a jump or "
+        "0/0, so the gap cannot close. Keep the bounds away from that point, or rewrite it."
+    ),
+    Status.NOT_ENCLOSABLE: (
+        "This is the best point that a multistart search found. Nothing is proved, because the "
+        "function cannot be enclosed."
+    ),
+    Status.TOO_MANY_MINIMA: "There are more minima than max_minima; these are the best. Raise it.",
+    Status.CONTINUUM: (
+        "The global minimizers are not isolated points, so they cannot be listed. Fix the "
+        "redundant variables, or use minimize for one of them."
+    ),
+    Status.INFEASIBLE: (
+        "It is proved that no point of the box satisfies the constraints and has a value. Relax "
+        "the constraints or widen the bounds."
+    ),
+    Status.NO_FEASIBLE_POINT: (
+        "No feasible point with a finite value was found, though one may exist. Raise max_evals, "
+        "or check the constraints."
+    ),
     Status.UNBOUNDED: "The function returned -inf. Tighten the bounds to exclude that point.",
     Status.PARTLY_UNDEFINED: (
         "The function is NaN or +inf on part of the box, where nothing could be proved. Tighten "
@@ -87,3 +117,14 @@ def first_status(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike) -> A
     for condition, code in reversed(cases):
         status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
     return status
+
+
+def is_proof(status: Array) -> Array:
+    """The one source of `certified`."""
+    proofs = (
+        Status.PROVED,
+        Status.PROVED_GIVEN_LIPSCHITZ,
+        Status.PROVED_COMPLETE,
+        Status.INFEASIBLE,
+    )
+    return (status[..., None] == np.array(proofs, np.int32)).any(axis=-1)

@@ -1,7 +1,7 @@
 """The best point so far and the work done, as every global method keeps them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxopt_bb.core.problem import Problem, count_dtype
 from jaxopt_bb.core.result import Result
-from jaxopt_bb.core.status import Status, first_status
+from jaxopt_bb.core.status import Status, first_status, is_proof
 
 _COUNTERS = ("nfev", "njev", "nit", "nodes")
 
@@ -56,16 +56,28 @@ class Tally(NamedTuple):
         sums = {name: sum(np.asarray(getattr(t, name)) for t in tallies) for name in _COUNTERS}
         return best._replace(**sums)  # type: ignore[arg-type]
 
-    def result(self, status: ArrayLike, lower_bound: ArrayLike = -np.inf) -> Result:
-        """The result, with `status` unless the best value itself shows a failure."""
-        status = first_status(
-            (self.fun == jnp.inf, Status.NO_FINITE_VALUE),
+    @property
+    def counters(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _COUNTERS}
+
+    def verdict(self, problem: Problem, status: ArrayLike) -> Array:
+        """`status`, unless the best value itself shows a failure."""
+        nothing = (
+            Status.NO_FINITE_VALUE if problem.constraints is None else Status.NO_FEASIBLE_POINT
+        )
+        return first_status(
+            (jnp.asarray(status, jnp.int32) == int(Status.INFEASIBLE), status),
+            (self.fun == jnp.inf, nothing),
             (self.fun == -jnp.inf, Status.UNBOUNDED),
             otherwise=status,
         )
-        proved = (status == int(Status.PROVED)) | (status == int(Status.PROVED_GIVEN_LIPSCHITZ))
+
+    def result(
+        self, problem: Problem, status: ArrayLike, lower_bound: ArrayLike = -np.inf
+    ) -> Result:
+        status = self.verdict(problem, status)
         lower_bound = jnp.minimum(jnp.asarray(lower_bound, self.fun.dtype), self.fun)
         nls = jnp.zeros_like(self.nit)
         return Result(
-            lower_bound=lower_bound, certified=proved, status=status, nls=nls, **self._asdict()
+            self.x, self.fun, lower_bound, is_proof(status), status, nls=nls, **self.counters
         )

@@ -68,7 +68,7 @@ def _find_derivative_mode(function: Function) -> str:
     names = {eqn.primitive.name for eqn in jaxprs.equations(jaxpr)}
     if not any(name == "while" or "callback" in name or "ffi" in name for name in names):
         return "reverse"
-    x = jax.ShapeDtypeStruct(jaxpr.invars[-1].aval.shape, jaxpr.invars[-1].aval.dtype)
+    x = jaxprs.shape_of(jaxpr.invars[-1])
     for mode, jacobian in (("reverse", jax.jacrev), ("forward", jax.jacfwd)):
         with contextlib.suppress(ValueError, TypeError, NotImplementedError):
             jax.eval_shape(lambda f, x, of=jacobian: of(f)(x), function, x)

@@ -1,17 +1,22 @@
-"""Dense BFGS: the local search of the global methods, where variables are few."""
+"""Dense BFGS within a trust radius: the local search of the global methods.
+
+It is compiled into every global search, so it is kept small: no line search, only a radius that
+grows after a good step and shrinks after a bad one. Short first steps keep it in its basin.
+"""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_bb.local.descent import Heading, LineMethod, Turn
-from jaxopt_bb.local.line_search import Line, Probe, approximate_wolfe
-from jaxopt_bb.local.walk import dot
+from jaxopt_bb.core.backend import stored
+from jaxopt_bb.core.bounds import Layout
+from jaxopt_bb.core.status import Status, first_status
+from jaxopt_bb.local.line_search import noise
+from jaxopt_bb.local.walk import RUNNING, LocalMethod, Region, Sample, Stopping, Walk, dot
 
-# A step is at most this many times the last, so that a search tends to stay in its basin.
-_GROWTH = 4
+_GROWTH, _SHRINKAGE = 3.0, 0.3
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -26,31 +31,78 @@ def updated_inverse(inverse: Array, move: Array, change: Array) -> Array:
     return inverse + lead[:, None] * move + move[:, None] * lead
 
 
+class _Model(NamedTuple):
+    """In units of the region's scale. A zero `inverse` means steepest descent."""
+
+    gradient: Array  # zero for the variables held on a face
+    inverse: Array
+    radius: Array
+    move: Array
+
+
 @dataclasses.dataclass(frozen=True)
-class BFGS(LineMethod):
-    def _memory(self, x: Array) -> Any:
-        return jnp.eye(x.size, dtype=x.dtype), jnp.bool(False)  # and whether it has a scale
+class BFGS(LocalMethod):
+    def _start(self, x: Array, layout: Layout) -> Walk:
+        none, inverse = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
+        return Walk.at(x, _Model(none, inverse, jnp.zeros((), x.dtype), none))
 
-    def _judge(self, line: Line, trial: Probe) -> tuple[Array, Line]:
-        return approximate_wolfe(line, trial, flatness=0.9)
+    def _trial(self, region: Region | None, walk: Walk) -> Array:
+        assert region is not None
+        return jnp.clip(walk.x + walk.own.move * region.scale, region.lower, region.upper)
 
-    def _turn(self, turn: Turn) -> Heading:
-        (inverse, informed), gradient = turn.old.memory, turn.gradient
-        change = gradient - turn.old_gradient
-        curvature, identity = dot(turn.move, change), jnp.eye(gradient.size, dtype=gradient.dtype)
-        usable = ~turn.fresh & ~turn.face_changed & (curvature > 0)
-        inverse = jnp.where(informed, inverse, identity * (curvature / dot(change, change)))
-        inverse = updated_inverse(inverse, turn.move, change)
-        direction = -times(inverse, gradient)
-        if turn.held is not None:
-            direction = jnp.where(turn.held, 0, direction)
-        slope = dot(gradient, direction)
-        informed = usable & (slope < 0) & jnp.isfinite(slope)
+    def _tell(self, region: Region | None, stopping: Stopping, walk: Walk, sample: Sample) -> Walk:
+        assert region is not None
+        old: _Model = walk.own
+        first = walk.fun == jnp.inf
+        move = (sample.x - walk.x) / region.scale
+        held = region.blocked(sample.x, -sample.gradient)
+        gradient = jnp.where(held, 0, sample.gradient * region.scale)
+        slope, new_slope, length = (
+            dot(old.gradient, move),
+            dot(gradient, move),
+            jnp.sqrt(dot(move, move)),
+        )
 
-        last = jnp.where(turn.fresh, turn.first_step, turn.reached.step * turn.old.length)
-        direction = jnp.where(informed, direction, -gradient)
-        length = jnp.sqrt(dot(direction, direction))
-        reach = jnp.maximum(_GROWTH * last, turn.first_step)
-        step = jnp.where(informed, jnp.minimum(1, reach / length), last / length)
-        slope = jnp.where(informed, slope, -turn.squared_gradient)
-        return Heading(direction, length, slope, step, (inverse, informed))
+        def acceptable() -> Array:
+            # Where values differ by rounding alone, the slope tells whether the step overshot.
+            level = (sample.value <= walk.fun + noise(walk.fun)) & (jnp.abs(new_slope) < -slope)
+            return ((sample.value < walk.fun) | level) & jnp.isfinite(sample.value + new_slope)
+
+        accepted = stored(acceptable())
+        change = jnp.where(held, 0, gradient - old.gradient)
+        curvature = dot(move, change)
+        guess = jnp.eye(move.size, dtype=move.dtype) * (curvature / dot(change, change))
+        inverse = jnp.where(jnp.trace(old.inverse) > 0, old.inverse, guess)
+        inverse = jnp.where(
+            curvature > 0, updated_inverse(inverse, move, change), _GROWTH * old.inverse
+        )
+        # Projection onto a face can turn a quasi-Newton step uphill, but never a steepest one.
+        inverse = jnp.where(accepted, inverse, jnp.where(slope < 0, old.inverse, 0))
+        gradient = jnp.where(accepted, gradient, old.gradient)
+        radius = jnp.where(
+            accepted, jnp.maximum(_GROWTH * length, _SHRINKAGE * old.radius), _SHRINKAGE * length
+        )
+        radius = jnp.where(first, stopping.first_step, radius)
+
+        x = jnp.where(accepted, sample.x, walk.x)
+        newton = -times(inverse, gradient)
+        newton = jnp.where(
+            region.blocked(x, newton) | ((gradient == 0) & (region.blocked(x, -newton))), 0, newton
+        )
+        descends = dot(newton, gradient) < 0
+        direction = jnp.where(descends, newton, -gradient)
+        size = jnp.sqrt(dot(direction, direction))
+        reach = jnp.where(size > 0, jnp.where(descends, jnp.minimum(radius, size), radius), 0)
+        model = _Model(
+            gradient, inverse, radius, jnp.where(size > 0, direction * (reach / size), 0)
+        )
+
+        status = first_status(
+            (~accepted & (first | ~(reach > stopping.xtol)), Status.STALLED),
+            (~(reach > stopping.xtol), Status.CONVERGED),
+            (walk.nit >= stopping.max_steps, Status.MAX_STEPS),
+            otherwise=RUNNING,
+        )
+        fun = jnp.where(accepted, sample.value, walk.fun)
+        walk = walk.seen(sample.x, sample.value)
+        return walk._replace(x=x, fun=fun, status=status, nit=walk.nit + 1, own=model)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_bb.core.backend import stored
 from jaxopt_bb.core.constraints import Constraints, feasibility_tolerance
 from jaxopt_bb.core.derivatives import evaluations_per_gradient, value_and_jacobian, with_derivative
 from jaxopt_bb.core.problem import Problem, candidate, count_dtype
@@ -81,7 +82,9 @@ class Runner:
     def step(self, problem: Problem, run: Run) -> Run:
         box = (problem.lower, problem.upper)
         x = self.method._trial(self.region, run.walk)
-        value, gradient = value_and_jacobian(problem.objective, self.derivative_mode, x, *box)
+        value, gradient = stored(
+            value_and_jacobian(problem.objective, self.derivative_mode, x, *box)
+        )
         fun = with_derivative(problem.objective, self.derivative_mode, *box)
         sample = Sample(x, candidate(value), gradient, fun, problem.layout)
         if problem.constraints is None:

@@ -1,7 +1,7 @@
 """One local search as a whole solver, for `minimize_local`."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +22,8 @@ from jaxopt_bb.local.walk import LocalMethod, Region, Stopping
 class LocalSolver(Solver):
     runner: Runner
     x0: Array
+
+    runs_long: ClassVar[bool] = True
 
     @classmethod
     def plan(
@@ -66,4 +68,4 @@ class LocalSolver(Solver):
         walk = state.walk
         tally = Tally(*state.point, state.nfev, state.njev, walk.nit, jnp.zeros_like(walk.nit))
         status = jnp.where(state.running, jnp.int32(Status.MAX_STEPS), walk.status)
-        return dataclasses.replace(tally.result(status), nls=walk.nls)
+        return dataclasses.replace(tally.result(problem, status), nls=walk.nls)

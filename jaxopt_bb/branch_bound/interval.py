@@ -1,0 +1,64 @@
+"""The settings of interval branch and bound, the default method."""
+
+import dataclasses
+from typing import Any, ClassVar
+
+from jaxopt_bb.branch_bound.global_set import GlobalSetSolver
+from jaxopt_bb.branch_bound.interval_search import IntervalSolver
+from jaxopt_bb.branch_bound.search import check_pool_settings, pool_shape
+from jaxopt_bb.core.problem import Problem
+from jaxopt_bb.core.solver import Method, Request, Solver
+from jaxopt_bb.core.tolerance import Tolerance
+from jaxopt_bb.intervals.enclosure import enclosure_of
+from jaxopt_bb.local.batch import check_local, runner_for
+from jaxopt_bb.local.walk import LocalMethod
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class IntervalBB(Method):
+    """Interval branch and bound. It proves its answer from the function's code alone.
+
+    Args:
+        local: The local method that supplies upper bounds; by default a quasi-Newton method.
+        batch: Boxes bounded in one step, a power of two. By default it suits the function and the
+            backend.
+        capacity: Boxes that the pool holds. An eager call grows the pool when it is full; under
+            `jit` or `vmap` the run ends with `POOL_FULL`.
+    """
+
+    local: LocalMethod | None = None
+    batch: int | None = None
+    capacity: int | None = None
+
+    _takes_constraints: ClassVar[bool] = True
+    _lists_minima: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_local(self.local)
+        check_pool_settings(self.batch, self.capacity)
+
+    def _plan(self, problem: Problem, request: Request) -> tuple[Solver, int]:
+        if request.max_minima is not None and not request.only_global:
+            raise ValueError(
+                "IntervalBB lists global minimizers only: pass only_global=True, or use "
+                "method='multistart' for every local one."
+            )
+        n = problem.size
+        work = sum(enclosure_of(function).work for function in problem.functions) + 10 * n
+        batch, blocks = pool_shape(
+            self.batch,
+            self.capacity,
+            cpu_batch=256 if work < 1000 else 64,
+            depth=min(64 + 24 * n, 512),
+        )
+        shared: dict[str, Any] = {
+            "batch": max(batch, 2),
+            "spare_blocks": blocks,
+            "tol": Tolerance.of(request.tol, problem.dtype),
+            "runner": runner_for(problem, self.local),
+        }
+        # About the same time for any function: some tens of seconds on a CPU.
+        budget = min(max(2_000_000_000 // work, 100_000), 20_000_000)
+        if request.max_minima is None:
+            return IntervalSolver(**shared), budget
+        return GlobalSetSolver(**shared, max_minima=request.max_minima), budget

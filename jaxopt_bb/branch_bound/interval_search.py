@@ -1,0 +1,146 @@
+"""Interval branch and bound for the global minimum."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_bb.branch_bound import incumbent
+from jaxopt_bb.branch_bound.box_bounds import Assessment, assess
+from jaxopt_bb.branch_bound.boxes import Boxes, cut_into_lanes
+from jaxopt_bb.branch_bound.pool import Pool, Popped
+from jaxopt_bb.branch_bound.search import Search, TreeSolver
+from jaxopt_bb.core.archive import Archive
+from jaxopt_bb.core.backend import staged, stored
+from jaxopt_bb.core.problem import Problem
+from jaxopt_bb.core.pytrees import pytree
+from jaxopt_bb.core.status import Status, first_status
+from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.core.tolerance import Tolerance
+from jaxopt_bb.local.runs import Runner
+
+_MOST_WITHOUT_A_VALUE = 200_000
+
+
+class Floors(NamedTuple):
+    """The least bound among the boxes closed for each reason."""
+
+    rejected: Array
+    rounding: Array  # the enclosure at a single point is about as wide as the gap
+    uncuttable: Array
+
+
+class Notes(NamedTuple):
+    multipliers: Array | None  # of the constraints, at the best point
+    archive: Archive | None = None
+
+
+def least(values: Array, where: Array) -> Array:
+    return jnp.where(where, values, jnp.inf).min()
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class IntervalSolver(TreeSolver):
+    tol: Tolerance
+    runner: Runner
+
+    def valid(self, problem: Problem) -> Array:
+        return super().valid(problem) & self.tol.valid
+
+    def init(self, problem: Problem) -> Search:
+        unknown = jnp.full(1, -jnp.inf, problem.dtype)
+        urge = (problem.width > 0).astype(problem.dtype)
+        root = Boxes(problem.lower[:, None], problem.upper[:, None], urge[:, None], unknown)
+        pool = Pool.seeded(jnp.vstack(root), 0, unknown, self.batch, self.spare_blocks)
+        multipliers = (
+            None if problem.constraints is None else jnp.zeros_like(problem.constraints.lower)
+        )
+        return Search(pool, Tally.start(problem), Floors(*[-unknown[0]] * 3), Notes(multipliers))
+
+    def is_rejected(self, bound: Array, best: Array) -> Array:
+        """Whether a box with this bound needs no more work. Overflow is no candidate either."""
+        return (best - bound <= self.tol.at(best)) | (bound > jnp.finfo(bound.dtype).max / 4)
+
+    def step(self, problem: Problem, state: Search) -> Search:
+        tally, floors, notes = state[1:]
+        room = problem.max_evals - tally.nfev
+        # A small budget is better spent on local searches than on one batch of boxes.
+        room = jnp.where(tally.nodes == 0, (room >> 2) + 1, room)
+        pool, popped = state.pool.pop(jnp.maximum(jnp.minimum(room, self.batch) >> 1, 1))
+        boxes, used = cut_into_lanes(pool, popped, room)
+        live = staged(lambda: used & ~self.is_rejected(boxes.bound, tally.fun))
+
+        found = assess(problem, boxes, notes.multipliers)
+        values = staged(problem.evaluate, found.centre, live)
+        tally = tally.add(nfev=live.sum(), nodes=live.sum(), nit=1)
+        candidates = jnp.where(found.feasible, values, jnp.inf)
+        tally, multipliers = incumbent.improve(
+            problem,
+            self.runner,
+            tally,
+            notes.multipliers,
+            found,
+            candidates,
+            self.tol.at(tally.fun),
+        )
+
+        bound = found.boxes.bound
+        kept = staged(lambda: live & ~self.is_rejected(bound, tally.fun))
+        floors = floors._replace(rejected=jnp.minimum(floors.rejected, least(bound, used & ~kept)))
+        state = Search(pool, tally, floors, notes._replace(multipliers=multipliers))
+        state, kept = self.close_finished(problem, state, found, values, kept)
+        priority = bound - jnp.where(jnp.isfinite(tally.fun), tally.fun, 0)
+        pool = pool.push_ranked(found.boxes, stored(jnp.where(kept, priority, jnp.inf)))
+        return state._replace(pool=pool)
+
+    @staticmethod
+    def limits(found: Assessment) -> tuple[Array, Array]:
+        """The boxes that cutting cannot improve: because of rounding, and for any reason."""
+        noise = found.at_centre.high - found.at_centre.low
+        rounding = (
+            found.feasible & (noise < jnp.inf) & (found.boxes.bound >= found.at_centre.low - noise)
+        )
+        return rounding, rounding | (found.boxes.urge == 0).all(axis=0)
+
+    def close_finished(
+        self, problem: Problem, state: Search, found: Assessment, values: Array, kept: Array
+    ) -> tuple[Search, Array]:
+        """Take note of the boxes that are not rejected and yet end here."""
+        (rounding, stuck), bound, floors = staged(self.limits, found), found.boxes.bound, state.lows
+        floors = floors._replace(
+            rounding=jnp.minimum(floors.rounding, least(bound, kept & rounding)),
+            uncuttable=jnp.minimum(floors.uncuttable, least(bound, kept & stuck & ~rounding)),
+        )
+        return state._replace(lows=floors), kept & ~stuck
+
+    def done(self, problem: Problem, state: Search) -> Array:
+        # A NaN among the arguments can make every value NaN without any box being rejected.
+        barren = (state.tally.fun == jnp.inf) & (state.tally.nfev > _MOST_WITHOUT_A_VALUE)
+        return super().done(problem, state) | (barren & (problem.constraints is None))
+
+    def bounds_of(self, problem: Problem, state: Search, popped: Popped) -> Array:
+        return state.pool.read(popped.address, state.pool.rows - 1)
+
+    def shortfall(self, problem: Problem, state: Search, unfinished: Array) -> Array:
+        """The status of a search that has no proof."""
+        return first_status(
+            (unfinished & (state.tally.nfev < problem.max_evals), Status.POOL_FULL),
+            (unfinished, Status.MAX_EVALS),
+            (state.lows.rounding <= state.lows.uncuttable, Status.PRECISION),
+            otherwise=Status.NOT_TIGHT,
+        )
+
+    def result(self, problem: Problem, state: Search) -> Any:
+        best, open_bound = state.tally.fun, self.open_bound(problem, state)
+        bound = jnp.stack([*state.lows, open_bound]).min()
+        status = first_status(
+            (
+                (bound == jnp.inf) & (best == jnp.inf) & (problem.constraints is not None),
+                Status.INFEASIBLE,
+            ),
+            (best - bound <= self.tol.at(best), Status.PROVED),
+            otherwise=self.shortfall(problem, state, open_bound < jnp.inf),
+        )
+        return state.tally.result(problem, status, bound)

@@ -1,0 +1,176 @@
+"""Rules for roots, real powers, exponentials, and trigonometric and hyperbolic functions."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_bb.intervals import arithmetic
+from jaxopt_bb.intervals.interval import (
+    MAY_BE_UNDEFINED,
+    MAY_JUMP,
+    UNDEFINED,
+    Interval,
+    flaw_where,
+    larger,
+    smaller,
+    worst,
+)
+from jaxopt_bb.intervals.rounding import down, margin, up
+
+_EVERYWHERE = (-math.inf, math.inf)
+
+
+@dataclasses.dataclass(frozen=True)
+class Monotone:
+    """The rule for a function that only rises, or only falls, on its domain."""
+
+    name: str
+    function: Callable[[Array], Array]
+    domain: tuple[float, float] = _EVERYWHERE
+    image: tuple[float, float] = _EVERYWHERE
+    root: float | None = None  # where it changes sign, so that signs survive the rounding
+    falls: bool = False
+    poles: bool = False  # it is infinite at the ends of its domain
+
+    def __call__(self, x: Interval) -> Interval:
+        first, last = self.domain
+        ends = [_clipped(x.low, self.domain), _clipped(x.high, self.domain)]
+        start, stop = ends[::-1] if self.falls else ends
+        ulps = margin(self.name, x.low.dtype)
+        low = down(self.function(start), ulps, self.root is not None and start >= self.root)
+        high = up(self.function(stop), ulps, self.root is not None and stop <= self.root)
+        flaw = x.flaw
+        if self.domain != _EVERYWHERE:
+            leaves = x.low <= first if self.poles else x.low < first
+            if last < math.inf:
+                leaves |= x.high >= last if self.poles else x.high > last
+            outside = flaw_where((x.high < first) | (x.low > last), UNDEFINED, low)
+            flaw = worst(flaw, flaw_where(leaves, MAY_BE_UNDEFINED, low), outside)
+        return Interval(_clipped(low, self.image), _clipped(high, self.image), flaw)
+
+
+def _clipped(x: Array, ends: tuple[float, float]) -> Array:
+    x = larger(x, ends[0]) if ends[0] > -math.inf else x
+    return smaller(x, ends[1]) if ends[1] < math.inf else x
+
+
+_POSITIVE, _UNIT = (0, math.inf), (-1, 1)
+MONOTONE = {
+    rule.name: rule
+    for rule in (
+        Monotone("sqrt", lax.sqrt, _POSITIVE, _POSITIVE, root=0),
+        Monotone("rsqrt", lax.rsqrt, _POSITIVE, _POSITIVE, falls=True, poles=True),
+        Monotone("cbrt", lax.cbrt, root=0),
+        Monotone("exp", lax.exp, image=_POSITIVE),
+        Monotone("exp2", lax.exp2, image=_POSITIVE),
+        Monotone("expm1", lax.expm1, image=(-1, math.inf), root=0),
+        Monotone("log", lax.log, _POSITIVE, root=1, poles=True),
+        Monotone("log2", jnp.log2, _POSITIVE, root=1, poles=True),
+        Monotone("log1p", lax.log1p, (-1, math.inf), root=0, poles=True),
+        Monotone("logistic", lax.logistic, image=(0, 1)),
+        Monotone("asin", lax.asin, _UNIT, root=0),
+        Monotone("acos", lax.acos, _UNIT, _POSITIVE, falls=True),
+        Monotone("atan", lax.atan, root=0),
+        Monotone("sinh", lax.sinh, root=0),
+        Monotone("tanh", lax.tanh, image=_UNIT, root=0),
+        Monotone("asinh", lax.asinh, root=0),
+        Monotone("acosh", lax.acosh, (1, math.inf), _POSITIVE),
+        Monotone("atanh", lax.atanh, _UNIT, root=0, poles=True),
+        Monotone("erf", lax.erf, image=_UNIT, root=0),
+        Monotone("erfc", lax.erfc, image=(0, 2), falls=True),
+    )
+}
+
+
+def cosh(x: Interval) -> Interval:
+    return Monotone("cosh", lax.cosh, image=(1, math.inf))(arithmetic.absolute(x))
+
+
+def sine_of_turns(turns: Array) -> Array:
+    """sin(2 pi turns) for |turns| <= 1/4. Unlike XLA:CPU's own sine, this is vectorized."""
+    # The first Taylor term left out is below a tenth of an ulp.
+    last = 21 if turns.dtype.itemsize == 8 else 13
+    series, squared = jnp.zeros_like(turns), turns * turns
+    for power in range(last, 0, -2):
+        series = math.tau**power / math.factorial(power) - series * squared
+    return turns * series
+
+
+def _wave(x: Interval, phase: float) -> Interval:
+    """sin(x + 2 pi phase). Each end follows from the distance to a crest or a trough."""
+    eps = float(jnp.finfo(x.low.dtype).eps)
+    first, span = x.low * (1 / math.tau), (x.high - x.low) * (1 / math.tau)
+    # Four roundings or so of numbers no larger than these.
+    slack = 4 * eps * (jnp.abs(first) + span + 1)
+
+    def height(extreme: float) -> Array:
+        past = first + (phase - extreme)
+        past -= jnp.floor(past)
+        distance = larger(smaller(past, 1 - past - span) - slack, 0)  # 0 for a NaN too
+        return smaller(sine_of_turns(0.25 - distance) + margin("sin", first.dtype) * eps, 1)
+
+    return Interval(-height(0.75), height(0.25), x.flaw)
+
+
+sin = functools.partial(_wave, phase=0.0)
+cos = functools.partial(_wave, phase=0.25)
+
+
+def tan(x: Interval) -> Interval:
+    cosine, ulps = cos(x), margin("tan", x.low.dtype)
+    pole = (cosine.low <= 0) & (cosine.high >= 0)
+    low = jnp.where(pole, -jnp.inf, down(lax.tan(x.low), ulps))
+    high = jnp.where(pole, jnp.inf, up(lax.tan(x.high), ulps))
+    return Interval(low, high, worst(x.flaw, flaw_where(pole, MAY_BE_UNDEFINED, low)))
+
+
+def atan2(y: Interval, x: Interval) -> Interval:
+    # Off the cut along the negative x axis, the extreme angles are at corners.
+    cut = (x.low <= 0) & (y.low <= 0) & (y.high >= 0)
+    angles = [jnp.arctan2(a, b) for a in (y.low, y.high) for b in (x.low, x.high)]
+    ulps = margin("atan", x.low.dtype)
+    low = down(jnp.where(cut, -math.pi, functools.reduce(smaller, angles)), ulps)
+    high = up(jnp.where(cut, math.pi, functools.reduce(larger, angles)), ulps)
+    return Interval(low, high, worst(x.flaw, y.flaw, flaw_where(cut, MAY_JUMP, low)))
+
+
+def _positive_power(least: Array, most: Array, y: Interval) -> tuple[Array, Array]:
+    corners = [jnp.power(base, exponent) for base in (least, most) for exponent in (y.low, y.high)]
+    ulps = margin("pow", least.dtype)
+    return down(functools.reduce(smaller, corners), ulps, True), up(
+        functools.reduce(larger, corners), ulps
+    )
+
+
+def power(x: Interval, y: Interval) -> Interval:
+    """A negative base has a power only where the exponent is whole."""
+    right = x.high >= 0
+    left = (x.low < 0) & (jnp.floor(y.high) >= y.low)
+    thin = y.low == y.high
+    even = thin & (jnp.floor(y.low / 2) == y.low / 2)
+    low, high = _positive_power(larger(x.low, 0), larger(x.high, 0), y)
+    left_least, left_most = _positive_power(larger(-x.high, 0), larger(-x.low, 0), y)
+    left_low = jnp.where(even, left_least, -left_most)
+    left_high = jnp.where(thin & ~even, -left_least, left_most)
+    low = jnp.where(left, jnp.where(right, smaller(low, left_low), left_low), low)
+    high = jnp.where(left, jnp.where(right, larger(high, left_high), left_high), high)
+
+    holes = ((x.low < 0) & ~(left & thin)) | (
+        (x.low <= 0) & right & (y.low <= 0) & (y.magnitude > 0)
+    )
+    flaw = worst(
+        flaw_where(holes, MAY_BE_UNDEFINED, low), flaw_where(~left & ~right, UNDEFINED, low)
+    )
+    assert flaw is not None
+    if (inherited := worst(x.flaw, y.flaw)) is not None:
+        # NaN to the power 0 is 1, and so is 1 to the power NaN.
+        one = ((x.flaws > MAY_JUMP) & (y.mignitude == 0)) | (
+            (y.flaws > MAY_JUMP) & (x.low <= 1) & (x.high >= 1)
+        )
+        low, high = jnp.where(one, smaller(low, 1), low), jnp.where(one, larger(high, 1), high)
+        flaw = jnp.where(one, MAY_BE_UNDEFINED, larger(flaw, inherited))
+    return Interval(low, high, flaw)

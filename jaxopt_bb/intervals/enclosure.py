@@ -1,0 +1,153 @@
+"""Enclosures of a function and of its derivative over a batch of boxes."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_bb.core import jaxprs
+from jaxopt_bb.core.backend import stored
+from jaxopt_bb.core.bounds import Box, flatten_bounds
+from jaxopt_bb.core.cache import Recent
+from jaxopt_bb.core.tracing import Function, Program, trace
+from jaxopt_bb.intervals import arithmetic, rules, structure
+from jaxopt_bb.intervals.interpreter import Interpreter
+from jaxopt_bb.intervals.interval import UNDEFINED, Interval, UnsupportedError, converted
+from jaxopt_bb.intervals.simplify import Simplifier
+
+# Up to this many variables, each is also an input of its own; see `Simplifier`.
+_MOST_SEPARATE = 64
+
+
+class Enclosure:
+    """The interval programs of one function. Boxes are [variable, lane], as two corners."""
+
+    def __init__(self, program: Program) -> None:
+        jaxpr = program.jaxpr
+        x = jaxpr.invars[-1].aval
+        self._size = x.size
+        self._inputs = [jaxprs.shape_of(var) for var in (*jaxpr.constvars, *jaxpr.invars[:-1])]
+        self._separate = x.size if x.size <= _MOST_SEPARATE else 0
+        vector, entry = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in (x.shape, ()))
+
+        def simplified(inputs: list[Array], x: Array, entries: list[Array]) -> Array:
+            split = len(jaxpr.constvars)
+            simplify = Simplifier({id(x): entries} if entries else {})
+            return jnp.asarray(simplify(jaxpr, inputs[:split], *inputs[split:], x)[0])
+
+        self.simplified = simplified
+        self._signature = (self._inputs, vector, [entry] * self._separate)
+        self._values = jax.make_jaxpr(simplified)(*self._signature)
+        # The function may compute in more digits than its argument has.
+        avals = [var.aval for eqn in jaxprs.equations(self._values) for var in eqn.outvars]
+        is_wide = any(getattr(aval, "dtype", None) == np.float64 for aval in avals)
+        self._dtype = np.dtype(np.float64 if is_wide else x.dtype)
+        self.work = sum(getattr(aval, "size", 0) for aval in avals)
+        self._nan_matters = any(map(rules.swallows_nan, jaxprs.equations(self._values)))
+        self._check(self._values)
+        self._slopes: Any = None
+        self.on_one_box = jax.jit(lambda *operands: _on_one_box(*operands))
+
+    def _check(self, closed: Any) -> None:
+        corner = jax.ShapeDtypeStruct((self._size, 1), self._dtype)
+        jax.eval_shape(lambda *a: self._run(closed, *a), self._inputs, corner, corner)
+
+    def _run(self, closed: Any, inputs: list[Array], lower: Array, upper: Array) -> list[Interval]:
+        interpreter = Interpreter(self._dtype, lower.shape[-1], self._nan_matters)
+        x = converted(Interval(lower, upper), self._dtype)
+        entries = [Interval(x.low[i], x.high[i]) for i in range(self._separate)]
+        outputs = interpreter(closed, *inputs, x, *entries)
+        return [converted(interpreter.lifted(output), lower.dtype) for output in outputs]
+
+    def values(self, function: Function, lower: Array, upper: Array) -> Interval:
+        """Holds every value on each box."""
+        return self._run(self._values, [*function.consts, *function.args], lower, upper)[0]
+
+    def slopes(self, function: Function, lower: Array, upper: Array) -> tuple[Interval, Interval]:
+        """The values, and the derivative as [..., variable, lane].
+
+        The derivative means something only where the values are continuous.
+        """
+        inputs = [*function.consts, *function.args]
+        with contextlib.suppress(UnsupportedError):
+            if self._slopes is None:
+                self._slopes = self._differentiated()
+            values, of_vector, *of_entries = self._run(self._slopes[0], inputs, lower, upper)
+            uses_vector, uses_entries = self._slopes[1:]
+            if not uses_entries:
+                return values, of_vector._replace(flaw=None)
+            rows = stored([entry._replace(flaw=None) for entry in of_entries])
+            stacked = structure.moved(lambda *ends: jnp.stack(ends, axis=-2), rows)
+            return values, arithmetic.add(
+                stacked, of_vector._replace(flaw=None)
+            ) if uses_vector else stacked
+        values = self.values(function, lower, upper)
+        unknown = jnp.full((*values.low.shape[:-1], *lower.shape), jnp.inf, lower.dtype)
+        return values, Interval(-unknown, unknown)
+
+    def _differentiated(self) -> tuple[Any, bool, bool]:
+        def both(inputs: list[Array], x: Array, entries: list[Array]) -> Any:
+            values, pull_back = jax.vjp(lambda *a: self.simplified(inputs, *a), x, entries)
+            if values.ndim == 0:
+                return values, pull_back(np.ones((), values.dtype))
+            return values, jax.vmap(pull_back)(np.eye(values.size, dtype=values.dtype))
+
+        try:
+            raw = jax.make_jaxpr(both)(*self._signature)
+        except (ValueError, NotImplementedError) as error:
+            raise UnsupportedError("its derivative") from error
+        flat_signature = jax.tree.leaves(self._signature)
+        closed = jax.make_jaxpr(lambda *a: Simplifier()(*jaxprs.open_jaxpr(raw), *a))(
+            *flat_signature
+        )
+        used = jaxprs.used_inputs(self._values)[len(self._inputs) :]
+        return closed, used[0], any(used[1:])
+
+
+_enclosures: Recent[Enclosure] = Recent(32)
+
+
+def enclosure_of(function: Function) -> Enclosure:
+    """The function's interval programs. Raises `UnsupportedError` if it has none."""
+    program = function.program
+    return _enclosures.get(program) or _enclosures.put(program, Enclosure(program))
+
+
+def _real_output(value: Any, dtype: np.dtype) -> Array:
+    if isinstance(value, tuple | list | dict) or jnp.iscomplexobj(value):
+        raise TypeError("fun must return one real scalar or array to be enclosed.")
+    return jnp.asarray(value).astype(dtype)
+
+
+def _on_one_box(function: Function, lower: Array, upper: Array) -> tuple[Array, Array]:
+    found = enclosure_of(function).values(function, lower[:, None], upper[:, None])
+    nowhere, misordered = found.flaws[..., 0] == UNDEFINED, ~(lower <= upper).all()
+    low, high = (
+        jnp.where(nowhere, sign * jnp.inf, end[..., 0])
+        for sign, end in ((1, found.low), (-1, found.high))
+    )
+    return jnp.where(misordered, -jnp.inf, low), jnp.where(misordered, jnp.inf, high)
+
+
+def enclose(fun: Callable[..., Any]) -> Callable[..., tuple[Array, Array]]:
+    """A function `(lower, upper, *args) -> (low, high)` that holds every value of `fun` on a box.
+
+    `lower` and `upper` have the structure of `x`, and may be infinite. `fun` may return an array,
+    which is enclosed entry by entry. Points where `fun` is NaN are left out; if it is NaN on the
+    whole box, the result may be the empty (+inf, -inf). It works under `jit` and `vmap`.
+
+    >>> low, high = enclose(lambda x: x * x - 1)(-1.0, 2.0)
+    >>> round(float(low), 3), round(float(high), 3)
+    (-1.0, 3.0)
+    """
+
+    def enclosed(lower: Any, upper: Any, *args: Any) -> tuple[Array, Array]:
+        low, high, layout = flatten_bounds(Box(lower, upper), finite=False)
+        function = trace(fun, args, layout, low.dtype, _real_output)
+        return enclosure_of(function).on_one_box(function, low, high)
+
+    return enclosed

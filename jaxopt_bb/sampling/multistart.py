@@ -1,0 +1,205 @@
+"""Batches of local searches from low-discrepancy points.
+
+A lane searches, and if it ends somewhere new it searches twice more, from either side of that
+point. A minimizer draws both searches back; a saddle lets one of them escape.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_bb.core import backend
+from jaxopt_bb.core.archive import Archive, Finds
+from jaxopt_bb.core.checks import check_count, check_number
+from jaxopt_bb.core.problem import Problem, as_count, as_scalar
+from jaxopt_bb.core.pytrees import pytree, select, static
+from jaxopt_bb.core.solver import Method, Request, Solver
+from jaxopt_bb.core.status import Status, first_status
+from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.local.batch import (
+    advance_runs,
+    affordable_lanes,
+    check_local,
+    runner_for,
+    start_runs,
+)
+from jaxopt_bb.local.line_search import noise
+from jaxopt_bb.local.runs import Run, Runner
+from jaxopt_bb.local.walk import LocalMethod
+from jaxopt_bb.sampling.points import sobol
+
+# Starts cover a box this much wider on each side and are then clipped, to give faces their share.
+_OVERHANG = 0.02
+_STEPS_BETWEEN_HARVESTS = 8
+# The run ends once it has made this many times the searches that found its latest minimum.
+_PATIENCE = 4
+# For the best point alone, this many of the best minima decide when to stop.
+_WATCHED = 16
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Multistart(Method):
+    """Local searches from Sobol points, until new minima stop turning up.
+
+    Args:
+        local: The local method; by default a quasi-Newton method.
+        starts: The least number of searches; by default 1,024, or 64 for a black box.
+        merge_radius: Minimizers this close in every variable, as a fraction of its range, are one.
+            The default is 1e-5, or 2e-3 in float32.
+    """
+
+    local: LocalMethod | None = None
+    starts: int | None = None
+    merge_radius: float | None = None
+
+    _takes_constraints: ClassVar[bool] = True
+    _lists_minima: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_local(self.local)
+        if self.starts is not None:
+            check_count("starts", self.starts)
+        if self.merge_radius is not None:
+            check_number("merge_radius", self.merge_radius)
+
+    def _plan(self, problem: Problem, request: Request) -> tuple[Solver, int]:
+        slow = problem.objective.derivative_mode == "none"
+        starts = self.starts or (64 if slow else 1024)
+        radius = self.merge_radius
+        if radius is None:
+            radius = 1e-5 if problem.dtype == np.float64 else 2e-3
+        solver = MultistartSolver(
+            runner_for(problem, self.local),
+            request.random_key(),
+            as_scalar(radius, problem.dtype) * problem.width,
+            as_count("starts", starts),
+            lanes=4
+            if problem.calls_back
+            else backend.batch_size(256 if problem.size <= 16 else 64),
+            max_minima=request.max_minima,
+            only_global=request.only_global,
+        )
+        return solver, 100_000 if slow else 200_000 if problem.calls_back else 10_000_000
+
+
+class Sampling(NamedTuple):
+    runs: Run
+    checks_begun: Array  # in each lane: 0 while it searches, then 1 and 2
+    suspect: Finds  # the point that a lane is checking
+    archive: Archive
+    tally: Tally  # `nit` counts the searches started
+    last_news: Array  # the searches started when the list last gained an entry
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class MultistartSolver(Solver):
+    runner: Runner
+    key: Array
+    radius: Array
+    least_starts: Array
+    lanes: int = static()
+    max_minima: int | None = static()
+    only_global: bool = static()
+    # Why nothing better than this method could be used, if it stands in for a proof.
+    stands_in: str = static(default="")
+
+    def for_lanes(self) -> Any:
+        return None if backend.on_cpu() else dataclasses.replace(self, lanes=min(self.lanes, 64))
+
+    def init(self, problem: Problem) -> Sampling:
+        tally, suspect = Tally.start(problem), Archive.empty(problem, self.lanes).entries
+        runs = start_runs(problem, self.runner, suspect.x, jnp.zeros(self.lanes, bool))
+        archive = Archive.empty(problem, self.max_minima or _WATCHED)
+        checks = jnp.zeros(self.lanes, jnp.int32)
+        return Sampling(runs, checks, suspect, archive, tally, tally.nit)
+
+    def _wanted(self, state: Sampling) -> Array:
+        return jnp.maximum(self.least_starts, _PATIENCE * state.last_news)
+
+    def _harvest(self, state: Sampling) -> tuple[Sampling, Array]:
+        """Judge the runs that have ended. Returns the lanes that go on to a check."""
+        runs, suspect, checking = state.runs, state.suspect, state.checks_begun > 0
+        ended, (x, fun) = ~runs.running, runs.point
+        settled = jnp.isin(runs.walk.status, np.array([Status.CONVERGED, Status.STALLED], np.int32))
+        returned = (jnp.abs(x - suspect.x) <= self.radius[:, None]).all(axis=0)
+        passed = ended & checking & (returned | (fun >= suspect.fun - noise(suspect.fun)))
+        fresh = Finds.of(x, fun, state.tally).where(ended & settled & ~passed)
+        entries = state.archive.entries
+        # What is no better than a full list's last entry cannot enter it.
+        unfit = (state.archive.least_dropped < jnp.inf) & (
+            fresh.fun >= entries.fun[-1] - noise(entries.fun[-1])
+        )
+        new = (fresh.fun < jnp.inf) & ~entries.near(fresh, self.radius).any(axis=0) & ~unfit
+
+        confirmed = passed & (state.checks_begun == 2)
+        archive = state.archive.add(suspect.where(confirmed), self.radius)
+        gained = (archive.entries.fun < entries.fun - noise(archive.entries.fun)).any()
+        again = new | (passed & ~confirmed)
+        state = state._replace(
+            checks_begun=jnp.where(
+                ended, jnp.where(new, 1, jnp.where(again, 2, 0)), state.checks_begun
+            ),
+            suspect=select(new, fresh, suspect),
+            archive=archive,
+            last_news=jnp.where(gained, state.tally.nit, state.last_news),
+        )
+        return state, again
+
+    def step(self, problem: Problem, state: Sampling) -> Sampling:
+        usable = affordable_lanes(problem, self.runner, problem.max_evals // 4, self.lanes)
+        state, to_check = self._harvest(state)
+        idle = ~state.runs.running & ~to_check & usable
+        number = state.tally.nit + jnp.cumsum(idle, dtype=state.tally.nit.dtype) - 1
+        begins = idle & (number < self._wanted(state))
+        unit = sobol(self.key, number, problem.size, problem.dtype)
+        starts = problem.from_unit(jnp.maximum(unit * (1 + 2 * _OVERHANG) - _OVERHANG, 0))
+        nudge = _nudges(problem, self.lanes) * jnp.where(state.checks_begun == 1, 1, -1).astype(
+            problem.dtype
+        )
+        beside = state.suspect.x + nudge * self.radius[:, None]
+        beside = jnp.clip(beside, problem.lower[:, None], problem.upper[:, None])
+        new_runs = start_runs(
+            problem, self.runner, jnp.where(to_check, beside, starts), to_check | begins
+        )
+        runs = select(state.runs.running, state.runs, new_runs)
+        tally = state.tally.add(nit=begins.sum())
+        runs, tally = advance_runs(problem, self.runner, runs, tally, _STEPS_BETWEEN_HARVESTS)
+        return state._replace(runs=runs, tally=tally)
+
+    def _finished(self, state: Sampling) -> Array:
+        return (
+            (state.tally.nit >= self._wanted(state))
+            & (state.runs.nfev == 0).all()
+            & ~state.runs.running.any()
+        )
+
+    def done(self, problem: Problem, state: Sampling) -> Array:
+        spent = state.tally.nfev + self.runner.step_cost(problem) > problem.max_evals
+        starved = state.tally.nfev + self.lanes * self.runner.step_cost(problem) > problem.max_evals
+        return (
+            self._finished(state)
+            | spent
+            | (state.tally.fun == -jnp.inf)
+            | (starved & (state.runs.nfev[0] == 0) & (state.tally.nit > 0))
+        )
+
+    def result(self, problem: Problem, state: Sampling) -> Any:
+        status = first_status((self._finished(state), Status.SEARCHED), otherwise=Status.MAX_EVALS)
+        if self.stands_in:
+            status = jnp.int32(Status.NOT_ENCLOSABLE)
+        if self.max_minima is None:
+            outcome: Any = state.tally.result(problem, status)
+        else:
+            archive = state.archive.best_only(state.tally) if self.only_global else state.archive
+            outcome = archive.minima(problem, state.tally, status)
+        return dataclasses.replace(outcome, detail=self.stands_in)
+
+
+def _nudges(problem: Problem, lanes: int) -> np.ndarray:
+    """Directions in general position, each entry between one and three merge radii long."""
+    generator, shape = np.random.default_rng(0), (problem.size, lanes)
+    return (generator.uniform(1, 3, shape) * generator.choice([-1, 1], shape)).astype(problem.dtype)
