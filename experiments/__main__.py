@@ -6,26 +6,31 @@ from pathlib import Path
 
 import jax
 
-from experiments import bench_cg, bench_leb, leb, sfr
+from experiments import everything
 from experiments.tables import show
-
-EXPERIMENTS = {"leb": leb, "sfr": sfr, "bench-leb": bench_leb, "bench-cg": bench_cg}
+from jaxopt_bb.core.options import find_devices
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments")
     commands = parser.add_subparsers(dest="experiment", required=True)
-    for name, module in EXPERIMENTS.items():
+    for name, module in {**everything.EXPERIMENTS, "all": everything}.items():
         summary = (module.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(name, help=summary, description=module.__doc__)
+        command.set_defaults(run=module.run)
         command.add_argument("--markdown", action="store_true", help="print Markdown tables")
-        command.add_argument("--out", type=Path, default=Path("results"), help="for files")
+        command.add_argument("--out", type=Path, default=Path("results"), help="for all files")
+        command.add_argument("--fresh", action="store_true", help="run finished cells again")
+        command.add_argument("--device", help="cpu, gpu or tpu")
         module.add_arguments(command)
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
-    show(
-        EXPERIMENTS[options.experiment].run(options), markdown=options.markdown, folder=options.out
-    )
+    if options.device is not None:
+        try:
+            jax.config.update("jax_default_device", find_devices(options.device)[0])
+        except ValueError as error:
+            parser.error(str(error))
+    show(options.run(options), markdown=options.markdown, folder=options.out)
 
 
 if __name__ == "__main__":

@@ -5,9 +5,7 @@ and the medians are compared.
 """
 
 import argparse
-import concurrent.futures
 import functools
-import multiprocessing
 import os
 import resource
 import shutil
@@ -20,7 +18,7 @@ from typing import Any
 import jax
 
 from experiments import leb
-from experiments.measure import timed
+from experiments.measure import MissingPeer, in_fresh_processes, timed
 from experiments.tables import Table, with_progress
 
 # The C program's rate is steady, so it need not finish a large tree.
@@ -36,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def _build(n: int, folder: str) -> str:
     compiler = shutil.which("cc")
     if compiler is None:
-        raise SystemExit("This benchmark needs a C compiler named cc on the PATH.")
+        raise MissingPeer("This benchmark needs a C compiler named cc on the PATH.")
     program = os.path.join(folder, f"leb{n}")
     flags = ["-O3", "-march=native", "-fno-math-errno", f"-DN={n}"]
     subprocess.run(
@@ -52,9 +50,6 @@ def _c_rate(program: str, n: int) -> float:
 
 
 def _measure(program: str, n: int, cores: int, repeats: int) -> dict[str, Any]:
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
-    jax.config.update("jax_enable_x64", True)
     jax.devices()
     compile_seconds = {}
     for rule in ("midpoint", "first"):
@@ -86,9 +81,7 @@ def run(options: argparse.Namespace) -> list[Table]:
     lines = [(n, cores) for n in options.dimensions for cores in options.cores]
     with tempfile.TemporaryDirectory() as folder:
         for n, cores in with_progress(lines, "against C"):
-            context = multiprocessing.get_context("spawn")
-            with concurrent.futures.ProcessPoolExecutor(1, context) as fresh:
-                line = fresh.submit(_measure, _build(n, folder), n, cores, options.repeats)
-                rows.append(line.result())
+            measure = functools.partial(_measure, _build(n, folder), n, cores, options.repeats)
+            rows += in_fresh_processes([(measure, range(cores))], options.device)
     note = "Float64, warm, first rule. The C program always has one core."
     return [Table("Simplicial branch and bound against C", rows, note)]

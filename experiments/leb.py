@@ -8,6 +8,7 @@ import itertools
 from typing import Any
 
 import jaxopt_bb as bb
+from experiments.cells import cell
 from experiments.measure import timed
 from experiments.tables import Table, with_progress
 from problems import leb
@@ -78,6 +79,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--rules", nargs="+", choices=["all", *RULES], default=["first", "midpoint"]
     )
+    parser.add_argument("--enclosed", action="store_true", help="also try lipschitz=None")
 
 
 def _cell(name: str, n: int, rule: str) -> dict[str, Any]:
@@ -89,9 +91,21 @@ def _row(name: str, n: int, cells: dict[str, dict[str, Any]]) -> dict[str, Any]:
     printed = dict(zip(RULES, PAPER[n][name], strict=True))
     first = cells.pop("first")
     row = {"problem": name, "first": first["nodes"], "paper": printed["first"]}
-    for rule, cell in cells.items():
-        row[rule] = f"{1 - cell['nodes'] / first['nodes']:.0%} ({printed[rule]}%)"
-    return row | {"seconds": first["seconds"] + sum(cell["seconds"] for cell in cells.values())}
+    for rule, other in cells.items():
+        row[rule] = f"{1 - other['nodes'] / first['nodes']:.0%} ({printed[rule]}%)"
+    return row | {"seconds": first["seconds"] + sum(other["seconds"] for other in cells.values())}
+
+
+def _enclosed_row(name: str) -> dict[str, Any]:
+    problem, tol = leb.problem(name, 4), paper_settings(name, 4)[1]
+    enclosed = bb.minimize(problem.fun, problem.bounds, method="simplicial", tol=tol)
+    given = int(solve(name, 4, "midpoint").nodes)
+    return {
+        "problem": name,
+        "printed K": given,
+        "enclosed": int(enclosed.nodes),
+        "certified": bool(enclosed.certified),
+    }
 
 
 def run(options: argparse.Namespace) -> list[Table]:
@@ -102,8 +116,19 @@ def run(options: argparse.Namespace) -> list[Table]:
         names = [name for name in PAPER[n] if {name, "all"} & {*options.problems}]
         cells: dict[str, dict[str, Any]] = {name: {} for name in names}
         for name, rule in with_progress(list(itertools.product(names, rules)), f"n = {n}"):
-            cells[name][rule] = _cell(name, n, rule)
+            cells[name][rule] = cell(options, _cell, name, n, rule)
         rows = [_row(name, n, cells[name]) for name in names]
         note = "Savings over the first rule, the paper's in brackets. Seconds include compilation."
         tables.append(Table(f"Herrera et al., Table {n - 2}: simplices at n = {n}", rows, note))
+    if options.enclosed:
+        rows = [
+            cell(options, _enclosed_row, name) for name in with_progress(list(PAPER[4]), "enclosed")
+        ]
+        tables.append(
+            Table(
+                "Simplices with the printed K and with enclosed gradients",
+                rows,
+                "n = 4, midpoint rule, the paper's tolerance.",
+            )
+        )
     return tables

@@ -1,11 +1,13 @@
 """Timing, and what it was measured on."""
 
 import importlib
+import multiprocessing
 import os
 import platform
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -49,9 +51,32 @@ def cold_and_warm(run: Callable[[], T], repeats: int = 5) -> tuple[T, float, flo
     return value, max(cold - warm, 0), warm
 
 
+class MissingPeer(SystemExit):
+    """A program that an experiment compares with is not installed."""
+
+
 def require(module: str) -> Any:
     """A peer's module, or an exit that says how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise SystemExit(f"This needs {module}: pip install '.[bench]' in the checkout.") from None
+        raise MissingPeer(f"This needs {module}: pip install '.[bench]' in the checkout.") from None
+
+
+def _pinned(work: Callable[[], T], cores: Sequence[int], platform_name: str | None) -> T:
+    if hasattr(os, "sched_setaffinity"):
+        allowed = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {allowed[core % len(allowed)] for core in cores})
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_default_device", platform_name)
+    return work()
+
+
+def in_fresh_processes(
+    jobs: Sequence[tuple[Callable[[], T], Sequence[int]]], platform_name: str | None
+) -> list[T]:
+    """Run each (work, cores) side by side, in a new process that is pinned to those cores."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(len(jobs), context, max_tasks_per_child=1) as pool:
+        running = [pool.submit(_pinned, *job, platform_name) for job in jobs]
+        return [job.result() for job in running]

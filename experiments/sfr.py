@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 import jaxopt_bb as bb
+from experiments.cells import cell
 from experiments.tables import Table, new_figure, with_progress
 from problems import sfr
 
@@ -51,13 +52,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rules", nargs="+", choices=RULES, default=RULES, help="in the profile")
 
 
-def _counts(n: int) -> Table:
+def _all_counts(n: int, rule: str, line_search: str) -> list[list[int]]:
+    """Iterations, evaluations, line searches and success, for each problem."""
+    results = [solve(index, n, rule, line_search) for index in range(len(sfr.PAPER_NAMES))]
+    return [[int(value) for value in (r.nit, r.nfev, r.nls, r.success)] for r in results]
+
+
+def _counts(options: argparse.Namespace, n: int) -> Table:
     rows = []
     for index, name in enumerate(with_progress(sfr.PAPER_NAMES, f"n = {n}")):
         row = {"problem": f"{index + 1} {name}"}
         for rule in ("fr", "sfr"):
-            result = solve(index, n, rule, "cubic")
-            row[rule] = f"{result.nit}/{result.nfev}/{result.nls}{'' if result.success else '*'}"
+            *counts, solved = cell(options, _all_counts, n, rule, "cubic")[index]
+            row[rule] = "/".join(map(str, counts)) + ("" if solved else "*")
             row[f"{rule}, paper"] = PAPER[n, rule].split()[index]
         rows.append(row)
     note = (
@@ -67,12 +74,12 @@ def _counts(n: int) -> Table:
     return Table(f"Abbo and Mohammed, Table {len(str(n)) - 2}: n = {n}", rows, note)
 
 
-def _profile(sizes: list[int], rules: list[str]) -> Table:
-    variants = [(rule, search) for rule in rules for search in ("cubic", "approximate")]
+def _profile(options: argparse.Namespace) -> Table:
+    variants = [(rule, search) for rule in options.rules for search in ("cubic", "approximate")]
     costs = []
     for variant in with_progress(variants, "profile"):
-        results = [solve(i, n, *variant) for n in sizes for i in range(len(sfr.PAPER_NAMES))]
-        costs.append([int(r.nfev) if r.success else np.inf for r in results])
+        runs = [run for n in options.sizes for run in cell(options, _all_counts, n, *variant)]
+        costs.append([evaluations if solved else np.inf for _, evaluations, _, solved in runs])
     least = np.min(costs, axis=0)
     ratios = np.array(costs) / np.where(np.isfinite(least), least, 1)
     rows: list[dict[str, Any]] = [
@@ -94,4 +101,4 @@ def _profile(sizes: list[int], rules: list[str]) -> Table:
 
 
 def run(options: argparse.Namespace) -> list[Table]:
-    return [*map(_counts, options.sizes), _profile(options.sizes, options.rules)]
+    return [*(_counts(options, n) for n in options.sizes), _profile(options)]

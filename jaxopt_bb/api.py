@@ -1,18 +1,23 @@
 """The entry points: check the arguments, fit a method to the problem, and run it."""
 
 import dataclasses
+import os
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from jax import lax
 
 from jaxopt_bb.branch_bound.interval import IntervalBB
+from jaxopt_bb.branch_bound.intgo import IntGO
 from jaxopt_bb.branch_bound.simplicial import SimplicialBB
 from jaxopt_bb.core import driver
+from jaxopt_bb.core.blackbox import Blackbox
 from jaxopt_bb.core.bounds import Layout, flatten_bounds, flatten_start
 from jaxopt_bb.core.checks import as_key, check_choice, check_count, check_number
 from jaxopt_bb.core.constraints import flatten_constraints
+from jaxopt_bb.core.options import RunOptions
 from jaxopt_bb.core.problem import Problem, as_count
+from jaxopt_bb.core.progress import Report
 from jaxopt_bb.core.pytrees import is_traced
 from jaxopt_bb.core.result import Minima, Result
 from jaxopt_bb.core.sensitivity import differentiable
@@ -22,13 +27,20 @@ from jaxopt_bb.intervals.interval import UnsupportedError
 from jaxopt_bb.local.cg import CG
 from jaxopt_bb.local.single import LocalSolver
 from jaxopt_bb.local.walk import LocalMethod
+from jaxopt_bb.sampling.mcsfilter import MCSFilter
 from jaxopt_bb.sampling.multistart import Multistart
+from jaxopt_bb.sampling.ssb import MAX_DIMENSION, SSB
+from jaxopt_bb.sampling.stogo import StoGO
 
 T = TypeVar("T")
 
 METHODS: dict[str, Callable[[], Method]] = {
     "interval": IntervalBB,
     "simplicial": SimplicialBB,
+    "intgo": IntGO,
+    "ssb": SSB,
+    "stogo": StoGO,
+    "mcsfilter": MCSFilter,
     "multistart": Multistart,
 }
 LOCAL_METHODS: dict[str, Callable[[], LocalMethod]] = {"cg": CG}
@@ -56,28 +68,43 @@ def _problem(fun: Any, args: Any, box: tuple[Any, Any, Layout], constraints: Any
     return Problem(objective, lower, upper, as_count("max_evals", 1), flat_constraints, layout)
 
 
-def _solve(solver: Solver, problem: Problem) -> Any:
+def make_problem(fun: Any, bounds: Any, args: Any = (), constraints: Any = ()) -> Problem:
+    """The checked problem of a global search."""
+    return _problem(
+        fun, args, flatten_bounds(bounds, inward=isinstance(fun, Blackbox)), constraints
+    )
+
+
+def _solve(solver: Solver, problem: Problem, options: RunOptions) -> Any:
     if is_traced((solver, problem)):
-        outcome = differentiable(problem, driver.run(*lax.stop_gradient((solver, problem))))
-    else:
-        outcome = driver.run(solver, problem)
-    return outcome._unflattened(problem.layout)
+        found = driver.run(*lax.stop_gradient((solver, problem)), options)
+        return differentiable(problem, found)._unflattened(problem.layout)
+    return driver.run(solver, problem, options)._unflattened(problem.layout)
 
 
 def _plan_default(problem: Problem, request: Request) -> tuple[Solver, int]:
     if request.max_minima is not None and not request.only_global:
         return Multistart()._plan(problem, request)
+    is_blackbox = bool(problem.objective.program.blackboxes)
+    if (
+        is_blackbox
+        and request.max_minima is None
+        and problem.constraints is None
+        and problem.size <= MAX_DIMENSION
+    ):
+        return SSB(refine=True)._plan(problem, request)
     try:
         return IntervalBB()._plan(problem, request)
     except UnsupportedError as error:
         solver, budget = Multistart()._plan(problem, request)
+        if is_blackbox:
+            return solver, budget
         cause = f"No interval rule covers {error.operation}."
         return dataclasses.replace(solver, stands_in=cause), budget  # type: ignore[type-var]
 
 
-def _plan(
-    problem: Problem, method: Any, request: Request, max_evals: Any
-) -> tuple[Solver, Problem]:
+def plan(problem: Problem, method: Any, request: Request, max_evals: Any) -> tuple[Solver, Problem]:
+    """The solver for a method, and the problem with its budget."""
     if max_evals is not None:
         max_evals = as_count("max_evals", max_evals)
     if method is None:
@@ -98,6 +125,15 @@ def _plan(
     return solver, dataclasses.replace(problem, max_evals=budget)
 
 
+def _search(
+    problem: Problem, method: Any, request: Request, max_evals: Any, options: RunOptions
+) -> Any:
+    settings = None if method is None else _settings(method, Method, METHODS)
+    with options.on_first_device():
+        solver, problem = plan(problem, settings, request, max_evals)
+        return _solve(solver, problem, dataclasses.replace(options, asked=(settings, request)))
+
+
 def minimize(
     fun: Callable[..., Any],
     bounds: Any,
@@ -108,6 +144,10 @@ def minimize(
     tol: Any = None,
     max_evals: Any = None,
     key: Any = None,
+    devices: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | Callable[[Report], Any] | None = None,
+    time_limit: float | None = None,
 ) -> Result:
     """Find the global minimum of `fun(x, *args)` over a box, with a proof where one is in reach.
 
@@ -122,6 +162,13 @@ def minimize(
         tol: The absolute gap to prove between `fun` and `lower_bound`. By default 1e-6.
         max_evals: A hard cap on the evaluations of `fun`.
         key: For the randomized methods; None is a fixed key.
+        devices: Devices, or a `jax.sharding.Mesh`, to spread a simplicial or interval search
+            over. Under `vmap` the lanes are dealt out instead, for any method.
+        checkpoint: A file that the run is saved to, and that the same call resumes from.
+        progress: Whether to show progress; by default only at a terminal. A function gets a
+            report with `seconds`, `x`, `fun`, `lower_bound`, `nfev` and `nodes` as the run goes,
+            and can return True to stop it.
+        time_limit: Seconds of searching, counted from the end of the first compilation.
 
     >>> result = minimize(lambda x: jnp.sin(3 * x[0]) + x[0] ** 2, [(-3, 3)])
     >>> round(float(result.fun), 3), bool(result.certified)
@@ -129,8 +176,9 @@ def minimize(
     """
     if tol is not None:
         check_number("tol", tol)
-    problem = _problem(fun, args, flatten_bounds(bounds), constraints)
-    return _solve(*_plan(problem, method, Request(tol, as_key(key)), max_evals))
+    problem = make_problem(fun, bounds, args, constraints)
+    options = RunOptions.checked(devices, checkpoint, progress, time_limit)
+    return _search(problem, method, Request(tol, as_key(key)), max_evals, options)
 
 
 def find_minima(
@@ -144,6 +192,10 @@ def find_minima(
     max_minima: int = 1024,
     max_evals: Any = None,
     key: Any = None,
+    devices: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | Callable[[Report], Any] | None = None,
+    time_limit: float | None = None,
 ) -> Minima:
     """List the local minima of `fun(x, *args)` over a box, best first.
 
@@ -160,9 +212,10 @@ def find_minima(
     [-1.03, 0.97]
     """
     check_count("max_minima", max_minima)
-    problem = _problem(fun, args, flatten_bounds(bounds), constraints)
+    problem = make_problem(fun, bounds, args, constraints)
     request = Request(None, as_key(key), max_minima, bool(only_global))
-    return _solve(*_plan(problem, method, request, max_evals))
+    options = RunOptions.checked(devices, checkpoint, progress, time_limit)
+    return _search(problem, method, request, max_evals, options)
 
 
 def minimize_local(
@@ -194,7 +247,7 @@ def minimize_local(
     if gtol is not None:
         check_number("gtol", gtol, allow_zero=True)
     settings = _settings("cg" if method is None else method, LocalMethod, LOCAL_METHODS)
-    start, lower, upper, layout = flatten_start(x0, bounds)
+    start, lower, upper, layout = flatten_start(x0, bounds, inward=isinstance(fun, Blackbox))
     problem = _problem(fun, args, (lower, upper, layout))
     solver = LocalSolver.plan(problem, settings, start, bounds is not None, gtol, max_steps)
-    return _solve(solver, problem)
+    return _solve(solver, problem, RunOptions(progress=False))

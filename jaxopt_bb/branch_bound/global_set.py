@@ -82,7 +82,7 @@ class GlobalSetSolver(IntervalSolver):
 
     def merge_notes(self, states: Sequence[Search]) -> Notes:
         entries = [state.notes.archive.entries for state in states]
-        both = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *entries)
+        both = jax.device_get(Finds.joined(*entries))
         earlier = min(float(state.notes.archive.least_dropped) for state in states)
         kept, dropped = np.split(np.argsort(both.fun, kind="stable"), [self.max_minima])
         lost = np.where(both.fun < np.inf, both.bound, np.inf)[dropped].min(initial=earlier)
@@ -112,6 +112,11 @@ class GlobalSetSolver(IntervalSolver):
         )
         return archive._replace(entries=entries), tally, (stayed | ~listed).all()
 
+    def lower_bound(self, problem: Problem, state: Search) -> Array:
+        entries = state.notes.archive.entries
+        listed = least(entries.bound, entries.fun < jnp.inf)
+        return jnp.minimum(super().result(problem, state).lower_bound, listed)
+
     def result(self, problem: Problem, state: Search) -> Minima:
         tally, cut = state.tally, self._cut(state.tally.fun)
         archive = self._relevant(state).consolidated(_sizes(problem)[1])
@@ -132,6 +137,4 @@ class GlobalSetSolver(IntervalSolver):
             ((unlisted > cut) & attained.any() & feasible, Status.PROVED_COMPLETE),
             otherwise=self.shortfall(problem, state, open_bound < jnp.inf),
         )
-        # Without a proof, the best point still belongs on the list.
-        best = Finds.of(tally.x[:, None], tally.fun[None], tally).where(archive.count == 0)
-        return archive.add(best, _sizes(problem)[1]).minima(problem, tally, status)
+        return archive.minima(problem, tally, status)

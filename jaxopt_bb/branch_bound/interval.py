@@ -9,7 +9,7 @@ from jaxopt_bb.branch_bound.search import check_pool_settings, pool_shape
 from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.core.solver import Method, Request, Solver
 from jaxopt_bb.core.tolerance import Tolerance
-from jaxopt_bb.intervals.enclosure import enclosure_of
+from jaxopt_bb.intervals.enclosure import budget_for, enclosure_of
 from jaxopt_bb.local.batch import check_local, runner_for
 from jaxopt_bb.local.walk import LocalMethod
 
@@ -50,6 +50,7 @@ class IntervalBB(Method):
             self.capacity,
             cpu_batch=256 if work < 1000 else 64,
             depth=min(64 + 24 * n, 512),
+            record_bytes=(3 * n + 1 + work // 64) * problem.dtype.itemsize,
         )
         shared: dict[str, Any] = {
             "batch": max(batch, 2),
@@ -57,8 +58,7 @@ class IntervalBB(Method):
             "tol": Tolerance.of(request.tol, problem.dtype),
             "runner": runner_for(problem, self.local),
         }
-        # About the same time for any function: some tens of seconds on a CPU.
-        budget = min(max(2_000_000_000 // work, 100_000), 20_000_000)
+        budget = budget_for(work)
         if request.max_minima is None:
             return IntervalSolver(**shared), budget
         return GlobalSetSolver(**shared, max_minima=request.max_minima), budget

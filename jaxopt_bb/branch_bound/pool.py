@@ -160,9 +160,9 @@ class Pool:
         size, blocks_used = self.size + opened, self.blocks_used + 1
         return Pool(self._stored(parts), references, size, blocks_used, self.rows, self.batch)
 
-    def donate(self) -> tuple["Pool", Packet]:
+    def donate(self, wanted: ArrayLike) -> tuple["Pool", Packet]:
         """Give up every other one of the oldest regions, which are the largest."""
-        count = jnp.minimum(self.size // 2, self.batch)
+        count = jnp.where(wanted, jnp.minimum(self.size // 2, self.batch), 0)
         given = self._decode(jnp.maximum(self.references[1 : 2 * self.batch : 2], 0), count)
         records = self.read(given.address, np.arange(self.rows, dtype=np.int32)[:, None])
         place = jnp.arange(self.references.size, dtype=jnp.int32)
@@ -171,9 +171,12 @@ class Pool:
         return pool, Packet(records, jnp.where(given.live, given.tag, CLOSED)[None])
 
     def receive(self, packet: Packet) -> "Pool":
-        """An empty pool with the packet's regions."""
-        emptied = dataclasses.replace(self, blocks_used=jnp.zeros_like(self.blocks_used))
-        return emptied.push([packet.records], packet.tags)
+        """With the packet's regions on top. Unless it is empty, the pool must have room."""
+        used = jnp.where(self.size > 0, self.blocks_used, 0)
+        pool = dataclasses.replace(self, blocks_used=used).push([packet.records], packet.tags)
+        return dataclasses.replace(
+            pool, blocks_used=used + (pool.size > self.size).astype(used.dtype)
+        )
 
     def used_blocks(self) -> np.ndarray:
         """On the host: the blocks in use, as [block, row, lane]."""
@@ -184,10 +187,10 @@ class Pool:
         """On the host: the references in use."""
         return np.asarray(self.references)[: int(self.size)]
 
-    def rebuilt(self, blocks: np.ndarray, references: np.ndarray) -> "Pool":
-        """On the host: a pool with these contents, its capacity doubled until a block is free."""
+    @staticmethod
+    def holding(blocks: np.ndarray, references: np.ndarray, capacity: int) -> "Pool":
+        """On the host: a pool with these contents. `capacity` is doubled until a block is free."""
         used, rows, batch = blocks.shape
-        capacity = self.blocks
         while capacity <= used:
             capacity *= 2
         if capacity * batch * max(rows, 2**TAG_BITS) > _LARGEST_INDEX:
@@ -208,7 +211,7 @@ class Pool:
             references.append(((renumbered + below) * span + old % span).astype(np.int32))
             blocks.append(pool.used_blocks()[kept])
             below += kept.size
-        return pools[0].rebuilt(np.concatenate(blocks), np.concatenate(references))
+        return Pool.holding(np.concatenate(blocks), np.concatenate(references), pools[0].blocks)
 
 
 def _reference_count(blocks: int, batch: int) -> int:

@@ -37,11 +37,11 @@ def check_pool_settings(batch: int | None, capacity: int | None) -> None:
 
 
 def pool_shape(
-    batch: int | None, capacity: int | None, *, cpu_batch: int, depth: int
+    batch: int | None, capacity: int | None, *, cpu_batch: int, depth: int, record_bytes: int
 ) -> tuple[int, int]:
     """The batch size and the number of free blocks, by default one for each level of `depth`."""
     if batch is None:
-        batch = backend.batch_size(cpu_batch)
+        batch = backend.batch_size(cpu_batch, bytes_per_lane=depth * record_bytes)
         # A small pool gets further with narrow steps.
         while capacity is not None and batch > 1 and batch * 16 > capacity:
             batch //= 2
@@ -89,17 +89,30 @@ class TreeSolver(DivisibleSolver):
     def trimmed(self, state: Search) -> Search:
         return state if int(state.pool.size) else state._replace(pool=None)  # type: ignore[arg-type]
 
+    def saved(self, state: Search) -> Any:
+        pool = Pool.merge([state.pool])
+        contents: Any = {"blocks": pool.used_blocks(), "references": pool.used_references()}
+        return state._replace(pool=contents)
+
+    def restored(self, saved: Any) -> tuple[Self, Search]:
+        # The batch size is the checkpoint's, even if this backend would choose another.
+        pool = Pool.holding(**saved.pool, capacity=self.spare_blocks + 1)
+        return dataclasses.replace(self, batch=pool.batch), saved._replace(pool=pool)
+
     def for_lanes(self) -> Self | None:
         # A CPU is already full with one lane's batch, and waits for no slower lane this way.
         if backend.on_cpu():
             return None
         return dataclasses.replace(self, batch=min(self.batch, 64))
 
+    def lower_bound(self, problem: Problem, state: Search) -> Array:
+        return self.result(problem, state).lower_bound
+
     def workload(self, state: Search) -> Array:
         return state.pool.size
 
-    def donate(self, state: Search) -> tuple[Search, Packet]:
-        pool, packet = state.pool.donate()
+    def donate(self, state: Search, wanted: Array) -> tuple[Search, Packet]:
+        pool, packet = state.pool.donate(wanted)
         return state._replace(pool=pool), packet
 
     def receive(self, state: Search, packet: Packet) -> Search:
@@ -107,7 +120,7 @@ class TreeSolver(DivisibleSolver):
 
     def idle_copy(self, state: Search) -> Search:
         pool = state.pool
-        empty = pool.rebuilt(pool.used_blocks()[:0], pool.used_references()[:0])
+        empty = Pool.holding(pool.used_blocks()[:0], pool.used_references()[:0], pool.blocks)
         return Search(empty, state.tally.without_work(), *jax.tree.map(np.array, state[2:]))
 
     def merge(self, states: Sequence[Search]) -> Search:

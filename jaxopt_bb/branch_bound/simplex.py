@@ -24,7 +24,11 @@ def kuhn_corners(dimension: int) -> np.ndarray:
     Bit k of a corner's number is its coordinate k. Each of the n! simplices is a path from corner
     0 that raises the coordinates in one order.
     """
-    orders = np.array(list(itertools.permutations(range(dimension))))
+    return kuhn_paths(np.array(list(itertools.permutations(range(dimension)))))
+
+
+def kuhn_paths(orders: np.ndarray) -> np.ndarray:
+    """Those of Kuhn's simplices whose orders are the rows given."""
     return np.pad(np.cumsum(1 << orders, axis=1), ((0, 0), (1, 0))).T
 
 

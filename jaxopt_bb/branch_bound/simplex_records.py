@@ -71,6 +71,11 @@ class SimplexRecords:
 
         return staged(gather)
 
+    def of_pool(self, pool: Pool) -> "SimplexRecords":
+        """With the lattice that the pool's records are on."""
+        words = pool.rows // (self.vertex_count + 1) - 1 - self.weighted
+        return dataclasses.replace(self, lattice=dataclasses.replace(self.lattice, words=words))
+
     def refined(self, pool: Pool) -> tuple["SimplexRecords", Pool]:
         """On the host: the same simplices on the next finer lattice."""
         old, new = self.lattice, self.lattice.finer()
@@ -79,4 +84,6 @@ class SimplexRecords:
         coordinates = old.unpack(fields[: old.words]).astype(old.dtype) << (new.bits - old.bits)
         fields = np.concatenate([new.pack(coordinates), fields[old.words :]])
         blocks = fields.swapaxes(0, 1).reshape(len(blocks), -1, pool.batch)
-        return dataclasses.replace(self, lattice=new), pool.rebuilt(blocks, pool.used_references())
+        return dataclasses.replace(self, lattice=new), Pool.holding(
+            blocks, pool.used_references(), pool.blocks
+        )

@@ -11,10 +11,16 @@ from pathlib import Path
 from typing import Any
 
 from jaxopt_bb.cli.formula import parse_formula, parse_number
-from jaxopt_bb.cli.tokens import plain
+from jaxopt_bb.cli.tokens import plain, tokenize
+from jaxopt_bb.core.constraints import Constraint
 
 Ranges = dict[str, tuple[float, float]]
 
+_RELATIONS = {
+    **dict.fromkeys(("<=", "<"), (-math.inf, 0)),
+    **dict.fromkeys((">=", ">"), (0, math.inf)),
+    "=": (0, 0),
+}
 _PYTHON_NAME = re.compile(r"(?P<where>.+\.py|[A-Za-z_][\w.]*):(?P<name>[A-Za-z_]\w*)")
 
 
@@ -50,6 +56,21 @@ def read_function(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
         return _by_signature(_load(match["where"], match["name"]), names)
     if text.strip().endswith(".py"):
         raise ValueError(f"Name the function in the file too: {text}:NAME.")
+    return _formula(text, names)
+
+
+def read_constraint(text: str, names: Sequence[str]) -> Constraint:
+    """Two formulas joined by <=, >= or =."""
+    relations = [t for t in tokenize(text) if t.kind == "symbol" and t.text in _RELATIONS]
+    if len(relations) != 1:
+        raise ValueError(f"A constraint needs one <=, >= or =, as in 'x + y <= 1', not {text!r}.")
+    at, relation = relations[0].position, relations[0].text
+    after = at + 1 + text.startswith("=", at + 1)
+    left, right = (_formula(side, names) for side in (text[:at], text[after:]))
+    return Constraint(lambda x: left(x) - right(x), *_RELATIONS[relation])
+
+
+def _formula(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
     formula = parse_formula(text, names)
     return lambda x: formula(dict(zip(names, x, strict=True)))
 

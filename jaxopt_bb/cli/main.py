@@ -5,20 +5,17 @@ import importlib.metadata
 import os
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 import jax
 
-import jaxopt_bb as bb
 from jaxopt_bb.api import METHODS
 from jaxopt_bb.branch_bound.edge_rules import EDGE_RULES
-from jaxopt_bb.cli import summary
+from jaxopt_bb.cli import commands
 from jaxopt_bb.cli.formula import parse_number
-from jaxopt_bb.cli.inputs import read_function, read_ranges
-from jaxopt_bb.core.solver import Method
 
-EXIT_SUCCESS, EXIT_STOPPED_SHORT, EXIT_BAD_INPUT = 0, 1, 2
+EXIT_SUCCESS, EXIT_STOPPED_SHORT, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 0, 1, 2, 130
 
 
 def _number(text: str) -> float:
@@ -28,20 +25,48 @@ def _number(text: str) -> float:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
+def _add_problem_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("function", help="a formula in quotes, file.py:name or module:name")
+    add("bounds", nargs="*", metavar="x=LOW:HIGH", help="one for each variable")
+    add("--constraint", action="append", default=[], help="such as 'x + y <= 1'; may be repeated")
+    add("--blackbox", action="store_true", help="the Python function is not written in JAX")
+    add("--method", type=str.lower, choices=METHODS)
+    add("--max-evals", type=_number, help="a cap on evaluations")
+    add("--time-limit", type=_number, metavar="SECONDS")
+    add("--seed", type=int, default=0, help="for the randomized methods")
+    add("--checkpoint", metavar="FILE", help="save the search there, and resume from it")
+    add("--progress", action=argparse.BooleanOptionalAction, help="by default only at a terminal")
+    add("--plot", metavar="FILE", help="draw the result, as .png, .svg or .pdf")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxopt-bb", description="Global optimization with JAX.")
     parser.add_argument("--version", action="version", version=_version())
-    commands = parser.add_subparsers(dest="command", required=True)
-    command = commands.add_parser("minimize", help="find the global minimum over a box")
-    command.set_defaults(run=_minimize)
-    command.add_argument("function", help="a formula in quotes, file.py:name or module:name")
-    command.add_argument("bounds", nargs="*", metavar="x=LOW:HIGH", help="one for each variable")
-    command.add_argument("--method", type=str.lower, choices=METHODS)
-    command.add_argument("--tol", type=_number, help="the gap to prove")
-    command.add_argument("--max-evals", type=_number, help="a cap on evaluations")
-    command.add_argument("--lipschitz", type=_number, help="the constant of the simplicial method")
-    command.add_argument("--edge-rule", choices=EDGE_RULES, help="of the simplicial method")
-    command.add_argument("--json", action="store_true", help="print JSON instead of a summary")
+    subparsers = parser.add_subparsers(dest="command", required=True)
+
+    def command(
+        name: str, run: Callable[[argparse.Namespace], bool], summary: str
+    ) -> argparse.ArgumentParser:
+        added = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        added.set_defaults(run=run)
+        added.add_argument("--device", help="cpu, gpu or tpu; a search uses all of that kind")
+        added.add_argument("--json", action="store_true", help="print JSON instead of a summary")
+        return added
+
+    minimize = command("minimize", commands.minimize, "find the global minimum over a box")
+    _add_problem_arguments(minimize)
+    minimize.add_argument("--tol", type=_number, help="the gap to prove")
+    minimize.add_argument("--seeds", type=int, metavar="N", help="run N seeds; show their spread")
+    minimize.add_argument("--lipschitz", type=_number, help="the simplicial method's constant")
+    minimize.add_argument("--edge-rule", choices=EDGE_RULES, help="of the simplicial method")
+
+    minima = command("minima", commands.minima, "list the local minima in a box")
+    _add_problem_arguments(minima)
+    minima.add_argument("--only-global", action="store_true", help="the global ones, with a proof")
+    minima.add_argument("--max-minima", type=int, default=1024)
+
+    command("check", commands.check, "show the devices, and test the rounding margins on one")
     return parser
 
 
@@ -76,29 +101,6 @@ def _cache_compilations() -> None:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-def _method(options: argparse.Namespace) -> Method | str | None:
-    if options.lipschitz is None and options.edge_rule is None:
-        return options.method
-    if options.method not in (None, "simplicial"):
-        raise ValueError("--lipschitz and --edge-rule belong to --method simplicial.")
-    return bb.SimplicialBB(options.lipschitz, options.edge_rule or "midpoint")
-
-
-def _minimize(options: argparse.Namespace) -> bool:
-    ranges = read_ranges(options.bounds)
-    fun = read_function(options.function, list(ranges))
-    result = bb.minimize(
-        fun,
-        list(ranges.values()),
-        method=_method(options),
-        tol=options.tol,
-        max_evals=options.max_evals,
-    )
-    described = summary.describe_result(result, list(ranges))
-    (summary.print_json if options.json else summary.print_result)(described)
-    return result.success
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     options = _parse(sys.argv[1:] if argv is None else argv)
@@ -107,5 +109,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return EXIT_SUCCESS if options.run(options) else EXIT_STOPPED_SHORT
     except (ValueError, TypeError) as error:
-        print(f"jaxopt-bb: {error}", file=sys.stderr)
+        print(f"jaxopt-bb: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return EXIT_BAD_INPUT
+    except KeyboardInterrupt:
+        return EXIT_INTERRUPTED

@@ -10,7 +10,7 @@ import rich.console
 import rich.table
 import rich.text
 
-from jaxopt_bb import Result, Status
+from jaxopt_bb import Minima, Result, Status
 
 JSON_VERSION = 1
 
@@ -40,6 +40,26 @@ def describe_result(result: Result, names: Sequence[str]) -> dict[str, Any]:
     return {"x": _point(result.x, names), **values, **_verdict(result)}
 
 
+def describe_minima(minima: Minima, names: Sequence[str]) -> dict[str, Any]:
+    """The list in plain Python values."""
+    count = int(minima.count)
+    rows = zip(np.asarray(minima.x)[:count], np.asarray(minima.fun), strict=False)
+    listed = [{"x": _point(x, names), "fun": _number(fun)} for x, fun in rows]
+    return {"count": count, "minima": listed, **_verdict(minima)}
+
+
+def describe_spread(values: np.ndarray, best_seed: int, tol: float) -> dict[str, Any]:
+    """How the best values of many seeds are spread."""
+    levels = {"least": 0, "lower_quartile": 0.25, "median": 0.5, "upper_quartile": 0.75, "most": 1}
+    quantiles = np.quantile(values, list(levels.values()), method="inverted_cdf")
+    return {
+        "count": values.size,
+        "best_seed": best_seed,
+        "at_best": int((values <= values.min() + tol).sum()),
+        **dict(zip(levels, map(_number, quantiles), strict=True)),
+    }
+
+
 def print_json(described: dict[str, Any]) -> None:
     print(json.dumps({"version": JSON_VERSION, **described}, allow_nan=False, indent=2))
 
@@ -48,11 +68,16 @@ def _shown(value: float | None) -> str:
     return "none" if value is None else f"{value:.12g}"
 
 
-def _print_rows(rows: Sequence[Sequence[str]]) -> None:
+def print_rows(rows: Sequence[Sequence[str]]) -> None:
     grid = rich.table.Table.grid(padding=(0, 2))
     for row in rows:
-        grid.add_row(*map(rich.text.Text, row))
-    rich.console.Console().print(grid)
+        grid.add_row(*(rich.text.Text(cell, overflow="fold") for cell in row))
+    console = rich.console.Console()
+    if not console.is_terminal:
+        console.width = 10_000
+    with console.capture() as drawn:
+        console.print(grid)
+    print(*(line.rstrip() for line in drawn.get().splitlines()), sep="\n")
 
 
 def _work(described: dict[str, Any]) -> str:
@@ -62,7 +87,7 @@ def _work(described: dict[str, Any]) -> str:
 
 def print_result(described: dict[str, Any]) -> None:
     point = ", ".join(f"{name} = {_shown(value)}" for name, value in described["x"].items())
-    _print_rows(
+    print_rows(
         [
             ("minimum", _shown(described["fun"])),
             ("at", point),
@@ -70,5 +95,20 @@ def print_result(described: dict[str, Any]) -> None:
             ("certified", "yes" if described["certified"] else "no"),
             ("work", _work(described)),
         ]
+    )
+    if spread := described.get("seeds"):
+        print(
+            f"That is seed {spread['best_seed']}; {spread['at_best']:,} of {spread['count']:,} seeds did as well."
+        )
+        print_rows([(name.replace("_", " "), _shown(spread[name])) for name in list(spread)[3:]])
+    print(described["message"])
+
+
+def print_minima(described: dict[str, Any]) -> None:
+    if described["minima"]:
+        rows = [[_shown(v) for v in (m["fun"], *m["x"].values())] for m in described["minima"]]
+        print_rows([["minimum", *described["minima"][0]["x"]], *rows])
+    print(
+        f"{described['count']:,} found, {'certified' if described['certified'] else 'not certified'}; {_work(described)}"
     )
     print(described["message"])

@@ -1,6 +1,6 @@
 """A list of minima of fixed capacity: sorted, and with nearby finds merged into one entry."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,11 @@ from jaxopt_bb.core.problem import Problem, count_dtype
 from jaxopt_bb.core.result import Minima
 from jaxopt_bb.core.status import Status, first_status, is_proof
 from jaxopt_bb.core.tally import Tally
+
+
+def merge_radius(problem: Problem) -> Array:
+    """The default distance, in each variable, within which two minimizers are one."""
+    return (1e-5 if problem.dtype == np.float64 else 2e-3) * problem.width
 
 
 class Finds(NamedTuple):
@@ -30,6 +35,9 @@ class Finds(NamedTuple):
         """Single points, found now."""
         now = jnp.stack([tally.nfev, tally.njev, tally.nodes])
         return cls(x, fun, x, x, fun, jnp.broadcast_to(now[:, None], (3, fun.size)))
+
+    def joined(*parts: "Finds") -> "Finds":
+        return jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *parts)
 
     def where(self, keep: Array) -> "Finds":
         return self._replace(fun=jnp.where(keep, self.fun, jnp.inf))
@@ -76,9 +84,14 @@ class Archive(NamedTuple):
         ]
 
     def _appended(self, finds: Finds) -> "Archive":
-        both = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), self.entries, finds)
-        kept, dropped = jnp.split(jnp.argsort(both.fun), [self.entries.fun.size])
-        lost = jnp.where(both.fun < jnp.inf, both.bound, jnp.inf)[dropped].min()
+        both = self.entries.joined(finds)
+        return self._replace(entries=both).truncated(self.entries.fun.size)
+
+    def truncated(self, capacity: int) -> "Archive":
+        """Sorted, and with no more than the best `capacity` entries."""
+        both = self.entries
+        kept, dropped = jnp.split(jnp.argsort(both.fun), [capacity])
+        lost = jnp.where(both.fun < jnp.inf, both.bound, jnp.inf)[dropped].min(initial=jnp.inf)
         entries = jax.tree.map(lambda field: field[..., kept], both)
         return Archive(entries, jnp.minimum(self.least_dropped, lost))
 
@@ -102,9 +115,24 @@ class Archive(NamedTuple):
         dropped = jnp.where(self.least_dropped <= cut, self.least_dropped, jnp.inf)
         return self.only(self.entries.fun <= cut)._replace(least_dropped=dropped)
 
+    def outcome(
+        self,
+        problem: Problem,
+        tally: Tally,
+        status: ArrayLike,
+        max_minima: int | None,
+        only_global: bool,
+    ) -> Any:
+        """What the caller asked a sampling method for: a `Result`, or `Minima`."""
+        if max_minima is None:
+            return tally.result(problem, status)
+        archive = self.truncated(max_minima)
+        return (archive.best_only(tally) if only_global else archive).minima(problem, tally, status)
+
     def minima(self, problem: Problem, tally: Tally, status: ArrayLike) -> Minima:
-        order = jnp.argsort(self.entries.fun)
-        entries = jax.tree.map(lambda field: field[..., order], self.entries)
+        """The list; if a run was cut short before it had an entry, its best point."""
+        best = Finds.of(tally.x[:, None], tally.fun[None], tally).where(self.count == 0)
+        entries = self._appended(best).entries
         x, low, high = (
             jnp.where(entries.fun < jnp.inf, field, jnp.nan).T
             for field in (entries.x, entries.low, entries.high)
@@ -117,7 +145,14 @@ class Archive(NamedTuple):
         )
         when, proved = entries.found_after.T, is_proof(status)
         return Minima(
-            x, entries.fun, self.count, Box(low, high), when, proved, status, **tally.counters
+            x,
+            entries.fun,
+            self._replace(entries=entries).count,
+            Box(low, high),
+            when,
+            proved,
+            status,
+            **tally.counters,
         )
 
 

@@ -1,6 +1,7 @@
 """What differs between a CPU and an accelerator."""
 
 import functools
+import math
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -21,15 +22,35 @@ _CPU_OPTIONS: dict[str, Any] = {
 _QUICK_CPU_OPTIONS = {**_CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False}
 
 
-def on_cpu() -> bool:
-    """Whether new computations run on a CPU."""
+def current_device() -> Any:
+    """The device on which new computations run."""
     device = jax.default_device.value
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
+    return (
+        jax.local_devices(backend=device)[0]
+        if device is None or isinstance(device, str)
+        else device
+    )
 
 
-def batch_size(cpu: int) -> int:
-    """Regions per step: `cpu`, chosen to stay in cache, or enough to fill an accelerator."""
-    return cpu if on_cpu() else 64 * cpu
+def on_cpu() -> bool:
+    return current_device().platform == "cpu"
+
+
+def _memory() -> float:
+    return (current_device().memory_stats() or {}).get("bytes_limit", math.inf)
+
+
+def batch_size(cpu: int, bytes_per_lane: int = 0) -> int:
+    """Lanes per step: `cpu`, chosen to stay in cache, or enough to fill an accelerator.
+
+    There the batch is halved until its buffers fit in an eighth of the memory, and in 2 GB.
+    """
+    if on_cpu():
+        return cpu
+    batch = 64 * cpu
+    while batch > cpu and batch * bytes_per_lane > min(_memory() / 8, 2**31):
+        batch //= 2
+    return batch
 
 
 def stream_count() -> int:

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxopt_bb.core.pytrees import is_traced, namespace, pytree
 
@@ -43,7 +42,7 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def unflatten(self, flat: Array) -> Any:
+    def unflatten(self, flat: Any) -> Any:
         """The structure for `flat[..., size]`; leading axes stay in front of every leaf."""
         if self.shapes == ((self.size,),):
             return self.treedef.unflatten([flat])
@@ -154,8 +153,13 @@ def as_box(bounds: Any) -> Box:
     raise TypeError(f"bounds must be {_FORMS}, not {bounds!r}.")
 
 
-def flatten_bounds(bounds: Any, *, finite: bool = True) -> tuple[Any, Any, Layout]:
-    """The flat lower and upper corners, checked, and the layout of `x`."""
+def flatten_bounds(
+    bounds: Any, *, finite: bool = True, inward: bool = False, dtype: Any = None
+) -> tuple[Any, Any, Layout]:
+    """The flat lower and upper corners, checked, and the layout of `x`.
+
+    Rounding to float32 can move a bound outward, which `inward` undoes.
+    """
     box = as_box(bounds)
     (lows, treedef), (highs, upper_treedef) = _leaves(box.lower), _leaves(box.upper)
     if treedef != upper_treedef:
@@ -178,10 +182,14 @@ def flatten_bounds(bounds: Any, *, finite: bool = True) -> tuple[Any, Any, Layou
     layout = Layout(treedef, tuple(low.shape for low, _ in corners))
     if layout.size == 0:
         raise ValueError(f"bounds is empty; give {_FORMS}.")
-    dtype = precision_of(box)
+    dtype = precision_of(box) if dtype is None else dtype
     lower, upper = (_concatenate(side, dtype) for side in zip(*corners, strict=True))
     if not is_traced((lower, upper)):
         _check_corners(lower, upper, layout, finite)
+        if inward:
+            low, high = (_concatenate(side, np.dtype(float)) for side in zip(*corners, strict=True))
+            lower = np.where(lower < low, np.nextafter(lower, upper), lower)
+            upper = np.where(upper > high, np.nextafter(upper, lower), upper)
     return lower, upper, layout
 
 
@@ -199,7 +207,7 @@ def _check_corners(lower: np.ndarray, upper: np.ndarray, layout: Layout, finite:
             raise ValueError(f"The bounds ({lower[i]}, {upper[i]}) of {layout.name(i)} {fault}.")
 
 
-def flatten_start(x0: Any, bounds: Any) -> tuple[Any, Any, Any, Layout]:
+def flatten_start(x0: Any, bounds: Any, inward: bool) -> tuple[Any, Any, Any, Layout]:
     """The flat start of a local search, its lower and upper corners, and the layout of `x0`."""
     leaves, treedef = _leaves(x0)
     arrays = [_real_array(leaf, "x0") for leaf in leaves]
@@ -221,11 +229,11 @@ def flatten_start(x0: Any, bounds: Any) -> tuple[Any, Any, Any, Layout]:
             lows = zip(_leaves(box.lower)[0], arrays, strict=True)
             widened = [namespace(low).broadcast_to(low, like.shape) for low, like in lows]
             box = Box(jax.tree.unflatten(treedef, widened), box.upper)
-    lower, upper, bounded = flatten_bounds(box, finite=False)
+    lower, upper, bounded = flatten_bounds(box, finite=False, inward=inward, dtype=dtype)
     is_vector = bounded.treedef == jax.tree.structure(0)
     if bounded.size != layout.size or not (is_vector or bounded == layout):
         raise ValueError(
             f"bounds must match x0, which has {layout.size} variables as {treedef}; they have "
             f"{bounded.size} as {bounded.treedef}."
         )
-    return start, lower.astype(dtype), upper.astype(dtype), layout
+    return start, lower, upper, layout

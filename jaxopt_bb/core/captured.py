@@ -13,6 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_bb.core.blackbox import Blackbox
+
 Path = tuple[Any, ...]
 Snapshot = dict[Path, Any]
 
@@ -69,6 +71,8 @@ def _parts(value: Any) -> list[tuple[Any, Any]]:
         return [("self", value.__self__), ("function", value.__func__)]
     if isinstance(value, functools.partial):
         return [("function", value.func), ("args", value.args), ("keywords", value.keywords)]
+    if isinstance(value, Blackbox):
+        return []  # it reads its own state anew at every call
     kind = value if isinstance(value, type) else type(value)
     if _from_library(kind.__module__):
         return []

@@ -55,7 +55,7 @@ def _differences(
     first, second = jnp.clip(first, lower, upper), jnp.clip(second, lower, upper)
     moved = jnp.concatenate([x[:1], first, second])
     axes = jnp.concatenate([jnp.zeros(1, int), jnp.arange(x.size), jnp.arange(x.size)])
-    values = lax.map(lambda probe: fun(x.at[probe[0]].set(probe[1])), (axes, moved))
+    values = lax.map(lambda probe: fun(x.at[probe[0]].set(probe[1])), (axes, moved), batch_size=256)
     value = values[0]
     rises = jnp.moveaxis(values[1:] - value, 0, -1)
     a, b = first - x, second - x

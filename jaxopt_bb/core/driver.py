@@ -1,39 +1,119 @@
 """The one loop that runs every method."""
 
+import contextlib
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import numpy as np
+import jax
 
 from jaxopt_bb.core import backend
+from jaxopt_bb.core.options import RunOptions
 from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.core.programs import programs_for, run_traced
 from jaxopt_bb.core.pytrees import is_eager
 from jaxopt_bb.core.solver import DivisibleSolver, Solver
+from jaxopt_bb.core.status import Status
 from jaxopt_bb.core.streams import Streams
+from jaxopt_bb.core.watch import Watch
 
-# A search that ends within this many steps is not worth a second thread.
+# A search that ends within this many steps is not worth dividing.
 _STEPS_ALONE = 128
-# Long enough that meeting costs little, short enough that a stream without work soon gets some.
-_STEPS_PER_ROUND = 128
+_NO_LIMIT = 2**62
 
 
-def run(solver: Solver, problem: Problem) -> Any:
+def run(solver: Solver, problem: Problem, options: RunOptions) -> Any:
     """Run `solver` to its end, and return its result with a flat `x`."""
     if not is_eager((solver, problem)):
-        return run_traced(solver, problem)
-    state = programs_for(solver, problem).init(solver, problem)
-    while True:
-        programs = programs_for(solver, problem)
-        state, done = programs.advance(solver, problem, state, np.int32(_STEPS_ALONE))
-        if done:
-            grown = solver.grown(state)
-            if grown is None:
-                return programs.result(solver, problem, solver.trimmed(state))
-            solver, state = grown
-        elif isinstance(solver, DivisibleSolver) and (count := backend.stream_count()) > 1:
-            with ThreadPoolExecutor(count) as threads:
-                streams = Streams(solver, problem, state, count, threads)
-                while streams.run_round(_STEPS_PER_ROUND):
-                    pass
-                state = streams.merged()
+        options.refuse_under_tracing()
+        return run_traced(solver, problem, options.mesh)
+    solver, problem = jax.device_put((solver, problem))
+    with Watch(problem, options).active() as watch:
+        search = _Search(solver, problem, options, watch)
+        stop = search.run()
+        watch.save(search.solver, search.state)
+        watch.report(search.solver, search.state)
+        result, error = search.result(stop), watch.error
+    if error is not None:
+        raise _with_findings(
+            error, result._stopped(Status.INTERRUPTED)._unflattened(problem.layout)
+        )
+    if watch.interrupted and not stop:
+        raise KeyboardInterrupt  # The search had ended anyway, so it is the caller who is to stop.
+    return result
+
+
+def _with_findings(error: BaseException, partial: Any) -> BaseException:
+    with contextlib.suppress(AttributeError):
+        error.partial_result = partial  # type: ignore[attr-defined]
+        error.add_note(f"The search so far, also in this error's partial_result:\n{partial!r}")
+    return error
+
+
+class _Search:
+    """An eager run. The solver changes only when it outgrows its buffers."""
+
+    def __init__(self, solver: Solver, problem: Problem, options: RunOptions, watch: Watch) -> None:
+        self._problem, self._options, self._watch = problem, options, watch
+        self.solver, self.state = watch.resumed(
+            solver, programs_for(solver, problem).init(solver, problem)
+        )
+        self._streams = 1
+        if isinstance(solver, DivisibleSolver) and not problem.calls_back:
+            self._streams = backend.stream_count() if options.mesh is None else options.mesh.size
+
+    def run(self) -> int:
+        """Returns the status with which the host stopped the search, or 0."""
+        programs = programs_for(self.solver, self._problem)
+        if not programs.is_warm:
+            self.state = programs.advance_briefly(self.solver, self._problem, self.state, 0)[0]
+            programs.is_warm = True
+        self._watch.start()
+        while True:
+            done, stop = self._alone(_NO_LIMIT if self._streams == 1 else _STEPS_ALONE)
+            if done and (grown := self.solver.grown(self.state)) is not None:
+                self.solver, self.state = grown
+            elif done:
+                return stop if self._problem.calls_back else 0
+            elif not stop:
+                stop = self._divided()
+            if stop:
+                return stop
+
+    def _alone(self, steps: int) -> tuple[bool, int]:
+        programs, watch, taken = programs_for(self.solver, self._problem), self._watch, 0
+        while taken < steps:
+            most = min(steps - taken, 1 + taken // 8 if watch.wants_every_step else _NO_LIMIT)
+            self.state, done, more = programs.advance_briefly(
+                self.solver, self._problem, self.state, most
+            )
+            taken, wishes = taken + more, watch.wishes()
+            # Every process runs this part for itself, and none may stop before the others know.
+            stop = 0 if self._options.spans_processes and self._streams > 1 else wishes.stop
+            if done or stop:
+                return done, stop
+            watch.grant(wishes, self.solver, lambda: self.state)
+        return False, 0
+
+    def _divided(self) -> int:
+        solver, mesh = self.solver, self._options.mesh
+        assert isinstance(solver, DivisibleSolver)
+        with ThreadPoolExecutor(self._streams) as threads:
+            if mesh is None:
+                team: Any = Streams(solver, self._problem, self.state, self._streams, threads)
+            else:
+                from jaxopt_bb.core.mesh import MeshStreams  # its imports are slow
+
+                team = MeshStreams(solver, self._problem, self.state, mesh)
+            while True:
+                goes_on, wishes = team.run_round(self._watch)
+                if wishes.stop or not goes_on:
+                    self.state = jax.device_put(team.merged())
+                    return wishes.stop
+                self._watch.grant(wishes, solver, team.merged)
+
+    def result(self, stop: int) -> Any:
+        programs = programs_for(self.solver, self._problem)
+        result = programs.result(self.solver, self._problem, self.solver.trimmed(self.state))
+        if self._problem.calls_back:
+            jax.block_until_ready(result)  # polishing calls the function too
+        return result._stopped(Status(stop)) if stop and not result.certified else result

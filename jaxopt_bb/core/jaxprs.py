@@ -141,7 +141,7 @@ def fingerprint(jaxpr: Any) -> tuple[str, bool]:
                     absorb(nested)
                 elif callable(value) or hasattr(value, "call_wrapped") or " at 0x" in repr(value):
                     complete = False
-                else:
+                elif value is not None:  # later versions of JAX add optional parameters
                     digest.update(f"{name}={value!r}".encode())
         absorb_atoms(inner.outvars)
 

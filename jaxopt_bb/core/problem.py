@@ -87,6 +87,8 @@ class Problem:
 
     def evaluate(self, points: Array, live: Array) -> Array:
         """The objective at the columns of `points`; +inf where it is NaN or `live` is false."""
+        if self.objective.program.is_blackbox:
+            return candidate(jax.vmap(self.objective, in_axes=1)(jnp.where(live, points, jnp.nan)))
         nothing = jnp.full(live.shape, jnp.inf, self.dtype)
         return self.map_live(lambda x, _: candidate(self.objective(x)), live, points, nothing)
 

@@ -41,8 +41,8 @@ class _Outcome:
 
     def _stopped(self, status: Status, *, void: bool = False) -> Self:
         """The same findings, unproved and with another status; `void` also withdraws any bound."""
-        code = jnp.full_like(self.status, int(status))
-        return dataclasses.replace(self, status=code, certified=code < 0)  # type: ignore[type-var]
+        code, unproved = jax.device_put((np.int32(status), np.False_))
+        return dataclasses.replace(self, status=code, certified=unproved)  # type: ignore[type-var]
 
     def _shown(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "detail"}

@@ -14,7 +14,8 @@ from jaxopt_bb.core.problem import Problem
 class Solver(abc.ABC):
     """A method fitted to one problem: pure functions over a state of fixed shape.
 
-    Subclasses are pytree dataclasses, whose static fields shape the compiled program.
+    Subclasses are pytree dataclasses, whose static fields shape the compiled program. The state
+    has a `tally`.
     """
 
     # Whether faster code for the loop is worth twice the time to compile it.
@@ -49,25 +50,37 @@ class Solver(abc.ABC):
         """On the host: the state without what `result` will not need, so that less is compiled."""
         return state
 
+    def saved(self, state: Any) -> Any:
+        """On the host: the pytree that a checkpoint holds. Its structure is part of that format."""
+        return state
+
+    def restored(self, saved: Any) -> tuple[Self, Any]:
+        """On the host: the solver and the state for what `saved` returned."""
+        return self, saved
+
     def for_lanes(self) -> Self | None:
         """The solver for each lane of a `vmap`, or None to run the lanes one after another."""
         return self
 
 
 class DivisibleSolver(Solver):
-    """A solver whose open work can be dealt out to several streams. Its state has a `tally`."""
+    """A solver whose open work can be dealt out to several streams."""
+
+    @abc.abstractmethod
+    def lower_bound(self, problem: Problem, state: Any) -> Array:
+        """What is proved so far."""
 
     @abc.abstractmethod
     def workload(self, state: Any) -> Array:
         """How many regions are open."""
 
     @abc.abstractmethod
-    def donate(self, state: Any) -> tuple[Any, Any]:
-        """The state without about half of its work, and that work as a packet of fixed shape."""
+    def donate(self, state: Any, wanted: Array) -> tuple[Any, Any]:
+        """The state less about half its work, if `wanted`, and that work as a packet."""
 
     @abc.abstractmethod
     def receive(self, state: Any, packet: Any) -> Any:
-        """A state that had no work, with the packet's."""
+        """A state that has room for a step, with the packet's work as well."""
 
     @abc.abstractmethod
     def idle_copy(self, state: Any) -> Any:

@@ -32,6 +32,8 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 24
     INFEASIBLE = 25
     NO_FEASIBLE_POINT = 26
+    TIME_LIMIT = 30
+    INTERRUPTED = 31
 
     @property
     def success(self) -> bool:
@@ -95,6 +97,14 @@ _MESSAGES = {
     Status.NO_FEASIBLE_POINT: (
         "No feasible point with a finite value was found, though one may exist. Raise max_evals, "
         "or check the constraints."
+    ),
+    Status.TIME_LIMIT: (
+        "The time limit was reached; this is the best point so far. Raise time_limit, and give a "
+        "checkpoint to go on from where a run stops."
+    ),
+    Status.INTERRUPTED: (
+        "The run was interrupted; this is the best point so far. With a checkpoint, the same call "
+        "goes on from here."
     ),
     Status.UNBOUNDED: "The function returned -inf. Tighten the bounds to exclude that point.",
     Status.PARTLY_UNDEFINED: (

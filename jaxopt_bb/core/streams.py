@@ -15,6 +15,10 @@ from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.core.programs import programs_for
 from jaxopt_bb.core.solver import DivisibleSolver
 from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.core.watch import Watch, Wishes
+
+# Long enough that meeting costs little, short enough that a stream without work soon gets some.
+_STEPS_PER_ROUND = 128
 
 
 class Streams:
@@ -25,35 +29,39 @@ class Streams:
     ) -> None:
         self._solver, self._problem, self._threads = solver, problem, threads
         self._programs = programs_for(solver, problem)
-        self._states = [state] + [solver.idle_copy(state) for _ in range(count - 1)]
+        self._states = [state] + [jax.device_put(solver.idle_copy(state)) for _ in range(count - 1)]
 
     def merged(self) -> Any:
         """The whole search as one state."""
         return self._solver.merge(self._states)
 
-    def run_round(self, steps: int) -> bool:
-        """Advance every stream, and say whether the search can stay divided."""
+    def run_round(self, watch: Watch) -> tuple[bool, Wishes]:
+        """Advance every stream. Returns whether the search can stay divided, and what is due."""
         self._rebalance()
         total = Tally.combine([state.tally for state in self._states])
-        share = (self._problem.max_evals - total.nfev) // len(self._states)
+        share = (np.asarray(self._problem.max_evals) - total.nfev) // len(self._states)
         x64, device = jax.enable_x64.value, jax.default_device.value
 
         def run(state: Any) -> tuple[Any, bool]:
-            tally = state.tally._replace(x=np.array(total.x), fun=np.array(total.fun))
-            budget = np.asarray(state.tally.nfev) + share
-            problem = dataclasses.replace(self._problem, max_evals=budget)
             # JAX's settings belong to a thread, and the caller may have set these in a `with`.
             with jax.enable_x64(x64), jax.default_device(device):
-                state, done = self._programs.advance(
-                    self._solver, problem, state._replace(tally=tally), np.int32(steps)
-                )
-            return state, bool(done)
+                budget = np.asarray(state.tally.nfev) + share
+                x, fun, budget = jax.device_put((total.x.copy(), total.fun.copy(), budget))
+                state = state._replace(tally=state.tally._replace(x=x, fun=fun))
+                problem = dataclasses.replace(self._problem, max_evals=budget)
+                steps, done = _STEPS_PER_ROUND, False
+                while steps and not done and not watch.should_stop():
+                    state, done, taken = self._programs.advance_briefly(
+                        self._solver, problem, state, steps
+                    )
+                    steps -= taken
+            return state, done
 
         outcomes = list(self._threads.map(run, self._states))
         self._states = [state for state, _ in outcomes]
         busy = [done for state, done in outcomes if int(self._solver.workload(state))]
         # A stream that stops with work left needs room or budget, which the driver settles.
-        return bool(busy) and not any(busy)
+        return bool(busy) and not any(busy), watch.wishes()
 
     def _rebalance(self) -> None:
         states = self._states

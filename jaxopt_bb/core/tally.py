@@ -36,6 +36,12 @@ class Tally(NamedTuple):
         x = jnp.where(better, points[:, best], self.x)
         return self._replace(x=x, fun=jnp.where(better, values[best], self.fun))
 
+    def sampled(self, problem: Problem, points: Array) -> tuple[Array, "Tally"]:
+        """The values at the columns, +inf past the budget, and the tally that has seen them."""
+        live = problem.max_evals - self.nfev > np.arange(points.shape[1], dtype=self.nfev.dtype)
+        values = problem.evaluate(points, live)
+        return values, self.offer(points, values).add(nfev=live.sum())
+
     def add(self, **counts: ArrayLike) -> "Tally":
         """Raise the named counters."""
         raised = {

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_bb.core import captured, jaxprs
+from jaxopt_bb.core.blackbox import Blackbox, recording_blackboxes
 from jaxopt_bb.core.bounds import Layout
 from jaxopt_bb.core.cache import Recent
 from jaxopt_bb.core.pytrees import is_traced, pytree, static
@@ -24,8 +25,12 @@ from jaxopt_bb.core.pytrees import is_traced, pytree, static
 class Program:
     """A jaxpr that equals any other of the same computation."""
 
-    def __init__(self, jaxpr: Any) -> None:
+    def __init__(
+        self, jaxpr: Any, blackboxes: Sequence[Blackbox] = (), is_blackbox: bool = False
+    ) -> None:
         self.jaxpr = jaxpr
+        self.blackboxes = blackboxes  # those that it calls
+        self.is_blackbox = is_blackbox  # it is nothing else, and so skips a point that is NaN
         self.digest, self._comparable = jaxprs.fingerprint(jaxpr)
         self.derivative_mode: str | None = None  # found at first use
 
@@ -132,13 +137,15 @@ def _make_trace(
         )
 
     before = captured.snapshot((fun, baked))
-    closed = jax.make_jaxpr(flat_function)(*inputs, jax.ShapeDtypeStruct((layout.size,), dtype))
+    with recording_blackboxes() as blackboxes:
+        closed = jax.make_jaxpr(flat_function)(*inputs, jax.ShapeDtypeStruct((layout.size,), dtype))
     after = captured.snapshot((fun, baked))
     jaxpr, consts = jaxprs.open_jaxpr(closed)
+    program = Program(jaxpr, blackboxes, isinstance(fun, Blackbox))
     if before is None or after is None or is_traced(consts):
-        return _Trace(Program(jaxpr), tuple(consts), fixed, None, set())
+        return _Trace(program, tuple(consts), fixed, None, set())
     bookkeeping = captured.changed_paths(before, after)
-    return _Trace(Program(jaxpr), tuple(consts), fixed, after, bookkeeping)
+    return _Trace(program, tuple(consts), fixed, after, bookkeeping)
 
 
 def _still_valid(old: _Trace, fun: Callable[..., Any], leaves: Sequence[Any]) -> bool:
@@ -194,5 +201,5 @@ def _first_that_traces(attempt: Callable[[bool], _Trace], leaves: list[Any], nam
         raise TypeError(
             f"JAX cannot trace {name}: it calls NumPy or math on its argument, or branches on it "
             "in Python. Write it with jax.numpy (jnp.where for branches), or wrap it as it is in "
-            "bb.blackbox(fun)."
+            "bb.blackbox(fun) (on the command line, add --blackbox)."
         ) from error

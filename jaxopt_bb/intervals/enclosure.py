@@ -117,6 +117,11 @@ def enclosure_of(function: Function) -> Enclosure:
     return _enclosures.get(program) or _enclosures.put(program, Enclosure(program))
 
 
+def budget_for(work: int) -> int:
+    """A default number of boxes that takes about as long for any function: under a minute."""
+    return min(max(2_000_000_000 // (work + 1), 100_000), 20_000_000)
+
+
 def _real_output(value: Any, dtype: np.dtype) -> Array:
     if isinstance(value, tuple | list | dict) or jnp.iscomplexobj(value):
         raise TypeError("fun must return one real scalar or array to be enclosed.")

@@ -1,7 +1,6 @@
 """Nonlinear conjugate gradients, with the spectral Fletcher-Reeves rule of Abbo and Mohammed."""
 
 import dataclasses
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -39,9 +38,6 @@ class CG(LineMethod):
             return self.rule in ("sfr", "fr")
         return self.line_search == "cubic"
 
-    def _memory(self, x: Array) -> Any:
-        return jnp.ones((), x.dtype)  # the last squared gradient
-
     def _judge(self, line: Line, trial: Probe) -> tuple[Array, Line]:
         if self._is_cubic:
             return shanno_phua(line, trial)
@@ -54,7 +50,7 @@ class CG(LineMethod):
         products = conjugacy.Products(
             new_new=turn.squared_gradient,
             new_old=dot(turn.gradient, turn.old_gradient),
-            old_old=old.memory,
+            old_old=old.squared_gradient,
             new_slope=reached.slope,
             old_slope=old.slope,
             length=old.length,

@@ -1,4 +1,4 @@
-"""Descent along lines: the loop that conjugate gradients and BFGS share.
+"""Descent along lines: the loop of the conjugate gradient methods.
 
 With bounds, trials are projected onto the box and the variables that press on a face are held
 there, so a minimizer on a face is reached exactly. Gradients and directions are in units of the
@@ -7,7 +7,7 @@ region's scale.
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,7 +25,7 @@ class Heading(NamedTuple):
     length: Array
     slope: Array
     step: Array
-    memory: Any
+    squared_gradient: Array  # where it starts
 
 
 class Turn(NamedTuple):
@@ -36,8 +36,6 @@ class Turn(NamedTuple):
     old_gradient: Array
     old: Heading
     reached: Probe
-    move: Array
-    held: Array | None  # the variables that stay on their faces
     fresh: Array  # there is no last step
     face_changed: Array
     first_step: Array
@@ -48,19 +46,15 @@ class Descent(NamedTuple):
     heading: Heading
     line: Line
     held: Array
-    fresh: Array  # the next trial is the current point itself
+    fresh: Array  # the next trial is the best point itself
     last_fresh_fun: Array
 
 
 @dataclasses.dataclass(frozen=True)
 class LineMethod(LocalMethod):
     @abc.abstractmethod
-    def _memory(self, x: Array) -> Any:
-        """What the method carries from step to step, at first."""
-
-    @abc.abstractmethod
     def _turn(self, turn: Turn) -> Heading:
-        """The next heading. It must descend, and leave the held variables alone."""
+        """The next heading. It must descend."""
 
     @abc.abstractmethod
     def _judge(self, line: Line, trial: Probe) -> tuple[Array, Line]:
@@ -68,15 +62,17 @@ class LineMethod(LocalMethod):
 
     def _start(self, x: Array, layout: Layout) -> Walk:
         zero, none = jnp.zeros((), x.dtype), jnp.zeros_like(x)
-        heading = Heading(none, zero, zero, zero, self._memory(x))
+        heading = Heading(none, zero, zero, zero, zero + 1)
         line, held = Line.begin(zero, zero, zero), jnp.zeros(x.shape, bool)
         return Walk.at(x, Descent(none, heading, line, held, jnp.bool(True), zero + jnp.inf))
 
     def _trial(self, region: Region | None, walk: Walk) -> Array:
         move = walk.own.line.step * walk.own.heading.direction
         if region is None:
-            return walk.x + move
-        return jnp.clip(walk.x + move * region.scale, region.lower, region.upper)
+            ahead = walk.x + move
+        else:
+            ahead = jnp.clip(walk.x + move * region.scale, region.lower, region.upper)
+        return jnp.where(walk.own.fresh, walk.best_x, ahead)
 
     def _tell(self, region: Region | None, stopping: Stopping, walk: Walk, sample: Sample) -> Walk:
         own: Descent = walk.own
@@ -97,11 +93,10 @@ class LineMethod(LocalMethod):
         accepted = finite & (accepted | own.fresh)
 
         def advance() -> Walk:
-            move = sample.x - walk.x if region is None else (sample.x - walk.x) / region.scale
             face_changed = bent if held is None else bent | (held != own.held).any()
             squared = dot(gradient, gradient)
             first_step = jnp.asarray(stopping.first_step, squared.dtype)
-            history = (own.gradient, own.heading, trial, move, held, own.fresh, face_changed)
+            history = (own.gradient, own.heading, trial, own.fresh, face_changed)
             heading = self._turn(Turn(gradient, squared, *history, first_step))
             if region is not None:
                 heading = _kept_inside(heading, gradient, region, sample.x)
@@ -154,6 +149,4 @@ def _recovered(walk: Walk, stopping: Stopping, failed: Array, was_fresh: Array) 
         (failed, Status.STALLED),
         otherwise=walk.status,
     )
-    line = own.line._replace(step=jnp.where(again, 0, own.line.step))
-    own = own._replace(line=line, fresh=own.fresh | again)
-    return walk._replace(x=jnp.where(again, walk.best_x, walk.x), status=status, nit=nit, own=own)
+    return walk._replace(status=status, nit=nit, own=own._replace(fresh=own.fresh | again))

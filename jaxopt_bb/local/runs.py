@@ -16,6 +16,7 @@ from jaxopt_bb.core.derivatives import evaluations_per_gradient, value_and_jacob
 from jaxopt_bb.core.problem import Problem, candidate, count_dtype
 from jaxopt_bb.core.pytrees import pytree, select, static
 from jaxopt_bb.core.status import Status
+from jaxopt_bb.core.tally import Tally
 from jaxopt_bb.local.line_search import noise
 from jaxopt_bb.local.walk import RUNNING, LocalMethod, Region, Sample, Stopping, Walk
 
@@ -39,6 +40,10 @@ class Run(NamedTuple):
     nfev: Array
     njev: Array
     penalty: Penalty | None
+
+    @property
+    def tally(self) -> Tally:
+        return Tally(*self.point, self.nfev, self.njev, self.walk.nit, jnp.zeros_like(self.nfev))
 
     @property
     def running(self) -> Array:

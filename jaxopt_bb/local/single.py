@@ -12,7 +12,6 @@ from jaxopt_bb.core.pytrees import namespace, pytree
 from jaxopt_bb.core.result import Result
 from jaxopt_bb.core.solver import Solver
 from jaxopt_bb.core.status import Status
-from jaxopt_bb.core.tally import Tally
 from jaxopt_bb.local.runs import Run, Runner
 from jaxopt_bb.local.walk import LocalMethod, Region, Stopping
 
@@ -66,6 +65,5 @@ class LocalSolver(Solver):
 
     def result(self, problem: Problem, state: Run) -> Result:
         walk = state.walk
-        tally = Tally(*state.point, state.nfev, state.njev, walk.nit, jnp.zeros_like(walk.nit))
         status = jnp.where(state.running, jnp.int32(Status.MAX_STEPS), walk.status)
-        return dataclasses.replace(tally.result(problem, status), nls=walk.nls)
+        return dataclasses.replace(state.tally.result(problem, status), nls=walk.nls)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_bb.core import backend
-from jaxopt_bb.core.archive import Archive, Finds
+from jaxopt_bb.core.archive import Archive, Finds, merge_radius
 from jaxopt_bb.core.checks import check_count, check_number
 from jaxopt_bb.core.problem import Problem, as_count, as_scalar
 from jaxopt_bb.core.pytrees import pytree, select, static
@@ -27,6 +27,7 @@ from jaxopt_bb.local.batch import (
     start_runs,
 )
 from jaxopt_bb.local.line_search import noise
+from jaxopt_bb.local.polish import beside
 from jaxopt_bb.local.runs import Run, Runner
 from jaxopt_bb.local.walk import LocalMethod
 from jaxopt_bb.sampling.points import sobol
@@ -68,13 +69,13 @@ class Multistart(Method):
     def _plan(self, problem: Problem, request: Request) -> tuple[Solver, int]:
         slow = problem.objective.derivative_mode == "none"
         starts = self.starts or (64 if slow else 1024)
-        radius = self.merge_radius
-        if radius is None:
-            radius = 1e-5 if problem.dtype == np.float64 else 2e-3
+        radius = merge_radius(problem)
+        if self.merge_radius is not None:
+            radius = as_scalar(self.merge_radius, problem.dtype) * problem.width
         solver = MultistartSolver(
             runner_for(problem, self.local),
             request.random_key(),
-            as_scalar(radius, problem.dtype) * problem.width,
+            radius,
             as_count("starts", starts),
             lanes=4
             if problem.calls_back
@@ -157,13 +158,11 @@ class MultistartSolver(Solver):
         begins = idle & (number < self._wanted(state))
         unit = sobol(self.key, number, problem.size, problem.dtype)
         starts = problem.from_unit(jnp.maximum(unit * (1 + 2 * _OVERHANG) - _OVERHANG, 0))
-        nudge = _nudges(problem, self.lanes) * jnp.where(state.checks_begun == 1, 1, -1).astype(
-            problem.dtype
+        nudged = beside(
+            problem, state.suspect.x, self.radius, jnp.where(state.checks_begun == 1, 1, -1)
         )
-        beside = state.suspect.x + nudge * self.radius[:, None]
-        beside = jnp.clip(beside, problem.lower[:, None], problem.upper[:, None])
         new_runs = start_runs(
-            problem, self.runner, jnp.where(to_check, beside, starts), to_check | begins
+            problem, self.runner, jnp.where(to_check, nudged, starts), to_check | begins
         )
         runs = select(state.runs.running, state.runs, new_runs)
         tally = state.tally.add(nit=begins.sum())
@@ -191,15 +190,7 @@ class MultistartSolver(Solver):
         status = first_status((self._finished(state), Status.SEARCHED), otherwise=Status.MAX_EVALS)
         if self.stands_in:
             status = jnp.int32(Status.NOT_ENCLOSABLE)
-        if self.max_minima is None:
-            outcome: Any = state.tally.result(problem, status)
-        else:
-            archive = state.archive.best_only(state.tally) if self.only_global else state.archive
-            outcome = archive.minima(problem, state.tally, status)
+        outcome = state.archive.outcome(
+            problem, state.tally, status, self.max_minima, self.only_global
+        )
         return dataclasses.replace(outcome, detail=self.stands_in)
-
-
-def _nudges(problem: Problem, lanes: int) -> np.ndarray:
-    """Directions in general position, each entry between one and three merge radii long."""
-    generator, shape = np.random.default_rng(0), (problem.size, lanes)
-    return (generator.uniform(1, 3, shape) * generator.choice([-1, 1], shape)).astype(problem.dtype)

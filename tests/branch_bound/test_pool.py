@@ -52,8 +52,8 @@ def test_a_search_visits_every_node_of_a_tree_once():
 
 def test_donating_and_merging_lose_nothing():
     whole = seeded(23)
-    donor, packet = jax.jit(Pool.donate)(whole)
-    empty = whole.rebuilt(whole.used_blocks()[:0], whole.used_references()[:0])
+    donor, packet = jax.jit(Pool.donate)(whole, True)
+    empty = Pool.holding(whole.used_blocks()[:0], whole.used_references()[:0], whole.blocks)
     receiver = jax.jit(Pool.receive)(empty, packet)
     assert receiver.size == BATCH
     assert sorted(drained(donor) + drained(receiver)) == drained(whole)

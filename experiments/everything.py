@@ -1,0 +1,83 @@
+"""Every table and benchmark, ending in one self-contained report and the figures as JSON and CSV.
+
+The full run takes over an hour on two cores, and resumes if it is stopped. `--quick` takes a
+sample of each paper's tables and benchmarks. A benchmark whose peer is missing is left out, and
+the report says so.
+"""
+
+import argparse
+import sys
+
+from experiments import (
+    bench_blackbox,
+    bench_cg,
+    bench_leb,
+    bench_minima,
+    bench_proofs,
+    bench_scaling,
+    leb,
+    madsen,
+    mcs,
+    report,
+    sfr,
+    ssb,
+)
+from experiments.measure import MissingPeer
+from experiments.tables import Table
+
+EXPERIMENTS = {
+    "leb": leb,
+    "madsen": madsen,
+    "mcs": mcs,
+    "ssb": ssb,
+    "sfr": sfr,
+    "bench-leb": bench_leb,
+    "bench-proofs": bench_proofs,
+    "bench-minima": bench_minima,
+    "bench-blackbox": bench_blackbox,
+    "bench-cg": bench_cg,
+    "bench-scaling": bench_scaling,
+}
+_FULL = [
+    "leb --problems all --rules all --enclosed",
+    "leb --dimensions 5 --rules all",
+    "leb --dimensions 6 --problems dixon_price --rules first",
+    "madsen --problems all",
+    "mcs --problems all",
+    "ssb --peer-trials 20",
+    "sfr --sizes 100 1000 10000",
+    "bench-cg --sizes 100 1000 10000",
+    *(name for name in EXPERIMENTS if name.startswith("bench") and name != "bench-cg"),
+]
+_QUICK = [
+    "leb --problems dixon_price",
+    "madsen --problems hansen",
+    "mcs --seeds 20",
+    "ssb --trials 50",
+    "sfr --rules sfr hz",
+    "bench-leb --dimensions 4 --cores 2",
+    "bench-proofs --problems goldstein_price --peers MAiNGO",
+    "bench-minima --problems P7 --limit 2",
+    "bench-cg --problems extended_rosenbrock --scaling",
+]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--quick", action="store_true", help="a sample, in under five minutes")
+
+
+def run(options: argparse.Namespace) -> list[Table]:
+    sections: dict[str, list[Table] | str] = {}
+    for command in _QUICK if options.quick else _FULL:
+        print(f"python -m experiments {command}", file=sys.stderr)
+        name, *words = command.split()
+        parser = argparse.ArgumentParser()
+        EXPERIMENTS[name].add_arguments(parser)
+        try:
+            sections[command] = EXPERIMENTS[name].run(
+                parser.parse_args(words, argparse.Namespace(**vars(options)))
+            )
+        except MissingPeer as missing:
+            sections[command] = f"Left out. {missing}"
+    print(f"Report: {report.write(sections, options.out)}", file=sys.stderr)
+    return [table for tables in sections.values() if isinstance(tables, list) for table in tables]

@@ -1,0 +1,83 @@
+"""Measure how much of each rounding margin this device uses.
+
+The reference is NumPy's extended precision where the platform has it and the C library's double
+precision otherwise. Either is far more accurate than the margins are wide.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_bb.core import backend
+from jaxopt_bb.intervals import arithmetic, elementary
+from jaxopt_bb.intervals.interval import Interval
+
+_SAMPLES = 8192
+_NUMPY_NAMES = {
+    name: "arc" + name[1:] for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")
+}
+_REFERENCES: dict[str, Callable[..., Any]] = {
+    "rsqrt": lambda x: 1 / np.sqrt(x),
+    "logistic": lambda x: 1 / (1 + np.exp(-x)),
+    "erf": lambda x: np.vectorize(math.erf)(x.astype(float)),
+    "erfc": lambda x: np.vectorize(math.erfc)(x.astype(float)),
+    "pow": np.power,
+    "atan2": np.arctan2,
+}
+_UNARY: dict[str, Callable[..., Interval]] = {
+    **elementary.MONOTONE,
+    **{name: getattr(elementary, name) for name in ("sin", "cos", "tan", "cosh")},
+    "reciprocal": arithmetic.reciprocal,
+}
+_BINARY: dict[str, Callable[..., Interval]] = {
+    "add": arithmetic.add,
+    "multiply": arithmetic.mul,
+    "divide": arithmetic.div,
+    "pow": elementary.power,
+    "atan2": elementary.atan2,
+}
+
+
+def _arguments(dtype: np.dtype) -> np.ndarray:
+    """Numbers of every size and both signs, denser where functions change their formula."""
+    rng, count = np.random.default_rng(0), _SAMPLES // 4
+    digits, largest = np.finfo(dtype).precision, np.finfo(dtype).maxexp * 0.3
+    sizes = [
+        10 ** rng.uniform(-largest, largest, count),
+        10 ** rng.uniform(-2, 3, count),
+        rng.uniform(0, 3, count),
+    ]
+    near_one = 1 + rng.choice([-1, 1], count) * 10 ** rng.uniform(-digits, 0, count)
+    return (np.concatenate([*sizes, near_one]) * rng.choice([-1, 1], _SAMPLES)).astype(dtype)
+
+
+def _enclose_points(rule: Callable[..., Interval], *ends: Any) -> tuple[Any, Any]:
+    return rule(*map(Interval, ends[::2], ends[1::2]))[:2]
+
+
+def measure_margins(dtype: np.dtype) -> dict[str, float]:
+    """For each rule, the largest error seen over its margin. At 1 or more the rule is unsound."""
+    x = _arguments(dtype)
+    y = np.random.default_rng(1).permutation(x)
+    shares = {}
+    for name, rule in (_UNARY | _BINARY).items():
+        operands = (x, y) if name in _BINARY else (x,)
+        compiled = jax.jit(
+            functools.partial(_enclose_points, rule), compiler_options=backend.compiler_options()
+        )
+        low, high = (
+            np.asarray(end, np.longdouble) for end in compiled(*(v for v in operands for _ in "lh"))
+        )
+        reference = _REFERENCES.get(name) or getattr(np, _NUMPY_NAMES.get(name, name))
+        with np.errstate(all="ignore"):
+            truth = reference(*(v.astype(np.longdouble) for v in operands))
+            # An end that was clipped to the function's range says nothing about the margin.
+            clipped = np.isin(low, (-1, 0, 1)) | np.isin(high, (-1, 0, 1, 2))
+            share = np.where(clipped, 0, np.abs(2 * truth - low - high) / (high - low))
+            share = np.where((truth < low) | (truth > high), np.fmax(share, 1), share)
+        shares[name] = float(np.minimum(share[np.isfinite(truth) & ~np.isnan(share)].max(), 1e9))
+    return shares

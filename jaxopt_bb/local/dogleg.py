@@ -1,0 +1,125 @@
+"""StoGO's local search: a dogleg trust region on a BFGS model, confined to one box."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_bb.core.pytrees import select
+from jaxopt_bb.core.status import first_status
+from jaxopt_bb.local.bfgs import times, updated_inverse
+from jaxopt_bb.local.walk import RUNNING, dot
+
+# How a search ends: at a new stationary point, near a known one, outside its box, or not at all.
+NEW, OLD, OUT, LOST = 0, 1, 2, 3
+
+
+class Dogleg(NamedTuple):
+    x: Array
+    fun: Array
+    gradient: Array
+    hessian: Array
+    inverse: Array
+    radius: Array
+    trial: Array
+    was_outside: Array  # the trial before this one had left the box
+    steps: Array
+    outcome: Array
+
+
+class Limits(NamedTuple):
+    low: Array  # of the box
+    high: Array
+    lower: Array  # of the domain
+    upper: Array
+    tolerance: float
+
+    def leaves_box(self, x: Array) -> Array:
+        return ((x < self.low) | (x > self.high)).any()
+
+
+def begin(x: Array, limits: Limits) -> Dogleg:
+    """A search whose first trial is `x` itself."""
+    width = limits.high - limits.low
+    to_face = jnp.where(width > 0, jnp.minimum(x - limits.low, limits.high - x), jnp.inf).min()
+    radius = jnp.where(to_face > 0, to_face / 2, jnp.where(width > 0, width, jnp.inf).min() / 7)
+    identity, unknown = jnp.eye(x.size, dtype=x.dtype), jnp.asarray(jnp.inf, x.dtype)
+    rest = (jnp.bool(False), jnp.int32(0), jnp.int32(RUNNING))
+    return Dogleg(x, unknown, jnp.zeros_like(x), identity, identity, radius, x, *rest)
+
+
+def _norm(vector: Array) -> Array:
+    return jnp.sqrt(dot(vector, vector))
+
+
+def _dogleg_step(search: Dogleg) -> Array:
+    g, radius = search.gradient, search.radius
+    newton = -times(search.inverse, g)
+    cauchy = -g * (dot(g, g) / dot(g, times(search.hessian, g)))
+    leg = newton - cauchy
+    lean, room = dot(cauchy, leg), radius**2 - dot(cauchy, cauchy)
+    between = cauchy + leg * room / (lean + jnp.sqrt(lean**2 + dot(leg, leg) * room))
+    return jnp.where(
+        _norm(newton) < radius, newton, jnp.where(room > 0, between, -g * (radius / _norm(g)))
+    )
+
+
+def _gain(search: Dogleg, value: Array) -> Array:
+    step = search.trial - search.x
+    return (value - search.fun) / (
+        dot(search.gradient, step) + dot(step, times(search.hessian, step)) / 2
+    )
+
+
+def accepts(search: Dogleg, value: Array) -> Array:
+    """Whether the trial becomes the current point, and so needs a gradient."""
+    return jnp.where(search.steps == 0, value < jnp.inf, _gain(search, value) > 0)
+
+
+def advance(
+    search: Dogleg, limits: Limits, value: Array, gradient: Array, is_known: Array
+) -> Dogleg:
+    """The search after its trial. `is_known`: the trial is near a known point of the box."""
+    first, accepted, gain = search.steps == 0, accepts(search, value), _gain(search, value)
+    gradient = jnp.where(limits.lower < limits.upper, gradient, 0)
+    step, change = search.trial - search.x, gradient - search.gradient
+    curvature, image = dot(change, step), times(search.hessian, step)
+    root_eps = float(jnp.finfo(step.dtype).eps) ** 0.5
+    learns = accepted & (curvature > root_eps * _norm(step) * _norm(change))
+    hessian = (
+        search.hessian
+        + change[:, None] * change / curvature
+        - image[:, None] * image / dot(step, image)
+    )
+    factor = jnp.where(first, 1, jnp.where(gain > 0.75, 2, jnp.where(gain >= 0.25, 1, 1 / 3)))
+    outside = limits.leaves_box(search.trial)
+    small = accepted & ~first & (_norm(step) < limits.tolerance * _norm(search.x))
+
+    moved = select(accepted, (search.trial, value, gradient), search[:3])
+    model = select(learns, (hessian, updated_inverse(search.inverse, step, change)), search[3:5])
+    search = Dogleg(
+        *moved,
+        *model,
+        search.radius * factor.astype(step.dtype),
+        search.trial,
+        outside,
+        search.steps + 1,
+        search.outcome,
+    )
+    trial = search.x + _dogleg_step(search)
+    flat = _norm(search.gradient) < limits.tolerance
+    escapes = ((trial < limits.lower) | (trial > limits.upper)).any() | (
+        outside & limits.leaves_box(trial)
+    )
+    outcome = first_status(
+        (first & ~accepted, LOST),
+        (accepted & is_known, OLD),
+        (small | flat, NEW),
+        (~jnp.isfinite(trial).all() | (search.steps > 50 * step.size), LOST),
+        (escapes, OUT),
+        otherwise=RUNNING,
+    )
+    outcome = jnp.where(
+        (outcome != RUNNING) & (outside | limits.leaves_box(search.x)), OUT, outcome
+    )
+    return search._replace(trial=trial, outcome=outcome)

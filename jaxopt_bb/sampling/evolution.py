@@ -1,0 +1,148 @@
+"""Two population methods that refine what SSB has found. Points are rows.
+
+Differential evolution carries the search across many basins. The evolution strategy learns the
+shape of one basin, so that rotation and ill-conditioning do not slow it, and restarts near the
+best point at every scale.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_bb.core.problem import Problem
+from jaxopt_bb.core.pytrees import select
+from jaxopt_bb.core.tally import Tally
+
+# A population this small a part of the box has found its basin; the strategy finishes faster.
+_COLLAPSED = 1e-3
+# Restarts of the strategy lie this far from the best point, as powers of ten of the box's width.
+_NEAREST, _FARTHEST = -3.0, -0.5
+
+
+class Population(NamedTuple):
+    x: Array
+    fun: Array
+
+    @staticmethod
+    def size_for(dimension: int) -> int:
+        return 10 + 5 * dimension
+
+    @classmethod
+    def unevaluated(cls, problem: Problem) -> "Population":
+        x = jnp.zeros((cls.size_for(problem.size), problem.size), problem.dtype)
+        return cls(x, x[:, 0] + jnp.inf)
+
+
+def differential_step(
+    problem: Problem, key: Array, old: Population, tally: Tally
+) -> tuple[Population, Tally]:
+    """One generation, with mutants around the better half. A spent population starts afresh."""
+    size, n = old.x.shape
+    draws = jax.random.uniform(key, (size, 6 + 2 * n), problem.dtype)
+    (lead, first, second, weight, rate, sure), mask, anywhere = (
+        draws[:, :6].T,
+        draws[:, 6 : 6 + n],
+        draws[:, 6 + n :],
+    )
+
+    def pick(lot: Array, among: float) -> Array:
+        return (lot * among).astype(jnp.int32)
+
+    leader = old.x[jnp.argsort(old.fun)[pick(lead, size / 2)]]
+    difference = old.x[pick(first, size)] - old.x[pick(second, size)]
+    mutant = leader + (0.5 + 0.5 * weight[:, None]) * difference
+    crossed = (mask < 0.3 + 0.7 * rate[:, None]) | (
+        pick(sure, n)[:, None] == np.arange(n, dtype=np.int32)
+    )
+    trial = jnp.where(crossed, mutant, old.x)
+    inside = jnp.clip(trial, problem.lower, problem.upper)
+    trial = jnp.where(trial == inside, trial, (inside + old.x) / 2)
+    trial = jnp.where((old.fun < jnp.inf)[:, None], trial, problem.from_unit(anywhere.T).T)
+    values, tally = tally.sampled(problem, trial.T)
+    wins = values <= old.fun
+    x, fun = jnp.where(wins[:, None], trial, old.x), jnp.where(wins, values, old.fun)
+    outclassed = fun.mean() - fun.min() < 0.1 * (fun.min() - tally.fun)
+    over = outclassed | (jnp.ptp(x, axis=0) <= _COLLAPSED * problem.width).all()
+    return Population(x, jnp.where(over, jnp.inf, fun)), tally
+
+
+class Strategy(NamedTuple):
+    """Samples are mean + width * sigma * shape @ normal."""
+
+    mean: Array
+    sigma: Array
+    shape: Array
+    path: Array
+    least: Array  # the best value of this run
+    idle: Array  # generations since it improved
+
+    @classmethod
+    def around(cls, mean: Array, sigma: Array) -> "Strategy":
+        identity, unknown = jnp.eye(mean.size, dtype=mean.dtype), jnp.asarray(jnp.inf, mean.dtype)
+        return cls(mean, sigma, identity, jnp.zeros_like(mean), unknown, jnp.int32(0))
+
+
+def _restarted(problem: Problem, normal: Array, tally: Tally) -> Strategy:
+    """Near the best point at a random scale or, now and then, anywhere."""
+    scale_lot, far_lot = jax.scipy.special.ndtr(normal[:2, 0])
+    scale = 10 ** (_NEAREST + (_FARTHEST - _NEAREST) * scale_lot)
+    near = jnp.clip(tally.x + scale * problem.width * normal[2], problem.lower, problem.upper)
+    anywhere = problem.from_unit(jax.scipy.special.ndtr(normal[2:3]).T)[:, 0]
+    far = far_lot < 0.25
+    return Strategy.around(jnp.where(far, anywhere, near), jnp.where(far, 0.2, 0.4 * scale))
+
+
+def strategy_step(
+    problem: Problem, key: Array, old: Strategy, tally: Tally
+) -> tuple[Strategy, Tally]:
+    """One generation of Beyer and Sendhoff's matrix adaptation, a CMA-ES without eigenvalues."""
+    n = problem.size
+    size = 8 + int(3 * math.log(n))
+    raw = math.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
+    weights = (np.maximum(raw, 0) / raw[raw > 0].sum()).astype(problem.dtype)
+    mass = float(1 / (weights**2).sum())
+    path_rate, one_rate = (mass + 2) / (mass + n + 5), 2 / ((n + 1.3) ** 2 + mass)
+    many_rate = min(1 - one_rate, 2 * (mass - 1.75 + 1 / mass) / ((n + 2) ** 2 + mass))
+    # The worse half shrinks the shape along its directions, as in active CMA-ES.
+    signed = (weights + np.minimum(raw, 0) / -raw[raw < 0].sum()).astype(problem.dtype)
+
+    drawn = jax.random.normal(key, (size + 3, n), problem.dtype)
+    normal = drawn[:size]
+    moves = old.sigma * problem.width * (normal[:, None] * old.shape).sum(axis=2)
+    points = jnp.clip(old.mean + moves, problem.lower, problem.upper)
+    values, tally = tally.sampled(problem, points.T)
+    order = jnp.argsort(values)
+    normal, values = normal[order], values[order]
+
+    path = (1 - path_rate) * old.path + math.sqrt(mass * path_rate * (2 - path_rate)) * (
+        weights[:, None] * normal
+    ).sum(axis=0)
+    reach = jnp.where(signed > 0, 1, n / (normal**2).sum(axis=1))
+    scatter = ((signed * reach)[:, None, None] * normal[:, :, None] * normal[:, None]).sum(axis=0)
+    identity = np.eye(n, dtype=problem.dtype)
+    change = one_rate / 2 * (path[:, None] * path - identity) + many_rate / 2 * scatter
+    new = Strategy(
+        jnp.clip(
+            old.mean + (weights[:, None] * moves[order]).sum(axis=0), problem.lower, problem.upper
+        ),
+        old.sigma * jnp.exp(jnp.minimum(path_rate / 2 * ((path**2).sum() / n - 1), 1)),
+        old.shape + (old.shape[:, :, None] * change).sum(axis=1),
+        path,
+        jnp.minimum(old.least, values[0]),
+        jnp.where(values[0] < old.least, 0, old.idle + 1),
+    )
+    spread, eps = values[size // 2] - values[0], float(jnp.finfo(problem.dtype).eps)
+    outclassed = spread < 0.03 * (new.least - tally.fun)
+    flat = ~(spread > 10 * eps * jnp.abs(values[0]))
+    converged = flat | (jnp.abs(moves) <= eps**1.25 * problem.width).all()
+    over = (
+        outclassed
+        | converged
+        | (new.idle > 10 + 10 * n)
+        | ~jnp.isfinite(new.shape * new.sigma).all()
+    )
+    return select(over, _restarted(problem, drawn[size:], tally), new), tally
