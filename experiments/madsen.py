@@ -75,10 +75,10 @@ _BUDGETS = (2_000, 20_000, 200_000)
 _NLOPT_BUDGET = 50_000
 
 
-def _is_at(problem: TestProblem, x: np.ndarray, value: float) -> np.ndarray:
-    """For each global minimizer, whether the point counts as finding it."""
+def _reached(problem: TestProblem, x: np.ndarray, value: float) -> list[int]:
+    """The numbers of the global minimizers that the point counts as finding."""
     near = np.abs(problem.minimizers - x) <= 0.01 * np.maximum(np.ptp(problem.bounds, axis=1), 10)
-    return near.all(axis=1) & (value <= problem.minimum + 1e-3)
+    return np.flatnonzero(near.all(axis=1) & (value <= problem.minimum + 1e-3)).tolist()
 
 
 def _summary(problem: TestProblem, finds: dict[int, tuple[int, int]]) -> str:
@@ -105,7 +105,7 @@ def calls_until_found(name: str, method_name: str, setting: Any) -> str:
         )
         finds: dict[int, tuple[int, int]] = {}
         for i in np.argsort(found.found_after[: found.count, 0]):
-            for minimizer in np.flatnonzero(_is_at(problem, found.x[i], found.fun[i])):
+            for minimizer in _reached(problem, found.x[i], found.fun[i]):
                 finds.setdefault(
                     minimizer, (found.found_after[i, 0], found.found_after[i, 1 if is_stogo else 2])
                 )
@@ -124,7 +124,7 @@ def _nlopt_calls(name: str) -> str:
         value, gradient = jax.device_get(both(x))
         calls[:] = calls[0] + 1, calls[1] + (gradient_out.size > 0)
         gradient_out[:] = gradient[: gradient_out.size]
-        for minimizer in np.flatnonzero(_is_at(problem, x, value)):
+        for minimizer in _reached(problem, x, value):
             finds.setdefault(minimizer, (calls[0], calls[1]))
         if len(finds) == len(problem.minimizers):
             optimizer.force_stop()

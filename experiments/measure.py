@@ -78,5 +78,5 @@ def in_fresh_processes(
     """Run each (work, cores) side by side, in a new process that is pinned to those cores."""
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(len(jobs), context, max_tasks_per_child=1) as pool:
-        running = [pool.submit(_pinned, *job, platform_name) for job in jobs]
+        running = [pool.submit(_pinned, work, cores, platform_name) for work, cores in jobs]
         return [job.result() for job in running]

@@ -131,13 +131,14 @@ def regions(
     names: Sequence[str] | None = None,
     ax: Any = None,
 ) -> Any:
-    """Run a simplicial or interval search in two variables, and draw up to `most` of its regions."""
+    """Run a simplicial or interval search in two variables, and draw about `most` regions."""
     problem = api.make_problem(fun, bounds, args, constraints)
     solver, problem = jax.device_put(api.plan(problem, method or "interval", Request(tol), None))
     if problem.size != 2 or not isinstance(solver, SimplicialSolver | IntervalSolver):
         raise ValueError("regions needs 2 variables, and method='interval' or 'simplicial'.")
     title = "Simplices" if isinstance(solver, SimplicialSolver) else "Boxes"
-    state, polygons, done = programs_for(solver, problem).init(solver, problem), [], False
+    polygons: list[np.ndarray] = []
+    state, done = programs_for(solver, problem).init(solver, problem), False
     while not done and len(polygons) < most:
         outlines, used = jax.device_get(_next_outlines(solver, problem, state))
         polygons += list(outlines.T[used])

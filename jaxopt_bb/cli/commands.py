@@ -95,7 +95,8 @@ def _many_seeds(
         )
     if call["method"] is None:
         call["method"] = "multistart" if options.constraint else bb.SSB(refine=True)
-    batch = jax.vmap(lambda seed: bb.minimize(**call | {"key": jax.random.key(seed)}))
+    del call["key"]
+    batch = jax.vmap(lambda seed: bb.minimize(**call, key=seed))
     lanes, values = min(options.seeds, _SEEDS_AT_ONCE), np.full(options.seeds, np.inf)
     for first in range(0, options.seeds, lanes):
         # The last batch overlaps the one before, so that all have one shape.
@@ -124,10 +125,9 @@ def minimize(options: argparse.Namespace) -> bool:
         call["method"] = bb.SimplicialBB(options.lipschitz, options.edge_rule or "midpoint")
     reports: list[Report] = []
     if options.seeds is None:
-        result, extra = (
-            bb.minimize(**call | ({"progress": reports.append} if options.plot else {})),
-            {},
-        )
+        if options.plot:
+            call["progress"] = reports.append
+        result, extra = bb.minimize(**call), {}
     else:
         result, spread = _many_seeds(options, call)
         extra = {"seeds": spread}

@@ -97,9 +97,8 @@ def print_result(described: dict[str, Any]) -> None:
         ]
     )
     if spread := described.get("seeds"):
-        print(
-            f"That is seed {spread['best_seed']}; {spread['at_best']:,} of {spread['count']:,} seeds did as well."
-        )
+        seed, equal, count = spread["best_seed"], spread["at_best"], spread["count"]
+        print(f"That is seed {seed}; {equal:,} of {count:,} seeds reached this value.")
         print_rows([(name.replace("_", " "), _shown(spread[name])) for name in list(spread)[3:]])
     print(described["message"])
 
@@ -108,7 +107,6 @@ def print_minima(described: dict[str, Any]) -> None:
     if described["minima"]:
         rows = [[_shown(v) for v in (m["fun"], *m["x"].values())] for m in described["minima"]]
         print_rows([["minimum", *described["minima"][0]["x"]], *rows])
-    print(
-        f"{described['count']:,} found, {'certified' if described['certified'] else 'not certified'}; {_work(described)}"
-    )
+    proof = "certified" if described["certified"] else "not certified"
+    print(f"{described['count']:,} found, {proof}; {_work(described)}")
     print(described["message"])

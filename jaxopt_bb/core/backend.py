@@ -3,7 +3,7 @@
 import functools
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import jax
@@ -20,6 +20,8 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 # Half the compile time and slightly slower code, on the versions of XLA that still have a choice.
 _QUICK_CPU_OPTIONS = {**_CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False}
+# With 512-bit vectors, the default code generator of JAX 0.10 gets these plainly wrong.
+_MISCOMPILED_WHEN_WIDE = frozenset({"atan", "atan2"})
 
 
 def current_device() -> Any:
@@ -78,8 +80,9 @@ def _known_cpu_options(quick: bool) -> dict[str, Any]:
     return {name: value for name, value in wanted.items() if _accepts({name: value})}
 
 
-def compiler_options(*, quick: bool = False) -> dict[str, Any]:
+def compiler_options(*, quick: bool = False, primitives: Collection[str] = ()) -> dict[str, Any]:
     """The options for a top-level `jit`, less any that this version of XLA does not know."""
+    quick |= not _MISCOMPILED_WHEN_WIDE.isdisjoint(primitives)
     return _known_cpu_options(quick) if on_cpu() else {}
 
 

@@ -41,13 +41,12 @@ def _settings_text(settings: Any) -> str:
     """The name and the settings off their defaults, so that adding a setting changes nothing."""
     if settings is None:
         return "default"
-    values = ((field, getattr(settings, field.name)) for field in dataclasses.fields(settings))
-    chosen = [
-        f"{field.name}={float(value) if np.ndim(value) == 0 and hasattr(value, 'real') else value!r}"
-        for field, value in values
-        if field.name not in _POOL_SETTINGS
-        and not (value is field.default or value == field.default)
-    ]
+    chosen = []
+    for field in dataclasses.fields(settings):
+        value = getattr(settings, field.name)
+        value = float(value) if hasattr(value, "real") else value
+        if field.name not in _POOL_SETTINGS and value != field.default:
+            chosen.append(f"{field.name}={value!r}")
     return re.sub(r" at 0x\w+", "", f"{type(settings).__name__}({', '.join(chosen)})")
 
 

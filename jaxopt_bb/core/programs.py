@@ -89,10 +89,12 @@ def _sharded(run_all: Callable[..., Any], mesh: Mesh, size: int, lanes: Any, sha
 class Programs:
     """Each is compiled at its first use. They are lambdas so that JAX's caches die with them."""
 
-    def __init__(self, runs_long: bool) -> None:
-        tuned = functools.partial(
-            jax.jit, compiler_options=backend.compiler_options(quick=not runs_long)
-        )
+    def __init__(self, solver: Solver, problem: Problem) -> None:
+        primitives = {
+            name for function in problem.functions for name in function.program.primitives
+        }
+        options = backend.compiler_options(quick=not solver.runs_long, primitives=primitives)
+        tuned = functools.partial(jax.jit, compiler_options=options)
         jit = functools.partial(jax.jit, compiler_options=backend.compiler_options(quick=True))
         self.tuned = tuned
         self.on_mesh: dict[Mesh, Any] = {}
@@ -128,7 +130,7 @@ _whole_runs: Recent[Any] = Recent(16)
 def programs_for(solver: Solver, problem: Problem) -> Programs:
     """The pieces of an eager run."""
     key = (jax.tree.structure((solver, problem)), backend.on_cpu())
-    return _programs.get(key) or _programs.put(key, Programs(solver.runs_long))
+    return _programs.get(key) or _programs.put(key, Programs(solver, problem))
 
 
 def run_traced(solver: Solver, problem: Problem, mesh: Mesh | None) -> Any:

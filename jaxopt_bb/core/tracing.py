@@ -35,9 +35,13 @@ class Program:
         self.derivative_mode: str | None = None  # found at first use
 
     @functools.cached_property
+    def primitives(self) -> frozenset[str]:
+        return frozenset(eqn.primitive.name for eqn in jaxprs.equations(self.jaxpr))
+
+    @functools.cached_property
     def calls_back(self) -> bool:
         """Whether running it calls Python code, which can observe every evaluation."""
-        return any("callback" in eqn.primitive.name for eqn in jaxprs.equations(self.jaxpr))
+        return any("callback" in name for name in self.primitives)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -70,7 +74,7 @@ class Function:
 
 def _find_derivative_mode(function: Function) -> str:
     jaxpr = function.program.jaxpr
-    names = {eqn.primitive.name for eqn in jaxprs.equations(jaxpr)}
+    names = function.program.primitives
     if not any(name == "while" or "callback" in name or "ffi" in name for name in names):
         return "reverse"
     x = jaxprs.shape_of(jaxpr.invars[-1])

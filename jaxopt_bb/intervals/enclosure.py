@@ -17,6 +17,7 @@ from jaxopt_bb.core.tracing import Function, Program, trace
 from jaxopt_bb.intervals import arithmetic, rules, structure
 from jaxopt_bb.intervals.interpreter import Interpreter
 from jaxopt_bb.intervals.interval import UNDEFINED, Interval, UnsupportedError, converted
+from jaxopt_bb.intervals.rounding import without_subnormals
 from jaxopt_bb.intervals.simplify import Simplifier
 
 # Up to this many variables, each is also an input of its own; see `Simplifier`.
@@ -129,7 +130,9 @@ def _real_output(value: Any, dtype: np.dtype) -> Array:
 
 
 def _on_one_box(function: Function, lower: Array, upper: Array) -> tuple[Array, Array]:
-    found = enclosure_of(function).values(function, lower[:, None], upper[:, None])
+    found = enclosure_of(function).values(
+        function, *without_subnormals(lower[:, None], upper[:, None])
+    )
     nowhere, misordered = found.flaws[..., 0] == UNDEFINED, ~(lower <= upper).all()
     low, high = (
         jnp.where(nowhere, sign * jnp.inf, end[..., 0])

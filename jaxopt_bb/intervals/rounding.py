@@ -9,7 +9,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+
+from jaxopt_bb.core.backend import stored
 
 # One correctly rounded operation errs by 1/2, and so does applying the margin.
 ARITHMETIC = 2
@@ -85,3 +87,16 @@ def narrowed(low: Array, high: Array, dtype: np.dtype) -> tuple[Array, Array]:
     if low.dtype == dtype:
         return low, high
     return down(low.astype(dtype), 2, low >= 0), up(high.astype(dtype), 2, high <= 0)
+
+
+def without_subnormals(low: Array, high: Array) -> tuple[Array, Array]:
+    """Move subnormal ends outward. XLA reads them as zero, so only their bits can show them."""
+    tiny = jnp.finfo(low.dtype).tiny
+
+    def moved(end: Array, sign: int) -> Array:
+        # Stored, or LLVM would turn the test of the bits back into a comparison with zero.
+        bits = stored(lax.bitcast_convert_type(end, np.dtype(f"uint{8 * end.dtype.itemsize}")) << 1)
+        outward = (bits != 0) & (jnp.signbit(end) == (sign < 0))
+        return jnp.where(jnp.abs(end) < tiny, jnp.where(outward, sign * tiny, 0), end)
+
+    return moved(low, -1), moved(high, 1)

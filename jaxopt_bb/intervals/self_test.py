@@ -45,7 +45,7 @@ _BINARY: dict[str, Callable[..., Interval]] = {
 def _arguments(dtype: np.dtype) -> np.ndarray:
     """Numbers of every size and both signs, denser where functions change their formula."""
     rng, count = np.random.default_rng(0), _SAMPLES // 4
-    digits, largest = np.finfo(dtype).precision, np.finfo(dtype).maxexp * 0.3
+    digits, largest = np.finfo(dtype).precision, np.finfo(dtype).maxexp * 0.29
     sizes = [
         10 ** rng.uniform(-largest, largest, count),
         10 ** rng.uniform(-2, 3, count),
@@ -66,9 +66,8 @@ def measure_margins(dtype: np.dtype) -> dict[str, float]:
     shares = {}
     for name, rule in (_UNARY | _BINARY).items():
         operands = (x, y) if name in _BINARY else (x,)
-        compiled = jax.jit(
-            functools.partial(_enclose_points, rule), compiler_options=backend.compiler_options()
-        )
+        options = backend.compiler_options(primitives=[name])
+        compiled = jax.jit(functools.partial(_enclose_points, rule), compiler_options=options)
         low, high = (
             np.asarray(end, np.longdouble) for end in compiled(*(v for v in operands for _ in "lh"))
         )

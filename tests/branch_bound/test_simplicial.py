@@ -142,3 +142,15 @@ def test_nine_variables_are_refused_at_once(compilations):
     with pytest.raises(ValueError, match=r"at most 8.*interval"):
         bb.minimize(jnp.sum, [(0, 1)] * 9, method=bb.SimplicialBB(3))
     assert not any("lambda" in name for name in compilations)
+
+
+def test_enclosed_gradients_need_no_constant():
+    # The arctangent is also what wide vectors get wrong in JAX 0.10; see `backend`.
+    def fun(x, tip):
+        return jnp.arctan(jnp.sum((x - tip) ** 2) + 1)
+
+    for seed in range(5):
+        tip = random_cones(seed)[0][0]
+        result = bb.minimize(fun, BOX, args=(tip,), method="simplicial")
+        assert result.status == bb.Status.PROVED
+        assert result.lower_bound <= np.pi / 4 <= result.fun + 1e-15 <= np.pi / 4 + 1e-6

@@ -3,11 +3,50 @@ from pathlib import Path
 
 import pytest
 
+from jaxopt_bb.intervals import rounding
+
 SIMPLICIAL = ("--lipschitz", "4", "--tol", "1e-2")
 
 
 def strict_json(text):
     return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
+
+
+@pytest.mark.exhaustive
+def test_the_default_proves_a_constrained_minimum_and_draws_it(command):
+    words = ["x+y", "x=-2:2", "y=-2:2", "--constraint", "x² + y² ≤ 2", "--plot", "out.png"]
+    code, out, _ = command("minimize", *words, "--json")
+    described = strict_json(out)
+    assert code == 0 and described["certified"] and described["fun"] == pytest.approx(-2)
+    assert Path("out.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.exhaustive
+def test_minima_are_listed(command):
+    code, out, _ = command("minima", "(x^2-1)^2 + x/4", "x=-2:2", "--plot", "out.svg")
+    assert code == 0 and "2 found" in out and out.index("-1.029") < out.index("0.967")
+
+
+@pytest.mark.exhaustive
+def test_many_seeds_report_their_spread_and_the_best_can_be_repeated(command):
+    words = ["minimize", "x^2+sin(9x)", "x=-5:5", "--method", "ssb", "--max-evals", "30", "--json"]
+    many = strict_json(command(*words, "--seeds", "300", "--seed", "5")[1])
+    spread = many["seeds"]
+    assert (
+        spread["count"] == 300
+        and many["fun"] == spread["least"] < spread["median"] < spread["most"]
+    )
+    assert strict_json(command(*words, "--seed", str(spread["best_seed"]))[1])[
+        "fun"
+    ] == pytest.approx(many["fun"])
+
+
+@pytest.mark.exhaustive
+def test_check_passes_here_and_fails_without_margins(command, monkeypatch):
+    code, out, _ = command("check")
+    assert code == 0 and "Every margin holds" in out
+    monkeypatch.setitem(rounding.MARGINS, "exp", (0, 0))
+    assert command("check", "--json")[0] == 1
 
 
 def test_a_formula_with_a_leading_minus(command):
@@ -37,6 +76,10 @@ def test_functions_from_a_file_or_a_module(command, target):
         (["absent.py:f", "x=0:1"], "no file"),
         (["absent:f", "x=0:1"], "No module named"),
         (["math:nothing", "x=0:1"], "no function"),
+        (["x", "x=0:1", "--device", "tpu"], "no 'tpu' device"),
+        (["x", "x=0:1", "--plot", "absent/a.png"], "existing folder"),
+        (["x", "x=0:1", "--constraint", "x"], "<="),
+        (["x", "x=0:1", "--seeds", "0"], "--seeds must be"),
         (["x", "x=0:1", "--tol", "-1"], "tol must be"),
         (["x", "x=0:1", "--max-evals", "0", "--lipschitz", "1"], "max_evals must be"),
     ],

@@ -32,6 +32,7 @@ def test_second_derivatives_through_a_closure():
     assert jax.jit(jax.hessian(least))(3.0) == pytest.approx(-1 / 3)
 
 
+@pytest.mark.exhaustive
 def test_a_kink_raises_or_when_compiled_gives_nan():
     def least(a):
         return bb.minimize_local(lambda x, a: jnp.abs(x - a), 2.0, args=(a,)).fun
@@ -39,3 +40,20 @@ def test_a_kink_raises_or_when_compiled_gives_nan():
     with pytest.raises(ValueError, match="kink"):
         jax.grad(least)(0.3)
     assert np.isnan(jax.jit(jax.grad(least))(0.3))
+
+
+@pytest.mark.exhaustive
+def test_a_constrained_global_minimum_follows_its_constraint():
+    def solve(radius):
+        on_circle = bb.Constraint(lambda x: x @ x, radius**2, radius**2)
+        result = bb.minimize(jnp.sum, [(-5, 5)] * 2, constraints=on_circle)
+        return jnp.append(result.x, result.fun)
+
+    # x = -radius (1, 1) / sqrt(2).
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(solve))(2.0), -np.sqrt([0.5, 0.5, 2]), atol=1e-6)
+
+
+def test_a_black_box_cannot_be_differentiated():
+    box = bb.blackbox(lambda x, a: (x - a) ** 2)
+    with pytest.raises(TypeError, match="black box"):
+        jax.eval_shape(jax.grad(lambda a: bb.minimize_local(box, 0.0, args=(a,)).fun), 1.0)

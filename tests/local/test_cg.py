@@ -12,7 +12,7 @@ from problems.common import rosenbrock
 
 
 @pytest.mark.parametrize(("rule", "margin"), [("fr", 2), ("sfr", 5)])
-@pytest.mark.parametrize("n", [100, 1000])
+@pytest.mark.parametrize("n", [100, pytest.param(1000, marks=pytest.mark.exhaustive)])
 def test_iterations_match_the_paper(rule, margin, n):
     for index in (0, 1, 4):
         result = tables.solve(index, n, rule)

@@ -1,0 +1,74 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxopt_bb as bb
+
+exhaustive = pytest.mark.exhaustive
+BOUNDS = [(0.1, 0.7), (-0.3, 0.3)]
+
+
+class Simulator:
+    def __init__(self):
+        self.points, self.fails_at = [], None
+
+    def __call__(self, x, name="", offset=0.0):
+        assert type(x) is np.ndarray and isinstance(name, str)
+        self.points.append(x.astype(float))
+        if len(self.points) == self.fails_at:
+            raise KeyError("the mesh is missing")
+        return np.hypot(x[0] - 1, x[1] - 0.1) + offset
+
+    def stayed_inside(self):
+        lower, upper = np.transpose(BOUNDS)
+        return np.all((lower <= self.points) & (self.points <= upper))
+
+
+@pytest.mark.parametrize(
+    "method",
+    [None, *(pytest.param(m, marks=exhaustive) for m in ("mcsfilter", "multistart", "stogo"))],
+)
+def test_budget_bounds_and_exceptions(method):
+    simulator = Simulator()
+    box = bb.blackbox(simulator)
+    for budget in (1, 37, 900):
+        simulator.points.clear()
+        result = bb.minimize(box, BOUNDS, args=("run", 1.0), method=method, max_evals=budget)
+        assert len(simulator.points) == result.nfev <= budget and simulator.stayed_inside()
+    assert result.fun == pytest.approx(1.3, abs=1e-6)
+
+    simulator.points.clear()
+    simulator.fails_at = 100
+    with pytest.raises(KeyError, match="mesh") as caught:
+        bb.minimize(box, BOUNDS, args=("run", 1.0), method=method, max_evals=900)
+    assert len(simulator.points) == 100
+    least = min(Simulator()(x, "", 1) for x in simulator.points[:-1])
+    assert caught.value.partial_result.fun == pytest.approx(least, abs=1e-4)
+
+
+def test_finite_differences_stay_inside_even_in_float32():
+    simulator = Simulator()
+    with jax.enable_x64(False):
+        result = bb.minimize_local(bb.blackbox(simulator), [0.1, 0.3], bounds=BOUNDS)
+    assert simulator.stayed_inside() and result.nfev == len(simulator.points) and result.njev == 0
+    np.testing.assert_allclose(result.x, [0.7, 0.1], atol=2e-3)
+
+
+@exhaustive
+def test_a_batched_box_gets_only_live_points_in_every_lane():
+    sizes = []
+
+    def rows(x):
+        sizes.append(len(x["a"]))
+        return (x["a"] - 0.5) ** 2
+
+    box = bb.blackbox(rows, batched=True)
+    runs = jax.vmap(lambda seed: bb.minimize(box, {"a": (0, 1)}, key=seed, max_evals=101))(
+        np.arange(3)
+    )
+    assert np.all(runs.fun < 1e-4) and sum(sizes) == 303 and max(sizes) > 1
+
+
+def test_a_box_that_returns_no_number_says_so():
+    with pytest.raises(TypeError, match="one real scalar"):
+        bb.minimize_local(bb.blackbox(lambda x: x), [1.0, 2.0])

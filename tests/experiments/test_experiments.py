@@ -1,0 +1,42 @@
+import argparse
+import json
+
+import pytest
+
+from experiments import cells, everything, report
+from experiments.__main__ import main
+from experiments.tables import Table
+
+
+def test_finished_cells_are_not_computed_again(tmp_path):
+    calls = []
+
+    def square(number):
+        calls.append(number)
+        return number**2
+
+    options = argparse.Namespace(out=tmp_path, fresh=False)
+    assert [cells.cell(options, square, n) for n in (3, 4, 3)] == [9, 16, 9] and calls == [3, 4]
+
+
+def test_the_report_holds_the_figures_and_keeps_text_as_text(tmp_path):
+    table = Table("Sizes", [{"name": "<b>", "count": 1200}])
+    page = report.write({"leb": [table], "bench-cg": "Left out."}, tmp_path).read_text()
+    assert "&lt;b&gt;" in page and "1,200" in page and "Left out." in page
+    figures = json.loads((tmp_path / "figures.json").read_text())
+    assert figures["tables"][0]["rows"] == table.rows and "JAX" in figures["conditions"]
+    assert (tmp_path / "sizes.csv").read_text().split() == ["name,count", "<b>,1200"]
+
+
+@pytest.mark.parametrize("command", everything._FULL + everything._QUICK)
+def test_the_commands_of_the_report_are_valid(command):
+    name, *words = command.split()
+    parser = argparse.ArgumentParser()
+    everything.EXPERIMENTS[name].add_arguments(parser)
+    assert parser.parse_known_args(words)[1] == []
+
+
+@pytest.mark.exhaustive
+def test_a_table_is_printed_beside_the_papers(tmp_path, capsys):
+    main(["leb", "--problems", "rosenbrock", "--markdown", "--out", str(tmp_path)])
+    assert "| 2,806,400 | 27% (27%) |" in capsys.readouterr().out
