@@ -81,7 +81,8 @@ def test_awkward_functions(name_of_method, row, scale):
         args=args,
         max_evals=None if name_of_method in (*PROVING, "ssb", "refined") else 20_000,
     )
-    assert np.all((np.array(bounds)[:, 0] <= result.x) & (result.x <= np.array(bounds)[:, 1]))
+    lower, upper = np.array(bounds, float).T
+    assert np.all((lower <= result.x) & (result.x <= upper))
     assert result.lower_bound <= minimum * scale
     if minimum == np.inf:
         assert not result.success and result.status == bb.Status.NO_FINITE_VALUE

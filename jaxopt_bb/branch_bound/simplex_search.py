@@ -153,7 +153,9 @@ class SimplicialSolver(TreeSolver):
         # Cones gain nothing more once the apexes are themselves uncertain by more than their fall.
         fall = known.slope * jnp.sqrt(size).astype(best.dtype)
         apex_floor = midpoint.values - 1.001 * fall - known.error - _ulps(midpoint.values)
-        blurred = (fall <= self._gap(best) / 64 + 4 * known.error) & (midpoint.values < jnp.inf)
+        blurred = (fall <= self._gap(best) / 64 + 4 * known.error) & (
+            midpoint.values + fall < jnp.inf
+        )
         tiny = size < float(4 * jnp.finfo(best.dtype).eps) ** 2
         return rejected | blurred | tiny, jnp.where(
             blurred, jnp.maximum(apex_floor, known.floor), known.floor

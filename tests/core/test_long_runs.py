@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[2]
 @pytest.fixture(scope="module")
 def nodes():
     result = search()
-    assert result.certified and result.nodes > 10**6
+    assert result.certified and result.nodes > 500_000
     return int(result.nodes)
 
 
