@@ -51,7 +51,8 @@ def synthetic_landmarks(seed: int = 0, count: int = 271) -> tuple[np.ndarray, ..
         rotation = _moved(np.eye(3), np.append(pose[:3], np.zeros(3)), np)
         return (aligned - pose[3:]) @ rotation.T
 
-    first = displaced(middle - 0.5 * growth_lines, poses[0])
+    # Were the pace the same everywhere, opposite shifts of the two scans would fit as well.
+    first = displaced(middle - rng.uniform(0.2, 0.8, (count, 1)) * growth_lines, poses[0])
     return first, middle, displaced(middle + growth_lines, poses[1]), poses.ravel()
 
 

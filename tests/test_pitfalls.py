@@ -93,7 +93,7 @@ def test_awkward_functions(name_of_method, row, scale):
     assert result.certified or name_of_method not in PROVING
 
 
-@methods(*GLOBAL, "cg", "lbfgs")
+@methods(*GLOBAL, "cg")  # An optax optimizer keeps the scales that it is given.
 def test_arguments_and_mixed_scales_in_pytrees_under_vmap(name_of_method):
     def fun(p, target, data):
         return (
@@ -120,9 +120,10 @@ def test_the_budget_caps_the_real_calls(name_of_method, counted):
         result = solve(name_of_method, fun, [(-5.12, 5)] * 2, max_evals=budget)
         jax.effects_barrier()
         assert len(points) == result.nfev <= budget
-        assert result.fun == pytest.approx(
-            min((float(rastrigin(x)) for x in points), default=np.inf)
-        )
+        least = min((float(rastrigin(x)) for x in points), default=np.inf)
+        # The probes of a finite difference are counted, but are no candidates.
+        slack = 1e-3 if name_of_method in ("mcsfilter", "intgo") else 1e-12
+        assert result.fun == pytest.approx(least, abs=slack)
     with pytest.raises(ValueError, match="max_evals"):
         solve(name_of_method, fun, [(-5.12, 5)] * 2, max_evals=0)
 
@@ -143,8 +144,8 @@ def test_fifteen_variables_are_solved_or_refused(name_of_method):
             name_of_method, lambda x: jnp.sum((x - 0.3) ** 2), [(-1, 1)] * 15, max_evals=30_000
         )
 
-    if name_of_method == "simplicial":
-        with pytest.raises(ValueError, match="interval"):
+    if name_of_method in ("simplicial", "ssb"):
+        with pytest.raises(ValueError, match="method='"):
             attempt()
     else:
         assert attempt().fun < closeness(name_of_method)

@@ -107,7 +107,10 @@ def _tangents(problem: Problem, x: Array, change: Problem, trusted: Array) -> tu
     rest = optimum.along(lax.custom_linear_solve(optimum.curvature, right, solve, symmetric=True))
     x_change = forced + rest * optimum.scale
     value_change = moved(optimum.lagrangian, carried)
-    return _nan_unless(trusted, x_change), _nan_unless(trusted, value_change)
+    # At a kink these may not depend on the change at all, and a NaN must still reach every input.
+    inputs = [leaf for leaf in jax.tree.leaves(change) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    link = sum(jnp.where(trusted, 0, leaf).sum().astype(x.dtype) for leaf in inputs)
+    return _nan_unless(trusted, x_change + link), _nan_unless(trusted, value_change + link)
 
 
 @jax.custom_jvp

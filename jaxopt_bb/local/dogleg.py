@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopt_bb.core.pytrees import select
@@ -76,10 +77,9 @@ def accepts(search: Dogleg, value: Array) -> Array:
     return jnp.where(search.steps == 0, value < jnp.inf, _gain(search, value) > 0)
 
 
-def advance(
+def _after_trial(
     search: Dogleg, limits: Limits, value: Array, gradient: Array, is_known: Array
 ) -> Dogleg:
-    """The search after its trial. `is_known`: the trial is near a known point of the box."""
     first, accepted, gain = search.steps == 0, accepts(search, value), _gain(search, value)
     gradient = jnp.where(limits.lower < limits.upper, gradient, 0)
     step, change = search.trial - search.x, gradient - search.gradient
@@ -123,3 +123,18 @@ def advance(
         (outcome != RUNNING) & (outside | limits.leaves_box(search.x)), OUT, outcome
     )
     return search._replace(trial=trial, outcome=outcome)
+
+
+def advance(
+    search: Dogleg, limits: Limits, value: Array, gradient: Array, is_known: Array
+) -> Dogleg:
+    """The search after its trial. `is_known`: the trial is near a known point of the box."""
+    # Regular starts are symmetric, and so tend to hit kinks, where there is no gradient.
+    on_kink = (search.steps == 0) & (search.trial == search.x).all() & ~jnp.isfinite(gradient).all()
+    # A direction that differs from start to start, so that each leaves the kink its own way.
+    rates = np.random.default_rng(0).uniform(1, 1000, search.x.size).astype(value.dtype)
+    aside = 1e-4 * jnp.sin(rates * (1 + dot(rates, search.x)))
+    beside = jnp.clip(search.x + aside * (limits.high - limits.low), limits.low, limits.high)
+    retried = on_kink & (value < jnp.inf) & (beside != search.x).any()
+    after = _after_trial(search, limits, value, gradient, is_known)
+    return select(retried, search._replace(trial=beside), after)

@@ -177,14 +177,10 @@ class MultistartSolver(Solver):
         )
 
     def done(self, problem: Problem, state: Sampling) -> Array:
-        spent = state.tally.nfev + self.runner.step_cost(problem) > problem.max_evals
-        starved = state.tally.nfev + self.lanes * self.runner.step_cost(problem) > problem.max_evals
-        return (
-            self._finished(state)
-            | spent
-            | (state.tally.fun == -jnp.inf)
-            | (starved & (state.runs.nfev[0] == 0) & (state.tally.nit > 0))
-        )
+        room, cost = problem.max_evals - state.tally.nfev, self.runner.step_cost(problem)
+        # The last evaluations go to the first lanes, so the run is over if those are idle.
+        starved = (room < self.lanes * cost) & (state.runs.nfev[0] == 0) & (state.tally.nit > 0)
+        return self._finished(state) | (room < cost) | starved | (state.tally.fun == -jnp.inf)
 
     def result(self, problem: Problem, state: Sampling) -> Any:
         status = first_status((self._finished(state), Status.SEARCHED), otherwise=Status.MAX_EVALS)

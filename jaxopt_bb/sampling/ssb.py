@@ -17,7 +17,7 @@ from jaxopt_bb.core.tally import Tally
 from jaxopt_bb.sampling.evolution import Population, Strategy, differential_step, strategy_step
 from jaxopt_bb.sampling.ssb_epoch import Corners, run_epoch
 
-MAX_DIMENSION = 30
+MAX_DIMENSION, _MOST_UNREFINED = 30, 12
 # With refinement, the shares of the budget at which bisection and differential evolution end.
 _BISECTION_ENDS, _EVOLUTION_ENDS = 0.08, 0.65
 # The strategy's first run only polishes the best point; its step grows quickly if it must.
@@ -26,26 +26,24 @@ _POLISHING_STEP = 1e-4
 
 @dataclasses.dataclass(frozen=True)
 class SSB(Method):
-    """Stochastic simplex bisection, for up to 30 variables. It needs values only.
+    """Stochastic simplex bisection, for up to 12 variables, or 30 refined. It needs values only.
 
     It spends its whole budget, by default 2,000 evaluations for each variable. `nit` counts epochs.
 
     Args:
         refine: Give most of the budget to differential evolution and then to an evolution
             strategy with restarts, which converge much faster and cope with more variables.
-        rounds: Bisections in an epoch; by default 25 for each variable. The first tenth are made
-            in turn, the rest at random.
+        rounds: Bisections in an epoch; the first tenth are made in turn, the rest at random.
         greed: The paper's lambda_0. The larger, the more the choice favours low values over size.
     """
 
     refine: bool = False
     _: dataclasses.KW_ONLY
-    rounds: int | None = None
+    rounds: int = 50
     greed: float = 10.0
 
     def __post_init__(self) -> None:
-        if self.rounds is not None:
-            check_count("rounds", self.rounds)
+        check_count("rounds", self.rounds)
         check_number("greed", self.greed, allow_zero=True)
 
     def _plan(self, problem: Problem, request: Request) -> tuple[Solver, int]:
@@ -54,10 +52,13 @@ class SSB(Method):
             raise ValueError(
                 f"SSB takes at most {MAX_DIMENSION} variables, not {n}. Use method='multistart'."
             )
+        if n > _MOST_UNREFINED and not self.refine:
+            raise ValueError(
+                f"SSB alone takes at most {_MOST_UNREFINED} variables, not {n}. Use "
+                "bb.SSB(refine=True) or method='multistart'."
+            )
         greed = as_scalar(self.greed, problem.dtype)
-        return SSBSolver(
-            request.random_key(), greed, self.rounds or 25 * n, bool(self.refine)
-        ), 2000 * n
+        return SSBSolver(request.random_key(), greed, self.rounds, bool(self.refine)), 2000 * n
 
 
 class Progress(NamedTuple):

@@ -12,6 +12,8 @@ from jaxopt_bb.branch_bound.simplex import edges, kuhn_paths
 from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.core.tally import Tally
 
+# Up to this many variables an epoch starts from all of Kuhn's simplices, as in the paper.
+_FEW = 3
 _JITTER = 0.05  # of the cut, as a fraction of the edge
 
 Corners = tuple[Array, Array]
@@ -56,11 +58,11 @@ def _first_paths(problem: Problem, inside: Array) -> tuple[Array, np.ndarray]:
     """
     n = problem.size
     orders = (
-        itertools.permutations(range(n)) if n <= 3 else (np.roll(range(n), k) for k in range(n))
+        itertools.permutations(range(n)) if n <= _FEW else (np.roll(range(n), k) for k in range(n))
     )
     numbers, rows = np.unique(kuhn_paths(np.array(list(orders))), return_inverse=True)
     corners = jnp.asarray(numbers[:, None] >> np.arange(n) & 1, problem.dtype)
-    return corners if n <= 3 else corners[:, jnp.argsort(jnp.argsort(-inside))], rows.reshape(
+    return corners if n <= _FEW else corners[:, jnp.argsort(jnp.argsort(-inside))], rows.reshape(
         n + 1, -1
     ).T
 
@@ -88,9 +90,13 @@ def run_epoch(
     greed: Array,
 ) -> tuple[Corners, Tally]:
     """Bisect `rounds` times, the first `queued` in turn and the rest at random."""
-    low, high = box
-    corners, rows = _first_paths(problem, (tally.x - low) / (high - low))
-    corners = jnp.where(corners > 0, high, low)
+    (low, high), best_before = box, tally.fun
+    # With only a few of the simplices, their common diagonal must change from epoch to epoch.
+    flip_key = jax.random.fold_in(key, 1)
+    flipped = jax.random.bernoulli(flip_key, shape=low.shape) if problem.size > _FEW else False
+    first_corner, last_corner = jnp.where(flipped, high, low), jnp.where(flipped, low, high)
+    corners, rows = _first_paths(problem, (tally.x - first_corner) / (last_corner - first_corner))
+    corners = jnp.where(corners > 0, last_corner, first_corner)
     points = jnp.concatenate([corners, jnp.clip(corners[rows].mean(axis=1), low, high)])
     values, tally = tally.sampled(problem, points.T)
     highest = jnp.where(values < jnp.inf, values, -jnp.inf)[: len(corners)].max()
@@ -124,7 +130,14 @@ def run_epoch(
     lots = jax.random.uniform(key, (rounds, 2), problem.dtype)
     inputs = (np.arange(rounds), np.resize(queue, rounds), lots)
     (_, hull, tally), _ = lax.scan(bisect, (simplices, hull, tally), inputs)
-    return _next_box(problem, box, hull, tally.x), tally.add(nit=1, nodes=len(rows) + 2 * rounds)
+    growth = jnp.asarray(4.0, problem.dtype)
+    if problem.size > _FEW:
+        # Here few epochs have a best point, so a box that could only grow would never close in.
+        collapsed = (high - low <= 1e3 * jnp.finfo(problem.dtype).eps * problem.width).all()
+        growth = jnp.where(tally.fun < best_before, 1, jnp.where(collapsed, 1e30, growth / 12))
+    return _next_box(problem, box, hull, tally.x, growth), tally.add(
+        nit=1, nodes=len(rows) + 2 * rounds
+    )
 
 
 def _widened(hull: Hull, points: Array, values: Array, counts: Array) -> Hull:
@@ -138,11 +151,13 @@ def _widened(hull: Hull, points: Array, values: Array, counts: Array) -> Hull:
     )
 
 
-def _next_box(problem: Problem, box: Corners, hull: Hull, very_best: Array) -> Corners:
-    """The hull, padded by its own width; without a best point, four times the box."""
+def _next_box(
+    problem: Problem, box: Corners, hull: Hull, very_best: Array, growth: Array
+) -> Corners:
+    """The hull, padded by its own width; without a best point, `growth` times the box."""
     side = box[1] - box[0]
     low, high = jnp.minimum(hull.low, very_best), jnp.maximum(hull.high, very_best)
     padding = jnp.where(high > low, high - low, side / 4)
-    low = jnp.where(hull.has_best, low - padding, very_best - 2 * side)
-    high = jnp.where(hull.has_best, high + padding, very_best + 2 * side)
+    low = jnp.where(hull.has_best, low - padding, very_best - growth / 2 * side)
+    high = jnp.where(hull.has_best, high + padding, very_best + growth / 2 * side)
     return jnp.maximum(low, problem.lower), jnp.minimum(high, problem.upper)

@@ -69,7 +69,7 @@ class StoGO(Method):
             request.max_minima,
             request.only_global,
         )
-        return solver, 100_000
+        return solver, 100_000 if request.max_minima is None or problem.calls_back else 300_000
 
 
 class Findings(NamedTuple):

@@ -35,7 +35,7 @@ def test_second_derivatives_through_a_closure():
 @pytest.mark.exhaustive
 def test_a_kink_raises_or_when_compiled_gives_nan():
     def least(a):
-        return bb.minimize_local(lambda x, a: jnp.abs(x - a), 2.0, args=(a,)).fun
+        return bb.minimize_local(lambda x, a: jnp.abs(x - a), 2.0, args=(a,)).x
 
     with pytest.raises(ValueError, match="kink"):
         jax.grad(least)(0.3)

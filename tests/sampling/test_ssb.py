@@ -13,6 +13,14 @@ def test_success_on_ackley_is_near_the_papers_90_percent():
 
 
 @pytest.mark.exhaustive
+def test_bisection_alone_closes_in_on_a_bowl_in_ten_variables():
+    result = bb.minimize(
+        lambda x: ((x - np.arange(10.0) / 20) ** 2).sum(), [(-1, 1)] * 10, method="ssb"
+    )
+    assert result.fun < 1e-3
+
+
+@pytest.mark.exhaustive
 def test_refinement_solves_a_rotated_ill_conditioned_bowl_in_ten_variables():
     rng = np.random.default_rng(0)
     stretch = 10 ** np.linspace(0, 3, 10)[:, None] * np.linalg.qr(rng.normal(size=(10, 10)))[0]
