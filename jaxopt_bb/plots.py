@@ -90,7 +90,7 @@ def landscape(
                     y[chosen],
                     size,
                     "white",
-                    marker,
+                    marker=marker,
                     edgecolors="black",
                     label=label,
                     clip_on=False,

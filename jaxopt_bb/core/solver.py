@@ -100,7 +100,7 @@ class Request(NamedTuple):
     only_global: bool = False
 
     def random_key(self) -> Array:
-        return jax.random.key(0) if self.key is None else self.key
+        return jax.random.key(jax.device_put(0)) if self.key is None else self.key
 
 
 class Method(abc.ABC):

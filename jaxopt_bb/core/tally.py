@@ -73,6 +73,7 @@ class Tally(NamedTuple):
         )
         return first_status(
             (jnp.asarray(status, jnp.int32) == int(Status.INFEASIBLE), status),
+            ((self.nfev == 0) & (self.fun == jnp.inf), Status.MAX_EVALS),
             (self.fun == jnp.inf, nothing),
             (self.fun == -jnp.inf, Status.UNBOUNDED),
             otherwise=status,

@@ -133,7 +133,7 @@ def advance(
     on_kink = (search.steps == 0) & (search.trial == search.x).all() & ~jnp.isfinite(gradient).all()
     # A direction that differs from start to start, so that each leaves the kink its own way.
     rates = np.random.default_rng(0).uniform(1, 1000, search.x.size).astype(value.dtype)
-    aside = 1e-4 * jnp.sin(rates * (1 + dot(rates, search.x)))
+    aside = 1e-4 * jnp.sin(rates * (1 + (search.x * rates).sum()))
     beside = jnp.clip(search.x + aside * (limits.high - limits.low), limits.low, limits.high)
     retried = on_kink & (value < jnp.inf) & (beside != search.x).any()
     after = _after_trial(search, limits, value, gradient, is_known)

@@ -51,7 +51,7 @@ def test_lanes_in_lockstep_as_on_a_gpu(as_on_a_gpu):
     assert backend.compiler_options() == {} and backend.batch_size(512) == 2**15
     centres = np.array([0.3, -0.7, 2.0])
     results = jax.vmap(CALLS["lipschitz"])(centres)
-    assert results.certified.all() and np.all(results.lower_bound <= np.array([0, 0, 2]))
+    assert results.certified.all() and np.all(results.lower_bound <= np.array([0.0, 0, 2]))
     np.testing.assert_allclose(results.x[:, 0], [0.3, -0.7, 1], atol=0.05)
 
 

@@ -21,7 +21,7 @@ class Simulator:
 
     def stayed_inside(self):
         lower, upper = np.transpose(BOUNDS)
-        return np.all((lower <= self.points) & (self.points <= upper))
+        return all(np.all((lower <= x) & (x <= upper)) for x in self.points)
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,7 @@ def test_an_interval_search_on_a_mesh_proves_the_same_minimum():
     bounds, method = [(-10, 10)] * 3, bb.IntervalBB(batch=16)
     alone = bb.minimize(shubert_product, bounds, method=method, devices=jax.devices("cpu")[1])
     spread = bb.minimize(
-        shubert_product, bounds, method=method, devices=jax.make_mesh((2, 2), "ab")
+        shubert_product, bounds, method=method, devices=jax.make_mesh((2, 2), ("a", "b"))
     )
     assert alone.certified and spread.certified and spread.nit > 500
     assert alone.fun == pytest.approx(float(spread.fun), abs=1e-6)
@@ -69,6 +69,7 @@ def test_ctrl_c_saves_and_the_same_call_resumes_on_other_devices(nodes, tmp_path
             sent.append(os.kill(os.getpid(), signal.SIGINT))
 
     sent = []
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     stopped = search(checkpoint=path, progress=interrupt)
     assert stopped.status == bb.Status.INTERRUPTED and -np.inf < stopped.lower_bound <= 0
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
