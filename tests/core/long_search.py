@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import jaxopt_bb as bb
+from jaxopt_bb.core import mesh, watch
 
 
 def slope(x, tilt=1.0):
@@ -44,9 +45,10 @@ if __name__ == "__main__":
     if "address" in plan:
         address = plan["address"]
         jax.distributed.initialize(address, 2, plan["process"], coordinator_bind_address=address)
-    from jaxopt_bb.core import watch
-
-    watch._FIRST_SAVE_INTERVAL = watch._LONGEST_SAVE_INTERVAL = 0.02
+    # Look up after every round, so that the moment of death does not depend on the machine.
+    mesh.paced = lambda *_: 1
+    watch._SECONDS_BETWEEN_DISPLAYS = 0
+    watch._FIRST_SAVE_INTERVAL = watch._LONGEST_SAVE_INTERVAL = 0
     if plan.get("die_saving"):
         die_during_second_save()
 

@@ -73,7 +73,7 @@ def test_ctrl_c_saves_and_the_same_call_resumes_on_other_devices(nodes, tmp_path
     stopped = search(checkpoint=path, progress=interrupt)
     assert stopped.status == bb.Status.INTERRUPTED and -np.inf < stopped.lower_bound <= 0
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    timed_out = search(checkpoint=path, time_limit=1e-9)
+    timed_out = search(checkpoint=path, time_limit=1e-9, progress=lambda report: None)
     assert timed_out.status == bb.Status.TIME_LIMIT and stopped.nodes < timed_out.nodes < nodes
     resumed = search(checkpoint=path, devices=jax.devices("cpu"))
     assert resumed.certified and resumed.nodes == nodes
