@@ -75,7 +75,8 @@ class Archive(NamedTuple):
             lane = np.arange(pending.fun.size)
             value = pending.fun[:, None]
             ahead = jnp.where(lane[:, None] < lane, value <= pending.fun, value < pending.fun)
-            leads = ~(pending.near(pending, radius) & ahead).any(axis=0)
+            follows = (pending.near(pending, radius) & ahead).any(axis=0)
+            leads = ~follows & ~entries.near(pending, radius).any(axis=0)
             archive = archive._replace(entries=entries)._appended(pending.where(leads))
             return archive, pending.where(~leads)
 

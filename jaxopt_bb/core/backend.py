@@ -38,6 +38,15 @@ def on_cpu() -> bool:
     return current_device().platform == "cpu"
 
 
+def placed(tree: T) -> T:
+    """The arrays on the device. On a CPU a compiled call takes NumPy arrays faster as they are."""
+    is_guarded = getattr(jax.config, "jax_transfer_guard_host_to_device", None) not in (
+        None,
+        "allow",
+    )
+    return tree if on_cpu() and not is_guarded else jax.device_put(tree)
+
+
 def _memory() -> float:
     return (current_device().memory_stats() or {}).get("bytes_limit", math.inf)
 

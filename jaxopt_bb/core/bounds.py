@@ -133,7 +133,8 @@ def _box_from_pairs(bounds: Any) -> Box:
         raise ValueError(f"bounds needs one pair per variable: write [{tuple(bounds)!r}].")
     pairs = [_pair(pair, f"x[{i}]") for i, pair in enumerate(bounds)]
     for i, pair in enumerate(pairs):
-        if any(_real_array(end, f"The bounds of x[{i}]").ndim for end in pair):
+        arrays = (end for end in pair if not isinstance(end, int | float))
+        if any(_real_array(end, f"The bounds of x[{i}]").ndim for end in arrays):
             raise ValueError(f"The bounds of x[{i}] must be two numbers; for arrays use bb.Box.")
     return Box([low for low, _ in pairs], [high for _, high in pairs])
 

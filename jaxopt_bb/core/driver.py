@@ -26,7 +26,7 @@ def run(solver: Solver, problem: Problem, options: RunOptions) -> Any:
     if not is_eager((solver, problem)):
         options.refuse_under_tracing()
         return run_traced(solver, problem, options.mesh)
-    solver, problem = jax.device_put((solver, problem))
+    solver, problem = backend.placed((solver, problem))
     with Watch(problem, options).active() as watch:
         search = _Search(solver, problem, options, watch)
         stop = search.run()

@@ -93,9 +93,14 @@ class Programs:
         primitives = {
             name for function in problem.functions for name in function.program.primitives
         }
-        options = backend.compiler_options(quick=not solver.runs_long, primitives=primitives)
-        tuned = functools.partial(jax.jit, compiler_options=options)
-        jit = functools.partial(jax.jit, compiler_options=backend.compiler_options(quick=True))
+
+        def compiler(quick: bool) -> Callable[..., Any]:
+            options = backend.compiler_options(quick=quick, primitives=primitives)
+            return functools.partial(
+                jax.jit, compiler_options={} if solver.must_match_lanes else options
+            )
+
+        tuned, jit = compiler(quick=not solver.runs_long), compiler(quick=True)
         self.tuned = tuned
         self.on_mesh: dict[Mesh, Any] = {}
         self.is_warm = False
@@ -112,7 +117,7 @@ class Programs:
     ) -> tuple[Any, bool, int]:
         """`advance` for a fraction of a second, so that the host can look up in between."""
         steps, started = min(most, self.steps_per_call), time.perf_counter()
-        state, *flags = self.advance(solver, problem, state, jax.device_put(np.int32(steps)))
+        state, *flags = self.advance(solver, problem, state, backend.placed(np.int32(steps)))
         done, taken = jax.device_get(flags)
         self.steps_per_call = paced(self.steps_per_call, int(taken), time.perf_counter() - started)
         return state, bool(done), int(taken)

@@ -37,6 +37,11 @@ class Solver(abc.ABC):
     def result(self, problem: Problem, state: Any) -> Any:
         """The result for any state, finished or not, with a flat `x`."""
 
+    @property
+    def must_match_lanes(self) -> bool:
+        """Whether to compile as under `vmap`, because one ulp would send a seed elsewhere."""
+        return False
+
     def valid(self, problem: Problem) -> Array:
         """The checks that could not be made at the call, because the values were traced."""
         in_order = (problem.lower <= problem.upper) & jnp.isfinite(problem.width)

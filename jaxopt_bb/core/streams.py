@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_bb.core import backend
 from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.core.programs import programs_for
 from jaxopt_bb.core.solver import DivisibleSolver
@@ -46,7 +47,7 @@ class Streams:
             # JAX's settings belong to a thread, and the caller may have set these in a `with`.
             with jax.enable_x64(x64), jax.default_device(device):
                 budget = np.asarray(state.tally.nfev) + share
-                x, fun, budget = jax.device_put((total.x.copy(), total.fun.copy(), budget))
+                x, fun, budget = backend.placed((total.x.copy(), total.fun.copy(), budget))
                 state = state._replace(tally=state.tally._replace(x=x, fun=fun))
                 problem = dataclasses.replace(self._problem, max_evals=budget)
                 steps, done = _STEPS_PER_ROUND, False

@@ -120,6 +120,10 @@ class StoGOSolver(Solver):
     def _start_count(self, problem: Problem) -> int:
         return 2 * problem.size + 1 + self.settings.random_starts
 
+    @property
+    def must_match_lanes(self) -> bool:
+        return self.settings.random_starts > 0
+
     def for_lanes(self) -> None:
         return None
 
