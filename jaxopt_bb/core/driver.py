@@ -67,7 +67,7 @@ class _Search:
         if not programs.is_warm:
             self.state = programs.advance_briefly(self.solver, self._problem, self.state, 0)[0]
             programs.is_warm = True
-        self._watch.start()
+        self._watch.start(self.solver, self.state)
         while True:
             done, stop = self._alone(_NO_LIMIT if self._streams == 1 else _STEPS_ALONE)
             if done and (grown := self.solver.grown(self.state)) is not None:

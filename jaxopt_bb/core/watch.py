@@ -63,8 +63,10 @@ class Watch:
                 self._exits.enter_context(box.watched(self.should_stop))
             yield self
 
-    def start(self) -> None:
+    def start(self, solver: Solver, state: Any) -> None:
         """Start the clock and take over Ctrl-C, now that the long compilation is over."""
+        if self.wants_every_step:
+            self._lower_bound(solver, state)  # compiled before the clock starts
         self._started = time.monotonic()
         is_main = threading.current_thread() is threading.main_thread()
         if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
@@ -142,14 +144,15 @@ class Watch:
         interval = min(max(self.seconds / 10, _FIRST_SAVE_INTERVAL), _LONGEST_SAVE_INTERVAL)
         self._next_save = self.seconds + interval
 
+    def _lower_bound(self, solver: Solver, state: Any) -> float:
+        if not isinstance(solver, DivisibleSolver):
+            return -math.inf
+        return float(programs_for(solver, self._problem).lower_bound(solver, self._problem, state))
+
     def report(self, solver: Solver, state: Any) -> None:
         if self._listener is None:
             return
-        tally, bound = state.tally, -math.inf
-        if isinstance(solver, DivisibleSolver):
-            bound = float(
-                programs_for(solver, self._problem).lower_bound(solver, self._problem, state)
-            )
+        tally, bound = state.tally, self._lower_bound(solver, state)
         x = self._problem.layout.unflatten(np.array(tally.x))
         report = Report(self.seconds, x, float(tally.fun), bound, int(tally.nfev), int(tally.nodes))
         self._dismissed |= self._listener(report) is True
