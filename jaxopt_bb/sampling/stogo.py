@@ -69,7 +69,7 @@ class StoGO(Method):
             request.max_minima,
             request.only_global,
         )
-        return solver, 100_000 if request.max_minima is None or problem.calls_back else 300_000
+        return solver, 100_000
 
 
 class Findings(NamedTuple):
@@ -177,7 +177,10 @@ class StoGOSolver(Solver):
         )
         is_new, exit_ = search.outcome == dogleg.NEW, jnp.clip(search.trial, *box)
         end = Finds.of(search.x[:, None], search.fun[None], tally)
-        solutions = visit.findings.solutions.add(end.where(is_new), 1e-3 * problem.width)
+        # Cuts go through means of minimizers, and so often through others, which no box can keep.
+        settling = (jnp.abs(search.trial - search.x) <= 1e-3 * problem.width).all()
+        on_a_cut = self.settings.polish & (search.outcome == dogleg.OUT) & settling
+        solutions = visit.findings.solutions.add(end.where(is_new | on_a_cut), 1e-3 * problem.width)
         exits = visit.findings.exits
         if self.settings.polish:
             leaves = (search.outcome == dogleg.OUT) & (exit_ != search.trial).any()
