@@ -121,9 +121,8 @@ def run(options: argparse.Namespace) -> list[Table]:
         note = "Savings over the first rule, the paper's in brackets. Seconds include compilation."
         tables.append(Table(f"Herrera et al., Table {n - 2}: simplices at n = {n}", rows, note))
     if options.enclosed:
-        rows = [
-            cell(options, _enclosed_row, name) for name in with_progress(list(PAPER[4]), "enclosed")
-        ]
+        names = [name for name in PAPER[4] if {name, "all"} & {*options.problems}]
+        rows = [cell(options, _enclosed_row, name) for name in with_progress(names, "enclosed")]
         tables.append(
             Table(
                 "Simplices with the printed K and with enclosed gradients",

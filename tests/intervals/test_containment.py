@@ -143,11 +143,12 @@ def test_every_elementwise_rule_holds_the_true_value(dtype):
                     upper[lane],
                 )
 
+    # The widest margin is 4,096 epsilons on each side, of values up to about 2.
     ordinary = (lower == upper).all(axis=1) & (np.abs(np.abs(inside) - 0.75) < 0.2).all(axis=1)
     tight = [k for k, name in enumerate(CASES) if name != "constants"]
     assert (
         ordinary.sum() > 3
-        and (highs[ordinary] - lows[ordinary])[:, tight].max() < 1e4 * np.finfo(dtype).eps
+        and (highs[ordinary] - lows[ordinary])[:, tight].max() < 3e4 * np.finfo(dtype).eps
     )
 
 
