@@ -94,6 +94,7 @@ def test_awkward_functions(name_of_method, row, scale):
 
 
 @methods(*GLOBAL, "cg")  # An optax optimizer keeps the scales that it is given.
+@pytest.mark.exhaustive
 def test_arguments_and_mixed_scales_in_pytrees_under_vmap(name_of_method):
     def fun(p, target, data):
         return (
@@ -138,6 +139,7 @@ def test_float32_ends_by_itself_and_proves_nothing_beyond_its_digits(name_of_met
 
 
 @methods(*GLOBAL, "cg")
+@pytest.mark.exhaustive
 def test_fifteen_variables_are_solved_or_refused(name_of_method):
     def attempt():
         return solve(

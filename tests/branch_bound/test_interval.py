@@ -101,6 +101,7 @@ def test_constrained_problems_are_certified(name):
     np.testing.assert_allclose(result.x, problem.minimizers[0], atol=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_scipys_constraints_and_an_empty_feasible_set():
     def solve(least_sum):
         constraints = [
@@ -155,6 +156,7 @@ def test_every_global_minimizer_is_enclosed(name):
     assert np.all(inside.all(axis=2).sum(axis=1) == 1)
 
 
+@pytest.mark.exhaustive
 def test_a_continuum_of_minimizers_is_no_proof():
     def solve(tilt):
         return bb.find_minima(

@@ -47,6 +47,7 @@ def test_every_method_lowers_for_cuda_without_the_host(name, as_on_a_gpu):
     assert "stablehlo.while" in module and "callback" not in module
 
 
+@pytest.mark.exhaustive
 def test_lanes_in_lockstep_as_on_a_gpu(as_on_a_gpu):
     assert backend.compiler_options() == {} and backend.batch_size(512) == 2**15
     centres = np.array([0.3, -0.7, 2.0])
