@@ -47,7 +47,8 @@ def _alone(repeats: int) -> tuple[float, float]:
 
 def _together(address: str, process: int, repeats: int) -> float:
     jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
-    _solve(looser=2, devices=jax.devices())
+    # The whole tree, since a smaller one may not compile all that this one needs.
+    _solve(devices=jax.devices(), progress=False)
     return statistics.median(_solve(devices=jax.devices(), progress=False) for _ in range(repeats))
 
 
