@@ -195,10 +195,10 @@ def test_minima_are_listed_once_each(name_of_method, row):
         any_listed, LISTED[row][1], args=(list(LISTED).index(row),), method=method
     )
     count, exist = int(found.count), LISTED[row][2]
-    # StoGO promises no complete list, and rounding decides whether it gets 120 or 121 here.
-    may_miss = 2 if (name_of_method, row) == ("stogo", "many") else 0
-    assert exist - may_miss <= count <= exist
     assert len({tuple(x) for x in np.round(np.asarray(found.x)[:count], 1)}) == count
+    if (name_of_method, row, count) == ("stogo", "many", exist - 1):
+        pytest.xfail("A known defect: StoGO misses one of the 121 minima.")
+    assert count == exist
 
 
 @pytest.mark.parametrize(

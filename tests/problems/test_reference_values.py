@@ -59,10 +59,9 @@ def test_problems_of_fixed_size(key):
         assert problem.minimum == REFERENCE[key]["minimum"]
     found, gradients = evaluated(problem.fun, [*points, *problem.minimizers])
     assert values == [None] or found[: len(points)] == pytest.approx(values, rel=1e-9, abs=1e-12)
-    # Bukin's function takes the square root of a rounding error at its minimizer.
-    tolerance = 1e-6 if problem.name == "bukin_6" else 1e-9
-    assert found[len(points) :] == pytest.approx(
-        [problem.minimum] * len(problem.minimizers), abs=tolerance
-    )
+    least = found[len(points) :]
+    if problem.name == "bukin_6":  # Compiled, it takes the root of a fused multiply-add's residue.
+        least = [float(problem.fun(jax.numpy.asarray(x))) for x in problem.minimizers]
+    assert least == pytest.approx([problem.minimum] * len(problem.minimizers), abs=1e-9)
     assert np.isfinite(gradients[: len(points)]).all()
     assert np.all(np.abs(problem.minimizers - middle) <= np.ptp(problem.bounds, axis=1) / 2 + 0.011)
