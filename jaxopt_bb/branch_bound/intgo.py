@@ -267,6 +267,7 @@ class IntGOSolver(Solver):
         tally = state.tally
         bound = jnp.minimum(_least_bound(state.current), _least_bound(state.survivors))
         status = first_status(
+            ((bound == jnp.inf) & (tally.fun == jnp.inf), Status.NO_FINITE_VALUE),
             (tally.fun - bound <= self.tol.at(tally.fun), Status.PROVED),
             (tally.nit >= self.iterations, Status.SEARCHED),
             (self._is_cramped(state), Status.POOL_FULL),

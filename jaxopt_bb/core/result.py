@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxopt_bb.core.bounds import Box, Layout
-from jaxopt_bb.core.pytrees import is_traced, pytree, static
+from jaxopt_bb.core.pytrees import is_traced, namespace, pytree, static
 from jaxopt_bb.core.status import Status
 
 
@@ -23,7 +23,7 @@ class _Outcome:
     @property
     def success(self) -> Any:
         """Whether the method did what it was asked: a bool, or one per lane of a `vmap`."""
-        succeeded = self.status < int(Status.MAX_EVALS)
+        succeeded = namespace(self.status).asarray(self.status) < int(Status.MAX_EVALS)
         return succeeded if succeeded.ndim or is_traced(succeeded) else bool(succeeded)
 
     @property

@@ -71,8 +71,10 @@ class Tally(NamedTuple):
         nothing = (
             Status.NO_FINITE_VALUE if problem.constraints is None else Status.NO_FEASIBLE_POINT
         )
+        code = jnp.asarray(status, jnp.int32)
         return first_status(
-            (jnp.asarray(status, jnp.int32) == int(Status.INFEASIBLE), status),
+            # Enclosures can show these without a single evaluation.
+            ((code == int(Status.INFEASIBLE)) | (code == int(Status.NO_FINITE_VALUE)), status),
             ((self.nfev == 0) & (self.fun == jnp.inf), Status.MAX_EVALS),
             (self.fun == jnp.inf, nothing),
             (self.fun == -jnp.inf, Status.UNBOUNDED),
