@@ -8,12 +8,13 @@ import contextlib
 import functools
 import io
 import socket
-import statistics
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
+from jax.experimental import multihost_utils
 
 import jaxopt_bb as bb
 from experiments import leb
@@ -22,34 +23,30 @@ from experiments.tables import Table
 from problems.leb import problem as leb_problem
 
 
-def _solve(looser: float = 1, **options: Any) -> float:
+def _solve(**options: Any) -> float:
     """Million simplices a second."""
     problem, (lipschitz, tol) = leb_problem("dixon_price", 5), leb.paper_settings("dixon_price", 5)
     method = bb.SimplicialBB(lipschitz, "first")
     result, seconds = timed(
-        lambda: bb.minimize(problem.fun, problem.bounds, method=method, tol=tol * looser, **options)
+        lambda: bb.minimize(problem.fun, problem.bounds, method=method, tol=tol, **options)
     )
     return int(result.nodes) / seconds / 1e6
 
 
-def _watched(looser: float = 1) -> float:
+def _watched() -> float:
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
-        return _solve(looser, checkpoint=Path(folder) / "search.npz", progress=True)
+        return _solve(checkpoint=Path(folder) / "search.npz", progress=True)
 
 
-def _alone(repeats: int) -> tuple[float, float]:
-    _watched(looser=1.3)
-    rates = [(_solve(progress=False), _watched()) for _ in range(repeats)]
-    return statistics.median(plain for plain, _ in rates), statistics.median(
-        watched / plain for plain, watched in rates
-    )
-
-
-def _together(address: str, process: int, repeats: int) -> float:
+def _rates(address: str, process: int, repeats: int) -> list[list[float]]:
+    """In the first process: the three rates of each repeat. They take turns, as machines drift."""
     jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
-    # The whole tree, since a smaller one may not compile all that this one needs.
-    _solve(devices=jax.devices(), progress=False)
-    return statistics.median(_solve(devices=jax.devices(), progress=False) for _ in range(repeats))
+    rates = []
+    for _ in range(1 + repeats):
+        alone = [_solve(progress=False), _watched()] if process == 0 else []
+        multihost_utils.sync_global_devices("both are ready")
+        rates.append([*alone, _solve(devices=jax.devices(), progress=False)])
+    return rates[1:]  # the first ones include compiling
 
 
 def free_address() -> str:
@@ -64,19 +61,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> list[Table]:
-    alone, kept = in_fresh_processes(
-        [(functools.partial(_alone, options.repeats), [0])], options.device
-    )[0]
     address = free_address()
-    jobs = [(functools.partial(_together, address, i, options.repeats), [i]) for i in range(2)]
-    together = in_fresh_processes(jobs, options.device)[0]
+    jobs = [(functools.partial(_rates, address, i, options.repeats), [i]) for i in range(2)]
+    rates = np.array(in_fresh_processes(jobs, options.device)[0])
+    names = ("one process", "with checkpoints and progress", "two processes")
     rows = [
-        {"run": "one process", "million simplices/s": alone, "relative": 1.0},
         {
-            "run": "with checkpoints and progress",
-            "million simplices/s": alone * kept,
-            "relative": kept,
-        },
-        {"run": "two processes", "million simplices/s": together, "relative": together / alone},
+            "run": name,
+            "million simplices/s": float(np.median(own)),
+            "relative": float(np.median(own / rates[:, 0])),
+        }
+        for name, own in zip(names, rates.T, strict=True)
     ]
-    return [Table("Long runs", rows, f"Warm; the median of {options.repeats} runs.")]
+    return [Table("Long runs", rows, f"Warm; medians of {options.repeats} turns.")]

@@ -1,5 +1,6 @@
 """What differs between a CPU and an accelerator."""
 
+import contextlib
 import functools
 import math
 import os
@@ -36,6 +37,20 @@ def current_device() -> Any:
 
 def on_cpu() -> bool:
     return current_device().platform == "cpu"
+
+
+def with_current_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """For another thread: JAX's settings belong to a thread, and may have been set in a `with`."""
+    settings: Any = (jax.enable_x64, jax.default_device, jax.numpy_dtype_promotion)
+    values = [setting.value for setting in settings]
+
+    def run(*operands: Any) -> T:
+        with contextlib.ExitStack() as stack:
+            for setting, value in zip(settings, values, strict=True):
+                stack.enter_context(setting(value))
+            return function(*operands)
+
+    return run
 
 
 def placed(tree: T) -> T:

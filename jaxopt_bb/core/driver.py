@@ -105,7 +105,7 @@ class _Search:
 
                 team = MeshStreams(solver, self._problem, self.state, mesh)
             while True:
-                goes_on, wishes = team.run_round(self._watch)
+                goes_on, wishes = team.advance(self._watch)
                 if wishes.stop or not goes_on:
                     self.state = jax.device_put(team.merged())
                     return wishes.stop

@@ -1,13 +1,14 @@
 """One search on many devices, in one process or several: the rounds of `streams`, by collectives.
 
-Every device has its own state. Before each round they share the best point and the budget, and a
-device without work takes a packet from the one 1, 2, 4, ... places before it.
+Every device has its own state, and one collective after its steps tells every process how all
+stand. Only if a device has found a better point or run out of work do they meet: they share the
+best point, and an idle device takes a packet from the one 1, 2, 4, ... places before it.
 """
 
 import dataclasses
 import functools
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,9 +21,21 @@ from jaxopt_bb.core.options import AXIS
 from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.core.programs import advance, paced, programs_for
 from jaxopt_bb.core.solver import DivisibleSolver
+from jaxopt_bb.core.streams import round_length, stays_divided
 from jaxopt_bb.core.watch import Watch, Wishes
 
-_STEPS_PER_ROUND = 128
+
+class _Census(NamedTuple):
+    """What a device tells the others after its steps. The last fields are its process's."""
+
+    nfev: Any
+    load: Any
+    done: Any
+    improved: Any
+    pace: Any  # the steps that it would like to take in one call
+    stop: Any
+    save: Any
+    report: Any
 
 
 def _with_best_of_all(state: Any) -> Any:
@@ -32,7 +45,7 @@ def _with_best_of_all(state: Any) -> Any:
     return state._replace(tally=tally._replace(x=best[:-1], fun=best[-1]))
 
 
-def _rebalanced(solver: DivisibleSolver, state: Any, count: int, any_idle: Array) -> Any:
+def _rebalanced(solver: DivisibleSolver, state: Any, count: int) -> Any:
     shifts = [2**k for k in range((count - 1).bit_length())]
     sends = [
         functools.partial(
@@ -41,82 +54,76 @@ def _rebalanced(solver: DivisibleSolver, state: Any, count: int, any_idle: Array
         for s in shifts
     ]
 
-    def pass_on(k: Array, state: Any) -> Any:
+    def pass_on(k: Any, state: Any) -> Any:
         loads = lax.all_gather(solver.workload(state), AXIS)
-        target = (lax.axis_index(AXIS) + (1 << k.astype(jnp.int32))) % count
+        target = (lax.axis_index(AXIS) + (1 << jnp.int32(k))) % count
         state, packet = solver.donate(state, loads[target] == 0)
         return solver.receive(state, lax.switch(k, sends, packet))
 
-    return lax.fori_loop(0, jnp.where(any_idle, len(shifts), 0), pass_on, state)
+    return lax.fori_loop(0, len(shifts), pass_on, state)
 
 
-def _run_rounds(
-    count: int, solver: DivisibleSolver, problem: Problem, states: Any, asked: Array
-) -> Any:
-    """On one device. `asked` is minus the rounds to run, and then this process's wishes."""
-    asked = lax.pmax(asked[0], AXIS)
+def _meet(count: int, solver: DivisibleSolver, states: Any) -> Any:
+    state = _with_best_of_all(jax.tree.map(lambda leaf: leaf[0], states))
+    return jax.tree.map(lambda leaf: leaf[None], _rebalanced(solver, state, count))
 
-    def census(state: Any, done: Array) -> Array:
-        """Over all devices: the evaluations, and how many are busy and how many stuck."""
-        busy = solver.workload(state) > 0
-        own = [state.tally.nfev, busy, busy & done]
-        return lax.psum(jnp.stack([value.astype(state.tally.nfev.dtype) for value in own]), AXIS)
 
-    def can_go_on(totals: Array) -> Array:
-        return (totals[1] > 0) & (totals[2] == 0)
-
-    def run_round(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        state, totals, rounds = carry
-        state = _rebalanced(solver, _with_best_of_all(state), count, totals[1] < count)
-        budget = state.tally.nfev + (problem.max_evals - totals[0]) // count
-        own = dataclasses.replace(problem, max_evals=budget)
-        state, done, _ = advance(solver, own, state, jnp.int32(_STEPS_PER_ROUND))
-        return state, census(state, done), rounds + 1
-
-    state = jax.tree.map(lambda leaf: leaf[0], states)
-    state, totals, rounds = lax.while_loop(
-        lambda carry: can_go_on(carry[1]) & (carry[2] < -asked[0]) & (asked[1] == 0),
-        run_round,
-        (state, census(state, jnp.bool(False)), jnp.int32(0)),
+def _work(solver: DivisibleSolver, problem: Problem, states: Any, orders: Array) -> Any:
+    """On one device. Its orders are the steps, its budget, and what its process has to tell."""
+    before = jax.tree.map(lambda leaf: leaf[0], states)
+    steps, budget, *told = orders[0]
+    # Without a `jit` of its own, the loop's constants move out of the map and are copied each step.
+    state, done, _ = jax.jit(lambda *operands: advance(*operands))(
+        solver, dataclasses.replace(problem, max_evals=budget), before, steps
     )
-    return jax.tree.map(lambda leaf: leaf[None], state), (can_go_on(totals), rounds, asked[1:])
+    improved = state.tally.fun < before.tally.fun
+    own = _Census(state.tally.nfev, solver.workload(state), done, improved, *told)
+    census = lax.all_gather(jnp.stack([value.astype(orders.dtype) for value in own]), AXIS)
+    return jax.tree.map(lambda leaf: leaf[None], state), census
 
 
 class MeshStreams:
     """The states of a search that is divided over a mesh. Every process makes the same calls."""
 
     def __init__(self, solver: DivisibleSolver, problem: Problem, state: Any, mesh: Mesh) -> None:
-        self._solver, self._mesh, self._rounds = solver, mesh, 1
-        programs, (each, same) = (
-            programs_for(solver, problem),
-            (PartitionSpec(AXIS), PartitionSpec()),
-        )
+        self._solver, self._mesh = solver, mesh
+        programs, each, same = programs_for(solver, problem), PartitionSpec(AXIS), PartitionSpec()
         if mesh not in programs.on_mesh:
-            on_each = jax.shard_map(
-                functools.partial(_run_rounds, mesh.size),
-                mesh=mesh,
-                in_specs=(same, same, each, each),
-                out_specs=(each, same),
-                check_vma=False,
+            on_each = functools.partial(jax.shard_map, mesh=mesh, check_vma=False)
+            meet = on_each(
+                functools.partial(_meet, mesh.size), in_specs=(same, each), out_specs=each
             )
-            programs.on_mesh[mesh] = programs.tuned(on_each, donate_argnums=2)
-        self._run = programs.on_mesh[mesh]
+            work = on_each(_work, in_specs=(same, same, each, each), out_specs=(each, same))
+            programs.on_mesh[mesh] = (
+                jax.jit(meet, donate_argnums=1),
+                programs.tuned(work, donate_argnums=2),
+            )
+        self._meet, self._work = programs.on_mesh[mesh]
         self._inputs = jax.tree.map(self._replicated, (solver, problem))
-        self._states = jax.tree.map(self._dealt, state, solver.idle_copy(state))
+        self._states = jax.tree.map(
+            lambda first, idle: self._dealt([first, *[idle] * (mesh.size - 1)]),
+            state,
+            solver.idle_copy(state),
+        )
+        self._max_evals = np.asarray(problem.max_evals)
+        self._nfev = np.pad(np.asarray(state.tally.nfev)[None], (0, mesh.size - 1))
+        self._budgets = self._nfev
+        self._steps_left = self._busy_steps = 0
+        self._own_pace = self._agreed_pace = 1
+        self._must_meet = True
 
     def _replicated(self, leaf: Any) -> Array:
         sharding = NamedSharding(self._mesh, PartitionSpec())
         copies = [jax.device_put(leaf, device) for device in self._mesh.local_devices]
         return jax.make_array_from_single_device_arrays(np.shape(leaf), sharding, copies)
 
-    def _dealt(self, first: Any, others: Any) -> Array:
-        shape, sharding = (
-            (self._mesh.size, *np.shape(first)),
-            NamedSharding(self._mesh, PartitionSpec(AXIS)),
-        )
+    def _dealt(self, values: Any) -> Array:
+        """One value for each device."""
+        shape = (self._mesh.size, *np.shape(values[0]))
+        sharding = NamedSharding(self._mesh, PartitionSpec(AXIS))
 
         def shard(index: Any) -> np.ndarray:
-            return np.array(others if index[0].start else first)[None]
+            return np.array(values[index[0].start or 0])[None]
 
         return jax.make_array_from_callback(shape, sharding, shard)
 
@@ -132,10 +139,27 @@ class MeshStreams:
         """The whole search as one state."""
         return self._solver.merge(self.states())
 
-    def run_round(self, watch: Watch) -> tuple[bool, Wishes]:
-        """Advance every device. Returns whether the search can stay divided, and what is due."""
-        asked, started = np.array([-self._rounds, *watch.wishes()], np.int32), time.perf_counter()
-        self._states, news = self._run(*self._inputs, self._states, self._dealt(asked, asked))
-        goes_on, rounds, wishes = jax.device_get(news)
-        self._rounds = paced(self._rounds, int(rounds), time.perf_counter() - started)
-        return bool(goes_on), Wishes(*wishes.tolist())
+    def _begin_round(self) -> None:
+        if self._must_meet:
+            self._states, self._must_meet = self._meet(self._inputs[0], self._states), False
+        self._steps_left = round_length(self._busy_steps)
+        self._busy_steps += self._steps_left
+        self._budgets = self._nfev + (self._max_evals - self._nfev.sum()) // self._mesh.size
+
+    def advance(self, watch: Watch) -> tuple[bool, Wishes]:
+        """Run for a fraction of a second. Returns whether to stay divided, and what is due."""
+        if not self._steps_left:
+            self._begin_round()
+        steps, told = min(self._steps_left, self._agreed_pace), (self._own_pace, *watch.wishes())
+        orders = np.array([(steps, b, *told) for b in self._budgets], self._max_evals.dtype)
+        started = time.perf_counter()
+        self._states, table = self._work(*self._inputs, self._states, self._dealt(orders))
+        census = _Census(*jax.device_get(table).T)
+        self._own_pace = paced(self._own_pace, steps, time.perf_counter() - started)
+        self._nfev, self._agreed_pace = census.nfev, int(census.pace.min())
+        self._steps_left = 0 if census.done.all() else self._steps_left - steps
+        self._must_meet |= census.improved.any() or not census.load.all()
+        if not census.load.all():
+            self._busy_steps = 0
+        wishes = Wishes(*(int(wish.max()) for wish in census[-3:]))
+        return self._steps_left > 0 or stays_divided(census.load, census.done), wishes

@@ -1,10 +1,12 @@
 """One search on every core: a thread each, meeting after every round.
 
-A round is a fixed number of steps, and everything between rounds is decided from the states
-alone. So the answer and the counts do not depend on how the threads happen to be scheduled.
+The length of a round and everything between rounds are decided from the states alone. So the
+answer and the counts do not depend on how the threads happen to be scheduled.
 """
 
 import dataclasses
+import itertools
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from typing import Any
 
@@ -18,8 +20,19 @@ from jaxopt_bb.core.solver import DivisibleSolver
 from jaxopt_bb.core.tally import Tally
 from jaxopt_bb.core.watch import Watch, Wishes
 
-# Long enough that meeting costs little, short enough that a stream without work soon gets some.
-_STEPS_PER_ROUND = 128
+
+def round_length(busy_steps: int) -> int:
+    """The steps of the next round, after every stream has had work for `busy_steps`.
+
+    A stream that runs dry waits for the end of the round, and every meeting waits for the slowest.
+    """
+    return min(max(busy_steps // 4, 128), 4096)
+
+
+def stays_divided(loads: Iterable[int], done: Iterable[bool]) -> bool:
+    """A stream that stops with work left needs room or budget, which the driver settles."""
+    stuck = [has_stopped for load, has_stopped in zip(loads, done, strict=True) if load]
+    return bool(stuck) and not any(stuck)
 
 
 class Streams:
@@ -31,42 +44,54 @@ class Streams:
         self._solver, self._problem, self._threads = solver, problem, threads
         self._programs = programs_for(solver, problem)
         self._states = [state] + [jax.device_put(solver.idle_copy(state)) for _ in range(count - 1)]
+        self._budgets: list[Problem] = []
+        self._steps_left, self._done = [0] * count, [False] * count
+        self._busy_steps = 0
 
     def merged(self) -> Any:
         """The whole search as one state."""
         return self._solver.merge(self._states)
 
-    def run_round(self, watch: Watch) -> tuple[bool, Wishes]:
-        """Advance every stream. Returns whether the search can stay divided, and what is due."""
-        self._rebalance()
+    def advance(self, watch: Watch) -> tuple[bool, Wishes]:
+        """Run until the round ends or something is due. Returns whether to stay divided."""
+        if not any(self._steps_left):
+            self._begin_round()
+        run = backend.with_current_settings(self._run)
+        list(self._threads.map(run, range(len(self._states)), itertools.repeat(watch)))
+        if any(self._steps_left):
+            return True, watch.wishes()
+        return stays_divided(self._loads(), self._done), watch.wishes()
+
+    def _loads(self) -> list[int]:
+        return [int(self._solver.workload(state)) for state in self._states]
+
+    def _begin_round(self) -> None:
+        if 0 in self._loads():
+            self._rebalance()
+            self._busy_steps = 0
+        steps = round_length(self._busy_steps)
+        self._busy_steps += steps
+        self._steps_left = [steps] * len(self._states)
         total = Tally.combine([state.tally for state in self._states])
         share = (np.asarray(self._problem.max_evals) - total.nfev) // len(self._states)
-        x64, device = jax.enable_x64.value, jax.default_device.value
+        self._budgets = []
+        for i, state in enumerate(self._states):
+            budget = np.asarray(state.tally.nfev) + share
+            x, fun, budget = backend.placed((total.x.copy(), total.fun.copy(), budget))
+            self._states[i] = state._replace(tally=state.tally._replace(x=x, fun=fun))
+            self._budgets.append(dataclasses.replace(self._problem, max_evals=budget))
 
-        def run(state: Any) -> tuple[Any, bool]:
-            # JAX's settings belong to a thread, and the caller may have set these in a `with`.
-            with jax.enable_x64(x64), jax.default_device(device):
-                budget = np.asarray(state.tally.nfev) + share
-                x, fun, budget = backend.placed((total.x.copy(), total.fun.copy(), budget))
-                state = state._replace(tally=state.tally._replace(x=x, fun=fun))
-                problem = dataclasses.replace(self._problem, max_evals=budget)
-                steps, done = _STEPS_PER_ROUND, False
-                while steps and not done and not watch.should_stop():
-                    state, done, taken = self._programs.advance_briefly(
-                        self._solver, problem, state, steps
-                    )
-                    steps -= taken
-            return state, done
-
-        outcomes = list(self._threads.map(run, self._states))
-        self._states = [state for state, _ in outcomes]
-        busy = [done for state, done in outcomes if int(self._solver.workload(state))]
-        # A stream that stops with work left needs room or budget, which the driver settles.
-        return bool(busy) and not any(busy), watch.wishes()
+    def _run(self, i: int, watch: Watch) -> None:
+        while self._steps_left[i]:
+            self._states[i], self._done[i], taken = self._programs.advance_briefly(
+                self._solver, self._budgets[i], self._states[i], self._steps_left[i]
+            )
+            self._steps_left[i] = 0 if self._done[i] else self._steps_left[i] - taken
+            if any(watch.wishes()):
+                return
 
     def _rebalance(self) -> None:
-        states = self._states
-        loads = [int(self._solver.workload(state)) for state in states]
+        states, loads = self._states, self._loads()
         for idle in [i for i, load in enumerate(loads) if load == 0]:
             richest = loads.index(max(loads))
             states[richest], packet = self._programs.donate(self._solver, states[richest])

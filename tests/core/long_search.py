@@ -45,8 +45,8 @@ if __name__ == "__main__":
     if "address" in plan:
         address = plan["address"]
         jax.distributed.initialize(address, 2, plan["process"], coordinator_bind_address=address)
-    # Look up after every round, so that the moment of death does not depend on the machine.
-    mesh.paced = lambda *_: 1
+    # Look up at fixed steps, so that the moment of death does not depend on the machine.
+    mesh.paced = lambda *_: 128
     watch._SECONDS_BETWEEN_DISPLAYS = 0
     watch._FIRST_SAVE_INTERVAL = watch._LONGEST_SAVE_INTERVAL = 0
     if plan.get("die_saving"):
