@@ -24,6 +24,9 @@ from jaxopt_bb.core.solver import DivisibleSolver
 from jaxopt_bb.core.streams import round_length, stays_divided
 from jaxopt_bb.core.watch import Watch, Wishes
 
+# A call costs milliseconds, and a wish to stop takes up to two calls to be granted.
+_SECONDS_PER_CALL = 0.25
+
 
 class _Census(NamedTuple):
     """What a device tells the others after its steps. The last fields are its process's."""
@@ -155,7 +158,9 @@ class MeshStreams:
         started = time.perf_counter()
         self._states, table = self._work(*self._inputs, self._states, self._dealt(orders))
         census = _Census(*jax.device_get(table).T)
-        self._own_pace = paced(self._own_pace, steps, time.perf_counter() - started)
+        self._own_pace = paced(
+            self._own_pace, steps, time.perf_counter() - started, _SECONDS_PER_CALL
+        )
         self._nfev, self._agreed_pace = census.nfev, int(census.pace.min())
         self._steps_left = 0 if census.done.all() else self._steps_left - steps
         self._must_meet |= census.improved.any() or not census.load.all()

@@ -123,9 +123,9 @@ class Programs:
         return state, bool(done), int(taken)
 
 
-def paced(old: int, taken: int, seconds: float) -> int:
-    """How many steps to ask for next, so that a call takes about a tenth of a second."""
-    return max(1, min(int(0.1 * taken / seconds), 8 * old, 2**20)) if taken else old
+def paced(old: int, taken: int, seconds: float, aim: float = 0.1) -> int:
+    """How many steps to ask for next, so that a call takes about `aim` seconds."""
+    return max(1, min(int(aim * taken / seconds), 8 * old, 2**20)) if taken else old
 
 
 _programs: Recent[Programs] = Recent(16)

@@ -26,7 +26,7 @@ def round_length(busy_steps: int) -> int:
 
     A stream that runs dry waits for the end of the round, and every meeting waits for the slowest.
     """
-    return min(max(busy_steps // 4, 128), 4096)
+    return min(max(busy_steps // 2, 128), 4096)
 
 
 def stays_divided(loads: Iterable[int], done: Iterable[bool]) -> bool:
