@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_bb.core.backend import stored
+from jaxopt_bb.core import backend
 from jaxopt_bb.core.constraints import Constraints, feasibility_tolerance
 from jaxopt_bb.core.derivatives import evaluations_per_gradient, value_and_jacobian, with_derivative
 from jaxopt_bb.core.problem import Problem, candidate, count_dtype
@@ -18,7 +18,7 @@ from jaxopt_bb.core.pytrees import pytree, select, static
 from jaxopt_bb.core.status import Status
 from jaxopt_bb.core.tally import Tally
 from jaxopt_bb.local.line_search import noise
-from jaxopt_bb.local.walk import RUNNING, LocalMethod, Region, Sample, Stopping, Walk
+from jaxopt_bb.local.walk import LONG, RUNNING, LocalMethod, Region, Sample, Stopping, Walk
 
 _MOST_ROUNDS = 25
 # At first, missing a constraint by 1% of the box pulls as hard as the objective does.
@@ -84,12 +84,20 @@ class Runner:
             penalty = Penalty(none, none, unknown, zero, x, unknown, jnp.bool(False))
         return Run(self.method._start(x, problem.layout), zero, zero, penalty)
 
+    def _evaluate(self, problem: Problem, x: Array) -> tuple[Array, Array]:
+        def both(x: Array) -> tuple[Array, Array]:
+            mode = self.derivative_mode
+            return value_and_jacobian(problem.objective, mode, x, problem.lower, problem.upper)
+
+        program = problem.objective.program
+        if x.size > LONG and program.primitives & backend.COSTLY and not program.calls_back:
+            return backend.with_costly_once(both, x)
+        return both(x)
+
     def step(self, problem: Problem, run: Run) -> Run:
         box = (problem.lower, problem.upper)
         x = self.method._trial(self.region, run.walk)
-        value, gradient = stored(
-            value_and_jacobian(problem.objective, self.derivative_mode, x, *box)
-        )
+        value, gradient = backend.stored(self._evaluate(problem, x))
         fun = with_derivative(problem.objective, self.derivative_mode, *box)
         sample = Sample(x, candidate(value), gradient, fun, problem.layout)
         if problem.constraints is None:

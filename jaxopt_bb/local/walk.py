@@ -18,11 +18,12 @@ from jaxopt_bb.core.bounds import Layout
 from jaxopt_bb.core.problem import count_dtype
 
 RUNNING = -1  # the status of a search that has not ended
+LONG = 1024  # beyond this many variables, passes over a vector cost more than kernels do
 
 
 def dot(a: Array, b: Array) -> Array:
     """The inner product, kept elementwise because that batches far better under `vmap`."""
-    if a.size <= 1024:
+    if a.size <= LONG:
         return (a * b).sum()
     # Folding a long vector into rows first is vectorized, and five times as fast on a CPU.
     whole = a.size - a.size % 16
