@@ -196,8 +196,6 @@ def test_minima_are_listed_once_each(name_of_method, row):
     )
     count, exist = int(found.count), LISTED[row][2]
     assert len({tuple(x) for x in np.round(np.asarray(found.x)[:count], 1)}) == count
-    if (name_of_method, row, count) == ("stogo", "many", exist - 1):
-        pytest.xfail("A known defect: StoGO misses one of the 121 minima.")
     assert count == exist
 
 

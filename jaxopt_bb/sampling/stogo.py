@@ -18,6 +18,7 @@ from jaxopt_bb.core.status import Status, first_status
 from jaxopt_bb.core.tally import Tally
 from jaxopt_bb.local import dogleg
 from jaxopt_bb.local.batch import runner_for
+from jaxopt_bb.local.bfgs import times
 from jaxopt_bb.local.polish import before_polish, polish_status, polished
 from jaxopt_bb.local.runs import Runner
 from jaxopt_bb.local.walk import RUNNING
@@ -177,16 +178,14 @@ class StoGOSolver(Solver):
         )
         is_new, exit_ = search.outcome == dogleg.NEW, jnp.clip(search.trial, *box)
         end = Finds.of(search.x[:, None], search.fun[None], tally)
-        # Cuts go through means of minimizers, and so often through others, which no box can keep.
-        settling = (jnp.abs(search.trial - search.x) <= 1e-3 * problem.width).all()
-        on_a_cut = self.settings.polish & (search.outcome == dogleg.OUT) & settling
-        solutions = visit.findings.solutions.add(end.where(is_new | on_a_cut), 1e-3 * problem.width)
-        exits = visit.findings.exits
+        solutions, exits, listed = visit.findings.solutions, visit.findings.exits, is_new
         if self.settings.polish:
+            listed |= (search.outcome == dogleg.OUT) & self._settles(problem, search, solutions)
             leaves = (search.outcome == dogleg.OUT) & (exit_ != search.trial).any()
             exits = exits.add(
                 Finds.of(exit_[:, None], end.fun, tally).where(leaves), 2e-2 * problem.width
             )
+        solutions = solutions.add(end.where(listed), 1e-3 * problem.width)
         members = select(is_new, visit.members.joined(search.x, search.fun), visit.members)
         return _Visit(
             members,
@@ -194,6 +193,17 @@ class StoGOSolver(Solver):
             steepest,
             visit.any_out | (search.outcome == dogleg.OUT),
         )
+
+    def _settles(self, problem: Problem, search: dogleg.Dogleg, solutions: Archive) -> Array:
+        """Whether a search that left its box was closing in on a minimizer not yet listed.
+
+        Cuts go through means of minimizers, and so often through others, which no box can keep.
+        """
+        reach = jnp.minimum(self.cluster_radius, 1e-2 * problem.width)
+        known = solutions.entries
+        is_near = (jnp.abs(known.x - search.x[:, None]) <= reach[:, None]).all(axis=0)
+        is_short = (jnp.abs(times(search.inverse, search.gradient)) <= reach).all()
+        return is_short & ~(is_near & (known.fun < jnp.inf)).any()
 
     def _starts(self, problem: Problem, low: Array, high: Array, visits: Array) -> Array:
         axes = np.eye(problem.size)[:, None] * np.array([[_START_OFFSET], [-_START_OFFSET]])
