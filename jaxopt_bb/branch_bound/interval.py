@@ -6,12 +6,15 @@ from typing import Any, ClassVar
 from jaxopt_bb.branch_bound.global_set import GlobalSetSolver
 from jaxopt_bb.branch_bound.interval_search import IntervalSolver
 from jaxopt_bb.branch_bound.search import check_pool_settings, pool_shape
-from jaxopt_bb.core.problem import Problem
+from jaxopt_bb.core.problem import Problem, as_count, unlimited
+from jaxopt_bb.core.pytrees import is_eager
 from jaxopt_bb.core.solver import Method, Request, Solver
 from jaxopt_bb.core.tolerance import Tolerance
 from jaxopt_bb.intervals.enclosure import budget_for, enclosure_of
 from jaxopt_bb.local.batch import check_local, runner_for
 from jaxopt_bb.local.walk import LocalMethod
+
+_MOST_FOR_HESSIANS = 10
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -20,6 +23,9 @@ class IntervalBB(Method):
 
     Args:
         local: The local method that supplies upper bounds; by default a quasi-Newton method.
+        second_order: Whether to bound by the enclosed Hessian too. It proves ill-conditioned
+            minima, and takes two or three times as long to compile. By default an eager call on up
+            to 10 variables turns it on when the search has become long.
         batch: Boxes bounded in one step, a power of two. By default it suits the function and the
             backend.
         capacity: Boxes that the pool holds. An eager call grows the pool when it is full; under
@@ -27,6 +33,7 @@ class IntervalBB(Method):
     """
 
     local: LocalMethod | None = None
+    second_order: bool | None = None
     batch: int | None = None
     capacity: int | None = None
 
@@ -35,6 +42,8 @@ class IntervalBB(Method):
 
     def __post_init__(self) -> None:
         check_local(self.local)
+        if self.second_order not in (True, False, None):
+            raise TypeError(f"second_order must be True, False or None, not {self.second_order!r}.")
         check_pool_settings(self.batch, self.capacity)
 
     def _plan(self, problem: Problem, request: Request) -> tuple[Solver, int]:
@@ -52,13 +61,19 @@ class IntervalBB(Method):
             depth=min(64 + 24 * n, 512),
             record_bytes=(3 * n + 1 + work // 64) * problem.dtype.itemsize,
         )
+        budget = budget_for(work)
+        may_switch = self.second_order is None and n <= _MOST_FOR_HESSIANS
         shared: dict[str, Any] = {
             "batch": max(batch, 2),
             "spare_blocks": blocks,
             "tol": Tolerance.of(request.tol, problem.dtype),
             "runner": runner_for(problem, self.local),
+            # By then the search has taken about as long as compiling again will.
+            "second_order_from": as_count("max_evals", budget // 8)
+            if may_switch and is_eager((problem, request))
+            else unlimited(),
+            "second_order": bool(self.second_order),
         }
-        budget = budget_for(work)
         if request.max_minima is None:
             return IntervalSolver(**shared), budget
         return GlobalSetSolver(**shared, max_minima=request.max_minima), budget

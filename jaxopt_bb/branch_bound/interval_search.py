@@ -1,26 +1,30 @@
 """Interval branch and bound for the global minimum."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_bb.branch_bound import incumbent
 from jaxopt_bb.branch_bound.box_bounds import Assessment, assess
 from jaxopt_bb.branch_bound.boxes import Boxes, cut_into_lanes
+from jaxopt_bb.branch_bound.curvature import second_order_bounds
 from jaxopt_bb.branch_bound.pool import Pool, Popped
 from jaxopt_bb.branch_bound.search import Search, TreeSolver
 from jaxopt_bb.core.archive import Archive
 from jaxopt_bb.core.backend import staged, stored
-from jaxopt_bb.core.problem import Problem
-from jaxopt_bb.core.pytrees import pytree
+from jaxopt_bb.core.problem import Problem, unlimited
+from jaxopt_bb.core.pytrees import pytree, static
 from jaxopt_bb.core.status import Status, first_status
 from jaxopt_bb.core.tally import Tally
 from jaxopt_bb.core.tolerance import Tolerance
+from jaxopt_bb.intervals.interval import larger
 from jaxopt_bb.local.runs import Runner
 
 _MOST_WITHOUT_A_VALUE = 200_000
+# Second-order bounds cost several steps. After so many steps in vain they rest for so many.
+_MOST_CREDIT, _REST = 8, 48
 
 
 class Floors(NamedTuple):
@@ -33,6 +37,7 @@ class Floors(NamedTuple):
 
 class Notes(NamedTuple):
     multipliers: Array | None  # of the constraints, at the best point
+    credit: Array  # second-order bounds are tried while it is positive
     archive: Archive | None = None
 
 
@@ -45,6 +50,12 @@ def least(values: Array, where: Array) -> Array:
 class IntervalSolver(TreeSolver):
     tol: Tolerance
     runner: Runner
+    second_order_from: Array  # the evaluations after which an eager search turns it on
+    second_order: bool = static()
+
+    @property
+    def grows_at(self) -> Any:
+        return self.second_order_from
 
     def valid(self, problem: Problem) -> Array:
         return super().valid(problem) & self.tol.valid
@@ -57,7 +68,12 @@ class IntervalSolver(TreeSolver):
         multipliers = (
             None if problem.constraints is None else jnp.zeros_like(problem.constraints.lower)
         )
-        return Search(pool, Tally.start(problem), Floors(*[-unknown[0]] * 3), Notes(multipliers))
+        return Search(
+            pool,
+            Tally.start(problem),
+            Floors(*[-unknown[0]] * 3),
+            Notes(multipliers, jnp.int32(_MOST_CREDIT)),
+        )
 
     def is_rejected(self, bound: Array, best: Array) -> Array:
         """Whether a box with this bound needs no more work. Overflow is no candidate either."""
@@ -87,6 +103,10 @@ class IntervalSolver(TreeSolver):
         )
 
         bound = found.boxes.bound
+        if self.second_order:
+            bound, credit = self._sharpened(problem, found.boxes, live, tally.fun, notes.credit)
+            found = found._replace(boxes=found.boxes._replace(bound=bound))
+            notes = notes._replace(credit=credit)
         kept = staged(lambda: live & ~self.is_rejected(bound, tally.fun))
         floors = floors._replace(rejected=jnp.minimum(floors.rejected, least(bound, used & ~kept)))
         state = Search(pool, tally, floors, notes._replace(multipliers=multipliers))
@@ -94,6 +114,19 @@ class IntervalSolver(TreeSolver):
         priority = bound - jnp.where(jnp.isfinite(tally.fun), tally.fun, 0)
         pool = pool.push_ranked(found.boxes, stored(jnp.where(kept, priority, jnp.inf)))
         return state._replace(pool=pool)
+
+    def _sharpened(
+        self, problem: Problem, boxes: Boxes, live: Array, best: Array, credit: Array
+    ) -> tuple[Array, Array]:
+        """The bounds and the new credit, which rises if they reject a good share of the boxes."""
+
+        def sharpen() -> tuple[Array, Array]:
+            bound = stored(larger(second_order_bounds(problem, boxes), boxes.bound))
+            before, after = ((live & self.is_rejected(b, best)).sum() for b in (boxes.bound, bound))
+            lowered = jnp.where(credit > 1, credit - 1, -_REST)
+            return bound, jnp.where(2 * after > 3 * before, _MOST_CREDIT, lowered)
+
+        return lax.cond(credit > 0, sharpen, lambda: (boxes.bound, credit + 1))
 
     @staticmethod
     def limits(found: Assessment) -> tuple[Array, Array]:
@@ -118,7 +151,15 @@ class IntervalSolver(TreeSolver):
     def done(self, problem: Problem, state: Search) -> Array:
         # A NaN among the arguments can make every value NaN without any box being rejected.
         barren = (state.tally.fun == jnp.inf) & (state.tally.nfev > _MOST_WITHOUT_A_VALUE)
-        return super().done(problem, state) | (barren & (problem.constraints is None))
+        is_slow = state.tally.nfev >= self.second_order_from
+        return super().done(problem, state) | (barren & (problem.constraints is None)) | is_slow
+
+    def grown(self, state: Search) -> tuple[Self, Search] | None:
+        if int(state.pool.size) and int(state.tally.nfev) >= int(self.second_order_from):
+            return dataclasses.replace(
+                self, second_order=True, second_order_from=unlimited()
+            ), state
+        return super().grown(state)
 
     def bounds_of(self, problem: Problem, state: Search, popped: Popped) -> Array:
         return state.pool.read(popped.address, state.pool.rows - 1)

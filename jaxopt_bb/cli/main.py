@@ -5,8 +5,10 @@ import importlib.metadata
 import os
 import re
 import sys
+import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NoReturn
 
 import jax
 
@@ -14,6 +16,7 @@ from jaxopt_bb.api import METHODS
 from jaxopt_bb.branch_bound.edge_rules import EDGE_RULES
 from jaxopt_bb.cli import commands
 from jaxopt_bb.cli.formula import parse_number
+from jaxopt_bb.core.driver import COMPILER_THREAD
 
 EXIT_SUCCESS, EXIT_STOPPED_SHORT, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 0, 1, 2, 130
 
@@ -113,3 +116,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         return EXIT_BAD_INPUT
     except KeyboardInterrupt:
         return EXIT_INTERRUPTED
+
+
+def run() -> NoReturn:
+    """The program."""
+    code = main()
+    # Python would wait for a compilation that a stopped search has left behind.
+    if any(thread.name.startswith(COMPILER_THREAD) for thread in threading.enumerate()):
+        sys.stdout.flush()
+        os._exit(code)
+    sys.exit(code)

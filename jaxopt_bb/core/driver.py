@@ -1,10 +1,11 @@
 """The one loop that runs every method."""
 
 import contextlib
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxopt_bb.core import backend
 from jaxopt_bb.core.options import RunOptions
@@ -14,11 +15,12 @@ from jaxopt_bb.core.pytrees import is_eager
 from jaxopt_bb.core.solver import DivisibleSolver, Solver
 from jaxopt_bb.core.status import Status
 from jaxopt_bb.core.streams import Streams
-from jaxopt_bb.core.watch import Watch
+from jaxopt_bb.core.watch import Watch, Wishes
 
 # A search that ends within this many steps is not worth dividing.
 _STEPS_ALONE = 128
 _NO_LIMIT = 2**62
+COMPILER_THREAD = "jaxopt-bb compiler"
 
 
 def run(solver: Solver, problem: Problem, options: RunOptions) -> Any:
@@ -71,13 +73,33 @@ class _Search:
         while True:
             done, stop = self._alone(_NO_LIMIT if self._streams == 1 else _STEPS_ALONE)
             if done and (grown := self.solver.grown(self.state)) is not None:
-                self.solver, self.state = grown
+                stop = stop or self._grow(*grown)
             elif done:
                 return stop if self._problem.calls_back else 0
             elif not stop:
                 stop = self._divided()
             if stop:
                 return stop
+
+    def _grow(self, solver: Solver, state: Any) -> int:
+        """Go on with these once they are compiled, unless the host stops the search before."""
+        advance = programs_for(solver, self._problem).advance
+        # A copy, since the call consumes it and a stopped search still needs the old one.
+        operands = backend.placed(
+            (solver, self._problem, jax.device_put(state, may_alias=False), np.int32(0))
+        )
+        threads = ThreadPoolExecutor(1, thread_name_prefix=COMPILER_THREAD)
+        compiled = threads.submit(backend.with_current_settings(advance), *operands)
+        threads.shutdown(wait=False)
+        while not wait([compiled], timeout=0.05).done:
+            if stop := self._own_stop(self._watch.wishes()):
+                return stop
+        self.solver, self.state = operands[0], compiled.result()[0]
+        return 0
+
+    def _own_stop(self, wishes: Wishes) -> int:
+        # Every process runs an undivided search for itself, and none may stop before the others.
+        return 0 if self._options.spans_processes and self._streams > 1 else wishes.stop
 
     def _alone(self, steps: int) -> tuple[bool, int]:
         programs, watch, taken = programs_for(self.solver, self._problem), self._watch, 0
@@ -87,8 +109,7 @@ class _Search:
                 self.solver, self._problem, self.state, most
             )
             taken, wishes = taken + more, watch.wishes()
-            # Every process runs this part for itself, and none may stop before the others know.
-            stop = 0 if self._options.spans_processes and self._streams > 1 else wishes.stop
+            stop = self._own_stop(wishes)
             if done or stop:
                 return done, stop
             watch.grant(wishes, self.solver, lambda: self.state)

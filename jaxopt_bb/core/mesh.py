@@ -167,4 +167,5 @@ class MeshStreams:
         if not census.load.all():
             self._busy_steps = 0
         wishes = Wishes(*(int(wish.max()) for wish in census[-3:]))
-        return self._steps_left > 0 or stays_divided(census.load, census.done), wishes
+        stays = stays_divided(self._solver, int(census.nfev.sum()), census.load, census.done)
+        return stays or self._steps_left > 0, wishes

@@ -23,6 +23,12 @@ def count_dtype() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.int64))
 
 
+def unlimited() -> Any:
+    """A count that no counter reaches."""
+    dtype = count_dtype()
+    return np.asarray(np.iinfo(dtype).max, dtype)
+
+
 def as_count(name: str, value: Any) -> Any:
     """A budget as a counter, capped so that counting regions, two for each, cannot overflow."""
     check_number(name, value)

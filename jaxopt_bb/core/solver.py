@@ -1,6 +1,7 @@
 """What the driver needs from a method."""
 
 import abc
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -48,7 +49,7 @@ class Solver(abc.ABC):
         return in_order.all() & (problem.max_evals > 0)
 
     def grown(self, state: Any) -> tuple[Self, Any] | None:
-        """On the host: a roomier solver and state, if it was lack of room that stopped it."""
+        """On the host: a roomier or stronger solver and its state, if it stopped to get one."""
         return None
 
     def trimmed(self, state: Any) -> Any:
@@ -70,6 +71,11 @@ class Solver(abc.ABC):
 
 class DivisibleSolver(Solver):
     """A solver whose open work can be dealt out to several streams."""
+
+    @property
+    def grows_at(self) -> Any:
+        """The evaluations, over all streams, from which `grown` has something to offer."""
+        return math.inf
 
     @abc.abstractmethod
     def lower_bound(self, problem: Problem, state: Any) -> Array:

@@ -29,10 +29,12 @@ def round_length(busy_steps: int) -> int:
     return min(max(busy_steps // 2, 128), 4096)
 
 
-def stays_divided(loads: Iterable[int], done: Iterable[bool]) -> bool:
+def stays_divided(
+    solver: DivisibleSolver, nfev: int, loads: Iterable[int], done: Iterable[bool]
+) -> bool:
     """A stream that stops with work left needs room or budget, which the driver settles."""
     stuck = [has_stopped for load, has_stopped in zip(loads, done, strict=True) if load]
-    return bool(stuck) and not any(stuck)
+    return bool(stuck) and not any(stuck) and nfev < float(solver.grows_at)
 
 
 class Streams:
@@ -60,7 +62,8 @@ class Streams:
         list(self._threads.map(run, range(len(self._states)), itertools.repeat(watch)))
         if any(self._steps_left):
             return True, watch.wishes()
-        return stays_divided(self._loads(), self._done), watch.wishes()
+        nfev = sum(int(state.tally.nfev) for state in self._states)
+        return stays_divided(self._solver, nfev, self._loads(), self._done), watch.wishes()
 
     def _loads(self) -> list[int]:
         return [int(self._solver.workload(state)) for state in self._states]

@@ -1,6 +1,6 @@
-"""Enclosures of a function and of its derivative over a batch of boxes."""
+"""Enclosures of a function and of its derivatives over a batch of boxes."""
 
-import contextlib
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +15,15 @@ from jaxopt_bb.core.bounds import Box, flatten_bounds
 from jaxopt_bb.core.cache import Recent
 from jaxopt_bb.core.tracing import Function, Program, trace
 from jaxopt_bb.intervals import arithmetic, rules, structure
+from jaxopt_bb.intervals.coefficients import Coefficient
 from jaxopt_bb.intervals.interpreter import Interpreter
-from jaxopt_bb.intervals.interval import UNDEFINED, Interval, UnsupportedError, converted
+from jaxopt_bb.intervals.interval import (
+    CONTINUOUS,
+    UNDEFINED,
+    Interval,
+    UnsupportedError,
+    converted,
+)
 from jaxopt_bb.intervals.rounding import without_subnormals
 from jaxopt_bb.intervals.simplify import Simplifier
 
@@ -40,7 +47,7 @@ class Enclosure:
             simplify = Simplifier({id(x): entries} if entries else {})
             return jnp.asarray(simplify(jaxpr, inputs[:split], *inputs[split:], x)[0])
 
-        self.simplified = simplified
+        self._simplified = simplified
         self._signature = (self._inputs, vector, [entry] * self._separate)
         self._values = jax.make_jaxpr(simplified)(*self._signature)
         # The function may compute in more digits than its argument has.
@@ -50,14 +57,14 @@ class Enclosure:
         self.work = sum(getattr(aval, "size", 0) for aval in avals)
         self._nan_matters = any(map(rules.swallows_nan, jaxprs.equations(self._values)))
         self._check(self._values)
-        self._slopes: Any = None
         self.on_one_box = jax.jit(lambda *operands: _on_one_box(*operands))
 
     def _check(self, closed: Any) -> None:
-        corner = jax.ShapeDtypeStruct((self._size, 1), self._dtype)
+        # With the usual number of lanes, the rules traced here serve the search too.
+        corner = jax.ShapeDtypeStruct((self._size, 256), self._dtype)
         jax.eval_shape(lambda *a: self._run(closed, *a), self._inputs, corner, corner)
 
-    def _run(self, closed: Any, inputs: list[Array], lower: Array, upper: Array) -> list[Interval]:
+    def _run(self, closed: Any, inputs: list[Any], lower: Array, upper: Array) -> list[Interval]:
         interpreter = Interpreter(self._dtype, lower.shape[-1], self._nan_matters)
         x = converted(Interval(lower, upper), self._dtype)
         entries = [Interval(x.low[i], x.high[i]) for i in range(self._separate)]
@@ -73,40 +80,75 @@ class Enclosure:
 
         The derivative means something only where the values are continuous.
         """
-        inputs = [*function.consts, *function.args]
-        with contextlib.suppress(UnsupportedError):
-            if self._slopes is None:
-                self._slopes = self._differentiated()
-            values, of_vector, *of_entries = self._run(self._slopes[0], inputs, lower, upper)
-            uses_vector, uses_entries = self._slopes[1:]
-            if not uses_entries:
-                return values, of_vector._replace(flaw=None)
-            rows = stored([entry._replace(flaw=None) for entry in of_entries])
-            stacked = structure.moved(lambda *ends: jnp.stack(ends, axis=-2), rows)
-            return values, arithmetic.add(
-                stacked, of_vector._replace(flaw=None)
-            ) if uses_vector else stacked
-        values = self.values(function, lower, upper)
-        unknown = jnp.full((*values.low.shape[:-1], *lower.shape), jnp.inf, lower.dtype)
-        return values, Interval(-unknown, unknown)
-
-    def _differentiated(self) -> tuple[Any, bool, bool]:
-        def both(inputs: list[Array], x: Array, entries: list[Array]) -> Any:
-            values, pull_back = jax.vjp(lambda *a: self.simplified(inputs, *a), x, entries)
-            if values.ndim == 0:
-                return values, pull_back(np.ones((), values.dtype))
-            return values, jax.vmap(pull_back)(np.eye(values.size, dtype=values.dtype))
-
         try:
-            raw = jax.make_jaxpr(both)(*self._signature)
-        except (ValueError, NotImplementedError) as error:
-            raise UnsupportedError("its derivative") from error
-        flat_signature = jax.tree.leaves(self._signature)
-        closed = jax.make_jaxpr(lambda *a: Simplifier()(*jaxprs.open_jaxpr(raw), *a))(
-            *flat_signature
-        )
-        used = jaxprs.used_inputs(self._values)[len(self._inputs) :]
-        return closed, used[0], any(used[1:])
+            closed, seed = self._slopes
+            inputs = [Coefficient(seed), *function.consts, *function.args]
+            values, of_vector, *of_entries = self._run(closed, inputs, lower, upper)
+        except UnsupportedError:
+            values = self.values(function, lower, upper)
+            return values, _anything((*values.low.shape[:-1], *lower.shape), lower.dtype)
+        uses_vector, *uses_entries = jaxprs.used_inputs(self._values)[len(self._inputs) :]
+        of_vector = of_vector._replace(flaw=None)
+        if not any(uses_entries):
+            return values, of_vector
+        rows = stored([entry._replace(flaw=None) for entry in of_entries])
+        stacked = structure.moved(lambda *ends: jnp.stack(ends, axis=-2), rows)
+        return values, arithmetic.add(stacked, of_vector) if uses_vector else stacked
+
+    def curvatures(self, function: Function, lower: Array, upper: Array) -> tuple[Array, Interval]:
+        """Where a scalar function and its gradient are continuous, and its Hessian there."""
+        try:
+            closed, seeds = self._curvatures
+            inputs = [*map(Coefficient, seeds), *function.consts, *function.args]
+            values, gradient, hessian = self._run(closed, inputs, lower, upper)
+        except UnsupportedError:
+            return jnp.bool(False), _anything((self._size, *lower.shape), lower.dtype)
+        is_smooth = (values.flaws == CONTINUOUS) & (gradient.flaws == CONTINUOUS).all(axis=0)
+        return is_smooth, hessian._replace(flaw=None)
+
+    @functools.cached_property
+    def _slopes(self) -> tuple[Any, np.ndarray]:
+        output = self._values.out_avals[0]
+        seed = np.eye(output.size, dtype=output.dtype) if output.ndim else np.ones((), output.dtype)
+
+        def both(seed: Array, inputs: list[Array], x: Array, entries: list[Array]) -> Any:
+            values, pull_back = jax.vjp(lambda *a: self._simplified(inputs, *a), x, entries)
+            return values, (jax.vmap(pull_back) if output.ndim else pull_back)(seed)
+
+        return _derivative_jaxpr(both, seed, *self._signature), seed
+
+    @functools.cached_property
+    def _curvatures(self) -> tuple[Any, tuple[np.ndarray, np.ndarray]]:
+        dtype = self._signature[1].dtype
+        seeds = np.ones((), dtype), np.eye(self._size, dtype=dtype)
+
+        def first(seed: Array, inputs: list[Array], x: Array) -> Any:
+            value, pull_back = jax.vjp(lambda x: self._simplified(inputs, x, []), x)
+            return value, pull_back(seed)[0]
+
+        gradient = jaxprs.open_jaxpr(_derivative_jaxpr(first, seeds[0], *self._signature[:2]))
+
+        def second(seed: Array, axes: Array, inputs: list[Array], x: Array, _: Any) -> Any:
+            def along(axis: Array) -> Any:
+                return jax.jvp(lambda x: Simplifier()(*gradient, seed, *inputs, x), (x,), (axis,))
+
+            both, (_, hessian) = jax.vmap(along, out_axes=(None, 0))(axes)
+            return both, hessian
+
+        return _derivative_jaxpr(second, *seeds, *self._signature), seeds
+
+
+def _derivative_jaxpr(derivative: Callable[..., Any], *signature: Any) -> Any:
+    try:
+        raw = jaxprs.open_jaxpr(jax.make_jaxpr(derivative)(*signature))
+    except (ValueError, NotImplementedError) as error:
+        raise UnsupportedError("its derivative") from error
+    return jax.make_jaxpr(lambda *a: Simplifier()(*raw, *a))(*jax.tree.leaves(signature))
+
+
+def _anything(shape: tuple[int, ...], dtype: np.dtype) -> Interval:
+    unknown = jnp.full(shape, jnp.inf, dtype)
+    return Interval(-unknown, unknown)
 
 
 _enclosures: Recent[Enclosure] = Recent(32)

@@ -10,6 +10,7 @@ from jax import lax
 from jaxopt_bb.core import jaxprs
 from jaxopt_bb.core.backend import stored
 from jaxopt_bb.intervals import rules
+from jaxopt_bb.intervals.coefficients import Coefficient, apply_exactly, plain
 from jaxopt_bb.intervals.interval import Interval, exact
 from jaxopt_bb.intervals.simplify import called_jaxpr
 from jaxopt_bb.intervals.structure import in_lanes
@@ -75,15 +76,25 @@ class Interpreter:
 
     def lifted(self, value: Any) -> Interval:
         """Any value as an interval with all its lanes."""
-        interval = value if isinstance(value, Interval) else exact(value, self._dtype)
+        interval = value if isinstance(value, Interval) else exact(plain(value), self._dtype)
         return in_lanes(interval, self._lanes)
+
+    def _rounded_from_here(self, value: Any) -> Any:
+        return exact(value.value, self._dtype) if isinstance(value, Coefficient) else value
 
     def _apply(self, eqn: Any, operands: list[Any]) -> Sequence[Any]:
         if (inner := called_jaxpr(eqn)) is not None:
             return self(inner, *operands)
-        if not any(isinstance(operand, Interval) for operand in operands):
+        varies = any(isinstance(operand, Interval) for operand in operands)
+        if not varies and not any(isinstance(operand, Coefficient) for operand in operands):
             return jaxprs.bind(eqn, operands)
-        if eqn.primitive.name == "scan":
+        if not varies and (outputs := apply_exactly(eqn, operands)) is not None:
+            return outputs
+        is_scan = eqn.primitive.name == "scan"
+        # Beside an interval, a rule rounds for a plain operand too, and more cheaply.
+        unmarked = plain if varies and not is_scan else self._rounded_from_here
+        operands = list(map(unmarked, operands))
+        if is_scan:
             return self._scan(eqn, operands)
         return rules.apply(eqn, operands, self._dtype, self._nan_matters)
 

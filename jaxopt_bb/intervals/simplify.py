@@ -84,9 +84,10 @@ def _product(x: Array, axes: Sequence[int], **_: Any) -> Array:
         return jnp.ones(x.shape[1:], x.dtype)
     leftovers = []
     while len(x) > 1:
-        half = len(x) // 2
-        leftovers += [x[-1]] if len(x) % 2 else []
-        x = x[:half] * x[half : 2 * half]
+        # The derivative of a split is one join, where that of slices is a sum of padded arrays.
+        first, second, *odd = lax.split(x, [len(x) // 2] * 2 + [1] * (len(x) % 2))
+        leftovers += [entry[0] for entry in odd]
+        x = first * second
     return functools.reduce(jnp.multiply, leftovers, x[0])
 
 

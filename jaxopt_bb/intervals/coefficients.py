@@ -1,0 +1,32 @@
+"""The parts of a derivative that do not depend on x.
+
+The function's own constants are exact by definition. But differentiating multiplies and adds them
+in new ways, as in the slope a * b - c of (x * a) * b - x * c, and those results must be rounded
+outward. So the seed of a derivative is marked, and stays a plain value only while that is exact.
+"""
+
+from typing import Any, NamedTuple
+
+from jaxopt_bb.core import jaxprs
+from jaxopt_bb.intervals import structure
+
+_MOVES = frozenset({"neg", *structure.KEEPING_LANES_LAST, *structure.DATA_OPERANDS})
+
+
+class Coefficient(NamedTuple):
+    value: Any
+    is_unit: bool = True  # every entry is -1, 0 or 1
+
+
+def plain(operand: Any) -> Any:
+    """The operand without its mark, if it has one."""
+    return operand.value if isinstance(operand, Coefficient) else operand
+
+
+def apply_exactly(eqn: Any, operands: list[Any]) -> list[Coefficient] | None:
+    """The outputs of an equation on plain values and coefficients; None if it may round."""
+    units = [isinstance(operand, Coefficient) and operand.is_unit for operand in operands]
+    name = eqn.primitive.name
+    if not (name in _MOVES or (name == "mul" and any(units))):
+        return None
+    return [Coefficient(out, all(units)) for out in jaxprs.bind(eqn, list(map(plain, operands)))]
