@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 from jaxopt_bb.branch_bound.global_set import GlobalSetSolver
 from jaxopt_bb.branch_bound.interval_search import IntervalSolver
 from jaxopt_bb.branch_bound.search import check_pool_settings, pool_shape
+from jaxopt_bb.branch_bound.separable import SeparableSolver, stage_numbers
 from jaxopt_bb.core.problem import Problem, as_count, unlimited
 from jaxopt_bb.core.pytrees import is_eager
 from jaxopt_bb.core.solver import Method, Request, Solver
@@ -74,6 +75,8 @@ class IntervalBB(Method):
             else unlimited(),
             "second_order": bool(self.second_order),
         }
-        if request.max_minima is None:
-            return IntervalSolver(**shared), budget
-        return GlobalSetSolver(**shared, max_minima=request.max_minima), budget
+        if request.max_minima is not None:
+            return GlobalSetSolver(**shared, max_minima=request.max_minima), budget
+        if (stages := stage_numbers(problem)) is not None:
+            return SeparableSolver(**shared, stages=stages), budget  # type: ignore[arg-type]
+        return IntervalSolver(**shared), budget

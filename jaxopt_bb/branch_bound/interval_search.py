@@ -38,7 +38,8 @@ class Floors(NamedTuple):
 class Notes(NamedTuple):
     multipliers: Array | None  # of the constraints, at the best point
     credit: Array  # second-order bounds are tried while it is positive
-    archive: Archive | None = None
+    archive: Archive | None = None  # of `GlobalSetSolver`
+    stage: Any = None  # of `SeparableSolver`
 
 
 def least(values: Array, where: Array) -> Array:
@@ -173,9 +174,13 @@ class IntervalSolver(TreeSolver):
             otherwise=Status.NOT_TIGHT,
         )
 
+    def proved_bound(self, state: Search, bound: Array) -> Array:
+        """The bound on the whole problem, given the least of all boxes."""
+        return bound
+
     def result(self, problem: Problem, state: Search) -> Any:
         best, open_bound = state.tally.fun, self.open_bound(problem, state)
-        bound = jnp.stack([*state.lows, open_bound]).min()
+        bound = self.proved_bound(state, jnp.stack([*state.lows, open_bound]).min())
         status = first_status(
             (
                 (bound == jnp.inf) & (best == jnp.inf) & (problem.constraints is not None),

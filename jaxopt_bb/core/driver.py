@@ -118,6 +118,8 @@ class _Search:
     def _divided(self) -> int:
         solver, mesh = self.solver, self._options.mesh
         assert isinstance(solver, DivisibleSolver)
+        if not solver.may_divide(self.state):
+            return 0
         with ThreadPoolExecutor(self._streams) as threads:
             if mesh is None:
                 team: Any = Streams(solver, self._problem, self.state, self._streams, threads)

@@ -36,6 +36,10 @@ def equations(jaxpr: Any) -> Iterator[Any]:
                 yield from equations(value)
 
 
+def is_literal(atom: Any) -> bool:
+    return isinstance(atom, Literal)
+
+
 def shape_of(var: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype, weak_type=var.aval.weak_type)
 

@@ -77,6 +77,10 @@ class DivisibleSolver(Solver):
         """The evaluations, over all streams, from which `grown` has something to offer."""
         return math.inf
 
+    def may_divide(self, state: Any) -> bool:
+        """On the host: whether the rest of the search can be dealt out."""
+        return True
+
     @abc.abstractmethod
     def lower_bound(self, problem: Problem, state: Any) -> Array:
         """What is proved so far."""

@@ -14,7 +14,7 @@ from jaxopt_bb.core.backend import stored
 from jaxopt_bb.core.bounds import Box, flatten_bounds
 from jaxopt_bb.core.cache import Recent
 from jaxopt_bb.core.tracing import Function, Program, trace
-from jaxopt_bb.intervals import arithmetic, rules, structure
+from jaxopt_bb.intervals import arithmetic, rules, separation, structure
 from jaxopt_bb.intervals.coefficients import Coefficient
 from jaxopt_bb.intervals.interpreter import Interpreter
 from jaxopt_bb.intervals.interval import (
@@ -105,6 +105,11 @@ class Enclosure:
             return jnp.bool(False), _anything((self._size, *lower.shape), lower.dtype)
         is_smooth = (values.flaws == CONTINUOUS) & (gradient.flaws == CONTINUOUS).all(axis=0)
         return is_smooth, hessian._replace(flaw=None)
+
+    @functools.cached_property
+    def additive_groups(self) -> list[list[int]]:
+        """Groups of variables such that a scalar function is a sum of one term for each."""
+        return separation.additive_groups(self._values, len(self._inputs), self._size)
 
     @functools.cached_property
     def _slopes(self) -> tuple[Any, np.ndarray]:

@@ -20,11 +20,6 @@ _SIZES = {"neg": 0, "mul": 2, "div": 3, "sin": 5, "cos": 5, "tan": 8, "pow": 8}
 _STORE = 4
 
 
-def _is_elementwise(eqn: Any) -> bool:
-    name = eqn.primitive.name
-    return name in rules.ELEMENTWISE or name in ("integer_pow", "convert_element_type")
-
-
 def _worth_storing(jaxpr: Any) -> set[Any]:
     """The values that XLA:CPU should compute once.
 
@@ -39,13 +34,14 @@ def _worth_storing(jaxpr: Any) -> set[Any]:
         out, name = eqn.outvars[0], eqn.primitive.name
         if name == "reduce_sum":
             behind = frozenset()  # its terms are stored
-        elif _is_elementwise(eqn):
+        elif rules.is_elementwise(name):
             sizes[id(out)] = _SIZES.get(name, 1)
             behind |= {id(out)}
         size, users = sum(sizes[rule] for rule in behind), readers[out]
         moves = any(
             user.outvars[0].aval.shape != out.aval.shape
-            if _is_elementwise(user) or user.primitive.name not in ("reduce_sum", "squeeze")
+            if rules.is_elementwise(user.primitive.name)
+            or user.primitive.name not in ("reduce_sum", "squeeze")
             else False
             for user in users
         )

@@ -99,6 +99,10 @@ _NAN_SWALLOWING = frozenset(
 _BITWISE = frozenset({"not", "and", "or", "xor", "reduce_or", "reduce_and"})
 
 
+def is_elementwise(name: str) -> bool:
+    return name in ELEMENTWISE or name in ("integer_pow", "convert_element_type")
+
+
 def swallows_nan(eqn: Any) -> bool:
     """Whether the equation can make a number of a NaN."""
     if eqn.primitive.name == "convert_element_type":

@@ -10,7 +10,9 @@ import pytest
 from jax.scipy import special
 
 import jaxopt_bb as bb
-from jaxopt_bb.intervals import rules
+from jaxopt_bb.api import make_problem
+from jaxopt_bb.intervals import rounding, rules
+from jaxopt_bb.intervals.enclosure import enclosure_of
 
 LANES, CHECKED = 4500, 500
 
@@ -143,13 +145,13 @@ def test_every_elementwise_rule_holds_the_true_value(dtype):
                     upper[lane],
                 )
 
-    # The widest margin is 4,096 epsilons on each side, of values up to about 2.
+    # Values here are up to 3, so a margin on each side gives six times itself.
     ordinary = (lower == upper).all(axis=1) & (np.abs(np.abs(inside) - 0.75) < 0.2).all(axis=1)
-    tight = [k for k, name in enumerate(CASES) if name != "constants"]
-    assert (
-        ordinary.sum() > 3
-        and (highs[ordinary] - lows[ordinary])[:, tight].max() < 3e4 * np.finfo(dtype).eps
-    )
+    widths = (highs[ordinary] - lows[ordinary]).max(axis=0) / np.finfo(dtype).eps
+    assert ordinary.sum() > 3
+    for name, width in zip(CASES, widths, strict=True):
+        margin = rounding.margin(name, np.dtype(dtype)) if name in rounding.MARGINS else 0
+        assert width < 6 * margin + 300 or name == "constants", name
 
 
 def test_no_elementwise_rule_is_left_out():
@@ -243,6 +245,19 @@ def test_array_operations_hold_values_computed_in_higher_precision():
     )
     assert low.dtype == np.float32 and np.all((low <= truth) & (truth <= high))
     assert ((high - low) / (1 + np.abs(truth)))[reach[:, 0] == 0].max() < 1e-3
+
+
+def test_derivatives_are_enclosed_where_they_do_not_depend_on_x():
+    def fun(x, a, b, c):
+        return (x[0] * a) * b - x[0] * c + ((x[1] ** 2 * a) * b - x[1] ** 2 * c)
+
+    # a b - c is -1, but 0 in floating point.
+    function = make_problem(fun, [(0, 1)] * 2, (2.0**27 + 1, 2.0**27 - 1, 2.0**54)).objective
+    enclosure, corner = enclosure_of(function), np.zeros((2, 1))
+    slopes = jax.jit(enclosure.slopes)(function, corner, corner)[1]
+    is_smooth, hessian = jax.jit(enclosure.curvatures)(function, corner, corner)
+    assert -99 < slopes.low[0, 0] <= -1 <= slopes.high[0, 0] < 99
+    assert is_smooth.all() and -199 < hessian.low[1, 1, 0] <= -2 <= hessian.high[1, 1, 0] < 199
 
 
 def test_long_sums_hold_the_exact_sum():
