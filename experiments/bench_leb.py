@@ -7,7 +7,6 @@ and the medians are compared.
 import argparse
 import functools
 import os
-import resource
 import shutil
 import statistics
 import subprocess
@@ -18,7 +17,7 @@ from typing import Any
 import jax
 
 from experiments import leb
-from experiments.measure import MissingPeer, in_fresh_processes, timed
+from experiments.measure import MissingPeer, in_fresh_processes, peak_megabytes, timed
 from experiments.tables import Table, with_progress
 
 # The C program's rate is steady, so it need not finish a large tree.
@@ -72,7 +71,7 @@ def _measure(program: str, n: int, cores: int, repeats: int) -> dict[str, Any]:
         "first rule, s": statistics.median(first),
         "midpoint rule, s": statistics.median(midpoint),
         "compile, s": max(compile_seconds.values()),
-        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024,
+        "peak MB": peak_megabytes(),
     }
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxopt_bb as bb
 from experiments.cells import cell
-from experiments.measure import require
+from experiments.measure import require, timed
 from experiments.tables import Table, with_progress
 from problems.common import TestProblem
 from problems.madsen import PROBLEMS
@@ -141,6 +141,19 @@ def _nlopt_calls(name: str) -> str:
     return _summary(problem, finds)
 
 
+def _default_method(name: str) -> dict[str, Any]:
+    problem = PROBLEMS[name]
+    result, seconds = timed(lambda: bb.minimize(problem.fun, problem.bounds, tol=1e-6))
+    return {
+        "minimum": f"{problem.minimum:.7f}",
+        "found": f"{result.fun:.7f}",
+        "gap": f"{result.fun - result.lower_bound:.2g}",
+        "certified": "yes" if result.certified else "no",
+        "boxes": int(result.nodes),
+        "first call, s": seconds,
+    }
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--problems", nargs="+", choices=["all", *PAPER], default=["rosenbrock", "hansen"]
@@ -148,7 +161,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> list[Table]:
-    stogo, intgo, both = [], [], []
+    stogo, intgo, both, default = [], [], [], []
     for name in with_progress([p for p in PAPER if {p, "all"} & {*options.problems}], "problems"):
         *printed, tuned = PAPER[name]
         settings = [
@@ -164,6 +177,7 @@ def run(options: argparse.Namespace) -> list[Table]:
         )
         intgo.append({"problem": name, "2": cells[2], "n + 1": cells[3], "tuned": cells[4]})
         both.append({"problem": name, "StoGO": cells[0], "IntGO": cells[4]})
+        default.append({"problem": name, **cell(options, _default_method, name)})
     note = "The paper's figures are in brackets; a > b is the first minimizer, then all of them."
     nlopt_note = "NLopt is counted at its first point within 1e-3, before its search has ended."
     return [
@@ -178,4 +192,7 @@ def run(options: argparse.Namespace) -> list[Table]:
             note,
         ),
         Table("Madsen and Žilinskas, Table 7: StoGO against tuned IntGO", both, note),
+        Table(
+            "The default method on their problems", default, "The first call includes compiling."
+        ),
     ]

@@ -47,6 +47,11 @@ def counts(name: str, rule: str, seeds: int) -> dict[str, float]:
     }
 
 
+def _default_count(name: str) -> int:
+    problem = PROBLEMS[name]
+    return int(bb.find_minima(problem.fun, problem.bounds, constraints=problem.constraints).count)
+
+
 def _draw_dispersion(axes: Any) -> None:
     for ax, dispersion in zip(axes, (0, 0.75, 1, 10), strict=True):
         ax.scatter(*dispersed(jax.random.key(1), 100, 2, jnp.asarray(float(dispersion))).T, s=8)
@@ -119,6 +124,7 @@ def run(options: argparse.Namespace) -> list[Table]:
         row["runs with the global one"] = (
             f"{np.mean([own['global'] for own in found.values()]):.0%}"
         )
+        row["default method"] = cell(options, _default_count, name)
         rows.append(row)
     note = f"Mean over {options.seeds} seeds; the paper's mean over 10 runs is in brackets."
     return [Table("Baniya et al., Tables 1 to 5: minimizers found", rows, note, _figure())]

@@ -4,6 +4,7 @@ import importlib
 import multiprocessing
 import os
 import platform
+import resource
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -21,6 +22,14 @@ def timed(run: Callable[[], T]) -> tuple[T, float]:
     start = time.perf_counter()
     value = jax.block_until_ready(run())
     return value, time.perf_counter() - start
+
+
+def peak_megabytes() -> int:
+    """The most memory that this process has held. `getrusage` would count its parent's too."""
+    status = Path("/proc/self/status")
+    if not status.exists():
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 2**20  # bytes on macOS
+    return int(status.read_text().partition("VmHWM:")[2].split()[0]) // 1024
 
 
 def _processor() -> str:

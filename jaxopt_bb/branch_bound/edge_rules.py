@@ -25,12 +25,25 @@ _ARCCOS = (
 Scores = list[Array]
 
 
-def _midpoint(lengths: Lengths, count: int, weights: Array | None) -> Scores:
-    """The sum of the distances from the edge's midpoint to the other vertices."""
+def _square_root(x: Array) -> Array:
+    """To 1e-6 in float32, by two Newton steps for 1 / root that are stretched to centre the error.
 
-    def median(i: int, j: int, k: int) -> Array:  # Apollonius, up to a constant factor
-        squared = jnp.abs(lengths[i, k] + lengths[j, k] - 0.5 * lengths[i, j]) + 1e-37
-        return squared * lax.rsqrt(squared)  # three times as fast as a square root
+    It needs only products, of which a CPU does many in the time of one root.
+    """
+    halved_exponent = np.int32(0x5F375A86) - (lax.bitcast_convert_type(x, jnp.int32) >> 1)
+    inverse = lax.bitcast_convert_type(halved_exponent, jnp.float32)
+    inverse *= 1.5013145 - 0.5004382 * (x * inverse) * inverse
+    root = x * inverse
+    return root * (1.5000009 - 0.5000003 * root * inverse)
+
+
+def _midpoint(lengths: Lengths, count: int, weights: Array | None) -> Scores:
+    """The sum of the distances from the edge's midpoint to the other vertices, if it is longest."""
+    # Apollonius, up to a constant factor. The margin keeps a flat simplex above zero.
+    quarter = largest(lengths[edge] for edge in edges(count)) * (0.25 - _TIE) - 1e-37
+
+    def median(i: int, j: int, k: int) -> Array:
+        return _square_root((lengths[i, k] - quarter) + (lengths[j, k] - quarter))
 
     if count == 2:
         return [lengths[0, 1]]

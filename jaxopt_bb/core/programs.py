@@ -30,6 +30,12 @@ def advance(solver: Solver, problem: Problem, state: Any, steps: Array) -> tuple
     return state, solver.done(problem, state), taken
 
 
+def _advance_for_host(*operands: Any) -> tuple[Any, Array]:
+    # Each array that the host fetches costs as much as a step.
+    state, done, taken = advance(*operands)
+    return state, jnp.stack([done.astype(taken.dtype), taken])
+
+
 def _run_to_end(solver: Solver, problem: Problem) -> Any:
     valid = solver.valid(problem)
     problem = dataclasses.replace(problem, max_evals=jnp.where(valid, problem.max_evals, 0))
@@ -106,7 +112,7 @@ class Programs:
         self.is_warm = False
         self.steps_per_call = 4  # adapted as the steps are timed
         self.init = jit(lambda solver, problem: solver.init(problem))
-        self.advance = tuned(lambda *operands: advance(*operands), donate_argnums=2)
+        self.advance = tuned(lambda *operands: _advance_for_host(*operands), donate_argnums=2)
         self.result = jit(lambda solver, problem, state: solver.result(problem, state))
         self.lower_bound = jit(lambda solver, *operands: solver.lower_bound(*operands))
         self.donate = jit(lambda solver, state: solver.donate(state, True), donate_argnums=1)
@@ -117,10 +123,10 @@ class Programs:
     ) -> tuple[Any, bool, int]:
         """`advance` for a fraction of a second, so that the host can look up in between."""
         steps, started = min(most, self.steps_per_call), time.perf_counter()
-        state, *flags = self.advance(solver, problem, state, backend.placed(np.int32(steps)))
-        done, taken = jax.device_get(flags)
-        self.steps_per_call = paced(self.steps_per_call, int(taken), time.perf_counter() - started)
-        return state, bool(done), int(taken)
+        state, news = self.advance(solver, problem, state, backend.placed(np.int32(steps)))
+        done, taken = jax.device_get(news).tolist()
+        self.steps_per_call = paced(self.steps_per_call, taken, time.perf_counter() - started)
+        return state, bool(done), taken
 
 
 def paced(old: int, taken: int, seconds: float, aim: float = 0.1) -> int:
