@@ -11,8 +11,6 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxopt_bb.core import jaxprs
-
 T = TypeVar("T")
 
 _CPU_OPTIONS: dict[str, Any] = {
@@ -25,8 +23,6 @@ _CPU_OPTIONS: dict[str, Any] = {
 _QUICK_CPU_OPTIONS = {**_CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False}
 # With 512-bit vectors, the default code generator of JAX 0.10 gets these plainly wrong.
 _MISCOMPILED_WHEN_WIDE = frozenset({"atan", "atan2"})
-# XLA:CPU takes these for cheap and repeats them in every kernel, but they are not even vectorized.
-COSTLY = frozenset({"sin", "cos"})
 
 
 def current_device() -> Any:
@@ -146,21 +142,3 @@ def stored(value: T) -> T:
     return (
         lax.optimization_barrier(value) if jax.__version_info__ >= (0, 12) else _through_cond(value)
     )
-
-
-def with_costly_once(function: Callable[[Any], T], x: Any) -> T:
-    """`function(x)`, with each distinct `COSTLY` operation as a stage. It must have no effects."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
-    computed: dict[Any, Any] = {}
-
-    def apply(eqn: Any, operands: list[Any]) -> Any:
-        if eqn.primitive.name not in COSTLY:
-            return jaxprs.bind(eqn, operands)
-        key = (eqn.primitive, id(operands[0]))
-        if key not in computed:
-            # The operand is kept so that its id stays its own.
-            computed[key] = staged(jaxprs.bind, eqn, operands), operands
-        return computed[key][0]
-
-    outputs = jaxprs.interpret(*jaxprs.open_jaxpr(closed), [x], apply)
-    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

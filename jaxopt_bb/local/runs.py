@@ -18,7 +18,8 @@ from jaxopt_bb.core.pytrees import pytree, select, static
 from jaxopt_bb.core.status import Status
 from jaxopt_bb.core.tally import Tally
 from jaxopt_bb.local.line_search import noise
-from jaxopt_bb.local.walk import LONG, RUNNING, LocalMethod, Region, Sample, Stopping, Walk
+from jaxopt_bb.local.long_vectors import LONG, streamlined
+from jaxopt_bb.local.walk import RUNNING, LocalMethod, Region, Sample, Stopping, Walk
 
 _MOST_ROUNDS = 25
 # At first, missing a constraint by 1% of the box pulls as hard as the objective does.
@@ -89,15 +90,14 @@ class Runner:
             mode = self.derivative_mode
             return value_and_jacobian(problem.objective, mode, x, problem.lower, problem.upper)
 
-        program = problem.objective.program
-        if x.size > LONG and program.primitives & backend.COSTLY and not program.calls_back:
-            return backend.with_costly_once(both, x)
-        return both(x)
+        if x.size > LONG and backend.on_cpu() and not problem.objective.program.calls_back:
+            return backend.staged(streamlined, both, x)
+        return backend.stored(both(x))
 
     def step(self, problem: Problem, run: Run) -> Run:
         box = (problem.lower, problem.upper)
         x = self.method._trial(self.region, run.walk)
-        value, gradient = backend.stored(self._evaluate(problem, x))
+        value, gradient = self._evaluate(problem, x)
         fun = with_derivative(problem.objective, self.derivative_mode, *box)
         sample = Sample(x, candidate(value), gradient, fun, problem.layout)
         if problem.constraints is None:

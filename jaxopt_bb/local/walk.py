@@ -13,22 +13,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_bb.core.backend import stored
 from jaxopt_bb.core.bounds import Layout
 from jaxopt_bb.core.problem import count_dtype
+from jaxopt_bb.local.long_vectors import total
 
 RUNNING = -1  # the status of a search that has not ended
-LONG = 1024  # beyond this many variables, passes over a vector cost more than kernels do
 
 
 def dot(a: Array, b: Array) -> Array:
     """The inner product, kept elementwise because that batches far better under `vmap`."""
-    if a.size <= LONG:
-        return (a * b).sum()
-    # Folding a long vector into rows first is vectorized, and five times as fast on a CPU.
-    whole = a.size - a.size % 16
-    folded = stored((a[:whole].reshape(16, -1) * b[:whole].reshape(16, -1)).sum(axis=0))
-    return folded.sum() + (a[whole:] * b[whole:]).sum()
+    return total(a * b)
 
 
 class Region(NamedTuple):
