@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxopt_bb.core import jaxprs
 from jaxopt_bb.intervals import rules
+from jaxopt_bb.intervals.simplify import called_jaxpr
 
 _LINEAR = frozenset({"add", "add_any", "sub", "neg"})
 
@@ -48,13 +49,23 @@ _ON_MASKS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _is_linear(name: str, varies: Sequence[bool]) -> bool:
-    return (
-        name in _LINEAR
-        or name in _ON_MASKS
-        or (name == "mul" and not all(varies))
-        or (name == "div" and not varies[1])
-    )
+def _dependence(eqn: Any, masks: list[np.ndarray]) -> list[Any]:
+    """The masks of the outputs. Of an unknown operation, each depends on everything."""
+    name = eqn.primitive.name
+    if name in _ON_MASKS:
+        found = _ON_MASKS[name](*masks, **eqn.params)
+        return found if isinstance(found, list) else [found]
+    if not rules.is_elementwise(name):
+        masks = [np.bitwise_or.reduce(mask, None, initial=0) for mask in masks]
+    return [functools.reduce(operator.or_, masks)] * len(eqn.outvars)
+
+
+def _is_linear(eqn: Any, varies: Sequence[bool]) -> bool:
+    name = eqn.primitive.name
+    if not jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
+        return False  # sums of integers can wrap
+    is_scaling = (name == "mul" and not all(varies)) or (name == "div" and not varies[1])
+    return is_scaling or name in _LINEAR or name in _ON_MASKS
 
 
 class _Ties:
@@ -71,39 +82,32 @@ class _Ties:
                 joined = sum(group for group in self.groups if group & mask)
                 self.groups = [joined, *(group for group in self.groups if not group & mask)]
 
-    def apply(self, eqn: Any, operands: list[Any]) -> list[np.ndarray]:
+    def through(self, closed: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+        """The masks of a jaxpr's outputs."""
+        jaxpr = jaxprs.open_jaxpr(closed)[0]
+        outputs = jaxprs.interpret(
+            jaxpr, list(map(self.none, jaxpr.constvars)), inputs, self._apply
+        )
+        return self._masks(jaxpr.outvars, outputs)
+
+    def _masks(self, variables: Sequence[Any], values: Sequence[Any]) -> list[np.ndarray]:
         # Literals arrive as their values.
-        masks = [
-            self.none(var) if jaxprs.is_literal(var) else operand
-            for var, operand in zip(eqn.invars, operands, strict=True)
-        ]
-        name, varies = eqn.primitive.name, [bool(mask.any()) for mask in masks]
+        pairs = zip(variables, values, strict=True)
+        return [self.none(var) if jaxprs.is_literal(var) else value for var, value in pairs]
+
+    def _apply(self, eqn: Any, operands: list[Any]) -> list[np.ndarray]:
+        masks = self._masks(eqn.invars, operands)
+        if (inner := called_jaxpr(eqn)) is not None:
+            return self.through(inner, masks)
+        varies = [bool(mask.any()) for mask in masks]
         if not any(varies):
             return list(map(self.none, eqn.outvars))
-        is_known = name in _ON_MASKS or rules.is_elementwise(name)
-        if name in _ON_MASKS:
-            found = _ON_MASKS[name](*masks, **eqn.params)
-        elif is_known:
-            found = functools.reduce(operator.or_, masks)
-        else:
-            union = functools.reduce(
-                operator.or_, (np.bitwise_or.reduce(m, None, initial=0) for m in masks)
-            )
-            found = [union] * len(eqn.outvars)
-        outputs = [
-            np.asarray(x, self.dtype) for x in (found if isinstance(found, list) else [found])
-        ]
-        # Sums of integers can wrap.
-        if not (
-            is_known
-            and _is_linear(name, varies)
-            and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating)
-        ):
+        outputs = [np.asarray(found, self.dtype) for found in _dependence(eqn, masks)]
+        if not _is_linear(eqn, varies):
             for output in outputs:
                 self._tie(output)
-        return [
-            np.broadcast_to(x, var.aval.shape) for x, var in zip(outputs, eqn.outvars, strict=True)
-        ]
+        shapes = (var.aval.shape for var in eqn.outvars)
+        return list(map(np.broadcast_to, outputs, shapes))
 
 
 def additive_groups(closed: Any, others: int, size: int) -> list[list[int]]:
@@ -115,8 +119,7 @@ def additive_groups(closed: Any, others: int, size: int) -> list[list[int]]:
     vector = np.array(ties.groups, ties.dtype)
     entries = [vector[i, ...] for i in range(len(jaxpr.invars) - others - 1)]
     inputs = [*map(ties.none, jaxpr.invars[:others]), vector, *entries]
-    (output,) = jaxprs.interpret(jaxpr, list(map(ties.none, jaxpr.constvars)), inputs, ties.apply)
-    used = 0 if jaxprs.is_literal(jaxpr.outvars[0]) else int(output)
+    used = int(ties.through(closed, inputs)[0])
     return sorted(
         [i for i in range(size) if group >> i & 1] for group in ties.groups if group & used
     )

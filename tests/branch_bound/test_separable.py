@@ -29,6 +29,8 @@ def groups_of(fun, n=4):
         (lambda x: jnp.sum(x * x[::-1]), [[0, 3], [1, 2]]),
         (lambda x: jnp.sum(x.reshape(2, 2).prod(axis=0)), [[0, 2], [1, 3]]),
         (lambda x: jnp.where(x[0] > 0.5, x[1], 0) + x[2] / x[3], [[0, 1], [2, 3]]),
+        (lambda x: jnp.sum(jnp.clip(x, 0.2, 0.8)), EACH),
+        (lambda x: jnp.maximum(x[0], x[1]) + x[:2].sum() + x[2:].min(), [[0, 1], [2, 3]]),
         (sfr.extended_rosenbrock, [[0, 1], [2, 3]]),
         (rosenbrock, ALL),
         (lambda x: 1 / jnp.sum(x), ALL),
