@@ -44,6 +44,10 @@ class SimplicialSolver(TreeSolver):
     def _is_given(self) -> bool:
         return isinstance(self.slopes, GivenSlope)
 
+    @property
+    def has_cheap_steps(self) -> bool:
+        return self._is_given
+
     def valid(self, problem: Problem) -> Array:
         slopes = jnp.stack(self.slopes)
         return super().valid(problem) & self.tol.valid & ((slopes >= 0) & (slopes < jnp.inf)).all()

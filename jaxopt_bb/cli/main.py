@@ -1,6 +1,7 @@
 """The commands and their exit codes."""
 
 import argparse
+import gc
 import importlib.metadata
 import os
 import re
@@ -120,7 +121,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def run() -> NoReturn:
     """The program."""
+    # Collecting among JAX's modules and traces, now and at exit, would take a sixth of a short run.
+    gc.freeze()
+    gc.set_threshold(100_000)
     code = main()
+    gc.freeze()
     # Python would wait for a compilation that a stopped search has left behind.
     if any(thread.name.startswith(COMPILER_THREAD) for thread in threading.enumerate()):
         sys.stdout.flush()

@@ -18,7 +18,7 @@ from jaxopt_bb.core.streams import Streams
 from jaxopt_bb.core.watch import Watch, Wishes
 
 # A search that ends within this many steps is not worth dividing.
-_STEPS_ALONE = 128
+_STEPS_ALONE, _CHEAP_STEPS_ALONE = 128, 4096
 _NO_LIMIT = 2**62
 COMPILER_THREAD = "jaxopt-bb compiler"
 
@@ -59,9 +59,11 @@ class _Search:
         self.solver, self.state = watch.resumed(
             solver, programs_for(solver, problem).init(solver, problem)
         )
-        self._streams = 1
+        self._streams, self._steps_alone = 1, _STEPS_ALONE
         if isinstance(solver, DivisibleSolver) and not problem.calls_back:
             self._streams = backend.stream_count() if options.mesh is None else options.mesh.size
+            if options.mesh is None and solver.has_cheap_steps:
+                self._steps_alone = _CHEAP_STEPS_ALONE
 
     def run(self) -> int:
         """Returns the status with which the host stopped the search, or 0."""
@@ -71,7 +73,7 @@ class _Search:
             programs.is_warm = True
         self._watch.start(self.solver, self.state)
         while True:
-            done, stop = self._alone(_NO_LIMIT if self._streams == 1 else _STEPS_ALONE)
+            done, stop = self._alone(_NO_LIMIT if self._streams == 1 else self._steps_alone)
             if done and (grown := self.solver.grown(self.state)) is not None:
                 stop = stop or self._grow(*grown)
             elif done:

@@ -73,6 +73,11 @@ class DivisibleSolver(Solver):
     """A solver whose open work can be dealt out to several streams."""
 
     @property
+    def has_cheap_steps(self) -> bool:
+        """Whether a step takes only tens of microseconds on a CPU."""
+        return False
+
+    @property
     def grows_at(self) -> Any:
         """The evaluations, over all streams, from which `grown` has something to offer."""
         return math.inf

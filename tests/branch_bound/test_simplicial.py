@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import jaxopt_bb as bb
 from experiments import leb
-from jaxopt_bb.core import backend
+from jaxopt_bb.core import backend, driver
 from tests.branch_bound import scalar_simplicial as scalar
 
 BOX = [(-1.0, 2.0), (0.0, 1.3)]
@@ -98,6 +98,7 @@ def test_the_weight_rule_builds_the_tree_of_the_scalar_reference():
 
 def test_dixon_price_matches_the_paper_on_every_run_and_any_number_of_cores(monkeypatch):
     monkeypatch.setattr(backend, "stream_count", lambda: 3)
+    monkeypatch.setattr(driver, "_CHEAP_STEPS_ALONE", 128)
     first, again = (leb.solve("dixon_price", 4, "first") for _ in range(2))
     assert first.nodes == again.nodes == pytest.approx(2_312_132, rel=0.001)
     np.testing.assert_array_equal(first.x, again.x)
@@ -107,6 +108,7 @@ def test_dixon_price_matches_the_paper_on_every_run_and_any_number_of_cores(monk
 
 def test_streams_share_the_budget_exactly(monkeypatch):
     monkeypatch.setattr(backend, "stream_count", lambda: 3)
+    monkeypatch.setattr(driver, "_CHEAP_STEPS_ALONE", 128)
     args = (random_cones(0)[0], np.zeros(6), np.full(6, 1e-3))
     result = bb.minimize(
         cones, BOX, args=args, method=bb.SimplicialBB(1), tol=1e-5, max_evals=400_001

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import jaxopt_bb as bb
-from jaxopt_bb.core import mesh, watch
+from jaxopt_bb.core import driver, mesh, watch
 
 
 def slope(x, tilt=1.0):
@@ -46,6 +46,7 @@ if __name__ == "__main__":
         address = plan["address"]
         jax.distributed.initialize(address, 2, plan["process"], coordinator_bind_address=address)
     # Look up at fixed steps, so that the moment of death does not depend on the machine.
+    driver._CHEAP_STEPS_ALONE = 128
     mesh.paced = lambda *_: 128
     watch._SECONDS_BETWEEN_DISPLAYS = 0
     watch._FIRST_SAVE_INTERVAL = watch._LONGEST_SAVE_INTERVAL = 0
