@@ -69,7 +69,7 @@ class IntervalBB(Method):
             "spare_blocks": blocks,
             "tol": Tolerance.of(request.tol, problem.dtype),
             "runner": runner_for(problem, self.local),
-            # By then the search has taken about as long as compiling again will.
+            # Most searches end before this, and are spared the second compilation.
             "second_order_from": as_count("max_evals", budget // 8)
             if may_switch and is_eager((problem, request))
             else unlimited(),
