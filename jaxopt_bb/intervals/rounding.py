@@ -22,7 +22,8 @@ MARGINS = {
     "sqrt": (4, 4),
     "rsqrt": (16, 16),
     "cbrt": (64, 512),
-    "pow": (32, 32),
+    # Derivatives round the exponents y - 1 and y - 2. That costs up to |log| of the result.
+    "pow": (256, 1024),
     "exp": (16, 16),
     "exp2": (256, 4096),
     "expm1": (32, 32),

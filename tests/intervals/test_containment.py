@@ -150,7 +150,8 @@ def test_every_elementwise_rule_holds_the_true_value(dtype):
     widths = (highs[ordinary] - lows[ordinary]).max(axis=0) / np.finfo(dtype).eps
     assert ordinary.sum() > 3
     for name, width in zip(CASES, widths, strict=True):
-        margin = rounding.margin(name, np.dtype(dtype)) if name in rounding.MARGINS else 0
+        rule = "pow" if name in ("real power", "constant base") else name
+        margin = rounding.margin(rule, np.dtype(dtype)) if rule in rounding.MARGINS else 0
         assert width < 6 * margin + 300 or name == "constants", name
 
 
