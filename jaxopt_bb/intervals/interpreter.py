@@ -18,6 +18,9 @@ from jaxopt_bb.intervals.structure import in_lanes
 # The size of a rule's code, in additions. Storing a value costs about as much as `_STORE`.
 _SIZES = {"neg": 0, "mul": 2, "div": 3, "sin": 5, "cos": 5, "tan": 8, "pow": 8}
 _STORE = 4
+# These branch, and each branch in a kernel can double the code of all that comes before it.
+_BRANCHING = frozenset({"pad", "concatenate", "stack", "dynamic_update_slice"})
+_MOST_BRANCHES = 2
 
 
 def _worth_storing(jaxpr: Any) -> set[Any]:
@@ -28,7 +31,7 @@ def _worth_storing(jaxpr: Any) -> set[Any]:
     """
     readers, chosen = jaxprs.readers(jaxpr), set()
     pending: dict[Any, frozenset[Any]] = {}  # the rules behind a value since the last store
-    sizes = {}
+    sizes, branching = {}, set()
     for eqn in jaxpr.eqns:
         behind = frozenset().union(*(pending.get(id(var), ()) for var in eqn.invars))
         out, name = eqn.outvars[0], eqn.primitive.name
@@ -36,6 +39,10 @@ def _worth_storing(jaxpr: Any) -> set[Any]:
             behind = frozenset()  # its terms are stored
         elif rules.is_elementwise(name):
             sizes[id(out)] = _SIZES.get(name, 1)
+            behind |= {id(out)}
+        elif name in _BRANCHING:
+            sizes[id(out)] = 0
+            branching.add(id(out))
             behind |= {id(out)}
         size, users = sum(sizes[rule] for rule in behind), readers[out]
         moves = any(
@@ -45,7 +52,8 @@ def _worth_storing(jaxpr: Any) -> set[Any]:
             else False
             for user in users
         )
-        if size > 12 * _STORE or size * (len(users) - 1) > _STORE or (moves and size > 1):
+        is_large = size > 12 * _STORE or len(behind & branching) > _MOST_BRANCHES
+        if is_large or size * (len(users) - 1) > _STORE or (moves and size > 1):
             chosen.add(out)
         else:
             pending.update({id(var): behind for var in eqn.outvars})
