@@ -8,6 +8,8 @@ from jax import Array, lax
 
 from jaxopt_bb.branch_bound.pool import Pool, Popped
 from jaxopt_bb.core.backend import staged, stored
+from jaxopt_bb.intervals import arithmetic
+from jaxopt_bb.intervals.interval import Interval
 
 # Minimizers tend to sit at round numbers, and one on a cut would belong to up to 2^n boxes.
 _CUT = 0.4873
@@ -27,6 +29,10 @@ class Boxes(NamedTuple):
     def read(cls, pool: Pool, address: Array) -> "Boxes":
         rows = pool.read(address, np.arange(pool.rows, dtype=np.int32)[:, None])
         return cls._make([*jnp.split(rows[:-1], 3), rows[-1]])
+
+    def offsets(self, centre: Array) -> Interval:
+        """Every x - centre."""
+        return arithmetic.sub(Interval(self.low, self.high), Interval(centre, centre))
 
 
 def cut_into_lanes(pool: Pool, popped: Popped, most: Array) -> tuple[Boxes, Array]:

@@ -6,6 +6,7 @@ what is left is bounded entry by entry. So any rows l give a valid bound: only `
 and the rest looks for good rows.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_bb.branch_bound.boxes import Boxes
+from jaxopt_bb.branch_bound.lagrangian import Combination
 from jaxopt_bb.core.backend import staged, stored
+from jaxopt_bb.core.constraints import Constraints
 from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.core.pytrees import select
 from jaxopt_bb.intervals import arithmetic, structure
@@ -23,15 +26,43 @@ from jaxopt_bb.intervals.interval import CONTINUOUS, Interval, larger, smaller
 _REWEIGHTINGS = 14
 
 
-def second_order_bounds(problem: Problem, boxes: Boxes) -> Array:
-    """A lower bound on each box; -inf where the function or its gradient may not be continuous."""
+def second_order_bounds(problem: Problem, boxes: Boxes, multipliers: Array | None = None) -> Array:
+    """A lower bound on each box; -inf where the function or its gradient may not be continuous.
+
+    With `multipliers` [constraint, lane] it bounds the Lagrangian, and so the feasible values.
+    """
     fun, enclosure = problem.objective, enclosure_of(problem.objective)
     middle = stored(boxes.low + (boxes.high - boxes.low) / 2)
-    reach = arithmetic.sub(Interval(boxes.low, boxes.high), Interval(middle, middle)).magnitude
+    reach = boxes.offsets(middle).magnitude
     is_smooth, hessian = staged(enclosure.curvatures, fun, boxes.low, boxes.high)
     value, gradient = staged(enclosure.slopes, fun, middle, middle)
+    is_smooth &= value.flaws == CONTINUOUS
+    if problem.constraints is not None and multipliers is not None:
+        for terms in _constraint_terms(problem.constraints, boxes, middle, multipliers):
+            value, gradient, hessian = map(arithmetic.add, (value, gradient, hessian), terms)
     form = staged(_quadratic_form, value, gradient, hessian, stored(reach))
-    return jnp.where(is_smooth & (value.flaws == CONTINUOUS), least_of_form(form), -jnp.inf)
+    return jnp.where(is_smooth, least_of_form(form), -jnp.inf)
+
+
+def _constraint_terms(
+    constraints: Constraints, boxes: Boxes, middle: Array, multipliers: Array
+) -> Iterator[list[Interval]]:
+    """Each function's part of the Lagrangian's value, gradient and Hessian; zero if not smooth."""
+    limits = Interval(constraints.lower[:, None], constraints.upper[:, None])
+    everything, start = Combination.of(multipliers, limits), 0
+    for function in constraints.functions:
+        enclosure = enclosure_of(function)
+        values, jacobian = staged(enclosure.slopes, function, middle, middle)
+        own = Combination._make(field[start : start + len(values.low)] for field in everything)
+        start += len(values.low)
+        is_smooth, hessian = staged(
+            enclosure.curvatures, function, boxes.low, boxes.high, own.weights
+        )
+        is_smooth &= (values.flaws == CONTINUOUS).all(axis=0)
+        yield [
+            Interval(jnp.where(is_smooth, part.low, 0), jnp.where(is_smooth, part.high, 0))
+            for part in (own.value(values), own.slopes(jacobian), hessian)
+        ]
 
 
 def _quadratic_form(

@@ -35,7 +35,7 @@ def _sizes(problem: Problem) -> tuple[Array, Array, Array]:
 class GlobalSetSolver(IntervalSolver):
     max_minima: int = static()
 
-    def _cut(self, best: Array) -> Array:
+    def cutoff(self, best: Array) -> Array:
         return best + self.tol.at(best)
 
     def init(self, problem: Problem) -> Search:
@@ -45,7 +45,7 @@ class GlobalSetSolver(IntervalSolver):
         )
 
     def is_rejected(self, bound: Array, best: Array) -> Array:
-        return (bound > self._cut(best)) | (bound > jnp.finfo(bound.dtype).max / 4)
+        return (bound > self.cutoff(best)) | (bound > jnp.finfo(bound.dtype).max / 4)
 
     def close_finished(
         self, problem: Problem, state: Search, found: Assessment, values: Array, kept: Array
@@ -55,6 +55,7 @@ class GlobalSetSolver(IntervalSolver):
         tight = (found.at_centre.high - boxes.bound <= self.tol.at(state.tally.fun)) & (
             values < jnp.inf
         )
+        tight &= ~found.stale
         finished = kept & small & tight
         finds = Finds.of(found.centre, values, state.tally).where(finished)
         finds = finds._replace(low=boxes.low, high=boxes.high, bound=boxes.bound)
@@ -65,7 +66,7 @@ class GlobalSetSolver(IntervalSolver):
         return state, going | (kept & tight & ~small)
 
     def _relevant(self, state: Search) -> Archive:
-        archive, cut = state.notes.archive, self._cut(state.tally.fun)
+        archive, cut = state.notes.archive, self.cutoff(state.tally.fun)
         dropped = least(archive.least_dropped, archive.least_dropped <= cut)
         return archive.only(archive.entries.bound <= cut)._replace(least_dropped=dropped)
 
@@ -118,7 +119,7 @@ class GlobalSetSolver(IntervalSolver):
         return jnp.minimum(super().result(problem, state).lower_bound, listed)
 
     def result(self, problem: Problem, state: Search) -> Minima:
-        tally, cut = state.tally, self._cut(state.tally.fun)
+        tally, cut = state.tally, self.cutoff(state.tally.fun)
         archive = self._relevant(state).consolidated(_sizes(problem)[1])
         open_bound, feasible = self.open_bound(problem, state), jnp.bool(True)
         if problem.constraints is not None:
@@ -130,7 +131,9 @@ class GlobalSetSolver(IntervalSolver):
             & (state.notes.archive.count == 0)
         )
         # An entry's centre was enclosed, so the minimum is at most its bound plus the tolerance.
-        attained = (archive.entries.fun < jnp.inf) & (archive.entries.bound <= state.tally.fun)
+        # With constraints the best point may be slightly infeasible, and so lie below every bound.
+        level = state.tally.fun if problem.constraints is None else state.tally.fun / 2 + cut / 2
+        attained = (archive.entries.fun < jnp.inf) & (archive.entries.bound <= level)
         status = first_status(
             (empty & (tally.fun == jnp.inf) & (problem.constraints is not None), Status.INFEASIBLE),
             (self._is_continuum(problem, archive), Status.CONTINUUM),

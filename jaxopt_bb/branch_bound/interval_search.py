@@ -19,7 +19,7 @@ from jaxopt_bb.core.pytrees import pytree, static
 from jaxopt_bb.core.status import Status, first_status
 from jaxopt_bb.core.tally import Tally
 from jaxopt_bb.core.tolerance import Tolerance
-from jaxopt_bb.intervals.interval import larger
+from jaxopt_bb.intervals.interval import larger, smaller
 from jaxopt_bb.local.runs import Runner
 
 _MOST_WITHOUT_A_VALUE = 200_000
@@ -76,6 +76,10 @@ class IntervalSolver(TreeSolver):
             Notes(multipliers, jnp.int32(_MOST_CREDIT)),
         )
 
+    def cutoff(self, best: Array) -> Array:
+        """Points with a value above this may be cut off a box."""
+        return best
+
     def is_rejected(self, bound: Array, best: Array) -> Array:
         """Whether a box with this bound needs no more work. Overflow is no candidate either."""
         return (best - bound <= self.tol.at(best)) | (bound > jnp.finfo(bound.dtype).max / 4)
@@ -89,7 +93,10 @@ class IntervalSolver(TreeSolver):
         boxes, used = cut_into_lanes(pool, popped, room)
         live = staged(lambda: used & ~self.is_rejected(boxes.bound, tally.fun))
 
-        found = assess(problem, boxes, notes.multipliers)
+        cutoff = self.cutoff(tally.fun)
+        found = assess(problem, boxes, cutoff)
+        if problem.constraints is not None:
+            floors = floors._replace(rejected=smaller(cutoff, floors.rejected))
         values = staged(problem.evaluate, found.centre, live)
         tally = tally.add(nfev=live.sum(), nodes=live.sum(), nit=1)
         candidates = jnp.where(found.feasible, values, jnp.inf)
@@ -103,26 +110,30 @@ class IntervalSolver(TreeSolver):
             self.tol.at(tally.fun),
         )
 
-        bound = found.boxes.bound
+        bound, notes = found.boxes.bound, notes._replace(multipliers=multipliers)
         if self.second_order:
-            bound, credit = self._sharpened(problem, found.boxes, live, tally.fun, notes.credit)
+            bound, credit = self._sharpened(problem, found, notes, live, tally.fun)
             found = found._replace(boxes=found.boxes._replace(bound=bound))
             notes = notes._replace(credit=credit)
         kept = staged(lambda: live & ~self.is_rejected(bound, tally.fun))
         floors = floors._replace(rejected=jnp.minimum(floors.rejected, least(bound, used & ~kept)))
-        state = Search(pool, tally, floors, notes._replace(multipliers=multipliers))
+        state = Search(pool, tally, floors, notes)
         state, kept = self.close_finished(problem, state, found, values, kept)
         priority = bound - jnp.where(jnp.isfinite(tally.fun), tally.fun, 0)
         pool = pool.push_ranked(found.boxes, stored(jnp.where(kept, priority, jnp.inf)))
         return state._replace(pool=pool)
 
     def _sharpened(
-        self, problem: Problem, boxes: Boxes, live: Array, best: Array, credit: Array
+        self, problem: Problem, found: Assessment, notes: Notes, live: Array, best: Array
     ) -> tuple[Array, Array]:
         """The bounds and the new credit, which rises if they reject a good share of the boxes."""
+        boxes, credit, multipliers = found.boxes, notes.credit, notes.multipliers
+        if multipliers is not None and found.met is not None:
+            # A constraint that holds on the whole box could only lower the Lagrangian.
+            multipliers = jnp.where(found.met, 0, multipliers[:, None])
 
         def sharpen() -> tuple[Array, Array]:
-            bound = stored(larger(second_order_bounds(problem, boxes), boxes.bound))
+            bound = stored(larger(second_order_bounds(problem, boxes, multipliers), boxes.bound))
             before, after = ((live & self.is_rejected(b, best)).sum() for b in (boxes.bound, bound))
             lowered = jnp.where(credit > 1, credit - 1, -_REST)
             return bound, jnp.where(2 * after > 3 * before, _MOST_CREDIT, lowered)

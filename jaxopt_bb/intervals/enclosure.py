@@ -95,15 +95,26 @@ class Enclosure:
         stacked = structure.moved(lambda *ends: jnp.stack(ends, axis=-2), rows)
         return values, arithmetic.add(stacked, of_vector) if uses_vector else stacked
 
-    def curvatures(self, function: Function, lower: Array, upper: Array) -> tuple[Array, Interval]:
-        """Where a scalar function and its gradient are continuous, and its Hessian there."""
+    def curvatures(
+        self, function: Function, lower: Array, upper: Array, weights: Array | None = None
+    ) -> tuple[Array, Interval]:
+        """Where a function and its gradient are continuous, and its Hessian there.
+
+        The entries of a vector function are added up with `weights`, which are [entry, lane].
+        """
         try:
-            closed, seeds = self._curvatures
-            inputs = [*map(Coefficient, seeds), *function.consts, *function.args]
+            closed, (one, axes) = self._curvatures
+            seed = (
+                Coefficient(one)
+                if weights is None
+                else converted(Interval(weights, weights), self._dtype)
+            )
+            inputs = [seed, Coefficient(axes), *function.consts, *function.args]
             values, gradient, hessian = self._run(closed, inputs, lower, upper)
         except UnsupportedError:
             return jnp.bool(False), _anything((self._size, *lower.shape), lower.dtype)
-        is_smooth = (values.flaws == CONTINUOUS) & (gradient.flaws == CONTINUOUS).all(axis=0)
+        flaws = values.flaws if weights is None else values.flaws.max(axis=0)
+        is_smooth = (flaws == CONTINUOUS) & (gradient.flaws == CONTINUOUS).all(axis=0)
         return is_smooth, hessian._replace(flaw=None)
 
     @functools.cached_property
@@ -125,7 +136,7 @@ class Enclosure:
     @functools.cached_property
     def _curvatures(self) -> tuple[Any, tuple[np.ndarray, np.ndarray]]:
         dtype = self._signature[1].dtype
-        seeds = np.ones((), dtype), np.eye(self._size, dtype=dtype)
+        seeds = np.ones(self._values.out_avals[0].shape, dtype), np.eye(self._size, dtype=dtype)
 
         def first(seed: Array, inputs: list[Array], x: Array) -> Any:
             value, pull_back = jax.vjp(lambda x: self._simplified(inputs, x, []), x)

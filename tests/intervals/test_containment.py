@@ -268,6 +268,15 @@ def test_long_sums_hold_the_exact_sum():
         assert float(low) <= mp.fsum(terms) <= float(high)
 
 
+@pytest.mark.exhaustive
+def test_a_long_chain_of_joins_compiles_in_a_search():
+    def fun(x):
+        return jnp.sum((sum(jnp.roll(x, shift) for shift in range(1, 25)) - 48) ** 2 + (x - 2) ** 2)
+
+    result = bb.minimize(fun, [(0, 3)] * 25, max_evals=2000)
+    assert result.lower_bound <= 0 <= result.fun < 1e-6
+
+
 def test_a_repeated_factor_is_a_square_and_plain_values_stay_exact():
     low, high = bb.enclose(lambda p, k: jnp.stack([(p["a"] - 1) * (p["a"] - 1), k / 3]))(
         {"a": -1}, {"a": 2}, 1.0
