@@ -11,6 +11,7 @@ import sys
 from experiments import (
     bench_blackbox,
     bench_cg,
+    bench_constraints,
     bench_leb,
     bench_minima,
     bench_proofs,
@@ -34,6 +35,7 @@ EXPERIMENTS = {
     "sfr": sfr,
     "bench-leb": bench_leb,
     "bench-proofs": bench_proofs,
+    "bench-constraints": bench_constraints,
     "bench-reach": bench_reach,
     "bench-minima": bench_minima,
     "bench-blackbox": bench_blackbox,

@@ -62,8 +62,9 @@ class GlobalSetSolver(IntervalSolver):
         archive = state.notes.archive.add(finds, radius)
         state = state._replace(notes=state.notes._replace(archive=archive))
         # A tight box that is not yet small goes on, however little its bound can still gain.
-        state, going = super().close_finished(problem, state, found, values, kept & ~tight)
-        return state, going | (kept & tight & ~small)
+        waits = tight | found.stale
+        state, going = super().close_finished(problem, state, found, values, kept & ~waits)
+        return state, going | (kept & waits & ~finished)
 
     def _relevant(self, state: Search) -> Archive:
         archive, cut = state.notes.archive, self.cutoff(state.tally.fun)

@@ -55,6 +55,8 @@ class IntervalBB(Method):
             )
         n = problem.size
         work = sum(enclosure_of(function).work for function in problem.functions) + 10 * n
+        if problem.constraints is not None:
+            work += n * (n + 8 * (1 + problem.constraints.lower.size))  # the linear program
         batch, blocks = pool_shape(
             self.batch,
             self.capacity,

@@ -156,3 +156,12 @@ def test_boxes_that_shrink_to_a_point_are_bounded_again():
         best, listed = solve(bb.minimize, *limits), solve(bb.find_minima, *limits, only_global=True)
         assert best.certified and listed.certified and listed.count == 1
         np.testing.assert_allclose([best.x, listed.x[0]], [x, x], atol=1e-6)
+
+
+@exhaustive
+def test_every_global_minimizer_on_a_constraint_is_proved():
+    on_circle = bb.Constraint(lambda x: x @ x, 1, 1)
+    minima = bb.find_minima(jnp.prod, [(-2, 2)] * 2, constraints=on_circle, only_global=True)
+    assert minima.certified and minima.count == 2
+    found = np.sort(np.asarray(minima.x[:2]), axis=0)
+    np.testing.assert_allclose(found, np.sqrt(0.5) * np.array([[-1, -1], [1, 1]]), atol=1e-4)
