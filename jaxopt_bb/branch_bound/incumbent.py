@@ -45,14 +45,8 @@ def _starts(problem: Problem, tally: Tally, found: Assessment, merit: Array) -> 
 
 
 def improve(
-    problem: Problem,
-    runner: Runner,
-    tally: Tally,
-    multipliers: Array | None,
-    found: Assessment,
-    values: Array,
-    tol: Array,
-) -> tuple[Tally, Array | None]:
+    problem: Problem, runner: Runner, tally: Tally, found: Assessment, values: Array, tol: Array
+) -> Tally:
     """Offer the centres to the tally, and run local searches if it is time."""
     before, tally = tally.fun, tally.offer(found.centre, values)
     done, budget = (count.astype(problem.dtype) for count in (tally.nfev, problem.max_evals))
@@ -65,20 +59,14 @@ def improve(
             return jnp.bool(True)
         return exploring | runs.running[jnp.argmin(runs.walk.best_fun)] | (runs.nfev.max() == 0)
 
-    def search() -> tuple[Tally, Array | None]:
+    def search() -> Tally:
         merit = jnp.where(values < jnp.inf, values, jnp.minimum(found.boxes.bound, 1e30))
         starts = _starts(problem, tally, found, merit)
         runs = start_runs(
             problem, runner, starts, affordable_lanes(problem, runner, room, starts.shape[1])
         )
         most_steps = runner.stopping.max_steps * (2 if problem.constraints is None else 4)
-        runs, after = advance_runs(problem, runner, runs, tally, most_steps, leader_is_running)
-        if runs.penalty is None or multipliers is None:
-            return after, None
-        ends = jnp.where(runs.running, jnp.inf, runs.point[1])
-        best = jnp.argmin(ends)
-        at_best = (ends[best] < jnp.inf) & (ends[best] <= after.fun + tol)
-        return after, jnp.where(at_best, runs.penalty.multipliers[:, best], multipliers)
+        return advance_runs(problem, runner, runs, tally, most_steps, leader_is_running)[1]
 
     due = (tally.fun < before - tol / 4) | exploring | (tally.njev == 0)
-    return lax.cond(due & (tally.fun > -jnp.inf), search, lambda: (tally, multipliers))
+    return lax.cond(due & (tally.fun > -jnp.inf), search, lambda: tally)

@@ -10,6 +10,7 @@ from jaxopt_bb.branch_bound import incumbent
 from jaxopt_bb.branch_bound.box_bounds import Assessment, assess
 from jaxopt_bb.branch_bound.boxes import Boxes, cut_into_lanes
 from jaxopt_bb.branch_bound.curvature import second_order_bounds
+from jaxopt_bb.branch_bound.lagrangian import multipliers_at
 from jaxopt_bb.branch_bound.pool import Pool, Popped
 from jaxopt_bb.branch_bound.search import Search, TreeSolver
 from jaxopt_bb.core.archive import Archive
@@ -36,7 +37,6 @@ class Floors(NamedTuple):
 
 
 class Notes(NamedTuple):
-    multipliers: Array | None  # of the constraints, at the best point
     credit: Array  # second-order bounds are tried while it is positive
     archive: Archive | None = None  # of `GlobalSetSolver`
     stage: Any = None  # of `SeparableSolver`
@@ -66,14 +66,11 @@ class IntervalSolver(TreeSolver):
         urge = (problem.width > 0).astype(problem.dtype)
         root = Boxes(problem.lower[:, None], problem.upper[:, None], urge[:, None], unknown)
         pool = Pool.seeded(jnp.vstack(root), 0, unknown, self.batch, self.spare_blocks)
-        multipliers = (
-            None if problem.constraints is None else jnp.zeros_like(problem.constraints.lower)
-        )
         return Search(
             pool,
             Tally.start(problem),
             Floors(*[-unknown[0]] * 3),
-            Notes(multipliers, jnp.int32(_MOST_CREDIT)),
+            Notes(jnp.int32(_MOST_CREDIT)),
         )
 
     def cutoff(self, best: Array) -> Array:
@@ -100,19 +97,12 @@ class IntervalSolver(TreeSolver):
         values = staged(problem.evaluate, found.centre, live)
         tally = tally.add(nfev=live.sum(), nodes=live.sum(), nit=1)
         candidates = jnp.where(found.feasible, values, jnp.inf)
-        tally, multipliers = incumbent.improve(
-            problem,
-            self.runner,
-            tally,
-            notes.multipliers,
-            found,
-            candidates,
-            self.tol.at(tally.fun),
-        )
+        tol = self.tol.at(tally.fun)
+        tally = incumbent.improve(problem, self.runner, tally, found, candidates, tol)
 
-        bound, notes = found.boxes.bound, notes._replace(multipliers=multipliers)
+        bound = found.boxes.bound
         if self.second_order:
-            bound, credit = self._sharpened(problem, found, notes, live, tally.fun)
+            bound, credit = self._sharpened(problem, found, notes.credit, live, tally)
             found = found._replace(boxes=found.boxes._replace(bound=bound))
             notes = notes._replace(credit=credit)
         kept = staged(lambda: live & ~self.is_rejected(bound, tally.fun))
@@ -124,15 +114,17 @@ class IntervalSolver(TreeSolver):
         return state._replace(pool=pool)
 
     def _sharpened(
-        self, problem: Problem, found: Assessment, notes: Notes, live: Array, best: Array
+        self, problem: Problem, found: Assessment, credit: Array, live: Array, tally: Tally
     ) -> tuple[Array, Array]:
         """The bounds and the new credit, which rises if they reject a good share of the boxes."""
-        boxes, credit, multipliers = found.boxes, notes.credit, notes.multipliers
-        if multipliers is not None and found.met is not None:
-            # A constraint that holds on the whole box could only lower the Lagrangian.
-            multipliers = jnp.where(found.met, 0, multipliers[:, None])
+        boxes, best = found.boxes, tally.fun
 
         def sharpen() -> tuple[Array, Array]:
+            multipliers = None
+            if problem.constraints is not None and found.met is not None:
+                at_best = multipliers_at(problem, problem.constraints, tally.x)
+                # A constraint that holds on the whole box could only lower the Lagrangian.
+                multipliers = jnp.where(found.met, 0, at_best[:, None])
             bound = stored(larger(second_order_bounds(problem, boxes, multipliers), boxes.bound))
             before, after = ((live & self.is_rejected(b, best)).sum() for b in (boxes.bound, bound))
             lowered = jnp.where(credit > 1, credit - 1, -_REST)

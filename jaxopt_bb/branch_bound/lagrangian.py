@@ -5,9 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_bb.branch_bound.linear_program import row_weights
 from jaxopt_bb.core.backend import stored
+from jaxopt_bb.core.constraints import Constraints
+from jaxopt_bb.core.derivatives import value_and_jacobian
+from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.intervals import arithmetic
-from jaxopt_bb.intervals.interval import Interval
+from jaxopt_bb.intervals.interval import Interval, larger, smaller
 
 
 class Combination(NamedTuple):
@@ -35,3 +39,22 @@ class Combination(NamedTuple):
 def _total(terms: Interval, weights: Array) -> Interval:
     weighted = arithmetic.mul(terms._replace(flaw=None), Interval(weights, weights))
     return arithmetic.reduce_sum(weighted, (0,))
+
+
+def multipliers_at(problem: Problem, constraints: Constraints, x: Array) -> Array:
+    """The constraints' multipliers if `x` is a minimizer, from the linear program close around it.
+
+    Those that a local search ends with are lost in rounding once its penalties have grown.
+    """
+    fun, box = problem.objective, (problem.lower, problem.upper)
+    _, gradient = stored(value_and_jacobian(fun, fun.derivative_mode, x, *box))
+    values, jacobian = stored(value_and_jacobian(constraints, constraints.derivative_mode, x, *box))
+    reach = float(jnp.finfo(x.dtype).eps) ** 0.25 * problem.width
+    low, high = larger(problem.lower - x, -reach), smaller(problem.upper - x, reach)
+    at_middle = values + (jacobian * (low + high) / 2).sum(axis=1)
+    weights = row_weights(
+        stored(jnp.vstack([gradient, jacobian]) * (high - low) / 2)[..., None],
+        jnp.append(-jnp.inf, constraints.lower - at_middle)[:, None],
+        jnp.append(jnp.inf, constraints.upper - at_middle)[:, None],
+    )[:, 0]
+    return stored(jnp.where(weights[0] == 1, weights[1:], 0))

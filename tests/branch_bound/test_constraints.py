@@ -10,6 +10,7 @@ import jaxopt_bb as bb
 from jaxopt_bb.api import make_problem
 from jaxopt_bb.branch_bound.boxes import Boxes
 from jaxopt_bb.branch_bound.curvature import second_order_bounds
+from jaxopt_bb.branch_bound.lagrangian import multipliers_at
 from jaxopt_bb.branch_bound.linear_program import row_weights
 from jaxopt_bb.branch_bound.mean_value import Model
 from jaxopt_bb.branch_bound.relaxation import relax
@@ -32,6 +33,18 @@ def test_the_multipliers_reach_the_optimum_or_show_a_contradiction():
         dual = -np.abs(w @ a).sum() - w[1:] @ b[1:]
         assert w[0] == exact.success
         assert dual == pytest.approx(exact.fun, abs=1e-6) if exact.success else dual > 0
+
+
+def test_a_minimizers_multipliers_balance_its_gradient():
+    # An upper limit, a lower limit and a face hold the point, and the last constraint is slack.
+    x, forces = np.array([1.0, 2, -1, 3]), np.array([0.7, -2.5, 0])
+    target = x + forces[0] * 2 * x + forces[1] * np.array([1, -1, 0, 1]) + [0, 0, 0, 4]
+    limits = bb.Constraint(
+        lambda x: jnp.stack([x @ x, x[0] - x[1] + x[3], x[2]]), [-np.inf, 2, -2], [15, np.inf, 0]
+    )
+    problem = make_problem(lambda x: jnp.sum((x - target) ** 2) / 2, [(-3, 3)] * 4, (), limits)
+    found = jax.jit(multipliers_at)(problem, problem.constraints, x)
+    np.testing.assert_allclose(found, forces, atol=1e-8)
 
 
 @jax.jit
