@@ -13,8 +13,10 @@ from jaxopt_bb.branch_bound.simplicial import SimplicialBB
 from jaxopt_bb.core import driver
 from jaxopt_bb.core.blackbox import Blackbox
 from jaxopt_bb.core.bounds import Layout, flatten_bounds, flatten_start
+from jaxopt_bb.core.checkpoint import Call
 from jaxopt_bb.core.checks import as_key, check_choice, check_count, check_number
 from jaxopt_bb.core.constraints import flatten_constraints
+from jaxopt_bb.core.fidelity import faithful_trace
 from jaxopt_bb.core.options import RunOptions
 from jaxopt_bb.core.problem import Problem, as_count
 from jaxopt_bb.core.progress import Report
@@ -22,9 +24,10 @@ from jaxopt_bb.core.pytrees import is_traced
 from jaxopt_bb.core.result import Minima, Result
 from jaxopt_bb.core.sensitivity import differentiable
 from jaxopt_bb.core.solver import Method, Request, Solver
-from jaxopt_bb.core.tracing import trace
+from jaxopt_bb.core.tracing import Trace
 from jaxopt_bb.intervals.interval import UnsupportedError
 from jaxopt_bb.local.cg import CG
+from jaxopt_bb.local.quantized import DifferenceSolver
 from jaxopt_bb.local.single import LocalSolver
 from jaxopt_bb.local.walk import LocalMethod
 from jaxopt_bb.sampling.mcsfilter import MCSFilter
@@ -60,19 +63,41 @@ def _settings(method: Any, kind: type, named: Mapping[str, Callable[[], T]]) -> 
     return named[method.lower()]()
 
 
-def _problem(fun: Any, args: Any, box: tuple[Any, Any, Layout], constraints: Any = ()) -> Problem:
+def _problem(
+    fun: Any,
+    args: Any,
+    box: tuple[Any, Any, Layout],
+    constraints: Any = (),
+    feasibility_tol: Any = None,
+) -> tuple[Problem, list[Trace]]:
     lower, upper, layout = box
     args = args if isinstance(args, tuple) else (args,)
-    objective = trace(fun, args, layout, lower.dtype)
-    flat_constraints = flatten_constraints(constraints, args, layout, lower.dtype)
-    return Problem(objective, lower, upper, as_count("max_evals", 1), flat_constraints, layout)
+    objective = faithful_trace(fun, args, box)
+    flat, traces = flatten_constraints(constraints, args, box, feasibility_tol)
+    problem = Problem(objective.function, lower, upper, as_count("max_evals", 1), flat, layout)
+    return problem, [objective, *traces]
+
+
+def traced_problem(
+    fun: Any, bounds: Any, args: Any, constraints: Any, feasibility_tol: Any
+) -> tuple[Problem, list[Trace]]:
+    """The checked problem of a global search, and the traces of its functions."""
+    if feasibility_tol is not None:
+        check_number("feasibility_tol", feasibility_tol)
+    box = flatten_bounds(bounds, inward=isinstance(fun, Blackbox))
+    return _problem(fun, args, box, constraints, feasibility_tol)
 
 
 def make_problem(fun: Any, bounds: Any, args: Any = (), constraints: Any = ()) -> Problem:
     """The checked problem of a global search."""
-    return _problem(
-        fun, args, flatten_bounds(bounds, inward=isinstance(fun, Blackbox)), constraints
-    )
+    return traced_problem(fun, bounds, args, constraints, None)[0]
+
+
+def _check_tolerances(tol: Any, rtol: Any) -> None:
+    if rtol is not None:
+        check_number("rtol", rtol, allow_zero=True)
+    if tol is not None:
+        check_number("tol", tol, allow_zero=rtol is not None and (is_traced(rtol) or rtol > 0))
 
 
 def _solve(solver: Solver, problem: Problem, options: RunOptions) -> Any:
@@ -125,13 +150,20 @@ def plan(problem: Problem, method: Any, request: Request, max_evals: Any) -> tup
     return solver, dataclasses.replace(problem, max_evals=budget)
 
 
-def _search(
-    problem: Problem, method: Any, request: Request, max_evals: Any, options: RunOptions
+def search(
+    traced: tuple[Problem, list[Trace]],
+    method: Any,
+    request: Request,
+    max_evals: Any,
+    options: RunOptions,
 ) -> Any:
+    """Plan a global search and run it."""
     settings = None if method is None else _settings(method, Method, METHODS)
+    (problem, traces), request = traced, request._replace(memory_limit=options.memory_limit)
     with options.on_first_device():
         solver, problem = plan(problem, settings, request, max_evals)
-        return _solve(solver, problem, dataclasses.replace(options, asked=(settings, request)))
+        call = Call(settings, request, traces)
+        return _solve(solver, problem, dataclasses.replace(options, call=call))
 
 
 def minimize(
@@ -142,12 +174,15 @@ def minimize(
     constraints: Any = (),
     method: Method | str | None = None,
     tol: Any = None,
+    rtol: Any = None,
+    feasibility_tol: Any = None,
     max_evals: Any = None,
     key: Any = None,
     devices: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | Callable[[Report], Any] | None = None,
     time_limit: float | None = None,
+    memory_limit: float | None = None,
 ) -> Result:
     """Find the global minimum of `fun(x, *args)` over a box, with a proof where one is in reach.
 
@@ -159,7 +194,11 @@ def minimize(
         constraints: `Constraint` objects, or SciPy's constraint objects and dicts.
         method: A settings object or its lower-case name. By default `IntervalBB()`, with
             `Multistart()` for a function that cannot be enclosed.
-        tol: The absolute gap to prove between `fun` and `lower_bound`. By default 1e-6.
+        tol: The absolute gap to prove between `fun` and `lower_bound`. By default 1e-6, and
+            that share of the function's range if the range is below 1.
+        rtol: The gap may also be this share of `abs(fun)`. By default 1e-12, or 0 with a `tol`.
+        feasibility_tol: By how much the returned point may miss a constraint. By default 1e-8, and
+            that share of the constraint's range if the range is below 1.
         max_evals: A hard cap on the evaluations of `fun`.
         key: For the randomized methods; None is a fixed key.
         devices: Devices, or a `jax.sharding.Mesh`, to spread a simplicial or interval search
@@ -169,16 +208,16 @@ def minimize(
             report with `seconds`, `x`, `fun`, `lower_bound`, `nfev` and `nodes` as the run goes,
             and can return True to stop it.
         time_limit: Seconds of searching, counted from the end of the first compilation.
+        memory_limit: Bytes for the search's buffers; by default 2 GiB, or half of a GPU's memory.
 
     >>> result = minimize(lambda x: jnp.sin(3 * x[0]) + x[0] ** 2, [(-3, 3)])
     >>> round(float(result.fun), 3), bool(result.certified)
     (-0.776, True)
     """
-    if tol is not None:
-        check_number("tol", tol)
-    problem = make_problem(fun, bounds, args, constraints)
-    options = RunOptions.checked(devices, checkpoint, progress, time_limit)
-    return _search(problem, method, Request(tol, as_key(key)), max_evals, options)
+    _check_tolerances(tol, rtol)
+    traced = traced_problem(fun, bounds, args, constraints, feasibility_tol)
+    options = RunOptions.checked(devices, checkpoint, progress, time_limit, memory_limit)
+    return search(traced, method, Request(tol, as_key(key), rtol=rtol), max_evals, options)
 
 
 def find_minima(
@@ -190,12 +229,16 @@ def find_minima(
     method: Method | str | None = None,
     only_global: bool = False,
     max_minima: int = 1024,
+    tol: Any = None,
+    rtol: Any = None,
+    feasibility_tol: Any = None,
     max_evals: Any = None,
     key: Any = None,
     devices: Any = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | Callable[[Report], Any] | None = None,
     time_limit: float | None = None,
+    memory_limit: float | None = None,
 ) -> Minima:
     """List the local minima of `fun(x, *args)` over a box, best first.
 
@@ -204,6 +247,8 @@ def find_minima(
         only_global: List the global minimizers alone. If `fun` can be enclosed, the default
             method proves that none is missing.
         max_minima: The capacity of the list. If there are more, the best are kept.
+        tol, rtol: For a proved list. A minimum that is so close to the global one is listed too.
+            By default only those are listed that rounding cannot tell from it.
 
     The other arguments are those of `minimize`.
 
@@ -212,10 +257,11 @@ def find_minima(
     [-1.03, 0.97]
     """
     check_count("max_minima", max_minima)
-    problem = make_problem(fun, bounds, args, constraints)
-    request = Request(None, as_key(key), max_minima, bool(only_global))
-    options = RunOptions.checked(devices, checkpoint, progress, time_limit)
-    return _search(problem, method, request, max_evals, options)
+    _check_tolerances(tol, rtol)
+    traced = traced_problem(fun, bounds, args, constraints, feasibility_tol)
+    request = Request(tol, as_key(key), max_minima, bool(only_global), rtol)
+    options = RunOptions.checked(devices, checkpoint, progress, time_limit, memory_limit)
+    return search(traced, method, request, max_evals, options)
 
 
 def minimize_local(
@@ -248,6 +294,7 @@ def minimize_local(
         check_number("gtol", gtol, allow_zero=True)
     settings = _settings("cg" if method is None else method, LocalMethod, LOCAL_METHODS)
     start, lower, upper, layout = flatten_start(x0, bounds, inward=isinstance(fun, Blackbox))
-    problem = _problem(fun, args, (lower, upper, layout))
-    solver = LocalSolver.plan(problem, settings, start, bounds is not None, gtol, max_steps)
+    problem = _problem(fun, args, (lower, upper, layout))[0]
+    kind = DifferenceSolver if problem.objective.derivative_mode == "none" else LocalSolver
+    solver = kind.plan(problem, settings, start, bounds is not None, gtol, max_steps)
     return _solve(solver, problem, RunOptions(progress=False))

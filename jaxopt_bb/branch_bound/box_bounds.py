@@ -18,7 +18,9 @@ class Assessment(NamedTuple):
     boxes: Boxes  # shrunk to faces where possible; a bound of +inf means no minimizer is inside
     centre: Array
     feasible: Array  # the centre satisfies the constraints
+    nearly_feasible: Array  # or does so to their default tolerance
     at_centre: Interval
+    continuous: Array  # on the whole box, the objective and the constraints
     met: Array | None  # [constraint, lane]: it holds on the whole box
     stale: Array  # it shrank, so that another look would tell more
 
@@ -91,7 +93,9 @@ def assess(problem: Problem, boxes: Boxes, cutoff: Array) -> Assessment:
     boxes = staged(_monotone, problem, boxes, slopes, smooth)
     boxes = boxes._replace(urge=staged(_urge, problem, boxes, slopes.high - slopes.low, smooth))
     everywhere = jnp.ones(bound.shape, bool)
-    return Assessment(boxes, centre, everywhere, objective.at_centre, None, ~everywhere)
+    return Assessment(
+        boxes, centre, everywhere, everywhere, objective.at_centre, smooth, None, ~everywhere
+    )
 
 
 def _constrained(
@@ -109,4 +113,13 @@ def _constrained(
     stale = stored(shrank.any(axis=0))
     urge = jnp.where(stale & (urge == 0).all(axis=0), shrank.astype(urge.dtype), urge)
     boxes = boxes._replace(urge=stored(urge))
-    return Assessment(boxes, centre, relaxed.feasible, objective.at_centre, relaxed.met, stale)
+    return Assessment(
+        boxes,
+        centre,
+        relaxed.feasible,
+        relaxed.nearly_feasible,
+        objective.at_centre,
+        relaxed.smooth,
+        relaxed.met,
+        stale,
+    )

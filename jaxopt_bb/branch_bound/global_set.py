@@ -1,42 +1,92 @@
 """Interval branch and bound for every global minimizer.
 
-Boxes are rejected only when they lie clearly above the best value. The rest are cut until they
-are tiny and then merged, so each entry of the list encloses all the minimizers near it.
+Boxes are rejected only when they lie above a certain upper bound on the minimum. The rest are cut
+until they are tiny, and then widened and merged, so each entry of the list encloses all the
+minimizers near it. No threshold depends on the function's units, and lengths are in units of
+each variable's typical size, so that wide bounds do not blur the list.
 """
 
 import dataclasses
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxopt_bb.branch_bound.box_bounds import Assessment
+from jaxopt_bb.branch_bound.incumbent import Verifier, for_local_searches
 from jaxopt_bb.branch_bound.interval_search import IntervalSolver, Notes, least
 from jaxopt_bb.branch_bound.search import Search
+from jaxopt_bb.branch_bound.verification import VERIFIED, doubts
 from jaxopt_bb.core.archive import Archive, Finds
-from jaxopt_bb.core.problem import Problem
+from jaxopt_bb.core.bounds import typical_size
+from jaxopt_bb.core.problem import Problem, as_scalar
 from jaxopt_bb.core.pytrees import pytree, static
 from jaxopt_bb.core.result import Minima
+from jaxopt_bb.core.solver import Request
 from jaxopt_bb.core.status import Status, first_status
 from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.core.tolerance import Tolerance
 from jaxopt_bb.local.batch import advance_runs, start_runs
 
 
-def _sizes(problem: Problem) -> tuple[Array, Array, Array]:
-    """The side of a finished box, the distance that merges two, and the extent of a continuum."""
-    tiny, radius, wide = (1e-6, 1e-4, 2e-2) if problem.dtype == np.float64 else (1e-4, 2e-3, 1e-1)
-    return tiny * problem.width, radius * problem.width, wide * problem.width
+class _Resolution(NamedTuple):
+    fine: float  # the side of a finished box
+    coarse: float  # the same under constraints, or where rounding hides the function's changes
+    margin: float  # a finished box is widened by this many sides, to join its neighbours
+    continuum: float  # an entry is no point if it spans this share of the bounds
+    tie: float  # values that differ by this share are equal
+
+
+_RESOLUTIONS = {
+    np.dtype(np.float64): _Resolution(1e-8, 1e-6, 50, 2e-2, 1e-12),
+    np.dtype(np.float32): _Resolution(5e-5, 1e-4, 10, 1e-1, 1e-5),
+}
+# However wide the bounds are, an entry is no point if it spans this many typical sizes.
+_WIDEST_POINT = 0.5
+# Along a valley of minimizers, finished boxes grow so that this many span the widest entry.
+_BOXES_PER_ENTRY = 400
+
+
+def tie_for(request: Request, dtype: np.dtype) -> Tolerance:
+    """How far above the minimum a value counts as equal to it: by rounding, or as given."""
+    rtol = _RESOLUTIONS[dtype].tie if request.rtol is None else request.rtol
+    return Tolerance.of(as_scalar(0 if request.tol is None else request.tol, dtype), rtol, dtype)
+
+
+def _size_at(problem: Problem, points: Array) -> Array:
+    size = typical_size(points, problem.width[:, None])
+    return jnp.where(size > 0, size, 1)
+
+
+def _extents(problem: Problem, entries: Finds) -> Array:
+    """The sides of the entries in typical sizes; zero for an empty place."""
+    sides = (entries.high - entries.low) / _size_at(problem, entries.x)
+    return jnp.where(entries.fun < jnp.inf, sides, 0)
 
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class GlobalSetSolver(IntervalSolver):
+    tie: Tolerance
     max_minima: int = static()
 
+    @property
+    def verifier(self) -> Verifier:
+        return Verifier(self.tol, ranks_by_upper_bound=True)
+
     def cutoff(self, best: Array) -> Array:
-        return best + self.tol.at(best)
+        return best + jnp.minimum(self.tie.at(best), self.tol.at(best))
+
+    def still_holds(self, problem: Problem, state: Search) -> bool:
+        # Entries were merged by the width of the bounds, so a wide one may hold two minimizers.
+        sizes = _RESOLUTIONS[problem.dtype]
+        widest = _extents(problem, state.notes.archive.entries).max()
+        return bool(widest <= 2 * sizes.margin * sizes.coarse) and super().still_holds(
+            problem, state
+        )
 
     def init(self, problem: Problem) -> Search:
         state = super().init(problem)
@@ -50,21 +100,31 @@ class GlobalSetSolver(IntervalSolver):
     def close_finished(
         self, problem: Problem, state: Search, found: Assessment, values: Array, kept: Array
     ) -> tuple[Search, Array]:
-        boxes, (tiny, radius, _) = found.boxes, _sizes(problem)
-        small = ((boxes.high - boxes.low <= tiny[:, None]) | (boxes.urge == 0)).all(axis=0)
-        tight = (found.at_centre.high - boxes.bound <= self.tol.at(state.tally.fun)) & (
-            values < jnp.inf
+        boxes, archive, sizes = found.boxes, state.notes.archive, _RESOLUTIONS[problem.dtype]
+        size, (rounding, stuck) = _size_at(problem, found.centre), self.limits(found)
+        side = jnp.where(boxes.urge == 0, 0, (boxes.high - boxes.low) / size).max(axis=0)
+        fine = sizes.fine if problem.constraints is None else sizes.coarse
+        fine = jnp.maximum(fine, _extents(problem, archive.entries).max() / _BOXES_PER_ENTRY)
+        small = (side <= fine) | (rounding & (side <= sizes.coarse))
+        tight = (doubts(values, found.at_centre, self.tol) == VERIFIED) & (
+            found.at_centre.high - boxes.bound <= self.tol.at(state.tally.fun)
         )
-        tight &= ~found.stale
-        finished = kept & small & tight
+        # A minimizer that rounding keeps from the tolerance is listed too, though not certified.
+        listable = (tight | (stuck & found.continuous & (values < jnp.inf))) & ~found.stale
+        finished = kept & small & listable
+        margin = sizes.margin * jnp.maximum(side, fine) * size
         finds = Finds.of(found.centre, values, state.tally).where(finished)
-        finds = finds._replace(low=boxes.low, high=boxes.high, bound=boxes.bound)
-        archive = state.notes.archive.add(finds, radius)
+        finds = finds._replace(
+            low=jnp.maximum(boxes.low - margin, problem.lower[:, None]),
+            high=jnp.minimum(boxes.high + margin, problem.upper[:, None]),
+            bound=boxes.bound,
+        )
+        archive = archive.add(finds, jnp.zeros_like(problem.width))
         state = state._replace(notes=state.notes._replace(archive=archive))
-        # A tight box that is not yet small goes on, however little its bound can still gain.
-        waits = tight | found.stale
-        state, going = super().close_finished(problem, state, found, values, kept & ~waits)
-        return state, going | (kept & waits & ~finished)
+        # A box that will be listed goes on until it is small, however little its bound can gain.
+        waits = (listable & ~small) | found.stale
+        state, going = super().close_finished(problem, state, found, values, kept & ~waits & ~tight)
+        return state, going | (kept & waits)
 
     def _relevant(self, state: Search) -> Archive:
         archive, cut = state.notes.archive, self.cutoff(state.tally.fun)
@@ -73,9 +133,9 @@ class GlobalSetSolver(IntervalSolver):
 
     def _is_continuum(self, problem: Problem, archive: Archive) -> Array:
         entries = archive.entries
-        return (
-            (entries.high - entries.low > _sizes(problem)[2][:, None]) & (entries.fun < jnp.inf)
-        ).any()
+        sides = jnp.where(entries.fun < jnp.inf, entries.high - entries.low, 0)
+        is_long = sides > _RESOLUTIONS[problem.dtype].continuum * problem.width[:, None]
+        return (is_long | (_extents(problem, entries) > _WIDEST_POINT)).any()
 
     def done(self, problem: Problem, state: Search) -> Array:
         archive = self._relevant(state)
@@ -99,20 +159,39 @@ class GlobalSetSolver(IntervalSolver):
     def _made_feasible(
         self, problem: Problem, archive: Archive, tally: Tally
     ) -> tuple[Archive, Tally, Array]:
-        """The centre of a box need not satisfy the constraints; a local search from it does."""
-        entries, listed = archive.entries, archive.entries.fun < jnp.inf
-        runs = start_runs(problem, self.runner, entries.x, listed)
-        runs, tally = advance_runs(
-            problem, self.runner, runs, tally, 4 * self.runner.stopping.max_steps
+        """The entries with feasible points, the tally, and the doubt about the worst entry.
+
+        The centre of a box need not satisfy the constraints, so a local search starts there. An
+        entry without a feasible point, as at a pole of a constraint, is dropped.
+        """
+        entries, local = archive.entries, for_local_searches(problem)
+        runs = start_runs(local, self.runner, entries.x, entries.fun < jnp.inf)
+        most_steps = 4 * self.runner.stopping.max_steps
+        runs, after = advance_runs(local, self.runner, runs, tally, most_steps)
+        x, fun = runs.point
+        stayed = (fun < jnp.inf) & ((x >= entries.low) & (x <= entries.high)).all(axis=0)
+        x, fun = jnp.where(stayed, x, entries.x), jnp.where(stayed, fun, entries.fun)
+        highest = self.cutoff(tally.fun) + self.tol.at(tally.fun)
+
+        def check(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            point, claim = self.verified(problem, x[:, i], fun[i])
+            inside = (
+                (point[:, 0] >= entries.low[:, i]) & (point[:, 0] <= entries.high[:, i])
+            ).all()
+            value = jnp.where(inside, claim.value[0], jnp.inf)
+            is_low = (value <= highest) & (value < jnp.inf)
+            doubt = jnp.where(is_low, claim.doubt[0], jnp.int32(Status.NOT_TIGHT))
+            return (
+                carry[0].at[:, i].set(point[:, 0]),
+                carry[1].at[i].set(value),
+                jnp.maximum(carry[2], doubt),
+            )
+
+        x, fun, doubt = lax.fori_loop(
+            jnp.int32(0), archive.count.astype(jnp.int32), check, (x, fun, jnp.int32(VERIFIED))
         )
-        (x, fun), reach = runs.point, _sizes(problem)[1][:, None]
-        stayed = (fun < jnp.inf) & ((x >= entries.low - reach) & (x <= entries.high + reach)).all(
-            axis=0
-        )
-        entries = entries._replace(
-            x=jnp.where(stayed, x, entries.x), fun=jnp.where(stayed, fun, entries.fun)
-        )
-        return archive._replace(entries=entries), tally, (stayed | ~listed).all()
+        counted = after._replace(x=tally.x, fun=tally.fun)
+        return archive._replace(entries=entries._replace(x=x, fun=fun)), counted, doubt
 
     def lower_bound(self, problem: Problem, state: Search) -> Array:
         entries = state.notes.archive.entries
@@ -121,24 +200,24 @@ class GlobalSetSolver(IntervalSolver):
 
     def result(self, problem: Problem, state: Search) -> Minima:
         tally, cut = state.tally, self.cutoff(state.tally.fun)
-        archive = self._relevant(state).consolidated(_sizes(problem)[1])
-        open_bound, feasible = self.open_bound(problem, state), jnp.bool(True)
+        archive = self._relevant(state).consolidated(jnp.zeros_like(problem.width))
+        open_bound, doubt = self.open_bound(problem, state), state.best.doubt
+        is_continuum, has_entry = self._is_continuum(problem, archive), archive.count > 0
         if problem.constraints is not None:
-            archive, tally, feasible = self._made_feasible(problem, archive, tally)
+            archive, tally, worst = self._made_feasible(problem, archive, tally)
+            doubt = jnp.maximum(doubt, worst)
         unlisted = jnp.stack([state.lows.rounding, state.lows.uncuttable, open_bound]).min()
         empty = (
             (unlisted == jnp.inf)
             & (state.lows.rejected == jnp.inf)
             & (state.notes.archive.count == 0)
         )
-        # An entry's centre was enclosed, so the minimum is at most its bound plus the tolerance.
-        # With constraints the best point may be slightly infeasible, and so lie below every bound.
-        level = state.tally.fun if problem.constraints is None else state.tally.fun / 2 + cut / 2
-        attained = (archive.entries.fun < jnp.inf) & (archive.entries.bound <= level)
         status = first_status(
             (empty & (tally.fun == jnp.inf) & (problem.constraints is not None), Status.INFEASIBLE),
-            (self._is_continuum(problem, archive), Status.CONTINUUM),
-            ((unlisted > cut) & attained.any() & feasible, Status.PROVED_COMPLETE),
+            (is_continuum & (state.lows.rounding <= cut), Status.PRECISION),
+            (is_continuum, Status.CONTINUUM),
+            ((unlisted > cut) & has_entry & (doubt == VERIFIED), Status.PROVED_COMPLETE),
+            ((unlisted > cut) & (doubt != VERIFIED), doubt),
             otherwise=self.shortfall(problem, state, open_bound < jnp.inf),
         )
-        return archive.minima(problem, tally, status)
+        return archive.minima(problem, tally._replace(fun=state.best.value), status)

@@ -5,17 +5,70 @@ work, which grows as the budget runs down, so that a search that ends without a 
 been a multistart.
 """
 
+import dataclasses
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxopt_bb.branch_bound.box_bounds import Assessment
-from jaxopt_bb.core.problem import Problem
+from jaxopt_bb.branch_bound.feasibility import neighbourhood, restored
+from jaxopt_bb.branch_bound.verification import VERIFIED, Claims, doubts, enclosed_at
+from jaxopt_bb.core.problem import Problem, candidate
+from jaxopt_bb.core.status import Status
 from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.core.tolerance import Tolerance
+from jaxopt_bb.intervals.enclosure import enclosure_of
+from jaxopt_bb.intervals.interval import CONTINUOUS, Interval
 from jaxopt_bb.local.batch import advance_runs, affordable_lanes, start_runs
 from jaxopt_bb.local.runs import Run, Runner
 
 _FROM_BOXES, _FROM_ANYWHERE = 7, 8
+# A point that is feasible up to rounding has an exactly feasible one within this power of epsilon.
+_DIGITS_OF_POSITION = 0.75
+
+
+class Verifier(NamedTuple):
+    """Turns points into claims."""
+
+    tol: Tolerance
+    ranks_by_upper_bound: bool  # a list must not lose a minimizer to the rounding of the best value
+
+    def claims(self, values: Array, enclosed: Interval) -> Claims:
+        upper = enclosed.high if self.ranks_by_upper_bound else None
+        return Claims.of(values, doubts(values, enclosed, self.tol), self.tol, upper)
+
+    def of_point(self, problem: Problem, x: Array, value: Array) -> tuple[Array, Claims]:
+        """The point, made feasible, as a column, and its claim. Infeasible, it is worth +inf."""
+        fun, constraints = problem.objective, problem.constraints
+        if constraints is None:
+            return x[:, None], self.claims(value[None], enclosed_at(problem, x[:, None]))
+        found, enclosure = restored(problem, constraints, x), enclosure_of(fun)
+        value = jnp.where((found.x == x).all(), value, candidate(enclosure.computed(fun, found.x)))
+        values = jnp.where(found.is_tolerated, value, jnp.inf)[None]
+        share = float(jnp.finfo(x.dtype).eps) ** _DIGITS_OF_POSITION
+        both = enclosure.values(fun, *neighbourhood(problem, found.x, share))
+        flaws = jnp.broadcast_to(both.flaws, both.low.shape)
+        doubt = doubts(values, Interval(both.low[:1], both.high[:1], flaws[:1]), self.tol)
+        if constraints.given_tolerance is None:
+            is_near = (doubt == VERIFIED) & ~found.is_exact
+            doubt = jnp.where(is_near, jnp.int32(Status.NEARLY_FEASIBLE), doubt)
+        upper = jnp.where(flaws[1] == CONTINUOUS, both.high[1], both.high[0])
+        return found.x[:, None], Claims.of(
+            values, doubt, self.tol, upper if self.ranks_by_upper_bound else None
+        )
+
+
+def for_local_searches(problem: Problem) -> Problem:
+    """They need meet no tighter tolerance than the default, since their points are restored."""
+    constraints = problem.constraints
+    if constraints is None or constraints.given_tolerance is None:
+        return problem
+    looser = jnp.maximum(constraints.given_tolerance, constraints.tolerance)
+    return dataclasses.replace(
+        problem, constraints=dataclasses.replace(constraints, given_tolerance=looser)
+    )
 
 
 def _scattered(dimension: int, shift: Array) -> Array:
@@ -45,10 +98,18 @@ def _starts(problem: Problem, tally: Tally, found: Assessment, merit: Array) -> 
 
 
 def improve(
-    problem: Problem, runner: Runner, tally: Tally, found: Assessment, values: Array, tol: Array
-) -> Tally:
-    """Offer the centres to the tally, and run local searches if it is time."""
-    before, tally = tally.fun, tally.offer(found.centre, values)
+    problem: Problem,
+    runner: Runner,
+    verifier: Verifier,
+    before: tuple[Tally, Claims],
+    found: Assessment,
+    values: Array,
+    tol: Array,
+) -> tuple[Tally, Claims]:
+    """Offer the centres, whose `values` these are, and run local searches if it is time."""
+    claims = verifier.claims(jnp.where(found.feasible, values, jnp.inf), found.at_centre)
+    tally, best = claims.offered(found.centre, *before)
+    values = jnp.where(found.nearly_feasible, values, jnp.inf)
     done, budget = (count.astype(problem.dtype) for count in (tally.nfev, problem.max_evals))
     gradients = tally.njev.astype(problem.dtype)
     exploring = gradients < (0.005 + 0.25 * done / budget) * done - 20
@@ -59,14 +120,25 @@ def improve(
             return jnp.bool(True)
         return exploring | runs.running[jnp.argmin(runs.walk.best_fun)] | (runs.nfev.max() == 0)
 
-    def search() -> Tally:
+    def search() -> tuple[Tally, Claims]:
         merit = jnp.where(values < jnp.inf, values, jnp.minimum(found.boxes.bound, 1e30))
-        starts = _starts(problem, tally, found, merit)
+        starts, local = _starts(problem, tally, found, merit), for_local_searches(problem)
         runs = start_runs(
-            problem, runner, starts, affordable_lanes(problem, runner, room, starts.shape[1])
+            local, runner, starts, affordable_lanes(problem, runner, room, starts.shape[1])
         )
         most_steps = runner.stopping.max_steps * (2 if problem.constraints is None else 4)
-        return advance_runs(problem, runner, runs, tally, most_steps, leader_is_running)[1]
+        proposed = tally.offer(found.centre, jnp.where(found.feasible, jnp.inf, values))
+        proposed = advance_runs(local, runner, runs, proposed, most_steps, leader_is_running)[1]
+        counted = proposed._replace(x=tally.x, fun=tally.fun)
 
-    due = (tally.fun < before - tol / 4) | exploring | (tally.njev == 0)
-    return lax.cond(due & (tally.fun > -jnp.inf), search, lambda: tally)
+        def verify() -> tuple[Tally, Claims]:
+            point, claim = verifier.of_point(problem, proposed.x, proposed.fun)
+            return claim.offered(point, counted, best)
+
+        return lax.cond(proposed.fun < tally.fun, verify, lambda: (counted, best))
+
+    lowest = tally.fun
+    if problem.constraints is not None:
+        lowest = jnp.minimum(lowest, jnp.where(found.feasible, jnp.inf, values).min())
+    due = (lowest < before[0].fun - tol / 4) | exploring | (tally.njev == 0)
+    return lax.cond(due & (tally.fun > -jnp.inf), search, lambda: (tally, best))

@@ -3,15 +3,15 @@
 import dataclasses
 from typing import Any, ClassVar
 
-from jaxopt_bb.branch_bound.global_set import GlobalSetSolver
+from jaxopt_bb.branch_bound.global_set import GlobalSetSolver, tie_for
 from jaxopt_bb.branch_bound.interval_search import IntervalSolver
 from jaxopt_bb.branch_bound.search import check_pool_settings, pool_shape
 from jaxopt_bb.branch_bound.separable import SeparableSolver, stage_numbers
+from jaxopt_bb.branch_bound.verification import tolerance_for
 from jaxopt_bb.core.problem import Problem, as_count, unlimited
 from jaxopt_bb.core.pytrees import is_eager
 from jaxopt_bb.core.solver import Method, Request, Solver
-from jaxopt_bb.core.tolerance import Tolerance
-from jaxopt_bb.intervals.enclosure import budget_for, enclosure_of
+from jaxopt_bb.intervals.enclosure import budget_for, enclosure_of, working_bytes
 from jaxopt_bb.local.batch import check_local, runner_for
 from jaxopt_bb.local.walk import LocalMethod
 
@@ -60,16 +60,18 @@ class IntervalBB(Method):
         batch, blocks = pool_shape(
             self.batch,
             self.capacity,
+            request.memory_limit,
             cpu_batch=256 if work < 1000 else 64,
             depth=min(64 + 24 * n, 512),
-            record_bytes=(3 * n + 1 + work // 64) * problem.dtype.itemsize,
+            record_bytes=(3 * n + 1) * problem.dtype.itemsize,
+            working_bytes=working_bytes(work, problem.dtype),
         )
         budget = budget_for(work)
         may_switch = self.second_order is None and n <= _MOST_FOR_HESSIANS
         shared: dict[str, Any] = {
             "batch": max(batch, 2),
             "spare_blocks": blocks,
-            "tol": Tolerance.of(request.tol, problem.dtype),
+            "tol": tolerance_for(problem, request),
             "runner": runner_for(problem, self.local),
             # Most searches end before this, and are spared the second compilation.
             "second_order_from": as_count("max_evals", budget // 8)
@@ -78,7 +80,8 @@ class IntervalBB(Method):
             "second_order": bool(self.second_order),
         }
         if request.max_minima is not None:
-            return GlobalSetSolver(**shared, max_minima=request.max_minima), budget
+            tie = tie_for(request, problem.dtype)
+            return GlobalSetSolver(**shared, tie=tie, max_minima=request.max_minima), budget
         if (stages := stage_numbers(problem)) is not None:
             return SeparableSolver(**shared, stages=stages), budget  # type: ignore[arg-type]
         return IntervalSolver(**shared), budget

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_bb.branch_bound import incumbent
 from jaxopt_bb.branch_bound.box_bounds import Assessment, assess
 from jaxopt_bb.branch_bound.boxes import Boxes, cut_into_lanes
 from jaxopt_bb.branch_bound.curvature import second_order_bounds
+from jaxopt_bb.branch_bound.incumbent import Verifier, improve
 from jaxopt_bb.branch_bound.lagrangian import multipliers_at
 from jaxopt_bb.branch_bound.pool import Pool, Popped
 from jaxopt_bb.branch_bound.search import Search, TreeSolver
+from jaxopt_bb.branch_bound.verification import Claims
 from jaxopt_bb.core.archive import Archive
 from jaxopt_bb.core.backend import staged, stored
 from jaxopt_bb.core.problem import Problem, unlimited
@@ -71,6 +72,7 @@ class IntervalSolver(TreeSolver):
             Tally.start(problem),
             Floors(*[-unknown[0]] * 3),
             Notes(jnp.int32(_MOST_CREDIT)),
+            Claims.none(problem),
         )
 
     def cutoff(self, best: Array) -> Array:
@@ -81,8 +83,24 @@ class IntervalSolver(TreeSolver):
         """Whether a box with this bound needs no more work. Overflow is no candidate either."""
         return (best - bound <= self.tol.at(best)) | (bound > jnp.finfo(bound.dtype).max / 4)
 
+    @property
+    def verifier(self) -> Verifier:
+        return Verifier(self.tol, ranks_by_upper_bound=False)
+
+    def verified(self, problem: Problem, x: Array, value: Array) -> tuple[Array, Claims]:
+        return self.verifier.of_point(problem, x, value)
+
+    def still_holds(self, problem: Problem, state: Search) -> bool:
+        # The tolerance that rejected them may have been looser.
+        best = state.tally.fun
+        is_tight = not best - state.lows.rejected > self.tol.at(best)
+        return is_tight and super().still_holds(problem, state)
+
     def step(self, problem: Problem, state: Search) -> Search:
-        tally, floors, notes = state[1:]
+        return self.step_with(self.verifier, problem, state)
+
+    def step_with(self, verifier: Verifier, problem: Problem, state: Search) -> Search:
+        tally, floors, notes, best = state[1:]
         room = problem.max_evals - tally.nfev
         # A small budget is better spent on local searches than on one batch of boxes.
         room = jnp.where(tally.nodes == 0, (room >> 2) + 1, room)
@@ -96,9 +114,9 @@ class IntervalSolver(TreeSolver):
             floors = floors._replace(rejected=smaller(cutoff, floors.rejected))
         values = staged(problem.evaluate, found.centre, live)
         tally = tally.add(nfev=live.sum(), nodes=live.sum(), nit=1)
-        candidates = jnp.where(found.feasible, values, jnp.inf)
-        tol = self.tol.at(tally.fun)
-        tally = incumbent.improve(problem, self.runner, tally, found, candidates, tol)
+        tally, best = improve(
+            problem, self.runner, verifier, (tally, best), found, values, self.tol.at(tally.fun)
+        )
 
         bound = found.boxes.bound
         if self.second_order:
@@ -107,7 +125,7 @@ class IntervalSolver(TreeSolver):
             notes = notes._replace(credit=credit)
         kept = staged(lambda: live & ~self.is_rejected(bound, tally.fun))
         floors = floors._replace(rejected=jnp.minimum(floors.rejected, least(bound, used & ~kept)))
-        state = Search(pool, tally, floors, notes)
+        state = Search(pool, tally, floors, notes, best)
         state, kept = self.close_finished(problem, state, found, values, kept)
         priority = bound - jnp.where(jnp.isfinite(tally.fun), tally.fun, 0)
         pool = pool.push_ranked(found.boxes, stored(jnp.where(kept, priority, jnp.inf)))
@@ -137,7 +155,9 @@ class IntervalSolver(TreeSolver):
         """The boxes that cutting cannot improve: because of rounding, and for any reason."""
         noise = found.at_centre.high - found.at_centre.low
         rounding = (
-            found.feasible & (noise < jnp.inf) & (found.boxes.bound >= found.at_centre.low - noise)
+            found.nearly_feasible
+            & (noise < jnp.inf)
+            & (found.boxes.bound >= found.at_centre.low - noise)
         )
         return rounding, rounding | (found.boxes.urge == 0).all(axis=0)
 
@@ -192,4 +212,4 @@ class IntervalSolver(TreeSolver):
             (best - bound <= self.tol.at(best), Status.PROVED),
             otherwise=self.shortfall(problem, state, open_bound < jnp.inf),
         )
-        return state.tally.result(problem, status, bound)
+        return state.best.result(problem, state.tally, status, bound)

@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_bb.branch_bound.pool import CLOSED, Pool
+from jaxopt_bb.branch_bound.verification import doubts, enclosed_at, tolerance_for
+from jaxopt_bb.core import memory
 from jaxopt_bb.core.archive import Archive, Finds
 from jaxopt_bb.core.checks import check_count
 from jaxopt_bb.core.problem import Problem, as_count
@@ -64,12 +66,16 @@ class IntGO(Method):
 
     def _plan(self, problem: Problem, request: Request) -> tuple[Solver, int]:
         enclosure_of(problem.objective)
+        capacity = self.capacity
+        if capacity == IntGO.capacity:
+            both_lists = 2 * (2 * problem.size + 3) * problem.dtype.itemsize
+            capacity = memory.records_that_fit(capacity, both_lists, request.memory_limit)
         solver = IntGOSolver(
             runner_for(problem, self.local, "" if self.local else "none"),
-            Tolerance.of(request.tol, problem.dtype),
+            tolerance_for(problem, request),
             as_count("bisections", self.bisections * problem.size),
             as_count("iterations", self.iterations or 10**6),
-            self.capacity,
+            capacity,
             request.max_minima,
         )
         return solver, 200_000
@@ -157,7 +163,8 @@ class IntGOSolver(Solver):
         tally = state.tally.offer(middle, value).add(nfev=affordable[0])
         box = Finds.of(middle, jnp.zeros_like(value), tally)._replace(low=low, high=high)
         is_new = ~state.excluded.near(box, jnp.zeros_like(problem.width)).any()
-        lenience = _LENIENCE * jnp.where(jnp.abs(upper) < self.tol.absolute, 1, jnp.abs(upper))
+        is_zero = jnp.abs(upper) < self.tol.absolute * self.tol.unit(upper)
+        lenience = _LENIENCE * jnp.where(is_zero, self.tol.unit(upper), jnp.abs(upper))
         promising = (value < jnp.inf) & ((value <= upper) | (is_new & (value <= upper + lenience)))
 
         def search() -> Branching:
@@ -266,9 +273,11 @@ class IntGOSolver(Solver):
     def result(self, problem: Problem, state: Branching) -> Any:
         tally = state.tally
         bound = jnp.minimum(_least_bound(state.current), _least_bound(state.survivors))
+        # A value that its enclosure bears out has the status of a proof.
+        closed = doubts(tally.fun[None], enclosed_at(problem, tally.x[:, None]), self.tol)[0]
         status = first_status(
             ((bound == jnp.inf) & (tally.fun == jnp.inf), Status.NO_FINITE_VALUE),
-            (tally.fun - bound <= self.tol.at(tally.fun), Status.PROVED),
+            (tally.fun - bound <= self.tol.at(tally.fun), closed),
             (tally.nit >= self.iterations, Status.SEARCHED),
             (self._is_cramped(state), Status.POOL_FULL),
             otherwise=Status.MAX_EVALS,
@@ -277,4 +286,4 @@ class IntGOSolver(Solver):
             return tally.result(problem, status, bound)
         # The list is not proved complete, even when the value is proved.
         status = jnp.where(status == int(Status.PROVED), jnp.int32(Status.SEARCHED), status)
-        return state.archive.best_only(tally).minima(problem, tally, status)
+        return state.archive.outcome(problem, tally, status, self.max_minima, only_global=True)

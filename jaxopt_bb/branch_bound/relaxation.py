@@ -15,7 +15,7 @@ from jaxopt_bb.branch_bound.lagrangian import Combination
 from jaxopt_bb.branch_bound.linear_program import row_weights
 from jaxopt_bb.branch_bound.mean_value import Model, stacked
 from jaxopt_bb.core.backend import staged, stored
-from jaxopt_bb.core.constraints import Constraints, feasibility_tolerance
+from jaxopt_bb.core.constraints import Constraints
 from jaxopt_bb.intervals import arithmetic
 from jaxopt_bb.intervals.enclosure import enclosure_of
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, UNDEFINED, Interval, larger, smaller
@@ -28,6 +28,7 @@ _SLOPE_WEIGHT = 0.02
 class Relaxed(NamedTuple):
     boxes: Boxes  # less parts that are infeasible or above the cutoff, as all of a new face is
     feasible: Array  # the centre satisfies the constraints
+    nearly_feasible: Array  # or does so to their default tolerance
     met: Array  # [constraint, lane]: it holds on the whole box
     smooth: Array  # the objective and the other constraints are continuous
     spread: Array  # what a unit of each side's width adds to the gap
@@ -146,11 +147,15 @@ def relax(
     low, high = jnp.where(empty, boxes.low, low), jnp.where(empty, boxes.high, high)
     boxes = stored(Boxes(low, high, boxes.urge, jnp.where(empty, jnp.inf, bound)))
 
-    slack, point = feasibility_tolerance(centre.dtype), rows.at_centre
-    holds = (point.low >= limits.low - slack) & (point.high <= limits.high + slack)
+    def holds(slack: Array | int) -> Array:
+        low, high, flaws = (end[1:] for end in (*rows.at_centre[:2], rows.at_centre.flaws))
+        within = (low >= limits.low[1:] - slack) & (high <= limits.high[1:] + slack)
+        return (within & (flaws <= MAY_JUMP)).all(axis=0)
+
     return Relaxed(
         boxes,
-        (holds & (point.flaws <= MAY_JUMP))[1:].all(axis=0),
+        holds(0),
+        holds(constraints.tolerance[:, None]),
         met[1:],
         continuous.all(axis=0),
         staged(_spread, boxes.high - boxes.low, rows.slopes, lagrangian.slopes, met),

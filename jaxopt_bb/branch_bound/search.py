@@ -11,12 +11,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_bb.branch_bound.pool import Packet, Pool, Popped
-from jaxopt_bb.core import backend
+from jaxopt_bb.branch_bound.verification import Claims
+from jaxopt_bb.core import backend, memory
+from jaxopt_bb.core.checkpoint import may_have_been_misjudged
 from jaxopt_bb.core.checks import check_count
 from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.core.pytrees import static
 from jaxopt_bb.core.solver import DivisibleSolver
 from jaxopt_bb.core.tally import Tally
+
+# To save memory the batch is first narrowed to this, and then the pool is made shallower.
+_NARROW_BATCH, _FEWEST_BLOCKS = 16, 4
 
 
 class Search(NamedTuple):
@@ -24,6 +29,7 @@ class Search(NamedTuple):
     tally: Tally
     lows: Any  # a pytree of findings, each combined over streams by its minimum
     notes: Any = None  # whatever else a method keeps
+    best: Any = None  # the `Claims` of the best point, unless a given constant replaces enclosures
 
 
 def check_pool_settings(batch: int | None, capacity: int | None) -> None:
@@ -37,15 +43,32 @@ def check_pool_settings(batch: int | None, capacity: int | None) -> None:
 
 
 def pool_shape(
-    batch: int | None, capacity: int | None, *, cpu_batch: int, depth: int, record_bytes: int
+    batch: int | None,
+    capacity: int | None,
+    memory_limit: float | None,
+    *,
+    cpu_batch: int,
+    depth: int,
+    record_bytes: int,
+    working_bytes: int,
 ) -> tuple[int, int]:
-    """The batch size and the number of free blocks, by default one for each level of `depth`."""
+    """The batch size and the number of free blocks, by default one for each level of `depth`.
+
+    `working_bytes` is what one lane of a step needs. Settings that the user gave are kept.
+    """
+    room = memory.first_buffers(memory_limit)
     if batch is None:
-        batch = backend.batch_size(cpu_batch, bytes_per_lane=depth * record_bytes)
+        batch = backend.batch_size(cpu_batch, bytes_per_lane=depth * record_bytes + working_bytes)
         # A small pool gets further with narrow steps.
         while capacity is not None and batch > 1 and batch * 16 > capacity:
             batch //= 2
-    return batch, depth if capacity is None else -(-capacity // batch)
+        while batch > _NARROW_BATCH and capacity is None and batch * depth * record_bytes > room:
+            batch //= 2
+        while batch > 2 and batch * (working_bytes + _FEWEST_BLOCKS * record_bytes) > 2 * room:
+            batch //= 2
+    if capacity is not None:
+        return batch, -(-capacity // batch)
+    return batch, max(min(depth, int(room // (batch * record_bytes))), _FEWEST_BLOCKS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,6 +122,25 @@ class TreeSolver(DivisibleSolver):
         pool = Pool.holding(**saved.pool, capacity=self.spare_blocks + 1)
         return dataclasses.replace(self, batch=pool.batch), saved._replace(pool=pool)
 
+    def migrated(self, problem: Problem, state: Search) -> Search:
+        """The best point is verified. If closed regions cannot be trusted, all is open again."""
+        if state.best is None:
+            return state
+        if not self.still_holds(problem, state):
+            state = jax.jit(self.init)(problem)._replace(tally=state.tally)
+        unranked = state.tally._replace(fun=np.array(np.inf, problem.dtype))  # type: ignore[arg-type]
+        point, claim = jax.jit(self.verified)(problem, state.tally.x, state.tally.fun)
+        tally, best = claim.offered(point, unranked, Claims.none(problem))
+        return state._replace(tally=tally, best=best)
+
+    @abc.abstractmethod
+    def verified(self, problem: Problem, x: Array, value: Array) -> tuple[Array, Claims]:
+        """A point as a column, and its claim."""
+
+    def still_holds(self, problem: Problem, state: Search) -> bool:
+        """On the host: whether the regions that a search of format 1 closed can stay closed."""
+        return not any(may_have_been_misjudged(f.program, problem.dtype) for f in problem.functions)
+
     def for_lanes(self) -> Self | None:
         # A CPU is already full with one lane's batch, and waits for no slower lane this way.
         if backend.on_cpu():
@@ -124,9 +166,11 @@ class TreeSolver(DivisibleSolver):
         return Search(empty, state.tally.without_work(), *jax.tree.map(np.array, state[2:]))
 
     def merge(self, states: Sequence[Search]) -> Search:
-        pools, tallies, lows, _ = zip(*states, strict=True)
+        pools, tallies, lows, _, claims = zip(*states, strict=True)
         least = jax.tree.map(lambda *leaves: np.min(leaves, axis=0), *lows)
-        return Search(Pool.merge(pools), Tally.combine(tallies), least, self.merge_notes(states))
+        best = None if claims[0] is None else min(claims, key=lambda claim: float(claim.rank))
+        notes, best = self.merge_notes(states), jax.tree.map(np.array, best)
+        return Search(Pool.merge(pools), Tally.combine(tallies), least, notes, best)
 
     def merge_notes(self, states: Sequence[Search]) -> Any:
         """On the host: by default, the notes of the stream that has the best point."""

@@ -21,7 +21,6 @@ from jaxopt_bb.branch_bound.interval_search import Floors, IntervalSolver, least
 from jaxopt_bb.branch_bound.search import Search
 from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.core.pytrees import pytree
-from jaxopt_bb.core.tolerance import Tolerance
 from jaxopt_bb.intervals.enclosure import enclosure_of
 from jaxopt_bb.intervals.interval import MAY_JUMP
 from jaxopt_bb.intervals.rounding import down
@@ -72,6 +71,11 @@ class SeparableSolver(IntervalSolver):
         stage = Stage(jnp.int32(0), everything, state.tally.x, zero, zero, zero - jnp.inf)
         return _in_stage(state, stage)
 
+    def still_holds(self, problem: Problem, state: Search) -> bool:
+        # A stage's bounds leave out the other groups, so they cannot show their tolerance.
+        is_tight = bool(self.tol.at(state.tally.fun) >= self.tol.absolute)
+        return is_tight and super().still_holds(problem, state)
+
     def may_divide(self, state: Search) -> bool:
         return int(state.notes.stage.number) == np.max(np.asarray(self.stages))
 
@@ -82,9 +86,9 @@ class SeparableSolver(IntervalSolver):
         )
         last, is_whole = self.stages.max(), stage.free.all()
         early = 0.25 / last.astype(problem.dtype)
-        tol = Tolerance(
-            self.tol.absolute * jnp.where(is_whole, 1, jnp.where(stage.number == last, 0.5, early)),
-            self.tol.relative * jnp.where(is_whole, 1, jnp.where(stage.number == last, 0.5, 0)),
+        tol = self.tol.shared(
+            jnp.where(is_whole, 1, jnp.where(stage.number == last, 0.5, early)),
+            jnp.where(is_whole, 1, jnp.where(stage.number == last, 0.5, 0)),
         )
         assert self.runner.region is not None
         region = self.runner.region._replace(lower=lower, upper=upper)
@@ -94,7 +98,7 @@ class SeparableSolver(IntervalSolver):
 
     def step(self, problem: Problem, state: Search) -> Search:
         solver, narrowed = self._narrowed(problem, state.notes.stage)
-        state = IntervalSolver.step(solver, narrowed, state)
+        state = solver.step_with(self.verifier, narrowed, state)
         number, is_open = state.notes.stage.number, state.pool.size > 0
         is_over = jnp.where(
             number == 0,

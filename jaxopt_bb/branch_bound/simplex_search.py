@@ -14,6 +14,7 @@ from jaxopt_bb.branch_bound.search import Search, TreeSolver
 from jaxopt_bb.branch_bound.simplex import as_points, kuhn_corners, total
 from jaxopt_bb.branch_bound.simplex_records import WHOLE, SimplexRecords, Vertices
 from jaxopt_bb.branch_bound.slopes import Cones, GivenSlope, Slopes
+from jaxopt_bb.branch_bound.verification import Claims, doubts, enclosed_at
 from jaxopt_bb.core.backend import staged
 from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.core.pytrees import pytree, static
@@ -21,6 +22,7 @@ from jaxopt_bb.core.result import Result
 from jaxopt_bb.core.status import Status, first_status
 from jaxopt_bb.core.tally import Tally
 from jaxopt_bb.core.tolerance import Tolerance
+from jaxopt_bb.intervals.interval import Interval
 
 
 class Findings(NamedTuple):
@@ -82,12 +84,14 @@ class SimplicialSolver(TreeSolver):
         affordable = jnp.arange(2**n) < problem.max_evals
         values = problem.evaluate(points, affordable)
         paths = kuhn_corners(n)
-        tally = Tally.start(problem).offer(points, values)
+        apexes, enclosed = self.slopes.apexes(problem, points, values)
+        best = None if self._is_given else Claims.none(problem)
+        tally, best = self._offered(points, values, enclosed, Tally.start(problem), best)
         tally = tally.add(nfev=affordable.sum(), nodes=paths.shape[1])
 
         words = jnp.asarray(lattice.pack(corners * lattice.one)[:, paths])
         weights = jnp.zeros(paths.shape, jnp.int32) if self.records.weighted else None
-        simplices = Vertices(words, self.slopes.apexes(problem, points, values)[paths], weights)
+        simplices = Vertices(words, apexes[paths], weights)
         # Enclosing n! boxes that are all the whole domain would compile much and reject nothing.
         priority = jnp.zeros(paths.shape[1], problem.dtype)
         room_to_fall = jnp.asarray(jnp.inf, problem.dtype)
@@ -101,9 +105,26 @@ class SimplicialSolver(TreeSolver):
         pool = Pool.seeded(
             self.records.whole(simplices), WHOLE, priority, self.batch, self.spare_blocks
         )
-        return Search(
-            pool, tally, Findings(jnp.bool(True), jnp.asarray(jnp.inf, problem.dtype), room_to_fall)
-        )
+        findings = Findings(jnp.bool(True), jnp.asarray(jnp.inf, problem.dtype), room_to_fall)
+        return Search(pool, tally, findings, best=best)
+
+    def _claims(self, values: Array, enclosed: Interval) -> Claims:
+        return Claims.of(values, doubts(values, enclosed, self.tol), self.tol)
+
+    def _offered(
+        self, points: Array, values: Array, enclosed: Interval | None, tally: Tally, best: Any
+    ) -> tuple[Tally, Any]:
+        if enclosed is None:
+            return tally.offer(points, values), best
+        return self._claims(values, enclosed).offered(points, tally, best)
+
+    def verified(self, problem: Problem, x: Array, value: Array) -> tuple[Array, Claims]:
+        return x[:, None], self._claims(value[None], enclosed_at(problem, x[:, None]))
+
+    def still_holds(self, problem: Problem, state: Search) -> bool:
+        # The default tolerance that rejected them did not shrink with the function.
+        is_tight = bool(self.tol.at(state.tally.fun) >= self.tol.absolute)
+        return is_tight and super().still_holds(problem, state)
 
     def step(self, problem: Problem, state: Search) -> Search:
         pool, popped = state.pool.pop(problem.max_evals - state.tally.nfev)
@@ -115,12 +136,12 @@ class SimplicialSolver(TreeSolver):
         words = staged(_midpoint, parent.words, edge)
         points = staged(lambda: problem.from_unit(lattice.to_unit(words, problem.dtype)))
         values = staged(problem.evaluate, points, popped.live)
-        apexes = self.slopes.apexes(problem, points, values)
+        apexes, enclosed = self.slopes.apexes(problem, points, values)
         parent, midpoint = _weighed(parent, Vertices(words, apexes, None), edge)
         known = self._cones(problem, parent)
 
-        def take_note() -> tuple[Tally, Findings, Array]:
-            tally = state.tally.offer(points, values)
+        def take_note() -> tuple[Tally, Any, Findings, Array]:
+            tally, best = self._offered(points, values, enclosed, state.tally, state.best)
             hopeless, floor = self._hopeless(shape, parent, midpoint, known, tally.fun)
             findings = state.lows._replace(
                 on_lattice=state.lows.on_lattice & ~(popped.live & lattice.exhausted(words)).any(),
@@ -128,20 +149,22 @@ class SimplicialSolver(TreeSolver):
                     state.lows.abandoned, jnp.where(popped.live & hopeless, floor, jnp.inf).min()
                 ),
             )
-            return tally, findings, popped.live & ~hopeless
+            return tally, best, findings, popped.live & ~hopeless
 
         if self._is_given:
             # Nearly every step finds nothing new, and one reduction shows it.
             news = (values < state.tally.fun) | (values == jnp.inf) | lattice.exhausted(words)
-            quiet = state.tally, state.lows, popped.live
-            tally, findings, live = lax.cond(_any(popped.live & news), take_note, lambda: quiet)
+            quiet = state.tally, state.best, state.lows, popped.live
+            tally, best, findings, live = lax.cond(
+                _any(popped.live & news), take_note, lambda: quiet
+            )
         else:
-            tally, findings, live = take_note()
+            tally, best, findings, live = take_note()
 
         tags = self._open_children(known, shape, parent, midpoint, edge, tally.fun, live)
         pool = pool.push(self.records.parts(parent, midpoint), tags)
         tally = tally.add(nfev=popped.taken, nodes=2 * popped.taken, nit=popped.taken)
-        return Search(pool, tally, findings)
+        return Search(pool, tally, findings, best=best)
 
     def _hopeless(
         self, shape: Array, parent: Vertices, midpoint: Vertices, known: Cones, best: Array
@@ -247,6 +270,8 @@ class SimplicialSolver(TreeSolver):
             (best - bound < 1e3 * self._gap(best), Status.PRECISION),
             otherwise=Status.PARTLY_UNDEFINED if self._is_given else Status.NOT_TIGHT,
         )
+        if state.best is not None:
+            return state.best.result(problem, state.tally, status, bound)
         return state.tally.result(problem, status, jnp.where(contradicted, -jnp.inf, bound))
 
 

@@ -11,12 +11,13 @@ from jaxopt_bb.branch_bound.search import check_pool_settings, pool_shape
 from jaxopt_bb.branch_bound.simplex_records import SimplexRecords
 from jaxopt_bb.branch_bound.simplex_search import SimplicialSolver
 from jaxopt_bb.branch_bound.slopes import EnclosedSlopes, GivenSlope, Slopes
+from jaxopt_bb.branch_bound.verification import tolerance_for
 from jaxopt_bb.core.checks import check_choice, check_number
 from jaxopt_bb.core.problem import Problem, as_scalar
 from jaxopt_bb.core.pytrees import is_eager, namespace
 from jaxopt_bb.core.solver import Method, Request, Solver
 from jaxopt_bb.core.tolerance import Tolerance
-from jaxopt_bb.intervals.enclosure import budget_for, enclosure_of
+from jaxopt_bb.intervals.enclosure import budget_for, enclosure_of, working_bytes
 
 MAX_DIMENSION = 8  # 40,320 first simplices
 
@@ -62,33 +63,37 @@ class SimplicialBB(Method):
         )
         slopes: Slopes
         if self.lipschitz is None:
-            slopes, budget = (
-                EnclosedSlopes(diagonal, drift),
-                budget_for(enclosure_of(problem.objective).work),
-            )
+            work = enclosure_of(problem.objective).work
+            slopes, budget = EnclosedSlopes(diagonal, drift), budget_for(work)
+            tolerance = tolerance_for(problem, request)
         else:
             lipschitz = as_scalar(self.lipschitz, dtype)
             slopes = GivenSlope(lipschitz * diagonal, lipschitz * drift)
             budget = 50_000_000 if tol is None else 1_000_000_000
             if tol is None:
                 # About the finest gap that the default budget closes on a smooth function.
-                tol = slopes.slope * 10 ** (-8 / n) + 1e-6
+                tol = slopes.slope * 10 ** (-8 / n) + 1e-6 * namespace(slopes).clip(
+                    slopes.slope, np.finfo(dtype).tiny ** 0.5, 1
+                )
+            work, tolerance = 0, Tolerance.of(tol, request.rtol, dtype)
         # Only an eager call can move to a finer lattice, and only cheap steps gain from this.
-        coarse = self.lipschitz is not None and is_eager((problem, slopes, tol))
+        coarse = self.lipschitz is not None and is_eager((problem, slopes, tolerance))
         lattice = Lattice(n, 1 if coarse else n, 8 * dtype.itemsize)
         solver = SimplicialSolver(
             *pool_shape(
                 self.batch,
                 self.capacity,
+                request.memory_limit,
                 cpu_batch=512,
                 depth=32 * max(n, 2),
                 record_bytes=(n + 2) ** 2 * dtype.itemsize,
+                working_bytes=working_bytes(work, dtype),
             ),
             records=SimplexRecords(lattice, weighted=self.edge_rule == "weight"),
             edge_rule=self.edge_rule,
             sides=problem.width / xp.where(diagonal > 0, diagonal, 1),
             slopes=slopes,
-            tol=Tolerance.of(tol, dtype),
+            tol=tolerance,
         )
         return solver, budget
 

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_bb.branch_bound.verification import enclosed_at
 from jaxopt_bb.core.backend import staged
 from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.intervals.enclosure import enclosure_of
-from jaxopt_bb.intervals.interval import CONTINUOUS, UNDEFINED
+from jaxopt_bb.intervals.interval import CONTINUOUS, UNDEFINED, Interval
 
 
 class Cones(NamedTuple):
@@ -26,9 +27,9 @@ class GivenSlope(NamedTuple):
     def cones(self, problem: Problem, unit_vertices: Array) -> Cones:
         return Cones(self.slope, self.drift)
 
-    def apexes(self, problem: Problem, points: Array, values: Array) -> Array:
-        """The heights of the cones at new vertices."""
-        return values
+    def apexes(self, problem: Problem, points: Array, values: Array) -> tuple[Array, None]:
+        """The heights of the cones at new vertices, and the enclosures there, if there are any."""
+        return values, None
 
 
 class EnclosedSlopes(NamedTuple):
@@ -57,11 +58,11 @@ class EnclosedSlopes(NamedTuple):
         floor = jnp.where(values.flaws == UNDEFINED, jnp.inf, values.low)
         return Cones(norm * self.diagonal, norm * self.drift, floor)
 
-    def apexes(self, problem: Problem, points: Array, values: Array) -> Array:
+    def apexes(self, problem: Problem, points: Array, values: Array) -> tuple[Array, Interval]:
         """Not the computed values but the lower ends of their enclosures, which are certain."""
-        fun = problem.objective
-        low = staged(enclosure_of(fun).values, fun, points, points).low
-        return jnp.where((values < jnp.inf) & (low > -jnp.inf), low, jnp.inf)
+        enclosed = staged(enclosed_at, problem, points)
+        is_known = (values < jnp.inf) & (enclosed.low > -jnp.inf)
+        return jnp.where(is_known, enclosed.low, jnp.inf), enclosed
 
 
 Slopes = GivenSlope | EnclosedSlopes

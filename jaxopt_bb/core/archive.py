@@ -13,6 +13,7 @@ from jaxopt_bb.core.problem import Problem, count_dtype
 from jaxopt_bb.core.result import Minima
 from jaxopt_bb.core.status import Status, first_status, is_proof
 from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.core.ties import tie_level
 
 
 def merge_radius(problem: Problem) -> Array:
@@ -109,12 +110,11 @@ class Archive(NamedTuple):
         """Without the other entries; `minima` closes the gaps."""
         return self._replace(entries=self.entries.where(keep))
 
-    def best_only(self, tally: Tally) -> "Archive":
+    def best_only(self, problem: Problem, tally: Tally) -> tuple["Archive", Tally]:
         """The entries that tie with the best value, as far as local searches can tell."""
-        closeness = 1e-6 if tally.fun.dtype == np.float64 else 1e-3
-        cut = tally.fun + closeness * jnp.maximum(1, jnp.abs(tally.fun))
+        cut, tally = tie_level(problem, tally)
         dropped = jnp.where(self.least_dropped <= cut, self.least_dropped, jnp.inf)
-        return self.only(self.entries.fun <= cut)._replace(least_dropped=dropped)
+        return self.only(self.entries.fun <= cut)._replace(least_dropped=dropped), tally
 
     def outcome(
         self,
@@ -128,7 +128,9 @@ class Archive(NamedTuple):
         if max_minima is None:
             return tally.result(problem, status)
         archive = self.truncated(max_minima)
-        return (archive.best_only(tally) if only_global else archive).minima(problem, tally, status)
+        if only_global:
+            archive, tally = archive.best_only(problem, tally)
+        return archive.minima(problem, tally, status)
 
     def minima(self, problem: Problem, tally: Tally, status: ArrayLike) -> Minima:
         """The list; if a run was cut short before it had an entry, its best point."""

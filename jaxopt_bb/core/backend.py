@@ -41,7 +41,12 @@ def on_cpu() -> bool:
 
 def with_current_settings(function: Callable[..., T]) -> Callable[..., T]:
     """For another thread: JAX's settings belong to a thread, and may have been set in a `with`."""
-    settings: Any = (jax.enable_x64, jax.default_device, jax.numpy_dtype_promotion)
+    settings: Any = (
+        jax.enable_x64,
+        jax.default_device,
+        jax.numpy_dtype_promotion,
+        jax.default_matmul_precision,
+    )
     values = [setting.value for setting in settings]
 
     def run(*operands: Any) -> T:
@@ -62,8 +67,9 @@ def placed(tree: T) -> T:
     return tree if on_cpu() and not is_guarded else jax.device_put(tree)
 
 
-def _memory() -> float:
-    return (current_device().memory_stats() or {}).get("bytes_limit", math.inf)
+def device_memory() -> float | None:
+    """The bytes that JAX may use on an accelerator; None on a CPU."""
+    return (current_device().memory_stats() or {}).get("bytes_limit")
 
 
 def batch_size(cpu: int, bytes_per_lane: int = 0) -> int:
@@ -74,7 +80,7 @@ def batch_size(cpu: int, bytes_per_lane: int = 0) -> int:
     if on_cpu():
         return cpu
     batch = 64 * cpu
-    while batch > cpu and batch * bytes_per_lane > min(_memory() / 8, 2**31):
+    while batch > cpu and batch * bytes_per_lane > min((device_memory() or math.inf) / 8, 2**31):
         batch //= 2
     return batch
 
@@ -110,7 +116,9 @@ def compiler_options(*, quick: bool = False, primitives: Collection[str] = ()) -
     return _known_cpu_options(quick) if on_cpu() else {}
 
 
-def _filler(like: Any) -> np.ndarray:
+def _filler(like: Any) -> Any:
+    if jax.dtypes.issubdtype(like.dtype, jax.dtypes.extended):
+        return jax.numpy.zeros(like.shape, like.dtype)
     # XLA would compile a kernel to fill an array with one value; it copies any other constant.
     return np.eye(1, like.size, dtype=like.dtype).reshape(like.shape)
 
@@ -142,3 +150,8 @@ def stored(value: T) -> T:
     return (
         lax.optimization_barrier(value) if jax.__version_info__ >= (0, 12) else _through_cond(value)
     )
+
+
+def fenced(value: T) -> T:
+    """`stored`, and on every device hidden from XLA's algebra, which would change its rounding."""
+    return stored(lax.optimization_barrier(value))

@@ -64,6 +64,15 @@ class Layout:
         raise IndexError(position)
 
 
+def typical_size(x: Any, width: Any) -> Any:
+    """The length that counts as one unit of each variable near `x`.
+
+    The bounds and the value together suggest it; either alone can mislead.
+    """
+    xp = namespace((x, width))
+    return xp.minimum(width, xp.maximum(xp.abs(x), 1))
+
+
 def _is_number_list(node: Any) -> bool:
     return isinstance(node, list) and all(
         np.isscalar(item) or getattr(item, "ndim", None) == 0 for item in node

@@ -2,6 +2,8 @@
 
 The entry "header" is JSON with the format's version and digests of the problem. Every other entry
 is one array of the solver's saved state, under its path in that pytree.
+
+Format 2 adds to format 1 the verification of the best point, and two digests.
 """
 
 import dataclasses
@@ -9,24 +11,47 @@ import hashlib
 import json
 import os
 import re
+import uuid
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxopt_bb.core.jaxprs import array_bytes
 from jaxopt_bb.core.problem import Problem
+from jaxopt_bb.core.solver import Request
+from jaxopt_bb.core.tracing import Program, Trace
 
-FORMAT, VERSION = "jaxopt-bb checkpoint", 1
+FORMAT, VERSION = "jaxopt-bb checkpoint", 2
 _POOL_SETTINGS = ("batch", "capacity")  # they do not change what is proved
 _CAUSES = {
     "bounds": "other bounds or another precision",
     "function": "another function or other constraints, or a JAX that traces them differently",
     "args": "other args, or other arrays captured by the function",
     "method": "another method, tolerance or key",
+    "tolerances": "another rtol or feasibility_tol",
+    "optimizer": "another optax optimizer",
 }
+_NEW_IN_FORMAT_2 = ".best."
+# The searches of format 1 could bound these wrongly: branches, indices and mutable arrays.
+_MISJUDGED = ("select_n", "cond", "gather", "scatter", "dynamic_", "new_ref")
+
+
+class Call(NamedTuple):
+    """What the user asked for, by which a checkpoint is recognised."""
+
+    settings: Any  # None for the default method
+    request: Request
+    traces: list[Trace]
+
+
+def may_have_been_misjudged(program: Program, dtype: np.dtype) -> bool:
+    """Whether a search of format 1 may have closed a region of this function wrongly."""
+    # In float32, a large integer was taken for exact.
+    suspects = _MISJUDGED if dtype == np.float64 else (*_MISJUDGED, "convert_element_type")
+    return program.has_nonfinite_input or any(n.startswith(suspects) for n in program.primitives)
 
 
 def _digest(*parts: Any) -> str:
@@ -50,22 +75,30 @@ def _settings_text(settings: Any) -> str:
     return re.sub(r" at 0x\w+", "", f"{type(settings).__name__}({', '.join(chosen)})")
 
 
-def identify(problem: Problem, settings: Any, request: Any) -> dict[str, str]:
+def identify(problem: Problem, call: Call) -> dict[str, str]:
     """What must be the same for a saved search to apply. The budget may differ."""
-    programs = [function.program for function in problem.functions]
+    settings, request, traces = call
+    codes = [
+        (trace.fingerprint(), [box.identity for box in trace.function.program.blackboxes])
+        for trace in traces
+    ]
+    local = getattr(settings, "local", None)
     limits = problem.constraints and (problem.constraints.lower, problem.constraints.upper)
     tol = None if request.tol is None else float(request.tol)
     return {
         "bounds": _digest(problem.lower, problem.upper),
-        "function": _digest(
-            [(p.digest, [box.identity for box in p.blackboxes]) for p in programs], limits
-        ),
-        "args": _digest(problem.functions),
+        "function": _digest(codes, limits),
+        "args": _digest([trace.inputs for trace in traces]),
         "method": _digest(
             _settings_text(settings),
             repr((tol, request.max_minima, request.only_global)),
             request.key,
         ),
+        "tolerances": _digest(
+            None if request.rtol is None else repr(float(request.rtol)),
+            problem.constraints and problem.constraints.given_tolerance,
+        ),
+        "optimizer": _digest(local and local._identity(problem.lower, problem.layout)),
     }
 
 
@@ -80,12 +113,16 @@ class Checkpoint:
 
     def save(self, saved: Any) -> None:
         header = json.dumps({"format": FORMAT, "version": VERSION, "problem": self.identity})
-        partial = self.path.with_name(self.path.name + ".partial")
-        with partial.open("wb") as file:
-            np.savez(file, allow_pickle=False, header=header, **_named(jax.device_get(saved)))
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(self.path)
+        # A name of its own, so that two jobs on one path never write into one file.
+        partial = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex[:12]}.partial")
+        try:
+            with partial.open("xb") as file:
+                np.savez(file, header=header, **_named(jax.device_get(saved)))
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(self.path)
+        finally:
+            partial.unlink(missing_ok=True)
 
     def _refuse(self, cause: str) -> ValueError:
         return ValueError(
@@ -93,8 +130,11 @@ class Checkpoint:
             "delete it to start afresh."
         )
 
-    def load(self, like: Any) -> Any:
-        """The saved state, in the structure of `like`; None if there is no file yet."""
+    def load(self, like: Any) -> tuple[Any, int] | None:
+        """The saved state, in the structure of `like`, and its format; None without a file.
+
+        What an older format lacks is taken from `like`.
+        """
         if not self.path.exists():
             return None
         try:
@@ -115,11 +155,16 @@ class Checkpoint:
             NotImplementedError,
         ) as error:
             raise self._refuse(f"is truncated, damaged or no checkpoint ({error})") from error
-        if version != VERSION:
+        if version not in range(1, VERSION + 1):
             raise self._refuse(f"has format version {version}; upgrade jaxopt-bb to read it")
+        if version == 1:
+            identity = {"tolerances": _digest(), "optimizer": self.identity["optimizer"]} | identity
+            arrays |= {k: v for k, v in _named(like).items() if k.startswith(_NEW_IN_FORMAT_2)}
+            arrays.pop("allow_pickle", None)  # NumPy before 2.2 stored that argument as an array
         for part, cause in _CAUSES.items():
             if identity.get(part) != self.identity[part]:
                 raise self._refuse(f"belongs to a problem with {cause}")
         if arrays.keys() != _named(like).keys():
             raise self._refuse("lacks part of the search's state")
-        return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in _named(like)])
+        leaves = [arrays[name] for name in _named(like)]
+        return jax.tree.unflatten(jax.tree.structure(like), leaves), version

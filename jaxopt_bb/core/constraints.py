@@ -11,9 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.core.bounds import Layout
+from jaxopt_bb.core import survey
+from jaxopt_bb.core.bounds import Layout, typical_size
+from jaxopt_bb.core.fidelity import faithful_trace
 from jaxopt_bb.core.pytrees import is_traced, namespace, pytree
-from jaxopt_bb.core.tracing import Function, trace
+from jaxopt_bb.core.tracing import Function, Trace
+
+# A constraint that is all but constant counts as varying by this share of its value.
+_LEAST_RANGE = 1e-4
+# A constraint too large for the absolute tolerance is met to this share of its digits.
+_DIGITS_MET = 0.7
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +38,7 @@ class Constraint:
 
 
 def feasibility_tolerance(dtype: np.dtype) -> float:
-    """By how much a returned point may miss a constraint."""
+    """By how much a returned point may miss a constraint of ordinary size, by default."""
     return 1e-8 if dtype.itemsize == 8 else 1e-4
 
 
@@ -43,6 +50,8 @@ class Constraints:
     functions: tuple[Function, ...]
     lower: Array
     upper: Array
+    tolerance: Array  # by how much a point may miss each, by default
+    given_tolerance: Array | None
 
     def __call__(self, x: Array) -> Array:
         return jnp.concatenate([function(x) for function in self.functions])
@@ -57,12 +66,28 @@ class Constraints:
         """By how much each value lies above (positive) or below (negative) its bounds."""
         return values - jnp.clip(values, self.lower, self.upper)
 
-    def hold(self, values: Array) -> Array:
+    def rounding_tolerance(self, x: Array, jacobian: Array, width: Array) -> Array:
+        """A tolerance that is well above what rounding `x` does to each constraint."""
+        size = (jnp.abs(jacobian) * jnp.maximum(typical_size(x, width), jnp.abs(x))).sum(axis=-1)
+        return jnp.where(size < jnp.inf, float(jnp.finfo(x.dtype).eps) ** _DIGITS_MET * size, 0)
+
+    def default_at(self, x: Array, jacobian: Array, width: Array) -> Array:
+        """The default tolerance, and more for a constraint so large that rounding exceeds it."""
+        coarse = self.rounding_tolerance(x, jacobian, width)
+        rounding = 4 * float(jnp.finfo(x.dtype).eps) ** (1 - _DIGITS_MET) * coarse
+        return jnp.where(rounding > feasibility_tolerance(x.dtype), coarse, self.tolerance)
+
+    def tolerance_at(self, x: Array, jacobian: Array, width: Array) -> Array:
+        """By how much `x` may miss each constraint."""
+        given = self.given_tolerance
+        return self.default_at(x, jacobian, width) if given is None else given
+
+    def hold(self, values: Array, tolerance: Array) -> Array:
         """Whether the values are feasible, to the tolerance. A NaN is not."""
-        return (jnp.abs(self.excess(values)) <= feasibility_tolerance(values.dtype)).all()
+        return (jnp.abs(self.excess(values)) <= tolerance).all()
 
 
-def _vector_output(value: Any, dtype: np.dtype) -> Array:
+def vector_output(value: Any, dtype: np.dtype) -> Array:
     array = jnp.asarray(value)
     if not jnp.issubdtype(array.dtype, jnp.floating) and not jnp.issubdtype(
         array.dtype, jnp.integer
@@ -121,19 +146,36 @@ def _limits(ends: tuple[Any, Any], count: int, dtype: np.dtype, name: str) -> An
     return limits
 
 
+def _default_tolerance(functions: list[Function], lower: Any, upper: Any) -> Any:
+    """The usual tolerance, times the range of each constraint whose range is below 1."""
+    points = survey.points(lower, upper)
+    parts = [survey.values(function, points) for function in functions]
+    xp = namespace(parts)
+    values = xp.concatenate(parts, axis=1)
+    finite = xp.isfinite(values)
+    least = xp.where(finite, values, xp.inf).min(axis=0)
+    most = xp.where(finite, values, -xp.inf).max(axis=0)
+    size = xp.maximum(most / 2 - least / 2, _LEAST_RANGE * xp.maximum(most, -least)) * 2
+    unit = xp.where(finite.any(axis=0), xp.minimum(size, 1), 1)
+    return (feasibility_tolerance(lower.dtype) * unit).astype(lower.dtype)
+
+
 def flatten_constraints(
-    given: Any, args: tuple[Any, ...], layout: Layout, dtype: np.dtype
-) -> Constraints | None:
-    """The constraints, traced and checked; None if there are none."""
+    given: Any, args: tuple[Any, ...], box: tuple[Any, Any, Layout], tolerance: Any
+) -> tuple[Constraints | None, list[Trace]]:
+    """The constraints, checked, or None if there are none, and their traces."""
     listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    functions, limits = [], []
+    dtype, traces, limits = box[0].dtype, [], []
     for i, constraint in enumerate(listed):
         name = f"constraints[{i}]"
-        fun, own_args, *ends = _parts(constraint, args, layout.size, dtype)
-        functions.append(trace(fun, own_args, layout, dtype, _vector_output, name))
-        count = functions[-1].program.jaxpr.outvars[0].aval.size
+        fun, own_args, *ends = _parts(constraint, args, box[2].size, dtype)
+        traces.append(faithful_trace(fun, own_args, box, vector_output, name))
+        count = traces[-1].function.program.output_size
         limits.append(_limits((ends[0], ends[1]), count, dtype, name))
-    if not functions:
-        return None
+    if not traces:
+        return None, traces
+    functions = [each.function for each in traces]
     lower, upper = namespace(limits).concatenate(limits, axis=1)
-    return Constraints(tuple(functions), lower, upper)
+    own = None if tolerance is None else namespace(tolerance).full(lower.shape, tolerance, dtype)
+    default = _default_tolerance(functions, *box[:2])
+    return Constraints(tuple(functions), lower, upper, default, own), traces

@@ -1,6 +1,7 @@
 """Gradients: by autodiff, or for a black box by differences that stay inside the bounds."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +14,16 @@ def evaluations_per_gradient(mode: str, size: int) -> int:
 
 
 def value_and_jacobian(
-    fun: Callable[[Array], Array], mode: str, x: Array, lower: Array, upper: Array
+    fun: Callable[[Array], Array],
+    mode: str,
+    x: Array,
+    lower: Array,
+    upper: Array,
+    stride: Any = None,
 ) -> tuple[Array, Array]:
-    """The value, and the derivative with `x` along the last axis."""
+    """The value, and the derivative with `x` along the last axis. See `probes` for `stride`."""
     if mode == "none":
-        return _differences(fun, x, lower, upper)
+        return _differences(*probes(fun, x, lower, upper, stride))
     jacobian = jax.jacfwd if mode == "forward" else jax.jacrev
     if mode == "reverse":
         value, pull_back = jax.vjp(fun, x)
@@ -28,14 +34,14 @@ def value_and_jacobian(
 
 
 def with_derivative(
-    fun: Callable[[Array], Array], mode: str, lower: Array, upper: Array
+    fun: Callable[[Array], Array], mode: str, lower: Array, upper: Array, stride: Any = None
 ) -> Callable[[Array], Array]:
     """`fun`, such that `jax.grad` works on it whatever the mode."""
     if mode == "reverse":
         return fun
 
     def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        value, jacobian = value_and_jacobian(fun, mode, primals[0], lower, upper)
+        value, jacobian = value_and_jacobian(fun, mode, primals[0], lower, upper, stride)
         return value, (jacobian * tangents[0]).sum(axis=-1)
 
     wrapped: jax.custom_jvp[Array] = jax.custom_jvp(lambda x: fun(x))
@@ -43,12 +49,15 @@ def with_derivative(
     return wrapped
 
 
-def _differences(
-    fun: Callable[[Array], Array], x: Array, lower: Array, upper: Array
-) -> tuple[Array, Array]:
-    """The slope of the parabola through x and two neighbours: one on each side, or both inward."""
+def probes(
+    fun: Callable[[Array], Array], x: Array, lower: Array, upper: Array, stride: Any = None
+) -> tuple[Array, Array, Array]:
+    """The value, and the offsets and the rises of two neighbours, as [..., neighbour, variable].
+
+    They lie one on each side, or both inward. `stride` multiplies their usual distance.
+    """
     width = upper - lower
-    typical = jnp.maximum(jnp.abs(x), jnp.minimum(width, 1))
+    typical = jnp.maximum(jnp.abs(x), jnp.minimum(width, 1)) * (1 if stride is None else stride)
     step = jnp.minimum(float(jnp.finfo(x.dtype).eps) ** (1 / 3) * typical, width / 4)
     first = jnp.where(x + step <= upper, x + step, x - 2 * step)
     second = jnp.where(x - step >= lower, x - step, x + 2 * step)
@@ -58,6 +67,11 @@ def _differences(
     values = lax.map(lambda probe: fun(x.at[probe[0]].set(probe[1])), (axes, moved), batch_size=256)
     value = values[0]
     rises = jnp.moveaxis(values[1:] - value, 0, -1)
-    a, b = first - x, second - x
-    slope = (rises[..., : x.size] * (b / a) - rises[..., x.size :] * (a / b)) / (b - a)
+    return value, jnp.stack([first - x, second - x]), rises.reshape(*value.shape, 2, x.size)
+
+
+def _differences(value: Array, offsets: Array, rises: Array) -> tuple[Array, Array]:
+    """The slope of the parabola through x and its two neighbours."""
+    a, b = offsets
+    slope = (rises[..., 0, :] * (b / a) - rises[..., 1, :] * (a / b)) / (b - a)
     return value, jnp.where((a != 0) & (b != 0), slope, 0)

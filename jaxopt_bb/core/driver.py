@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_bb.core import backend
+from jaxopt_bb.core import backend, memory
 from jaxopt_bb.core.options import RunOptions
 from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.core.programs import programs_for, run_traced
@@ -32,7 +32,7 @@ def run(solver: Solver, problem: Problem, options: RunOptions) -> Any:
     with Watch(problem, options).active() as watch:
         search = _Search(solver, problem, options, watch)
         stop = search.run()
-        watch.save(search.solver, search.state)
+        watch.save_last(search.solver, search.state)
         watch.report(search.solver, search.state)
         result, error = search.result(stop), watch.error
     if error is not None:
@@ -85,6 +85,9 @@ class _Search:
 
     def _grow(self, solver: Solver, state: Any) -> int:
         """Go on with these once they are compiled, unless the host stops the search before."""
+        is_larger = memory.bytes_of(state) > memory.bytes_of(self.state)
+        if is_larger and not memory.states_that_fit(state, self._options.memory_limit):
+            return Status.MEMORY_LIMIT
         advance = programs_for(solver, self._problem).advance
         # A copy, since the call consumes it and a stopped search still needs the old one.
         operands = backend.placed(
@@ -120,11 +123,13 @@ class _Search:
     def _divided(self) -> int:
         solver, mesh = self.solver, self._options.mesh
         assert isinstance(solver, DivisibleSolver)
-        if not solver.may_divide(self.state):
+        # Each device of a mesh has the whole limit, but the threads of one device share it.
+        count = min(self._streams, memory.states_that_fit(self.state, self._options.memory_limit))
+        if not solver.may_divide(self.state) or (mesh is None and count < 2):
             return 0
         with ThreadPoolExecutor(self._streams) as threads:
             if mesh is None:
-                team: Any = Streams(solver, self._problem, self.state, self._streams, threads)
+                team: Any = Streams(solver, self._problem, self.state, count, threads)
             else:
                 from jaxopt_bb.core.mesh import MeshStreams  # its imports are slow
 

@@ -9,6 +9,11 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+_CALLS = frozenset(
+    {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "custom_vmap_call"}
+    | {"custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr"}
+)
+
 
 def open_jaxpr(jaxpr: Any) -> tuple[Any, list[Any]]:
     """A jaxpr and its constants, whether or not this version of JAX keeps them in one object."""
@@ -17,23 +22,44 @@ def open_jaxpr(jaxpr: Any) -> tuple[Any, list[Any]]:
     return jaxpr, list(getattr(jaxpr, "consts", ()))
 
 
-def _flat_params(eqn: Any) -> Iterator[tuple[str, Any]]:
+def flat_params(eqn: Any) -> Iterator[tuple[str, Any]]:
+    """The parameters by name, with a tuple of jaxprs as one entry for each."""
     for name, value in sorted(eqn.params.items()):
-        nested = isinstance(value, tuple) and any(map(_is_jaxpr, value))
+        nested = isinstance(value, tuple) and any(map(is_jaxpr, value))
         yield from ((name, item) for item in (value if nested else [value]))
 
 
-def _is_jaxpr(value: Any) -> bool:
+def is_jaxpr(value: Any) -> bool:
     return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def checkpointed_jaxpr(eqn: Any) -> Any:
+    """With `jax_remat3`, the jaxpr of a `jax.checkpoint`, which an object holds. Else None."""
+    held = eqn.params.get("_prim")
+    return held.jaxpr if type(held).__name__ == "RematTraced" else None
+
+
+def called_jaxpr(eqn: Any) -> Any:
+    """The jaxpr that the equation merely calls; None for any other equation."""
+    if eqn.primitive.name not in _CALLS:
+        return checkpointed_jaxpr(eqn)
+    return next(
+        eqn.params[k] for k in ("jaxpr", "call_jaxpr", "fun_jaxpr", "call") if k in eqn.params
+    )
+
+
+def nested_jaxprs(eqn: Any) -> list[Any]:
+    """Every jaxpr that the equation holds."""
+    held = [checkpointed_jaxpr(eqn), *(value for _, value in flat_params(eqn))]
+    return list(filter(is_jaxpr, held))
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation, those of nested jaxprs included."""
     for eqn in open_jaxpr(jaxpr)[0].eqns:
         yield eqn
-        for _, value in _flat_params(eqn):
-            if _is_jaxpr(value):
-                yield from equations(value)
+        for nested in nested_jaxprs(eqn):
+            yield from equations(nested)
 
 
 def is_literal(atom: Any) -> bool:
@@ -59,11 +85,24 @@ def scan_operands(eqn: Any, operands: list[Any]) -> tuple[list[Any], list[Any], 
     return operands[:consts], operands[consts : consts + carried], operands[consts + carried :]
 
 
-def _needed(jaxpr: Any) -> tuple[list[Any], set[Any]]:
-    """The equations and variables that the outputs depend on."""
+def rescan(eqn: Any, operands: list[Any], call: Callable[..., list[Any]]) -> list[Any]:
+    """The outputs of a `scan` whose body is evaluated by `call(jaxpr, *inputs)`."""
+    consts, carry, sliced = scan_operands(eqn, operands)
+
+    def body(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
+        outputs = call(eqn.params["jaxpr"], *consts, *carry, *slices)
+        return outputs[: len(carry)], outputs[len(carry) :]
+
+    options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+    carry, stacked = jax.lax.scan(body, carry, sliced, **options)
+    return [*carry, *stacked]
+
+
+def needed(jaxpr: Any, *, effects: bool = False) -> tuple[list[Any], set[Any]]:
+    """The equations and variables that the outputs, and if asked the effects, depend on."""
     eqns, variables = [], {var for var in jaxpr.outvars if not isinstance(var, Literal)}
     for eqn in reversed(jaxpr.eqns):
-        if not variables.isdisjoint(eqn.outvars):
+        if not variables.isdisjoint(eqn.outvars) or (effects and eqn.effects):
             eqns.append(eqn)
             variables.update(var for var in eqn.invars if not isinstance(var, Literal))
     return eqns[::-1], variables
@@ -72,7 +111,7 @@ def _needed(jaxpr: Any) -> tuple[list[Any], set[Any]]:
 def readers(jaxpr: Any) -> dict[Any, list[Any]]:
     """For each variable, the needed equations that read it."""
     found = collections.defaultdict(list)
-    for eqn in _needed(jaxpr)[0]:
+    for eqn in needed(jaxpr)[0]:
         for var in {var for var in eqn.invars if not isinstance(var, Literal)}:
             found[var].append(eqn)
     return found
@@ -81,8 +120,31 @@ def readers(jaxpr: Any) -> dict[Any, list[Any]]:
 def used_inputs(closed: Any) -> list[bool]:
     """Whether the outputs depend on each input."""
     jaxpr = open_jaxpr(closed)[0]
-    variables = _needed(jaxpr)[1]
+    variables = needed(jaxpr, effects=True)[1]
     return [var in variables for var in jaxpr.invars]
+
+
+class Values(dict[Any, Any]):
+    """The value of each variable of a jaxpr that is being evaluated."""
+
+    @classmethod
+    def of_inputs(cls, jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> "Values":
+        return cls(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+
+    def read(self, atoms: Sequence[Any]) -> list[Any]:
+        """Literals arrive as NumPy arrays."""
+        return [literal_value(atom) if isinstance(atom, Literal) else self[atom] for atom in atoms]
+
+    def run(self, eqns: Sequence[Any], apply: Callable[[Any, list[Any]], Sequence[Any]]) -> None:
+        for eqn in eqns:
+            self.update(zip(eqn.outvars, apply(eqn, self.read(eqn.invars)), strict=True))
+
+
+def literal_value(atom: Any) -> Any:
+    """A copy, because the user may overwrite the array that a literal was made from."""
+    if jax.dtypes.issubdtype(atom.aval.dtype, jax.dtypes.extended):
+        return atom.val
+    return np.array(atom.val, atom.aval.dtype)
 
 
 def interpret(
@@ -90,20 +152,16 @@ def interpret(
     consts: Sequence[Any],
     args: Sequence[Any],
     apply: Callable[[Any, list[Any]], Sequence[Any]],
+    *,
+    effects: bool = False,
 ) -> list[Any]:
     """The outputs, with `apply(eqn, operands)` for each equation that they depend on.
 
-    Literals arrive as NumPy arrays.
+    Without `effects`, the caller must know that no effect in the jaxpr changes a value.
     """
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
-
-    def read(atom: Any) -> Any:
-        dtype = atom.aval.dtype
-        return np.asarray(atom.val, dtype) if isinstance(atom, Literal) else values[atom]
-
-    for eqn in _needed(jaxpr)[0]:
-        values.update(zip(eqn.outvars, apply(eqn, list(map(read, eqn.invars))), strict=True))
-    return list(map(read, jaxpr.outvars))
+    values = Values.of_inputs(jaxpr, consts, args)
+    values.run(needed(jaxpr, effects=effects)[0], apply)
+    return values.read(jaxpr.outvars)
 
 
 def array_bytes(value: Any) -> bytes:
@@ -113,17 +171,14 @@ def array_bytes(value: Any) -> bytes:
     return np.asarray(value).tobytes()
 
 
-def fingerprint(jaxpr: Any) -> tuple[str, bool]:
-    """A digest of the computation that is the same in every process, and whether it is complete.
+def fingerprint(jaxpr: Any) -> str:
+    """A digest of the computation that is the same in every process. Checkpoints store it.
 
-    It leaves out the outermost constants, which are inputs. It is incomplete when the jaxpr holds
-    Python code, such as a callback or a custom derivative.
+    It leaves out the outermost constants, which are inputs, and any Python code in the jaxpr.
     """
     digest = hashlib.sha256()
-    complete = True
 
     def absorb(inner: Any) -> None:
-        nonlocal complete
         numbers: dict[Any, int] = {}
 
         def absorb_atoms(atoms: Any) -> None:
@@ -138,16 +193,19 @@ def fingerprint(jaxpr: Any) -> tuple[str, bool]:
         for eqn in inner.eqns:
             digest.update(eqn.primitive.name.encode())
             absorb_atoms([*eqn.invars, *eqn.outvars])
-            for name, value in _flat_params(eqn):
-                if _is_jaxpr(value):
+            for name, value in flat_params(eqn):
+                if is_jaxpr(value):
                     nested, consts = open_jaxpr(value)
                     digest.update(b"".join(map(array_bytes, consts)))
                     absorb(nested)
-                elif callable(value) or hasattr(value, "call_wrapped") or " at 0x" in repr(value):
-                    complete = False
-                elif value is not None:  # later versions of JAX add optional parameters
+                # Later versions of JAX add optional parameters, so those that are None stay out.
+                elif value is not None and not _is_code(value):
                     digest.update(f"{name}={value!r}".encode())
         absorb_atoms(inner.outvars)
 
     absorb(open_jaxpr(jaxpr)[0])
-    return digest.hexdigest(), complete
+    return digest.hexdigest()
+
+
+def _is_code(value: Any) -> bool:
+    return callable(value) or hasattr(value, "call_wrapped") or " at 0x" in repr(value)

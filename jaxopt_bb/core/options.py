@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxopt_bb.core.checks import check_number
+from jaxopt_bb.core.pytrees import is_traced
 
 AXIS = "jaxopt_bb_streams"
 
@@ -48,18 +49,26 @@ class RunOptions:
     checkpoint: Path | None = None
     progress: Any = None
     time_limit: float | None = None
-    asked: Any = None  # the method and the request, by which a checkpoint is recognised
+    memory_limit: float | None = None
+    call: Any = None  # the `Call` by which a checkpoint is recognised
 
     @classmethod
-    def checked(cls, devices: Any, checkpoint: Any, progress: Any, time_limit: Any) -> "RunOptions":
+    def checked(
+        cls, devices: Any, checkpoint: Any, progress: Any, time_limit: Any, memory_limit: Any
+    ) -> "RunOptions":
         if time_limit is not None:
             check_number("time_limit", time_limit)
+        if is_traced(memory_limit):
+            raise TypeError("memory_limit sets the sizes of arrays, so it must not be traced.")
+        if memory_limit is not None:
+            check_number("memory_limit", memory_limit)
         if not (progress is None or isinstance(progress, bool) or callable(progress)):
             raise TypeError(f"progress must be True, False, None or a function, not {progress!r}.")
         if not (checkpoint is None or isinstance(checkpoint, str | os.PathLike)):
             raise TypeError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
         mesh = None if devices is None else _as_mesh(devices)
-        return cls(mesh, None if checkpoint is None else Path(checkpoint), progress, time_limit)
+        path = None if checkpoint is None else Path(checkpoint)
+        return cls(mesh, path, progress, time_limit, memory_limit)
 
     @property
     def spans_processes(self) -> bool:

@@ -11,12 +11,13 @@ from jax import Array
 
 from jaxopt_bb.core.bounds import Box, Layout
 from jaxopt_bb.core.pytrees import is_traced, namespace, pytree, static
-from jaxopt_bb.core.status import Status
+from jaxopt_bb.core.status import CURED_BY_FLOAT64, USE_FLOAT64, Status
 
 
 class _Outcome:
     """The readable side of a result, for use outside `jit`."""
 
+    fun: Array
     status: Array
     detail: str
 
@@ -31,13 +32,17 @@ class _Outcome:
         """What happened and what to do next; for a batch, one line per distinct status."""
         codes = np.asarray(self.status)
         if codes.ndim == 0:
-            text = Status(int(codes)).message
+            text = self._explained(int(codes))
         else:
             text = "\n".join(
-                f"{count} of {codes.size}: {Status(code).message}"
+                f"{count} of {codes.size}: {self._explained(code)}"
                 for code, count in Counter(codes.ravel().tolist()).most_common()
             )
         return f"{text} {self.detail}".strip()
+
+    def _explained(self, code: int) -> str:
+        lacks_digits = code in CURED_BY_FLOAT64 and self.fun.dtype != np.float64
+        return Status(code).message + (f" {USE_FLOAT64}" if lacks_digits else "")
 
     def _stopped(self, status: Status, *, void: bool = False) -> Self:
         """The same findings, unproved and with another status; `void` also withdraws any bound."""
@@ -76,7 +81,7 @@ class Result(_Outcome):
         x: The best point found, in the structure of the bounds.
         fun: The value there.
         lower_bound: No value in the box is below this; -inf where there is no such bound.
-        certified: Whether `fun - lower_bound <= tol` is proved.
+        certified: Whether it is proved that the true minimum is within the tolerance of `fun`.
         status: A `Status` code.
         nfev: Evaluations of the function.
         njev: Evaluations of its gradient.

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_bb.core.bounds import typical_size
 from jaxopt_bb.core.constraints import feasibility_tolerance
 from jaxopt_bb.core.problem import Problem
 from jaxopt_bb.core.pytrees import is_traced
@@ -26,18 +27,19 @@ class _Optimum:
     def __init__(self, problem: Problem, x: Array) -> None:
         self.problem, self.x = problem, x
         fixed = lax.stop_gradient(problem), lax.stop_gradient(x)
-        self.scale = jnp.minimum(fixed[0].width, jnp.maximum(jnp.abs(fixed[1]), 1))
+        self.scale = typical_size(fixed[1], fixed[0].width)
         self.scale = jnp.where(self.scale > 0, self.scale, 1)
         self.free = (x > problem.lower) & (x < problem.upper)
         self.at_upper = self.active = jnp.zeros(0, bool)
         self.normals = jnp.zeros((0, x.size), x.dtype)
         if problem.constraints is not None:
             values = problem.constraints(x)
-            near = 100 * feasibility_tolerance(x.dtype)
+            jacobian = jax.jacobian(problem.constraints)(x)
+            slack = problem.constraints.tolerance_at(x, jacobian, problem.width)
+            near = jnp.maximum(2 * slack, 100 * jnp.minimum(slack, feasibility_tolerance(x.dtype)))
             self.at_upper = values >= problem.constraints.upper - near
             self.active = self.at_upper | (values <= problem.constraints.lower + near)
-            jacobian = jax.jacobian(problem.constraints)(x) * self.scale
-            self.normals = jnp.where(self.active[:, None] & self.free, jacobian, 0)
+            self.normals = jnp.where(self.active[:, None] & self.free, jacobian * self.scale, 0)
         self.inverse = jnp.linalg.pinv(self.normals) if self.active.size else self.normals.T
         slope = jnp.where(self.free, jax.grad(problem.objective)(x) * self.scale, 0)
         self.multipliers = -slope @ self.inverse

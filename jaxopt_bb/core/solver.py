@@ -46,7 +46,10 @@ class Solver(abc.ABC):
     def valid(self, problem: Problem) -> Array:
         """The checks that could not be made at the call, because the values were traced."""
         in_order = (problem.lower <= problem.upper) & jnp.isfinite(problem.width)
-        return in_order.all() & (problem.max_evals > 0)
+        valid = in_order.all() & (problem.max_evals > 0)
+        if problem.constraints is not None and problem.constraints.given_tolerance is not None:
+            valid &= (problem.constraints.given_tolerance > 0).all()
+        return valid
 
     def grown(self, state: Any) -> tuple[Self, Any] | None:
         """On the host: a roomier or stronger solver and its state, if it stopped to get one."""
@@ -63,6 +66,10 @@ class Solver(abc.ABC):
     def restored(self, saved: Any) -> tuple[Self, Any]:
         """On the host: the solver and the state for what `saved` returned."""
         return self, saved
+
+    def migrated(self, problem: Problem, state: Any) -> Any:
+        """On the host: the state for one from a checkpoint of format 1."""
+        return state
 
     def for_lanes(self) -> Self | None:
         """The solver for each lane of a `vmap`, or None to run the lanes one after another."""
@@ -118,6 +125,9 @@ class Request(NamedTuple):
     key: Any = None  # typed, or None for a fixed one
     max_minima: int | None = None  # None when the best point alone is wanted
     only_global: bool = False
+    rtol: Any = None
+    memory_limit: float | None = None  # in bytes; None for the default
+    start: Any = None  # flat points, as columns, from which to search first
 
     def random_key(self) -> Array:
         return jax.random.key(jax.device_put(0)) if self.key is None else self.key

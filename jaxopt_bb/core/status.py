@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     NOT_ENCLOSABLE = 16
     TOO_MANY_MINIMA = 17
     CONTINUUM = 18
+    NOISY = 19
     NO_FINITE_VALUE = 20
     UNBOUNDED = 21
     PARTLY_UNDEFINED = 22
@@ -32,8 +33,10 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 24
     INFEASIBLE = 25
     NO_FEASIBLE_POINT = 26
+    NEARLY_FEASIBLE = 27
     TIME_LIMIT = 30
     INTERRUPTED = 31
+    MEMORY_LIMIT = 32
 
     @property
     def success(self) -> bool:
@@ -59,7 +62,7 @@ _MESSAGES = {
     Status.MAX_STEPS: "The steps ran out; this is the best point so far. Raise max_steps.",
     Status.STALLED: (
         "No step lowers the function, yet the gradient is not within gtol: the point is a kink, "
-        "or rounding has taken over. Loosen gtol or, in float32, set jax_enable_x64."
+        "or rounding has taken over. Loosen gtol."
     ),
     Status.MAX_EVALS: (
         "The budget of evaluations ran out; this is the best point so far. Raise max_evals or "
@@ -70,8 +73,8 @@ _MESSAGES = {
         "a larger capacity, or call it outside jit."
     ),
     Status.PRECISION: (
-        "Rounding errors are larger than the tolerance. Loosen it or, in float32, switch to "
-        "float64 with jax.config.update('jax_enable_x64', True)."
+        "Rounding errors are larger than the tolerance. Loosen tol or rtol, or rewrite the "
+        "function so that it subtracts no nearly equal numbers."
     ),
     Status.NO_FINITE_VALUE: (
         "No finite value of the function was seen. Check the function, the bounds and the start."
@@ -106,6 +109,18 @@ _MESSAGES = {
         "The run was interrupted; this is the best point so far. With a checkpoint, the same call "
         "goes on from here."
     ),
+    Status.MEMORY_LIMIT: (
+        "The open regions would outgrow the memory limit; this is the best point so far. Raise "
+        "memory_limit, or loosen the tolerance."
+    ),
+    Status.NOISY: (
+        "The function's values change in steps, as when it is computed in lower precision, and "
+        "here no lower one can be told apart. Compute it with more digits for a closer answer."
+    ),
+    Status.NEARLY_FEASIBLE: (
+        "The best point meets the constraints to the default tolerance, but no exactly feasible "
+        "point was found beside it, so its value is not proved. Give feasibility_tol to accept it."
+    ),
     Status.UNBOUNDED: "The function returned -inf. Tighten the bounds to exclude that point.",
     Status.PARTLY_UNDEFINED: (
         "The function is NaN or +inf on part of the box, where nothing could be proved. Tighten "
@@ -119,6 +134,11 @@ _MESSAGES = {
         "budgets and settings positive. Call outside jit and vmap to see which."
     ),
 }
+
+
+# Advice that is added for a result in float32 alone.
+CURED_BY_FLOAT64 = (Status.PRECISION, Status.STALLED)
+USE_FLOAT64 = "Or switch to float64, with jax.config.update('jax_enable_x64', True)."
 
 
 def first_status(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike) -> Array:

@@ -1,13 +1,14 @@
 """Turn a user's function into a program and its inputs.
 
-Compiled code is looked up by the program, not by the Python object. So a new lambda with the
-same body compiles nothing, and arrays that it closes over are inputs, just as `args` are.
+A function is traced on every call, because nothing else can tell that what it reads is unchanged.
+Compiled code is looked up by the program, not by the Python object. So a new lambda with the same
+body compiles nothing, and the numbers and arrays that it closes over are inputs, as `args` are.
 """
 
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -15,41 +16,116 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.core import captured, jaxprs
-from jaxopt_bb.core.blackbox import Blackbox, recording_blackboxes
+from jaxopt_bb.core import jaxprs
+from jaxopt_bb.core.blackbox import Blackbox, recording_blackboxes, tracing_for_identity
 from jaxopt_bb.core.bounds import Layout
 from jaxopt_bb.core.cache import Recent
+from jaxopt_bb.core.outline import Outline
 from jaxopt_bb.core.pytrees import is_traced, pytree, static
+
+# What JAX raises where a function calls NumPy or math on a tracer, or branches on one.
+TRACER_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+UNTRACEABLE = (
+    "JAX cannot trace {name}: it calls NumPy or math on its argument, or branches on it in Python. "
+    "Write it with jax.numpy (jnp.where for branches), or wrap it as it is in bb.blackbox(fun) (on "
+    "the command line, add --blackbox)."
+)
 
 
 class Program:
-    """A jaxpr that equals any other of the same computation."""
+    """A computation on arrays, then vectors of finite numbers, and then x."""
 
     def __init__(
-        self, jaxpr: Any, blackboxes: Sequence[Blackbox] = (), is_blackbox: bool = False
+        self,
+        outline: Outline,
+        inputs: Sequence[Any],
+        blackboxes: Sequence[Blackbox],
+        is_blackbox: bool,
+        has_nonfinite_input: bool,
     ) -> None:
-        self.jaxpr = jaxpr
+        self._outline = outline
+        self._inputs = [_shape(value) for value in inputs]
+        self.number_vectors = len(outline.numbers)
         self.blackboxes = blackboxes  # those that it calls
         self.is_blackbox = is_blackbox  # it is nothing else, and so skips a point that is NaN
-        self.digest, self._comparable = jaxprs.fingerprint(jaxpr)
-        self.derivative_mode: str | None = None  # found at first use
+        self.has_nonfinite_input = has_nonfinite_input  # as far as the inputs are known
+        self._key = (outline.key, is_blackbox, has_nonfinite_input, jax.enable_x64.value)
+        self._hash = hash(self._key)
+
+    @functools.cached_property
+    def closed(self) -> Any:
+        """Its jaxpr, closed."""
+        outline, traced = self._outline, self._outline.jaxpr
+        variables = [*traced.constvars, *traced.invars]
+        given, arrays = len(variables) - 1, len(outline.arrays)
+
+        def rebuilt(*values: Array) -> Array:
+            inputs = [
+                jax.new_ref(value) if hasattr(var.aval, "inner_aval") else value
+                for var, value in zip(variables, [*values[:given], values[-1]], strict=True)
+            ]
+            taken_out = values[given:-1]
+            return outline.evaluate(inputs, taken_out[:arrays], taken_out[arrays:])[0]
+
+        return jax.make_jaxpr(rebuilt)(*self._inputs, jaxprs.shape_of(variables[-1]))
+
+    @property
+    def output_size(self) -> int:
+        return self._outline.jaxpr.outvars[0].aval.size
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
-        return frozenset(eqn.primitive.name for eqn in jaxprs.equations(self.jaxpr))
+        return frozenset(eqn.primitive.name for eqn in jaxprs.equations(self._outline.jaxpr))
 
     @functools.cached_property
     def calls_back(self) -> bool:
         """Whether running it calls Python code, which can observe every evaluation."""
         return any("callback" in name for name in self.primitives)
 
+    @functools.cached_property
+    def ignores_x(self) -> bool:
+        return not jaxprs.used_inputs(self._outline.jaxpr)[-1]
+
+    @functools.cached_property
+    def derivative_mode(self) -> str:
+        """ "reverse", "forward" (a `while_loop` allows no other), or "none" for a black box."""
+        is_opaque = any(n == "while" or "callback" in n or "ffi" in n for n in self.primitives)
+        refusals = (ValueError, TypeError) if is_opaque else ()
+        shapes = map(jaxprs.shape_of, jaxprs.open_jaxpr(self.closed)[0].invars)
+        *inputs, x = shapes
+        for mode, jacobian in (("reverse", jax.jacrev), ("forward", jax.jacfwd)):
+            with contextlib.suppress(NotImplementedError, *refusals):
+                jax.eval_shape(jacobian(self, argnums=len(inputs)), *inputs, x)
+                return mode
+        return "none"
+
+    @functools.cached_property
+    def at_rows(self) -> Callable[[Sequence[Array], Array], Array]:
+        """Compiled: its values, given its inputs, at the rows of an array."""
+        return at_rows(self)
+
+    def __call__(self, *inputs: Array) -> Array:
+        return jax.core.eval_jaxpr(*jaxprs.open_jaxpr(self.closed), *inputs)[0]
+
     def __hash__(self) -> int:
-        return hash(self.digest)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Program):
-            return False
-        return self is other or (self._comparable and self.digest == other.digest)
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+
+def at_rows(fun: Callable[..., Array]) -> Callable[[Sequence[Array], Array], Array]:
+    """`fun(*inputs, x)` at one row after another, which needs no more memory than one."""
+    return jax.jit(lambda inputs, rows: jax.lax.map(lambda x: fun(*inputs, x), rows))
+
+
+def _shape(value: Any) -> jax.ShapeDtypeStruct:
+    aval = jax.typeof(value)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
 
 
 @pytree
@@ -57,43 +133,35 @@ class Program:
 class Function:
     """A function of one flat vector, with everything else that it reads held as arrays."""
 
-    consts: tuple[Array, ...]
-    args: tuple[Array, ...]
+    inputs: tuple[Array, ...]
     program: Program = static()
 
     def __call__(self, x: Array) -> Array:
-        return jax.core.eval_jaxpr(self.program.jaxpr, self.consts, *self.args, x)[0]
+        return self.program(*self.inputs, x)
 
     @property
     def derivative_mode(self) -> str:
-        """ "reverse", "forward" (a `while_loop` allows no other), or "none" for a black box."""
-        if self.program.derivative_mode is None:
-            self.program.derivative_mode = _find_derivative_mode(self)
         return self.program.derivative_mode
 
 
-def _find_derivative_mode(function: Function) -> str:
-    jaxpr = function.program.jaxpr
-    names = function.program.primitives
-    if not any(name == "while" or "callback" in name or "ffi" in name for name in names):
-        return "reverse"
-    x = jaxprs.shape_of(jaxpr.invars[-1])
-    for mode, jacobian in (("reverse", jax.jacrev), ("forward", jax.jacfwd)):
-        with contextlib.suppress(ValueError, TypeError, NotImplementedError):
-            jax.eval_shape(lambda f, x, of=jacobian: of(f)(x), function, x)
-            return mode
-    return "none"
+class Trace(NamedTuple):
+    """A function as JAX traced it, by which a checkpoint recognises it, and ready to run."""
+
+    jaxpr: Any
+    inputs: tuple[Any, ...]  # its constants, and the arrays among `args`
+    function: Function
+    again: Callable[[], "Trace"]
+
+    def fingerprint(self) -> str:
+        """A digest of the computation that is the same in every process."""
+        with tracing_for_identity():
+            return jaxprs.fingerprint(
+                (self.again() if self.function.program.blackboxes else self).jaxpr
+            )
 
 
-class _Trace(NamedTuple):
-    program: Program
-    consts: tuple[Array, ...]
-    integers_fixed: bool
-    captured: captured.Snapshot | None
-    bookkeeping: set[captured.Path]  # what the function itself changes, such as a call counter
-
-
-_traces: Recent[_Trace] = Recent(32)
+# An equal program is handed out again, so that what was derived from it is not derived anew.
+_programs: Recent[Program] = Recent(64)
 
 # Converts what the function returned into the one array that the program returns.
 Output = Callable[[Any, np.dtype], Array]
@@ -121,17 +189,24 @@ def _is_input(leaf: Any, integers_fixed: bool) -> bool:
     return isinstance(leaf, jax.Array | float | complex)
 
 
-def _split(leaves: Sequence[Any], integers_fixed: bool) -> tuple[tuple[Any, ...], list[Any]]:
-    """The leaves that are inputs to the program, and those that are baked into it."""
-    inputs = tuple(leaf for leaf in leaves if _is_input(leaf, integers_fixed))
-    return inputs, [leaf for leaf in leaves if not _is_input(leaf, integers_fixed)]
+def _frozen(value: Any) -> Any:
+    """The value as it is now, whatever happens to the user's buffer during the search."""
+    if isinstance(value, jax.Ref):
+        return value[...]
+    return value.copy() if type(value) is np.ndarray else value
+
+
+def _is_nonfinite(value: Any) -> bool:
+    if is_traced(value) or not jnp.issubdtype(jax.typeof(value).dtype, jnp.floating):
+        return False
+    return not np.isfinite(jax.device_get(value)).all()
 
 
 def _make_trace(
     fun: Callable[..., Any], args: Any, layout: Layout, dtype: np.dtype, output: Output, fixed: bool
-) -> _Trace:
+) -> Trace:
     leaves, treedef = jax.tree.flatten(args)
-    inputs, baked = _split(leaves, fixed)
+    arguments = [leaf for leaf in leaves if _is_input(leaf, fixed)]
 
     def flat_function(*values: Array) -> Array:
         supplied = iter(values)
@@ -140,27 +215,17 @@ def _make_trace(
             fun(layout.unflatten(values[-1]), *jax.tree.unflatten(treedef, filled)), dtype
         )
 
-    before = captured.snapshot((fun, baked))
+    x = jax.ShapeDtypeStruct((layout.size,), dtype)
     with recording_blackboxes() as blackboxes:
-        closed = jax.make_jaxpr(flat_function)(*inputs, jax.ShapeDtypeStruct((layout.size,), dtype))
-    after = captured.snapshot((fun, baked))
-    jaxpr, consts = jaxprs.open_jaxpr(closed)
-    program = Program(jaxpr, blackboxes, isinstance(fun, Blackbox))
-    if before is None or after is None or is_traced(consts):
-        return _Trace(program, tuple(consts), fixed, None, set())
-    bookkeeping = captured.changed_paths(before, after)
-    return _Trace(program, tuple(consts), fixed, after, bookkeeping)
-
-
-def _still_valid(old: _Trace, fun: Callable[..., Any], leaves: Sequence[Any]) -> bool:
-    now = captured.snapshot((fun, _split(leaves, old.integers_fixed)[1]))
-    if now is None or old.captured is None:
-        return False
-    return captured.unchanged(old.captured, now, old.bookkeeping)
-
-
-def _signature(leaf: Any) -> Hashable:
-    return jax.typeof(leaf) if _is_input(leaf, integers_fixed=False) else None
+        jaxpr, consts = jaxprs.open_jaxpr(jax.make_jaxpr(flat_function)(*arguments, x))
+    outline, given = Outline.of(jaxpr), tuple(map(_frozen, [*consts, *arguments]))
+    arrays = (*given, *map(_frozen, outline.arrays))
+    inputs = (*arrays, *map(np.array, outline.numbers.values()))
+    is_blackbox, has_nonfinite = isinstance(fun, Blackbox), any(map(_is_nonfinite, arrays))
+    program = Program(outline, inputs, blackboxes, is_blackbox, has_nonfinite)
+    program = _programs.get(program) or _programs.put(program, program)
+    again = functools.partial(_make_trace, fun, args, layout, dtype, output, fixed)
+    return Trace(jaxpr, given, Function(inputs, program), again)
 
 
 def trace(
@@ -170,40 +235,18 @@ def trace(
     dtype: np.dtype,
     output: Output = scalar_output,
     name: str = "fun",
-) -> Function:
-    """`fun(x, *args)` as a `Function` of the flat `x`."""
+) -> Trace:
+    """`fun(x, *args)` as a function of the flat `x`."""
     if not callable(fun):
         raise TypeError(f"{name} must be a function, not {fun!r}.")
-    leaves, treedef = jax.tree.flatten(args)
-    # Each access makes a new bound method; the snapshot tells their objects apart.
-    identity = id(getattr(fun, "__func__", fun))
-    signature = (treedef, *map(_signature, leaves), jax.dtypes.canonicalize_dtype(float))
-    key = (identity, layout, dtype, output, signature)
-    found = _traces.get(key)
-    if found is None or not _still_valid(found, fun, leaves):
-        attempt = functools.partial(_make_trace, fun, args, layout, dtype, output)
-        found = _first_that_traces(attempt, leaves, name)
-        if found.captured is not None:
-            _traces.put(key, found)
-    return Function(found.consts, _split(leaves, found.integers_fixed)[0], found.program)
-
-
-def _first_that_traces(attempt: Callable[[bool], _Trace], leaves: list[Any], name: str) -> _Trace:
+    attempt = functools.partial(_make_trace, fun, args, layout, dtype, output)
     try:
         try:
             return attempt(False)
         except (TypeError, IndexError):
-            if not any(isinstance(leaf, int | np.integer) for leaf in leaves):
+            if not any(isinstance(leaf, int | np.integer) for leaf in jax.tree.leaves(args)):
                 raise
         # An integer in args may set a shape, a range or a branch.
         return attempt(True)
-    except (
-        jax.errors.ConcretizationTypeError,
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-    ) as error:
-        raise TypeError(
-            f"JAX cannot trace {name}: it calls NumPy or math on its argument, or branches on it "
-            "in Python. Write it with jax.numpy (jnp.where for branches), or wrap it as it is in "
-            "bb.blackbox(fun) (on the command line, add --blackbox)."
-        ) from error
+    except TRACER_ERRORS as error:
+        raise TypeError(UNTRACEABLE.format(name=name)) from error

@@ -1,4 +1,4 @@
-"""What the host does between steps: mind the clock and Ctrl-C, save, and report."""
+"""What the host does between steps: mind the clock and signals, save, and report."""
 
 import contextlib
 import math
@@ -39,7 +39,7 @@ class Watch:
         self._blackboxes = {box for f in problem.functions for box in f.program.blackboxes}
         self._checkpoint = None
         if options.checkpoint is not None:
-            self._checkpoint = Checkpoint(options.checkpoint, identify(problem, *options.asked))
+            self._checkpoint = Checkpoint(options.checkpoint, identify(problem, options.call))
         self._display = Display()
         shown = options.progress is True or (options.progress is None and sys.stderr.isatty())
         self._listener = (
@@ -52,12 +52,12 @@ class Watch:
         self._started = math.inf
         self._next_save = _FIRST_SAVE_INTERVAL
         self._next_report = 0 if callable(options.progress) else _SECONDS_BETWEEN_DISPLAYS
-        self._exits = contextlib.ExitStack()
-        self.interrupted = self._dismissed = False
+        self._exits, self._until_saved = contextlib.ExitStack(), contextlib.ExitStack()
+        self.interrupted = self._dismissed = self._terminated = False
 
     @contextlib.contextmanager
     def active(self) -> Iterator["Watch"]:
-        with self._exits:
+        with self._exits, self._until_saved:
             self._exits.callback(self._display.close)
             for box in self._blackboxes:
                 self._exits.enter_context(box.watched(self.should_stop))
@@ -72,6 +72,22 @@ class Watch:
         if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             signal.signal(signal.SIGINT, self._on_interrupt)
             self._exits.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
+        if is_main and self._checkpoint and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
+            signal.signal(signal.SIGTERM, self._on_termination)
+            self._until_saved.callback(self._release_termination)
+
+    def _on_termination(self, *_: Any) -> None:
+        self._terminated = True
+
+    def _release_termination(self) -> None:
+        """A scheduler's SIGTERM was held back for the last save, and now ends the process."""
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        if self._terminated:
+            signal.raise_signal(signal.SIGTERM)
+
+    def save_last(self, solver: Solver, state: Any) -> None:
+        with self._until_saved:
+            self.save(solver, state)
 
     def _on_interrupt(self, *_: Any) -> None:
         if self.interrupted:
@@ -93,7 +109,7 @@ class Watch:
         return next((box.error for box in self._blackboxes if box.error is not None), None)
 
     def _stop_status(self) -> int:
-        if self.interrupted or self._dismissed or self.error is not None:
+        if self.interrupted or self._dismissed or self._terminated or self.error is not None:
             return Status.INTERRUPTED
         return Status.TIME_LIMIT if self.seconds >= (self._options.time_limit or math.inf) else 0
 
@@ -122,9 +138,10 @@ class Watch:
         """The saved search if there is one. Otherwise the new one, which is saved at once."""
         if self._checkpoint is None:
             return solver, state
-        saved = self._checkpoint.load(like=solver.saved(state))
-        if saved is not None:
-            return solver.restored(saved)
+        if (loaded := self._checkpoint.load(like=solver.saved(state))) is not None:
+            saved, version = loaded
+            solver, state = solver.restored(saved)
+            return solver, solver.migrated(self._problem, state) if version == 1 else state
         try:
             if self._options.leads:
                 self._checkpoint.save(solver.saved(state))

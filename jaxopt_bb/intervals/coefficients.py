@@ -7,10 +7,12 @@ outward. So the seed of a derivative is marked, and stays a plain value only whi
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+
 from jaxopt_bb.core import jaxprs
 from jaxopt_bb.intervals import structure
 
-_MOVES = frozenset({"neg", *structure.KEEPING_LANES_LAST, *structure.DATA_OPERANDS})
+_MOVES = structure.MOVES | {"neg"}
 
 
 class Coefficient(NamedTuple):
@@ -29,4 +31,8 @@ def apply_exactly(eqn: Any, operands: list[Any]) -> list[Coefficient] | None:
     name = eqn.primitive.name
     if not (name in _MOVES or (name == "mul" and any(units))):
         return None
-    return [Coefficient(out, all(units)) for out in jaxprs.bind(eqn, list(map(plain, operands)))]
+    outputs = jaxprs.bind(eqn, list(map(plain, operands)))
+    if name == "mul" and not all(units):
+        # A zero says that this entry is not used, even if the other factor is NaN there.
+        outputs = [jnp.where(plain(operands[units.index(True)]) == 0, 0, outputs[0])]
+    return [Coefficient(out, all(units)) for out in outputs]

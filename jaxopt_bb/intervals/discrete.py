@@ -127,4 +127,8 @@ def convert(x: Interval, new_dtype: Any) -> Interval:
         return as_integers(staircase(jnp.trunc, x), new_dtype)
     if new_dtype.itemsize >= x.low.dtype.itemsize:
         return x
-    return converted(converted(x, new_dtype), x.low.dtype)
+    rounded = converted(converted(x, new_dtype), x.low.dtype)
+    if new_dtype.itemsize > 2:
+        return rounded
+    # With so few digits a cast is meant as a staircase, whose slope is not that of x.
+    return rounded._replace(flaw=worst(x.flaw, jnp.full_like(x.low, MAY_JUMP)))

@@ -58,6 +58,25 @@ def _clipped(x: Array, ends: tuple[float, float]) -> Array:
     return smaller(x, ends[1]) if ends[1] < math.inf else x
 
 
+def angle(y: Array, x: Array) -> Array:
+    """atan2(y, x) by our own series, because XLA's is miscompiled for 512-bit vectors."""
+    near, far = smaller(jnp.abs(x), jnp.abs(y)), larger(jnp.abs(x), jnp.abs(y))
+    ratio = jnp.where(near < far, near / far, jnp.sign(far))
+    # Measured from the nearer of an axis and a diagonal, the tangent is at most tan(pi / 8).
+    diagonal = ratio > math.tan(math.pi / 8)
+    tangent = jnp.where(diagonal, (ratio - 1) / (ratio + 1), ratio)
+    # The first Taylor term left out is below a tenth of an ulp.
+    last = 41 if x.dtype.itemsize == 8 else 19
+    series, squared = jnp.zeros_like(tangent), tangent * tangent
+    for power in range(last, 0, -2):
+        series = 1 / power - series * squared
+    found = tangent * series
+    found = jnp.where(diagonal, math.pi / 4 + found, found)
+    found = jnp.where(jnp.abs(y) > jnp.abs(x), math.pi / 2 - found, found)
+    found = jnp.where(x < 0, math.pi - found, found)
+    return jnp.where(y < 0, -found, found)
+
+
 _POSITIVE, _UNIT = (0, math.inf), (-1, 1)
 MONOTONE = {
     rule.name: rule
@@ -74,7 +93,7 @@ MONOTONE = {
         Monotone("logistic", lax.logistic, image=(0, 1)),
         Monotone("asin", lax.asin, _UNIT, root=0),
         Monotone("acos", lax.acos, _UNIT, _POSITIVE, falls=True),
-        Monotone("atan", lax.atan, root=0),
+        Monotone("atan", lambda x: angle(x, jnp.ones_like(x)), root=0),
         Monotone("sinh", lax.sinh, root=0),
         Monotone("tanh", lax.tanh, image=_UNIT, root=0),
         Monotone("asinh", lax.asinh, root=0),
@@ -131,7 +150,7 @@ def tan(x: Interval) -> Interval:
 def atan2(y: Interval, x: Interval) -> Interval:
     # Off the cut along the negative x axis, the extreme angles are at corners.
     cut = (x.low <= 0) & (y.low <= 0) & (y.high >= 0)
-    angles = [jnp.arctan2(a, b) for a in (y.low, y.high) for b in (x.low, x.high)]
+    angles = [angle(a, b) for a in (y.low, y.high) for b in (x.low, x.high)]
     ulps = margin("atan", x.low.dtype)
     low = down(jnp.where(cut, -math.pi, functools.reduce(smaller, angles)), ulps)
     high = up(jnp.where(cut, math.pi, functools.reduce(larger, angles)), ulps)
@@ -147,10 +166,11 @@ def _positive_power(least: Array, most: Array, y: Interval) -> tuple[Array, Arra
 
 
 def power(x: Interval, y: Interval) -> Interval:
-    """A negative base has a power only where the exponent is whole."""
+    """A negative base has a power only where the exponent is whole, or the base is -inf."""
     right = x.high >= 0
-    left = (x.low < 0) & (jnp.floor(y.high) >= y.low)
-    thin = y.low == y.high
+    has_whole = jnp.floor(y.high) >= y.low
+    left = ((x.low < 0) & has_whole) | (x.low == -jnp.inf)
+    thin = (y.low == y.high) & has_whole
     even = thin & (jnp.floor(y.low / 2) == y.low / 2)
     low, high = _positive_power(larger(x.low, 0), larger(x.high, 0), y)
     left_least, left_most = _positive_power(larger(-x.high, 0), larger(-x.low, 0), y)

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.core import jaxprs
-from jaxopt_bb.core.backend import stored
+from jaxopt_bb.core import jaxprs, survey
+from jaxopt_bb.core.backend import fenced, stored
 from jaxopt_bb.core.bounds import Box, flatten_bounds
 from jaxopt_bb.core.cache import Recent
-from jaxopt_bb.core.tracing import Function, Program, trace
-from jaxopt_bb.intervals import arithmetic, rules, separation, structure
+from jaxopt_bb.core.fidelity import hides_tracing_error
+from jaxopt_bb.core.tracing import UNTRACEABLE, Function, Program, at_rows, trace
+from jaxopt_bb.intervals import accepted, arithmetic, separation, structure
 from jaxopt_bb.intervals.coefficients import Coefficient
 from jaxopt_bb.intervals.interpreter import Interpreter
 from jaxopt_bb.intervals.interval import (
@@ -24,6 +25,7 @@ from jaxopt_bb.intervals.interval import (
     UnsupportedError,
     converted,
 )
+from jaxopt_bb.intervals.provenance import Provenance, has_nonfinite_literal
 from jaxopt_bb.intervals.rounding import without_subnormals
 from jaxopt_bb.intervals.simplify import Simplifier
 
@@ -35,17 +37,17 @@ class Enclosure:
     """The interval programs of one function. Boxes are [variable, lane], as two corners."""
 
     def __init__(self, program: Program) -> None:
-        jaxpr = program.jaxpr
+        accepted.check_effects(program.closed)
+        jaxpr, consts = jaxprs.open_jaxpr(program.closed)
         x = jaxpr.invars[-1].aval
-        self._size = x.size
-        self._inputs = [jaxprs.shape_of(var) for var in (*jaxpr.constvars, *jaxpr.invars[:-1])]
+        self._size, self._number_vectors = x.size, program.number_vectors
+        self._inputs = [jaxprs.shape_of(var) for var in jaxpr.invars[:-1]]
         self._separate = x.size if x.size <= _MOST_SEPARATE else 0
         vector, entry = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in (x.shape, ()))
 
         def simplified(inputs: list[Array], x: Array, entries: list[Array]) -> Array:
-            split = len(jaxpr.constvars)
             simplify = Simplifier({id(x): entries} if entries else {})
-            return jnp.asarray(simplify(jaxpr, inputs[:split], *inputs[split:], x)[0])
+            return jnp.asarray(simplify(jaxpr, consts, *inputs, x)[0])
 
         self._simplified = simplified
         self._signature = (self._inputs, vector, [entry] * self._separate)
@@ -55,9 +57,21 @@ class Enclosure:
         is_wide = any(getattr(aval, "dtype", None) == np.float64 for aval in avals)
         self._dtype = np.dtype(np.float64 if is_wide else x.dtype)
         self.work = sum(getattr(aval, "size", 0) for aval in avals)
-        self._nan_matters = any(map(rules.swallows_nan, jaxprs.equations(self._values)))
+        self._provenances: dict[int, Provenance] = {}
+        self._is_careful = (
+            program.has_nonfinite_input
+            or self._provenance(self._values, 0).can_hide_nonfinite
+            or has_nonfinite_literal(self._values)
+        )
         self._check(self._values)
         self.on_one_box = jax.jit(lambda *operands: _on_one_box(*operands))
+        self._at_rows = at_rows(lambda *inputs: simplified(list(inputs[:-1]), inputs[-1], []))
+
+    def _provenance(self, closed: Any, seeds: int) -> Provenance:
+        if id(closed) not in self._provenances:
+            arrays = len(self._inputs) - self._number_vectors
+            self._provenances[id(closed)] = Provenance(closed, seeds, arrays, self._number_vectors)
+        return self._provenances[id(closed)]
 
     def _check(self, closed: Any) -> None:
         # With the usual number of lanes, the rules traced here serve the search too.
@@ -65,15 +79,25 @@ class Enclosure:
         jax.eval_shape(lambda *a: self._run(closed, *a), self._inputs, corner, corner)
 
     def _run(self, closed: Any, inputs: list[Any], lower: Array, upper: Array) -> list[Interval]:
-        interpreter = Interpreter(self._dtype, lower.shape[-1], self._nan_matters)
+        provenance = self._provenance(closed, seeds=len(inputs) - len(self._inputs))
+        interpreter = Interpreter(self._dtype, lower.shape[-1], provenance, self._is_careful)
         x = converted(Interval(lower, upper), self._dtype)
         entries = [Interval(x.low[i], x.high[i]) for i in range(self._separate)]
         outputs = interpreter(closed, *inputs, x, *entries)
-        return [converted(interpreter.lifted(output), lower.dtype) for output in outputs]
+        checked = interpreter.checked(list(map(interpreter.lifted, outputs)))
+        return [converted(output, lower.dtype) for output in checked]
+
+    def surveyed(self, function: Function, lower: Array, upper: Array) -> Array:
+        """The values at the points of a survey. No debugging callback sees them."""
+        return survey.values(function, survey.points(lower, upper), self._at_rows)
+
+    def computed(self, function: Function, x: Array) -> Array:
+        """The value at a point in floating-point arithmetic. No debugging callback sees it."""
+        return self._simplified(list(function.inputs), x, [])
 
     def values(self, function: Function, lower: Array, upper: Array) -> Interval:
         """Holds every value on each box."""
-        return self._run(self._values, [*function.consts, *function.args], lower, upper)[0]
+        return self._run(self._values, list(function.inputs), lower, upper)[0]
 
     def slopes(self, function: Function, lower: Array, upper: Array) -> tuple[Interval, Interval]:
         """The values, and the derivative as [..., variable, lane].
@@ -82,7 +106,7 @@ class Enclosure:
         """
         try:
             closed, seed = self._slopes
-            inputs = [Coefficient(seed), *function.consts, *function.args]
+            inputs = [Coefficient(seed), *function.inputs]
             values, of_vector, *of_entries = self._run(closed, inputs, lower, upper)
         except UnsupportedError:
             values = self.values(function, lower, upper)
@@ -109,7 +133,7 @@ class Enclosure:
                 if weights is None
                 else converted(Interval(weights, weights), self._dtype)
             )
-            inputs = [seed, Coefficient(axes), *function.consts, *function.args]
+            inputs = [seed, Coefficient(axes), *function.inputs]
             values, gradient, hessian = self._run(closed, inputs, lower, upper)
         except UnsupportedError:
             return jnp.bool(False), _anything((self._size, *lower.shape), lower.dtype)
@@ -181,6 +205,11 @@ def budget_for(work: int) -> int:
     return min(max(2_000_000_000 // (work + 1), 100_000), 20_000_000)
 
 
+def working_bytes(work: int, dtype: np.dtype) -> int:
+    """About the memory that bounding one box takes: both ends of each value and of its slope."""
+    return 4 * work * dtype.itemsize
+
+
 def _real_output(value: Any, dtype: np.dtype) -> Array:
     if isinstance(value, tuple | list | dict) or jnp.iscomplexobj(value):
         raise TypeError("fun must return one real scalar or array to be enclosed.")
@@ -188,6 +217,8 @@ def _real_output(value: Any, dtype: np.dtype) -> Array:
 
 
 def _on_one_box(function: Function, lower: Array, upper: Array) -> tuple[Array, Array]:
+    # Under the caller's `jit` these may be constants or sums, which XLA would fold into the rules.
+    function, lower, upper = fenced((function, lower, upper))
     found = enclosure_of(function).values(
         function, *without_subnormals(lower[:, None], upper[:, None])
     )
@@ -213,7 +244,10 @@ def enclose(fun: Callable[..., Any]) -> Callable[..., tuple[Array, Array]]:
 
     def enclosed(lower: Any, upper: Any, *args: Any) -> tuple[Array, Array]:
         low, high, layout = flatten_bounds(Box(lower, upper), finite=False)
-        function = trace(fun, args, layout, low.dtype, _real_output)
+        traced = functools.partial(trace, fun, args, layout, low.dtype, _real_output)
+        function = traced().function
+        if function.program.ignores_x and hides_tracing_error(traced):
+            raise TypeError(UNTRACEABLE.format(name="fun"))
         return enclosure_of(function).on_one_box(function, low, high)
 
     return enclosed

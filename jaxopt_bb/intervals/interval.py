@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.intervals.rounding import narrowed
+from jaxopt_bb.intervals.rounding import narrowed, of_integers
 
 # What may be wrong with a function on a box, each worse than the one before. Undefined means NaN.
 CONTINUOUS, MAY_JUMP, MAY_BE_UNDEFINED, UNDEFINED = 0, 1, 2, 3
@@ -73,20 +73,25 @@ def flaw_where(condition: Array, flaw: int, like: Array) -> Array:
 
 
 def point(value: Any, dtype: np.dtype) -> Interval:
-    """A plain value, the same in every lane, with one object as both ends. It may be NaN."""
-    end = (np if isinstance(value, np.ndarray) else jnp).asarray(value).astype(dtype)[..., None]
+    """A finite plain value, the same in every lane. If it is exact, one object is both ends."""
+    array = (np if isinstance(value, np.ndarray) else jnp).asarray(value)
+    end, whole = array.astype(dtype)[..., None], 2 ** (jnp.finfo(dtype).nmant + 1)
+    if jnp.issubdtype(array.dtype, jnp.integer):
+        is_known = isinstance(array, np.ndarray)
+        if (np.abs(end).max(initial=0) if is_known else jnp.iinfo(array.dtype).max) >= whole:
+            return Interval(*of_integers(jnp.asarray(end), whole))
     return Interval(end, end)
 
 
 def exact(value: Any, dtype: np.dtype) -> Interval:
-    """A plain value as a proper interval."""
+    """Any plain value as a proper interval."""
     known_finite = isinstance(value, np.ndarray) and np.isfinite(value).all()
     if known_finite or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
         return point(value, dtype)
-    return without_nan(point(value, dtype))
+    return _without_nan(point(value, dtype))
 
 
-def without_nan(x: Interval) -> Interval:
+def _without_nan(x: Interval) -> Interval:
     """Restore the rules for the ends: NaN is undefined, and infinity is beyond every number."""
     missing, info = jnp.isnan(x.low), jnp.finfo(x.low.dtype)
     low = jnp.where(missing, -jnp.inf, smaller(x.low, info.max))

@@ -90,6 +90,12 @@ def narrowed(low: Array, high: Array, dtype: np.dtype) -> tuple[Array, Array]:
     return down(low.astype(dtype), 2, low >= 0), up(high.astype(dtype), 2, high <= 0)
 
 
+def of_integers(rounded: Array, whole: int) -> tuple[Array, Array]:
+    """Ends for integers that were rounded to floats, which is exact below `whole`."""
+    is_exact = jnp.abs(rounded) < float(whole)
+    return jnp.where(is_exact, rounded, down(rounded)), jnp.where(is_exact, rounded, up(rounded))
+
+
 def without_subnormals(low: Array, high: Array) -> tuple[Array, Array]:
     """Move subnormal ends outward. XLA reads them as zero, so only their bits can show them."""
     tiny = jnp.finfo(low.dtype).tiny

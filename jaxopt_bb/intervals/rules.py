@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_bb.intervals import arithmetic, discrete, elementary, structure
-from jaxopt_bb.intervals.interval import Interval, UnsupportedError, exact, point
+from jaxopt_bb.intervals import accepted, arithmetic, discrete, elementary, structure
+from jaxopt_bb.intervals.interval import Interval, UnsupportedError
 
 
 def _not_equal(x: Interval, y: Interval) -> Interval:
@@ -92,23 +92,10 @@ WITH_PARAMETERS: dict[str, Callable[..., Any]] = {
         for name in ("scatter", "scatter-add", "scatter-min", "scatter-max")
     },
 }
-_NAN_PROOF = frozenset({"add", "add_any", "sub", "mul"})  # rounding clears their NaN ends
-_NAN_SWALLOWING = frozenset(
-    {"lt", "le", "gt", "ge", "eq", "ne", "is_finite", "pow", "sort", "select_n"}
-)
-_BITWISE = frozenset({"not", "and", "or", "xor", "reduce_or", "reduce_and"})
 
 
 def is_elementwise(name: str) -> bool:
     return name in ELEMENTWISE or name in ("integer_pow", "convert_element_type")
-
-
-def swallows_nan(eqn: Any) -> bool:
-    """Whether the equation can make a number of a NaN."""
-    if eqn.primitive.name == "convert_element_type":
-        is_float = [jnp.issubdtype(v.aval.dtype, jnp.floating) for v in (*eqn.invars, *eqn.outvars)]
-        return is_float == [True, False]
-    return eqn.primitive.name in _NAN_SWALLOWING
 
 
 def _index_positions(name: str, count: int) -> range:
@@ -139,44 +126,32 @@ def _shortcut(name: str, operands: Sequence[Any]) -> Interval | None:
     return None
 
 
-def _check_types(eqn: Any) -> None:
-    name, dtype = eqn.primitive.name, eqn.outvars[0].aval.dtype
-    if jnp.issubdtype(dtype, jnp.complexfloating):
-        raise UnsupportedError(f"complex numbers (in '{name}')")
-    if jnp.issubdtype(dtype, jnp.integer) and (name in _BITWISE or name == "div"):
-        raise UnsupportedError(f"the primitive '{name}' on integers")
-    if name == "sort" and len(eqn.invars) > 1:
-        raise UnsupportedError("the primitive 'sort' with a payload, as in argsort")
+def lifted_operands(
+    eqn: Any, operands: Sequence[Any], lift: Callable[[Any, Any], Interval]
+) -> list[Any]:
+    """The operands, with `lift(atom, value)` for each plain one that is no index.
 
-
-def apply(eqn: Any, operands: Sequence[Any], dtype: np.dtype, nan_matters: bool) -> list[Interval]:
-    """The enclosures of the outputs of an equation, some of whose operands are intervals.
-
-    Unless `nan_matters`, nothing later can turn a NaN back into a number, so a plain operand that
-    is NaN need not be noticed: any enclosure of the result is true.
+    Raises `UnsupportedError` unless a rule covers the equation.
     """
-    name, params = eqn.primitive.name, eqn.params
-    tables = (ELEMENTWISE, WITH_PARAMETERS, structure.KEEPING_LANES_LAST, structure.DATA_OPERANDS)
-    if not any(name in table for table in tables):
+    name = eqn.primitive.name
+    if not any(name in table for table in (ELEMENTWISE, WITH_PARAMETERS, structure.MOVES)):
         raise UnsupportedError(
             "while_loop (the primitive 'while')" if name == "while" else f"the primitive '{name}'"
         )
-    _check_types(eqn)
+    if (objection := accepted.objection(eqn)) is not None:
+        raise UnsupportedError(objection)
     indices = _index_positions(name, len(operands))
     if any(isinstance(operands[i], Interval) for i in indices):
         raise UnsupportedError(f"the primitive '{name}' with an index that depends on x")
-
-    def lift(value: Any) -> Interval:
-        if nan_matters or isinstance(value, np.ndarray):
-            return exact(value, dtype)
-        return (
-            point(value, dtype) if name in _NAN_PROOF else exact(value, dtype)._replace(flaw=None)
-        )
-
-    lifted = [
-        value if i in indices or isinstance(value, Interval) else lift(value)
+    return [
+        value if i in indices or isinstance(value, Interval) else lift(eqn.invars[i], value)
         for i, value in enumerate(operands)
     ]
+
+
+def apply(eqn: Any, operands: Sequence[Any], lifted: Sequence[Any]) -> list[Interval]:
+    """The enclosures of the outputs of an equation, given its operands, plain and lifted."""
+    name, params = eqn.primitive.name, eqn.params
     if name in ELEMENTWISE:
         # Through `jit` a point's two ends would no longer be one object.
         is_point = name == "mul" and any(x.low is x.high for x in lifted)
@@ -190,7 +165,8 @@ def apply(eqn: Any, operands: Sequence[Any], dtype: np.dtype, nan_matters: bool)
             functools.partial(structure.KEEPING_LANES_LAST[name], **params), lifted
         )
     else:
-        data, rest = lifted[: indices.start], lifted[indices.start :]
+        count = structure.DATA_OPERANDS[name]
+        data, rest = lifted[:count], lifted[count:]
         move = structure.over_lanes(lambda *ends: eqn.primitive.bind(*ends, *rest, **params))
         results = structure.moved(move, data)
     results = [results] if isinstance(results, Interval) else list(results)

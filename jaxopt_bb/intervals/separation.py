@@ -14,7 +14,6 @@ import numpy as np
 
 from jaxopt_bb.core import jaxprs
 from jaxopt_bb.intervals import rules
-from jaxopt_bb.intervals.simplify import called_jaxpr
 
 _LINEAR = frozenset({"add", "add_any", "sub", "neg"})
 
@@ -97,7 +96,7 @@ class _Ties:
 
     def _apply(self, eqn: Any, operands: list[Any]) -> list[np.ndarray]:
         masks = self._masks(eqn.invars, operands)
-        if (inner := called_jaxpr(eqn)) is not None:
+        if (inner := jaxprs.called_jaxpr(eqn)) is not None:
             return self.through(inner, masks)
         varies = [bool(mask.any()) for mask in masks]
         if not any(varies):

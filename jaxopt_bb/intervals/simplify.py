@@ -2,7 +2,7 @@
 
 The result computes the same real function. Calls are inlined, repeated subexpressions are shared
 (so that x * x becomes a square), and custom derivatives and `stop_gradient` are dropped, because a
-proof needs the true derivative.
+proof needs the true derivative. Effects are dropped too, once `accepted` has found them harmless.
 """
 
 import functools
@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_bb.core import jaxprs
+from jaxopt_bb.intervals import accepted, indexing
 
 _IDENTITIES = frozenset(
     {
@@ -28,21 +29,8 @@ _IDENTITIES = frozenset(
         "sharding_constraint",
     }
 )
-_CALLS = frozenset(
-    {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "custom_vmap_call"}
-    | {"custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr"}
-)
 # Up to this size, comparing all pairs finds the one entry that a maximum depends on.
 _PAIRWISE = 32
-
-
-def called_jaxpr(eqn: Any) -> Any:
-    """The jaxpr that the equation merely calls; None for any other equation."""
-    if eqn.primitive.name not in _CALLS:
-        return None
-    return next(
-        eqn.params[k] for k in ("jaxpr", "call_jaxpr", "fun_jaxpr", "call") if k in eqn.params
-    )
 
 
 # JAX differentiates a maximum by comparing it with each operand, which intervals cannot decide.
@@ -152,7 +140,7 @@ class Simplifier:
         return self(*jaxprs.open_jaxpr(closed), *args)
 
     def _shared(self, eqn: Any, operands: list[Any]) -> Sequence[Any]:
-        if (inner := called_jaxpr(eqn)) is not None:
+        if (inner := jaxprs.called_jaxpr(eqn)) is not None:
             return self._call(inner, *operands)
         if eqn.primitive.name in _IDENTITIES:
             return operands
@@ -168,6 +156,8 @@ class Simplifier:
 
     def _simplified(self, eqn: Any, operands: list[Any]) -> Sequence[Any]:
         name, params, out = eqn.primitive.name, eqn.params, eqn.outvars[0].aval
+        if accepted.objection(eqn) is not None:
+            return jaxprs.bind(eqn, operands)  # The interpreter refuses it if it depends on x.
         entries = self._entries.get(id(operands[0])) if operands else None
         if entries is not None and name == "unstack":
             return entries
@@ -181,7 +171,11 @@ class Simplifier:
             outcomes = [self._call(branch, *operands[1:]) for branch in params["branches"]]
             return [lax.select_n(operands[0], *cases) for cases in zip(*outcomes, strict=True)]
         if name == "scan":
-            return _scan(eqn, operands)
+            return jaxprs.rescan(eqn, operands, _simplified_call)
+        if name == "gather":
+            return [indexing.gather(*operands, **params)]
+        if name in ("scatter", "scatter-add", "scatter-min", "scatter-max"):
+            return [_scatter(name, operands, params)]
         if name == "clamp" and not jnp.issubdtype(out.dtype, jnp.floating):
             return [jnp.minimum(jnp.maximum(operands[1], operands[0]), operands[2])]
         if name in _REWRITES and jnp.issubdtype(out.dtype, jnp.floating):
@@ -189,12 +183,22 @@ class Simplifier:
         return jaxprs.bind(eqn, operands)
 
 
-def _scan(eqn: Any, operands: list[Any]) -> list[Any]:
-    consts, carry, sliced = jaxprs.scan_operands(eqn, operands)
+def _simplified_call(closed: Any, *args: Any) -> list[Any]:
+    # Values of one trace cannot be shared with another, so this starts afresh.
+    return Simplifier()(*jaxprs.open_jaxpr(closed), *args)
 
-    def body(carry: list[Any], slices: list[Any]) -> tuple[list[Any], list[Any]]:
-        outputs = Simplifier()._call(eqn.params["jaxpr"], *consts, *carry, *slices)
-        return outputs[: len(carry)], outputs[len(carry) :]
 
-    carry, stacked = lax.scan(body, carry, sliced, eqn.params["length"], eqn.params["reverse"])
-    return [*carry, *stacked]
+def _scatter(name: str, operands: list[Any], params: dict[str, Any]) -> Array:
+    if operands[0].size == 0 or operands[2].size == 0:
+        return operands[0]
+    scatter, function = (
+        indexing.Scatter(*map(jnp.asarray, operands), **params),
+        params["update_jaxpr"],
+    )
+    if name == "scatter-add":
+        return scatter.added()
+    if name != "scatter":
+        return scatter.extreme(name.removeprefix("scatter-"))
+    if function is None:
+        return scatter.assigned()
+    return scatter.applied(lambda *pair: _simplified_call(function, *pair)[0])

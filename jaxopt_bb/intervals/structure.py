@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_bb.intervals import arithmetic
-from jaxopt_bb.intervals.interval import MAY_BE_UNDEFINED, MAY_JUMP, Interval, without_nan
+from jaxopt_bb.intervals.interval import MAY_BE_UNDEFINED, MAY_JUMP, Interval
 
 
 def in_lanes(x: Interval, lanes: int) -> Interval:
@@ -60,18 +60,12 @@ DATA_OPERANDS = {
     **dict.fromkeys(("slice", "rev", "split", "tile", "dynamic_slice"), 1),
     **dict.fromkeys(("pad", "dynamic_update_slice"), 2),
 }
+MOVES = frozenset({*KEEPING_LANES_LAST, *DATA_OPERANDS})
 
 
 def gather(x: Interval, indices: Array, **params: Any) -> Interval:
-    def pick(fill_value: Any) -> Callable[[Array], Array]:
-        return over_lanes(
-            lambda end: lax.gather_p.bind(end, indices, **{**params, "fill_value": fill_value})
-        )
-
-    fill = params["fill_value"]
-    ends = pick(fill if fill is None else float(fill))
-    picked = Interval(ends(x.low), ends(x.high), None if x.flaw is None else pick(0)(x.flaws))
-    return without_nan(picked) if params["mode"] == lax.GatherScatterMode.FILL_OR_DROP else picked
+    """With indices that are clamped; `indexing` rewrites the others."""
+    return moved(over_lanes(lambda end: lax.gather_p.bind(end, indices, **params)), [x])
 
 
 def scatter(kind: str, x: Interval, indices: Array, updates: Interval, **params: Any) -> Interval:

@@ -51,7 +51,9 @@ def sample(problem: Problem, points: Array, live: Array, tally: Tally) -> tuple[
             at_x = constraints(x)
             slack = jnp.where(constraints.lower == constraints.upper, _EQUALITY_SLACK, 0)
             missed = jnp.maximum(jnp.abs(constraints.excess(at_x)) - slack.astype(x.dtype), 0)
-            return candidate(jnp.square(missed).sum()), constraints.hold(at_x)
+            return candidate(jnp.square(missed).sum()), constraints.hold(
+                at_x, constraints.tolerance
+            )
 
         theta, feasible = problem.map_live(judge, live, points, (theta + jnp.inf, live & False))
         offered = jnp.where(feasible, values, jnp.inf)

@@ -25,7 +25,7 @@ def total(terms: Array) -> Array:
 
 
 def streamlined(function: Callable[[Array], T], x: Array) -> T:
-    """`function(x)` with its sums folded and each costly value computed once. Effects are lost."""
+    """`function(x)` with its sums folded and each costly value computed once."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     computed: dict[Any, Any] = {}
 
@@ -41,5 +41,5 @@ def streamlined(function: Callable[[Array], T], x: Array) -> T:
             computed[key] = backend.staged(jaxprs.bind, eqn, operands), operands
         return computed[key][0]
 
-    outputs = jaxprs.interpret(*jaxprs.open_jaxpr(closed), [x], apply)
+    outputs = jaxprs.interpret(*jaxprs.open_jaxpr(closed), [x], apply, effects=True)
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

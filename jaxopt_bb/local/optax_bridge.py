@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_bb.core import jaxprs
 from jaxopt_bb.core.bounds import Layout
 from jaxopt_bb.core.checks import check_choice, check_count
 from jaxopt_bb.core.status import Status, first_status
@@ -46,6 +47,14 @@ class Optax(LocalMethod):
     def _start(self, x: Array, layout: Layout) -> Walk:
         state = self.optimizer.init(layout.unflatten(x))
         return Walk.at(x, _Stepping(x, jax.tree.map(jnp.asarray, state)))
+
+    def _identity(self, x: Array, layout: Layout) -> Any:
+        def first_step(x: Array, value: Array, gradient: Array) -> Walk:
+            sample = Sample(x, value, gradient, jnp.sum, layout)
+            return self._tell(None, Stopping(0.0, 0.0, 1), self._start(x, layout), sample)
+
+        jaxpr, consts = jaxprs.open_jaxpr(jax.make_jaxpr(first_step)(x, x[0], x))
+        return jaxprs.fingerprint(jaxpr), consts
 
     def _trial(self, region: Region | None, walk: Walk) -> Array:
         return walk.own.next_x

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_bb.core import backend
-from jaxopt_bb.core.constraints import Constraints, feasibility_tolerance
+from jaxopt_bb.core.constraints import Constraints
 from jaxopt_bb.core.derivatives import evaluations_per_gradient, value_and_jacobian, with_derivative
 from jaxopt_bb.core.problem import Problem, candidate, count_dtype
 from jaxopt_bb.core.pytrees import pytree, select, static
@@ -29,7 +29,7 @@ _FIRST_PENALTY = 100.0
 class Penalty(NamedTuple):
     multipliers: Array
     weights: Array  # zero until the first evaluation shows the scales
-    missed: Array  # by how much the last round ended infeasible or slack
+    missed: Array  # by how many tolerances the last round ended infeasible or slack
     rounds: Array
     x: Array  # the last point evaluated, its objective, and whether it is feasible
     fun: Array
@@ -72,6 +72,7 @@ class Runner:
     stopping: Stopping
     method: LocalMethod = static()
     derivative_mode: str = static()
+    stride: Array | None = None  # lengthens the objective's finite differences
 
     def step_cost(self, problem: Problem) -> int:
         """The most evaluations that one step makes."""
@@ -87,8 +88,8 @@ class Runner:
 
     def _evaluate(self, problem: Problem, x: Array) -> tuple[Array, Array]:
         def both(x: Array) -> tuple[Array, Array]:
-            mode = self.derivative_mode
-            return value_and_jacobian(problem.objective, mode, x, problem.lower, problem.upper)
+            mode, box = self.derivative_mode, (problem.lower, problem.upper)
+            return value_and_jacobian(problem.objective, mode, x, *box, self.stride)
 
         if x.size > LONG and backend.on_cpu() and not problem.objective.program.calls_back:
             return backend.staged(streamlined, both, x)
@@ -98,7 +99,7 @@ class Runner:
         box = (problem.lower, problem.upper)
         x = self.method._trial(self.region, run.walk)
         value, gradient = self._evaluate(problem, x)
-        fun = with_derivative(problem.objective, self.derivative_mode, *box)
+        fun = with_derivative(problem.objective, self.derivative_mode, *box, self.stride)
         sample = Sample(x, candidate(value), gradient, fun, problem.layout)
         if problem.constraints is None:
             walk, penalty = self.method._tell(self.region, self.stopping, run.walk, sample), None
@@ -133,9 +134,13 @@ class Runner:
         )
         walk = self.method._tell(self.region, self.stopping, run.walk, augmented)
 
-        ended, feasible = walk.status != RUNNING, constraints.hold(values)
-        missed = (jnp.abs(forces - penalty.multipliers) / weights).max()
-        settled = feasible & (missed <= feasibility_tolerance(values.dtype))
+        tolerance = constraints.tolerance_at(sample.x, jacobian, problem.width)
+        ended, feasible = walk.status != RUNNING, constraints.hold(values, tolerance)
+        # In tolerances, so that constraints in different units can be compared.
+        misses = jnp.abs(forces - penalty.multipliers) / weights
+        aim = jnp.minimum(tolerance, constraints.default_at(sample.x, jacobian, problem.width))
+        missed = jnp.where(misses > 0, misses / aim, 0).max()
+        settled = feasible & (missed <= 1)
         again = ended & ~settled & (penalty.rounds < _MOST_ROUNDS) & jnp.isfinite(augmented.value)
         weights = jnp.where(again & (missed > penalty.missed / 20), 10 * weights, weights)
         penalty = Penalty(

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_bb.core.bounds import typical_size
 from jaxopt_bb.core.problem import Problem, as_count, as_scalar
 from jaxopt_bb.core.pytrees import namespace, pytree
 from jaxopt_bb.core.result import Result
 from jaxopt_bb.core.solver import Solver
 from jaxopt_bb.core.status import Status
-from jaxopt_bb.local.runs import Run, Runner
+from jaxopt_bb.local.runs import Runner
 from jaxopt_bb.local.walk import LocalMethod, Region, Stopping
 
 
@@ -38,8 +39,7 @@ class LocalSolver(Solver):
         if bounded:
             xp = namespace((x0, problem.width))
             x0 = xp.clip(x0, problem.lower, problem.upper)
-            # Bounds and start together suggest each variable's size; either alone can mislead.
-            scale = xp.minimum(problem.width, xp.maximum(xp.abs(x0), 1))
+            scale = typical_size(x0, problem.width)
             region = Region(problem.lower, problem.upper, xp.where(scale > 0, scale, 1))
         if gtol is None:
             gtol = 1e-6 if problem.dtype == np.float64 else 1e-3
@@ -54,16 +54,16 @@ class LocalSolver(Solver):
             usable.all() & (self.runner.stopping.gtol >= 0) & (self.runner.stopping.max_steps > 0)
         )
 
-    def init(self, problem: Problem) -> Run:
+    def init(self, problem: Problem) -> Any:
         return self.runner.start(problem, self.x0)
 
-    def step(self, problem: Problem, state: Run) -> Run:
+    def step(self, problem: Problem, state: Any) -> Any:
         return self.runner.step(problem, state)
 
-    def done(self, problem: Problem, state: Run) -> Array:
+    def done(self, problem: Problem, state: Any) -> Array:
         return ~state.running
 
-    def result(self, problem: Problem, state: Run) -> Result:
+    def result(self, problem: Problem, state: Any) -> Result:
         walk = state.walk
         status = jnp.where(state.running, jnp.int32(Status.MAX_STEPS), walk.status)
         return dataclasses.replace(state.tally.result(problem, status), nls=walk.nls)

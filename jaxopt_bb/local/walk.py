@@ -89,6 +89,10 @@ class LocalMethod(abc.ABC):
     ) -> Walk:
         """The search after the evaluation of its trial point."""
 
+    def _identity(self, x: Array, layout: Layout) -> Any:
+        """Text and arrays by which a checkpoint tells apart settings that print alike."""
+        return ()
+
     def _most_inner_evals(self) -> int:
         """How often one step may call `Sample.fun`."""
         return 0

@@ -77,6 +77,7 @@ class Multistart(Method):
             request.random_key(),
             radius,
             as_count("starts", starts),
+            request.start,
             lanes=4
             if problem.calls_back
             else backend.batch_size(256 if problem.size <= 16 else 64),
@@ -102,6 +103,7 @@ class MultistartSolver(Solver):
     key: Array
     radius: Array
     least_starts: Array
+    given_starts: Array | None  # as columns; if there are any, no others are tried
     lanes: int = static()
     max_minima: int | None = static()
     only_global: bool = static()
@@ -119,6 +121,8 @@ class MultistartSolver(Solver):
         return Sampling(runs, checks, suspect, archive, tally, tally.nit)
 
     def _wanted(self, state: Sampling) -> Array:
+        if self.given_starts is not None:
+            return jnp.full_like(state.last_news, self.given_starts.shape[1])
         return jnp.maximum(self.least_starts, _PATIENCE * state.last_news)
 
     def _harvest(self, state: Sampling) -> tuple[Sampling, Array]:
@@ -150,14 +154,19 @@ class MultistartSolver(Solver):
         )
         return state, again
 
+    def _starts(self, problem: Problem, number: Array) -> Array:
+        if self.given_starts is not None:
+            return jnp.take(self.given_starts, number, axis=1, mode="clip")
+        unit = sobol(self.key, number, problem.size, problem.dtype)
+        return problem.from_unit(jnp.maximum(unit * (1 + 2 * _OVERHANG) - _OVERHANG, 0))
+
     def step(self, problem: Problem, state: Sampling) -> Sampling:
         usable = affordable_lanes(problem, self.runner, problem.max_evals // 4, self.lanes)
         state, to_check = self._harvest(state)
         idle = ~state.runs.running & ~to_check & usable
         number = state.tally.nit + jnp.cumsum(idle, dtype=state.tally.nit.dtype) - 1
         begins = idle & (number < self._wanted(state))
-        unit = sobol(self.key, number, problem.size, problem.dtype)
-        starts = problem.from_unit(jnp.maximum(unit * (1 + 2 * _OVERHANG) - _OVERHANG, 0))
+        starts = self._starts(problem, number)
         nudged = beside(
             problem, state.suspect.x, self.radius, jnp.where(state.checks_begun == 1, 1, -1)
         )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_bb.core import memory
 from jaxopt_bb.core.archive import Archive, Finds
 from jaxopt_bb.core.checks import check_count, check_number
 from jaxopt_bb.core.derivatives import evaluations_per_gradient, value_and_jacobian
@@ -61,12 +62,17 @@ class StoGO(Method):
         check_count("capacity", self.capacity)
 
     def _plan(self, problem: Problem, request: Request) -> tuple[Solver, int]:
+        capacity = self.capacity
+        if capacity == StoGO.capacity:
+            # Two corners, a stationary point, and a few numbers about them.
+            one_box = (3 * problem.size + 4) * problem.dtype.itemsize
+            capacity = memory.records_that_fit(capacity, one_box, request.memory_limit)
         solver = StoGOSolver(
             runner_for(problem, None),
             request.random_key(),
             as_scalar(self.cluster_radius, problem.dtype),
             as_count("rounds", self.rounds),
-            dataclasses.replace(self, cluster_radius=1.0, rounds=1),
+            dataclasses.replace(self, cluster_radius=1.0, rounds=1, capacity=capacity),
             request.max_minima,
             request.only_global,
         )

@@ -57,7 +57,7 @@ def test_lanes_in_lockstep_as_on_a_gpu(as_on_a_gpu):
 
 
 def test_batches_shrink_to_fit_the_memory(as_on_a_gpu, monkeypatch):
-    monkeypatch.setattr(backend, "_memory", lambda: 2**30)
+    monkeypatch.setattr(backend, "device_memory", lambda: 2**30)
     assert backend.batch_size(512, bytes_per_lane=2**15) == 2**12
 
 

@@ -14,20 +14,15 @@ SHIFT = 1.0
 
 
 def traced(fun, *args):
-    return trace(fun, args, LAYOUT, X.dtype)
+    return trace(fun, args, LAYOUT, X.dtype).function
 
 
-def test_a_function_is_traced_once_for_all_values_of_its_arguments():
-    calls = []
-
+def test_new_values_of_arguments_give_the_same_program():
     def fun(x, scale, table):
-        calls.append(x)
         return scale * x[0] + table["offset"]
 
-    assert traced(fun, 2.0, {"offset": 1})(X) == 3
-    calls.clear()
-    assert traced(fun, 5.0, {"offset": 2})(X) == 7
-    assert calls == []
+    first, second = traced(fun, 2.0, {"offset": 1}), traced(fun, 5.0, {"offset": 2})
+    assert first.program is second.program and (first(X), second(X)) == (3, 7)
 
 
 def test_a_changed_global_is_noticed(monkeypatch):
@@ -64,7 +59,7 @@ def test_equal_computations_are_one_program_and_others_are_not():
     first, second = traced(closure(np.zeros(2), 2)), traced(closure(np.ones(2), 2))
     assert first.program == second.program and (first(X), second(X)) == (5, 1)
     assert first.program != traced(closure(np.zeros(2), 4)).program
-    assert traced(lambda x: x[0] + 1e-30).program != traced(lambda x: x[0] + 2e-30).program
+    assert [traced(lambda x, k=k: x[0] * k)(X) for k in (1e-30, 2e-30)] == [1e-30, 2e-30]
 
 
 def test_programs_with_python_code_inside_are_never_confused():
