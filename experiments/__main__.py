@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from experiments import everything
+from experiments import everything, fuzz
 from experiments.tables import show
 from jaxopt_bb.core.options import find_devices
 
@@ -23,6 +23,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         command.add_argument("--fresh", action="store_true", help="run finished cells again")
         command.add_argument("--device", help="cpu, gpu or tpu")
         module.add_arguments(command)
+    summary = (fuzz.__doc__ or "").partition("\n")[0]
+    command = commands.add_parser("fuzz", help=summary, description=fuzz.__doc__)
+    command.add_argument("--device", help="cpu, gpu or tpu")
+    fuzz.add_arguments(command)
     options = parser.parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     if options.device is not None:
@@ -30,7 +34,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             jax.config.update("jax_default_device", find_devices(options.device)[0])
         except ValueError as error:
             parser.error(str(error))
-    show(options.run(options), markdown=options.markdown, folder=options.out)
+    if options.experiment != "fuzz":
+        show(options.run(options), markdown=options.markdown, folder=options.out)
+    elif fuzz.run(options):
+        parser.exit(1)
 
 
 if __name__ == "__main__":

@@ -47,6 +47,7 @@ METHODS: dict[str, Callable[[], Method]] = {
     "multistart": Multistart,
 }
 LOCAL_METHODS: dict[str, Callable[[], LocalMethod]] = {"cg": CG}
+MAX_MINIMA = 1024
 
 
 def _settings(method: Any, kind: type, named: Mapping[str, Callable[[], T]]) -> T:
@@ -93,7 +94,8 @@ def make_problem(fun: Any, bounds: Any, args: Any = (), constraints: Any = ()) -
     return traced_problem(fun, bounds, args, constraints, None)[0]
 
 
-def _check_tolerances(tol: Any, rtol: Any) -> None:
+def check_tolerances(tol: Any, rtol: Any) -> None:
+    """Raise unless the two allow some gap."""
     if rtol is not None:
         check_number("rtol", rtol, allow_zero=True)
     if tol is not None:
@@ -122,7 +124,7 @@ def _plan_default(problem: Problem, request: Request) -> tuple[Solver, int]:
         return IntervalBB()._plan(problem, request)
     except UnsupportedError as error:
         solver, budget = Multistart()._plan(problem, request)
-        if is_blackbox:
+        if any(function.program.blackboxes for function in problem.functions):
             return solver, budget
         cause = f"No interval rule covers {error.operation}."
         return dataclasses.replace(solver, stands_in=cause), budget  # type: ignore[type-var]
@@ -214,7 +216,7 @@ def minimize(
     >>> round(float(result.fun), 3), bool(result.certified)
     (-0.776, True)
     """
-    _check_tolerances(tol, rtol)
+    check_tolerances(tol, rtol)
     traced = traced_problem(fun, bounds, args, constraints, feasibility_tol)
     options = RunOptions.checked(devices, checkpoint, progress, time_limit, memory_limit)
     return search(traced, method, Request(tol, as_key(key), rtol=rtol), max_evals, options)
@@ -228,7 +230,7 @@ def find_minima(
     constraints: Any = (),
     method: Method | str | None = None,
     only_global: bool = False,
-    max_minima: int = 1024,
+    max_minima: int = MAX_MINIMA,
     tol: Any = None,
     rtol: Any = None,
     feasibility_tol: Any = None,
@@ -257,7 +259,7 @@ def find_minima(
     [-1.03, 0.97]
     """
     check_count("max_minima", max_minima)
-    _check_tolerances(tol, rtol)
+    check_tolerances(tol, rtol)
     traced = traced_problem(fun, bounds, args, constraints, feasibility_tol)
     request = Request(tol, as_key(key), max_minima, bool(only_global), rtol)
     options = RunOptions.checked(devices, checkpoint, progress, time_limit, memory_limit)

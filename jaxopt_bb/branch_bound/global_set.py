@@ -103,8 +103,8 @@ class GlobalSetSolver(IntervalSolver):
         boxes, archive, sizes = found.boxes, state.notes.archive, _RESOLUTIONS[problem.dtype]
         size, (rounding, stuck) = _size_at(problem, found.centre), self.limits(found)
         side = jnp.where(boxes.urge == 0, 0, (boxes.high - boxes.low) / size).max(axis=0)
-        fine = sizes.fine if problem.constraints is None else sizes.coarse
-        fine = jnp.maximum(fine, _extents(problem, archive.entries).max() / _BOXES_PER_ENTRY)
+        finest = sizes.fine if problem.constraints is None else sizes.coarse
+        fine = jnp.maximum(finest, _extents(problem, archive.entries).max() / _BOXES_PER_ENTRY)
         small = (side <= fine) | (rounding & (side <= sizes.coarse))
         tight = (doubts(values, found.at_centre, self.tol) == VERIFIED) & (
             found.at_centre.high - boxes.bound <= self.tol.at(state.tally.fun)

@@ -38,12 +38,16 @@ def _call(options: argparse.Namespace) -> tuple[list[str], dict[str, Any]]:
         "bounds": list(ranges.values()),
         "constraints": [read_constraint(text, names) for text in options.constraint],
         "method": options.method,
+        "tol": options.tol,
+        "rtol": options.rtol,
+        "feasibility_tol": options.feasibility_tol,
         "max_evals": options.max_evals,
         "key": jax.random.key(options.seed),
         "devices": devices or None,
         "checkpoint": options.checkpoint,
         "progress": options.progress,
         "time_limit": options.time_limit,
+        "memory_limit": options.memory_limit,
     }
 
 
@@ -118,7 +122,6 @@ def _finish(options: argparse.Namespace, described: dict[str, Any], show: Any) -
 
 def minimize(options: argparse.Namespace) -> bool:
     names, call = _call(options)
-    call["tol"] = options.tol
     if options.lipschitz is not None or options.edge_rule is not None:
         if options.method not in (None, "simplicial"):
             raise ValueError("--lipschitz and --edge-rule belong to --method simplicial.")

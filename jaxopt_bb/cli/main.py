@@ -8,14 +8,13 @@ import re
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import NoReturn
 
 import jax
 
-from jaxopt_bb.api import METHODS
+from jaxopt_bb.api import MAX_MINIMA, METHODS
 from jaxopt_bb.branch_bound.edge_rules import EDGE_RULES
-from jaxopt_bb.cli import commands
+from jaxopt_bb.cli import commands, compilation_cache
 from jaxopt_bb.cli.formula import parse_number
 from jaxopt_bb.core.driver import COMPILER_THREAD
 
@@ -36,8 +35,12 @@ def _add_problem_arguments(command: argparse.ArgumentParser) -> None:
     add("--constraint", action="append", default=[], help="such as 'x + y <= 1'; may be repeated")
     add("--blackbox", action="store_true", help="the Python function is not written in JAX")
     add("--method", type=str.lower, choices=METHODS)
+    add("--tol", type=_number, help="the gap to prove")
+    add("--rtol", type=_number, help="the gap to prove, as a share of the value")
+    add("--feasibility-tol", type=_number, help="by how much a point may miss a constraint")
     add("--max-evals", type=_number, help="a cap on evaluations")
     add("--time-limit", type=_number, metavar="SECONDS")
+    add("--memory-limit", type=_number, metavar="BYTES", help="such as 8e9")
     add("--seed", type=int, default=0, help="for the randomized methods")
     add("--checkpoint", metavar="FILE", help="save the search there, and resume from it")
     add("--progress", action=argparse.BooleanOptionalAction, help="by default only at a terminal")
@@ -60,7 +63,6 @@ def _parser() -> argparse.ArgumentParser:
 
     minimize = command("minimize", commands.minimize, "find the global minimum over a box")
     _add_problem_arguments(minimize)
-    minimize.add_argument("--tol", type=_number, help="the gap to prove")
     minimize.add_argument("--seeds", type=int, metavar="N", help="run N seeds; show their spread")
     minimize.add_argument("--lipschitz", type=_number, help="the simplicial method's constant")
     minimize.add_argument("--edge-rule", choices=EDGE_RULES, help="of the simplicial method")
@@ -68,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
     minima = command("minima", commands.minima, "list the local minima in a box")
     _add_problem_arguments(minima)
     minima.add_argument("--only-global", action="store_true", help="the global ones, with a proof")
-    minima.add_argument("--max-minima", type=int, default=1024)
+    minima.add_argument("--max-minima", type=int, default=MAX_MINIMA)
 
     command("check", commands.check, "show the devices, and test the rounding margins on one")
     return parser
@@ -93,23 +95,11 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
     return options
 
 
-def _cache_compilations() -> None:
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxopt-bb"
-            folder.mkdir(parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return  # Without a cache the answer is the same, only later.
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     options = _parse(sys.argv[1:] if argv is None else argv)
     jax.config.update("jax_enable_x64", True)
-    _cache_compilations()
+    compilation_cache.turn_on()
     try:
         return EXIT_SUCCESS if options.run(options) else EXIT_STOPPED_SHORT
     except (ValueError, TypeError) as error:

@@ -116,6 +116,12 @@ def compiler_options(*, quick: bool = False, primitives: Collection[str] = ()) -
     return _known_cpu_options(quick) if on_cpu() else {}
 
 
+def all_compiler_options() -> list[dict[str, Any]]:
+    """Each set that a search is compiled with. The empty one serves under the caller's `jit`."""
+    sets = [{}, compiler_options(quick=True), compiler_options()]
+    return [options for i, options in enumerate(sets) if options not in sets[:i]]
+
+
 def _filler(like: Any) -> Any:
     if jax.dtypes.issubdtype(like.dtype, jax.dtypes.extended):
         return jax.numpy.zeros(like.shape, like.dtype)

@@ -113,7 +113,9 @@ def _linear(x: Any, matrix: Array) -> Array:
     return (matrix * flat).sum(axis=1)
 
 
-def _parts(given: Any, args: tuple[Any, ...], size: int, dtype: np.dtype) -> tuple[Any, ...]:
+def constraint_parts(
+    given: Any, args: tuple[Any, ...], size: int, dtype: np.dtype
+) -> tuple[Any, ...]:
     """(function, its arguments, lower, upper)."""
     if isinstance(given, Constraint):
         return given.fun, args if _wants_args(given.fun) else (), given.lower, given.upper
@@ -168,7 +170,7 @@ def flatten_constraints(
     dtype, traces, limits = box[0].dtype, [], []
     for i, constraint in enumerate(listed):
         name = f"constraints[{i}]"
-        fun, own_args, *ends = _parts(constraint, args, box[2].size, dtype)
+        fun, own_args, *ends = constraint_parts(constraint, args, box[2].size, dtype)
         traces.append(faithful_trace(fun, own_args, box, vector_output, name))
         count = traces[-1].function.program.output_size
         limits.append(_limits((ends[0], ends[1]), count, dtype, name))

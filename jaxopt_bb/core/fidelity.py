@@ -20,6 +20,8 @@ from jaxopt_bb.core.tracing import TRACER_ERRORS, Output, Trace, scalar_output, 
 
 # NumPy and XLA round differently, so values agree if they share this fraction of their digits.
 _SHARED_DIGITS = 0.6
+# These packages catch errors of tracing for their own ends, and never in the user's place.
+_RERAISING = ("jax", "jaxlib", "jaxopt_bb", "contextlib")
 
 
 def hides_tracing_error(run_trace: Callable[[], Any]) -> bool:
@@ -27,9 +29,12 @@ def hides_tracing_error(run_trace: Callable[[], Any]) -> bool:
     seen = []
 
     def observe(frame: Any, event: str, details: Any) -> Any:
-        frame.f_trace_lines = False
-        if event == "exception" and issubclass(details[0], TRACER_ERRORS):
-            seen.append(frame.f_globals.get("__name__", "").partition(".")[0])
+        if event == "call":
+            frame.f_trace_lines = False
+            if frame.f_globals.get("__name__", "").partition(".")[0] in _RERAISING:
+                return None
+        elif event == "exception" and issubclass(details[0], TRACER_ERRORS):
+            seen.append(details[0])
         return observe
 
     before = sys.gettrace()
@@ -38,7 +43,7 @@ def hides_tracing_error(run_trace: Callable[[], Any]) -> bool:
         run_trace()
     finally:
         sys.settrace(before)
-    return any(package not in ("jax", "jaxlib", "jaxopt_bb", "contextlib") for package in seen)
+    return bool(seen)
 
 
 def _plain_value(fun: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> np.ndarray | None:
@@ -52,6 +57,8 @@ def differs(
     fun: Callable[..., Any], args: tuple[Any, ...], traced: Trace, layout: Layout, rows: np.ndarray
 ) -> bool:
     """Whether the plain function and its trace disagree at one of the rows."""
+    if not len(rows):
+        return False
     expected = np.reshape(survey.values(traced.function, rows), (len(rows), -1))
     outputs = (var.aval for eqn in jaxprs.equations(traced.jaxpr) for var in eqn.outvars)
     dtypes = {rows.dtype, *(getattr(aval, "dtype", bool) for aval in outputs)}
@@ -82,21 +89,34 @@ def faithful_trace(
     output: Output = scalar_output,
     name: str = "fun",
 ) -> Trace:
-    """The trace of the function or, if that wrongly ignores x, of the function as a black box."""
+    """The trace of the function or, if that is seen to be wrong, of the function as a black box.
+
+    A trace is suspect if it ignores x, or if the function hid an error of tracing. Watching for
+    that takes a second trace, so it is done once for each program.
+    """
     lower, upper, layout = box
-
-    def traced(fun: Callable[..., Any]) -> Trace:
-        return trace(fun, args, layout, lower.dtype, output, name)
-
-    found = traced(fun)
-    if not found.function.program.ignores_x:
+    found = trace(fun, args, layout, lower.dtype, output, name)
+    program = found.function.program
+    if program.is_blackbox or (program.hides_no_error and not program.ignores_x):
         return found
-    can_call = is_eager((lower, upper, found.function)) and np.isfinite(upper - lower).all()
-    if can_call:
-        rows = survey.points(lower, upper)
-        if hides_tracing_error(lambda: traced(fun)) or differs(fun, args, found, layout, rows):
-            return traced(as_blackbox(fun, args, layout.unflatten(rows[0]), output))
-    elif hides_tracing_error(lambda: traced(fun)):
-        shape = () if output is scalar_output else (found.function.program.output_size,)
-        return traced(Blackbox(fun, batched=False, shape=shape))
-    return found
+    program.hides_no_error = not hides_tracing_error(found.again)
+    if program.hides_no_error and not program.ignores_x:
+        return found
+    is_wrong = program.ignores_x and not program.hides_no_error
+    if is_eager((lower, upper, found.function)):
+        rows = survey.points(*_finite_part(lower, upper))
+        if not (is_wrong or differs(fun, args, found, layout, rows)):
+            return found
+        plain = as_blackbox(fun, args, layout.unflatten(rows[0]), output)
+    elif is_wrong:
+        shape = () if output is scalar_output else (program.output_size,)
+        plain = Blackbox(fun, batched=False, shape=shape)
+    else:
+        return found
+    return trace(plain, args, layout, lower.dtype, output, name)
+
+
+def _finite_part(lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The box, with each open side closed at a distance of one or two from the other or zero."""
+    low = np.where(np.isfinite(lower), lower, np.minimum(upper, 1) - 2)
+    return low, np.where(np.isfinite(upper), upper, np.maximum(low, -1) + 2)

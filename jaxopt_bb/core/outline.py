@@ -236,7 +236,7 @@ def _with_calls(eqn: Any, operands: list[Any], call: Any) -> Sequence[Any]:
 
 def _token(value: Any) -> Hashable:
     if isinstance(value, int | float | complex | np.generic):
-        return type(value), repr(value)  # tells 0.0 from -0.0, and a NaN equals itself
+        return type(value).__name__, repr(value)  # tells 0.0 from -0.0, and a NaN equals itself
     try:
         hash(value)
     except TypeError:

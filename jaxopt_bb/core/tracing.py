@@ -53,6 +53,7 @@ class Program:
         self.blackboxes = blackboxes  # those that it calls
         self.is_blackbox = is_blackbox  # it is nothing else, and so skips a point that is NaN
         self.has_nonfinite_input = has_nonfinite_input  # as far as the inputs are known
+        self.hides_no_error = False  # until a function with this program has been watched
         self._key = (outline.key, is_blackbox, has_nonfinite_input, jax.enable_x64.value)
         self._hash = hash(self._key)
 
@@ -220,7 +221,7 @@ def _make_trace(
         jaxpr, consts = jaxprs.open_jaxpr(jax.make_jaxpr(flat_function)(*arguments, x))
     outline, given = Outline.of(jaxpr), tuple(map(_frozen, [*consts, *arguments]))
     arrays = (*given, *map(_frozen, outline.arrays))
-    inputs = (*arrays, *map(np.array, outline.numbers.values()))
+    inputs: Any = (*arrays, *map(np.array, outline.numbers.values()))
     is_blackbox, has_nonfinite = isinstance(fun, Blackbox), any(map(_is_nonfinite, arrays))
     program = Program(outline, inputs, blackboxes, is_blackbox, has_nonfinite)
     program = _programs.get(program) or _programs.put(program, program)

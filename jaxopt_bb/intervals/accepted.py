@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from jaxopt_bb.core import jaxprs
@@ -19,7 +18,8 @@ _HARMLESS_EFFECTS = frozenset({"debug_callback", "debug_print", "check"})
 _IMPURE = frozenset({"rng_uniform"})
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
-_TYPES = frozenset(map(np.dtype, [bool, jnp.bfloat16, "float16", "float32", "float64", *_INTEGERS]))
+_FLOATS = ["bfloat16", "float16", "float32", "float64"]
+_TYPES = frozenset(jnp.dtype(name) for name in ("bool", *_INTEGERS, *_FLOATS))
 
 # These choose a device, a layout or an accuracy, and leave the real function as it is.
 _OF_ANY_PRIMITIVE = frozenset({"accuracy", "sharding", "out_sharding", "weak_type"})

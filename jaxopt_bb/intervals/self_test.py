@@ -59,24 +59,32 @@ def _enclose_points(rule: Callable[..., Interval], *ends: Any) -> tuple[Any, Any
     return rule(*map(Interval, ends[::2], ends[1::2]))[:2]
 
 
+def _share_used(truth: np.ndarray, ends: tuple[Any, Any]) -> float:
+    low, high = (np.asarray(end, np.longdouble) for end in ends)
+    # An end that was clipped to the function's range says nothing about the margin.
+    clipped = np.isin(low, (-1, 0, 1)) | np.isin(high, (-1, 0, 1, 2))
+    share = np.where(clipped, 0, np.abs(2 * truth - low - high) / (high - low))
+    share = np.where((truth < low) | (truth > high), np.fmax(share, 1), share)
+    return float(np.minimum(share[np.isfinite(truth) & ~np.isnan(share)].max(), 1e9))
+
+
 def measure_margins(dtype: np.dtype) -> dict[str, float]:
-    """For each rule, the largest error seen over its margin. At 1 or more the rule is unsound."""
+    """For each rule, the largest error seen over its margin. At 1 or more the rule is unsound.
+
+    The compiler's options change the code of a function, so every set that is in use is tried.
+    """
     x = _arguments(dtype)
     y = np.random.default_rng(1).permutation(x)
     shares = {}
     for name, rule in (_UNARY | _BINARY).items():
         operands = (x, y) if name in _BINARY else (x,)
-        options = backend.compiler_options(primitives=[name])
-        compiled = jax.jit(functools.partial(_enclose_points, rule), compiler_options=options)
-        low, high = (
-            np.asarray(end, np.longdouble) for end in compiled(*(v for v in operands for _ in "lh"))
-        )
+        ends = [v for v in operands for _ in "lh"]
+        lowered = jax.jit(functools.partial(_enclose_points, rule)).lower(*ends)
         reference = _REFERENCES.get(name) or getattr(np, _NUMPY_NAMES.get(name, name))
         with np.errstate(all="ignore"):
             truth = reference(*(v.astype(np.longdouble) for v in operands))
-            # An end that was clipped to the function's range says nothing about the margin.
-            clipped = np.isin(low, (-1, 0, 1)) | np.isin(high, (-1, 0, 1, 2))
-            share = np.where(clipped, 0, np.abs(2 * truth - low - high) / (high - low))
-            share = np.where((truth < low) | (truth > high), np.fmax(share, 1), share)
-        shares[name] = float(np.minimum(share[np.isfinite(truth) & ~np.isnan(share)].max(), 1e9))
+            shares[name] = max(
+                _share_used(truth, lowered.compile(options)(*ends))
+                for options in backend.all_compiler_options()
+            )
     return shares

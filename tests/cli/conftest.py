@@ -2,7 +2,7 @@ import sys
 
 import pytest
 
-from jaxopt_bb.cli import main
+from jaxopt_bb.cli import compilation_cache, main
 
 
 @pytest.fixture
@@ -10,7 +10,7 @@ def command(capsys, monkeypatch, tmp_path):
     """Runs `jaxopt-bb` in this process, in an empty folder: (exit code, output, errors)."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(main, "_cache_compilations", lambda: None)
+    monkeypatch.setattr(compilation_cache, "turn_on", lambda: None)
 
     def run(*words):
         return main.main(words), *capsys.readouterr()

@@ -1,0 +1,79 @@
+"""Hunt for false claims with random array programs.
+
+Each program's enclosures, slopes, lower bounds, proofs of infeasibility and complete lists are
+compared with the plain function on dense samples. A failure is shrunk to a small program and
+printed, and the exit code is then 1. A seed always gives the same sequence of programs.
+"""
+
+import argparse
+import collections
+import itertools
+import time
+
+import jax
+import numpy as np
+
+from experiments.fuzz.cases import Case
+from experiments.fuzz.checks import CHECKS, Counts
+from jaxopt_bb.intervals.interval import UnsupportedError
+
+_MOST_SHRINKING_SECONDS = 90
+# Each compiled kernel holds memory mappings, of which a process gets only so many.
+_PROGRAMS_BETWEEN_CLEARINGS = 8
+
+
+def add_arguments(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--seed", type=int, default=0)
+    command.add_argument("--minutes", type=float, default=1.0, help="start no program after that")
+    command.add_argument("--first", type=int, default=0, help="the number of the first program")
+
+
+def failure(case: Case, counts: Counts) -> str | None:
+    """The first contradiction, if there is one. A crash is a failure too."""
+    try:
+        with np.errstate(all="ignore"):
+            return next(CHECKS[case.check](case, counts), None)
+    except UnsupportedError:
+        counts["refused"] += 1
+        return None
+    except Exception as error:
+        return f"it raises {error!r}"
+
+
+def shrunk(case: Case, found: str) -> tuple[Case, str]:
+    """The smallest program that still fails, as far as a greedy search gets in its time."""
+    deadline, tried = time.monotonic() + _MOST_SHRINKING_SECONDS, set()
+    while time.monotonic() < deadline:
+        untried = (simpler for simpler in case.simplifications() if simpler not in tried)
+        if (simpler := min(untried, key=lambda each: each.nodes, default=None)) is None:
+            break
+        tried.add(simpler)
+        again = failure(simpler, collections.Counter())
+        if again is not None and again.startswith("it raises") == found.startswith("it raises"):
+            case, found = simpler, again
+    return case, found
+
+
+def _report(case: Case, found: str) -> None:
+    print(f"Program {case.seed[1]} of seed {case.seed[0]} fails: {found}")
+    for name, tree in (("objective", case.objective), ("constraint", case.constraint)):
+        if tree is not None:
+            print(f"  {name} = {case.text(tree)}", flush=True)
+
+
+def run(options: argparse.Namespace) -> int:
+    """Returns the number of failures."""
+    counts: Counts = collections.Counter(programs=0, failures=0)
+    deadline = time.monotonic() + 60 * options.minutes
+    for number in itertools.count(options.first):
+        case = Case.random(options.seed, number)
+        counts["programs"] += 1
+        if (found := failure(case, counts)) is not None:
+            counts["failures"] += 1
+            _report(*shrunk(case, found))
+        if number % _PROGRAMS_BETWEEN_CLEARINGS == 0:
+            jax.clear_caches()
+        if time.monotonic() >= deadline:
+            break
+    print(", ".join(f"{count:,} {name}" for name, count in counts.items()))
+    return counts["failures"]

@@ -1,0 +1,70 @@
+"""A random problem, and the inputs on which it is tried."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from experiments.fuzz.expressions import LENGTH, Node, random_tree, source
+
+# A search takes five times as long to compile as an enclosure, so most cases have none.
+_CHECKS = {"slopes": 0.62, "values": 0.18, "minimum": 0.12, "list": 0.08}
+_SHARE_CONSTRAINED, _SHARE_NOT_FINITE = 0.4, 0.5
+_ROUND_NUMBERS = np.array([-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0])
+
+
+class Case(NamedTuple):
+    check: str
+    objective: Node
+    constraint: Node | None
+    size: int
+    has_gaps: bool  # the data hold a NaN or an infinity
+    seed: tuple[int, int]
+
+    @classmethod
+    def random(cls, seed: int, number: int) -> "Case":
+        generator = np.random.default_rng([seed, number])
+        check = str(generator.choice(list(_CHECKS), p=list(_CHECKS.values())))
+        searches = check in ("minimum", "list")
+        objective = random_tree(generator, int(generator.integers(2, 4 if searches else 5)))
+        if searches:
+            # A bowl makes most minimizers isolated, so that there are proofs to check.
+            objective = Node("{0} + jnp.sum((x - p[2]) ** 2) / 4", (objective,))
+        constrained = searches and generator.random() < _SHARE_CONSTRAINED
+        constraint = random_tree(generator, int(generator.integers(1, 3))) if constrained else None
+        has_gaps = bool(generator.random() < _SHARE_NOT_FINITE)
+        return cls(
+            check, objective, constraint, int(generator.integers(1, 3)), has_gaps, (seed, number)
+        )
+
+    def text(self, tree: Node) -> str:
+        return source(tree, mirrored=self.check == "list")
+
+    def simplifications(self) -> Iterator["Case"]:
+        if self.constraint is not None:
+            yield self._replace(constraint=None)
+            yield from (self._replace(constraint=c) for c in self.constraint.simplifications())
+        yield from (self._replace(objective=o) for o in self.objective.simplifications())
+
+    @property
+    def nodes(self) -> int:
+        return self.objective.size + (self.constraint.size if self.constraint else 0)
+
+    def trials(self, count: int) -> Iterator[tuple[np.random.Generator, tuple[Any, ...]]]:
+        """A generator for each trial, and its `args`. New `args` compile nothing."""
+        for trial in range(count):
+            generator = np.random.default_rng([*self.seed, trial + 1])
+            finite, data = numbers(generator, (2, LENGTH), 2.0)
+            if self.has_gaps:
+                data[generator.integers(LENGTH)] = generator.choice(
+                    [np.nan, np.nan, np.inf, -np.inf]
+                )
+            yield generator, (finite, data, generator.integers(-LENGTH - 1, LENGTH + 2, LENGTH))
+
+
+def numbers(generator: np.random.Generator, shape: tuple[int, ...], most: float) -> np.ndarray:
+    """Uniform numbers, and a quarter of round ones, which is where kinks and poles lie."""
+    uniform = generator.uniform(-most, most, shape)
+    return np.where(
+        generator.random(shape) < 0.25, generator.choice(_ROUND_NUMBERS, shape), uniform
+    )

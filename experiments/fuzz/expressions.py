@@ -1,0 +1,131 @@
+"""Random array programs, as trees that print as Python.
+
+A program reads the variables `x`, finite numbers `p`, data `a` that may hold NaN and infinities,
+and indices `k` that may be out of range. Every node is a scalar or a vector of three entries.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+LENGTH = 3
+
+# `{0}`, `{1}` and `{2}` are operands, `{c}` is a constant, and `{i}` and `{j}` are indices.
+VARIABLES = ("x[0]", "x[-1]", "jnp.stack([x[0], x[-1], p[0]])", "x[0] * p", "x[k]")
+NUMBERS = ("{c}", "p", "p[1]", "a", "a[0]")
+OPERATIONS = {
+    "arithmetic": (
+        *("{0} + {1}", "{0} - {1}", "{0} * {1}", "{0} + {c}", "{c} * {0}", "{0} ** 2", "{0} ** 3"),
+        *("{0} / {1}", "{0} / (1 + {1} ** 2)", "({0} - {c}) ** 2 + {1}"),
+    ),
+    "elementary": (
+        *("jnp.sin({0})", "jnp.cos({0})", "jnp.tanh({0})", "jnp.arctan({0})", "jnp.tan({0})"),
+        *("jnp.sqrt({0})", "jnp.log({0})", "jnp.log1p({0})", "jnp.arcsin({0})", "{0} ** 1.5"),
+        *("jnp.exp(jnp.minimum({0}, 5.0))", "jnp.arctan2({0}, {1})", "jnp.hypot({0}, {1})"),
+        *("jax.nn.softplus({0})", "jax.nn.sigmoid({0})", "jnp.logaddexp({0}, {1})"),
+    ),
+    "kinks": (
+        *("jnp.abs({0})", "jnp.abs({0} - {c})", "jnp.maximum({0}, {1})", "jnp.minimum({0}, {1})"),
+        *("jax.nn.relu({0})", "jnp.clip({0}, -1.0, 2.0)", "jnp.fmax({0}, {1})"),
+    ),
+    "branches": (
+        "jnp.where({0} > {c}, {1}, {2})",
+        "(lambda u: jnp.where(u > {c}, jnp.sqrt(u - {c}), {1}) + u)({0})",
+        "(lambda u: jnp.where(u < {c}, u, jnp.log(u - {c})))({0})",
+        "(lambda u: jnp.where(u > 500, jnp.sqrt(u - 500), 0.0) + u)({0})",
+        "(lambda u: jnp.where(jnp.isnan(u), {c}, u))({0})",
+        "(lambda u: jnp.where(jnp.isfinite(u), u, {1}))({0})",
+        "lax.cond(jnp.sum({0}) > {c}, jnp.log, jnp.cos, {1})",
+    ),
+    "indices": (
+        *("vec({0})[{i}]", "vec({0})[jnp.array([{i}, {j}, 0])]", "vec({0})[k]", "vec({0})[k[0]]"),
+        "jnp.take(vec({0}), k)",
+        "vec({0}).at[k].get(mode='fill', fill_value={c})",
+        "vec({0}).at[k].get(mode='clip')",
+        "vec({0}).at[{i}].set(jnp.sum({1}))",
+        "vec({0}).at[k].add({1})",
+        "vec({0}).at[k].add({1}, mode='clip')",
+        "vec({0}).at[k].max({1})",
+        "vec({0}).at[k[0]].set(jnp.sum({1}), mode='clip')",
+        "lax.dynamic_update_slice(vec({0}), vec({1})[:2], (k[0],))",
+        "jnp.roll(vec({0}), 1)",
+    ),
+    "reductions": (
+        *("jnp.sum({0})", "jnp.prod({0})", "jnp.max({0})", "jnp.min({0})", "vec({0}) @ vec({1})"),
+        *("jnp.nansum({0})", "jnp.nanmean({0})", "jnp.nanmax({0})", "jnp.nanmin({0})"),
+        *("jnp.nansum(({0} - a) ** 2)", "jnp.cumsum(vec({0}))", "jnp.sort(vec({0}))"),
+        *("jnp.linalg.norm(vec({0}))", "jax.nn.logsumexp(vec({0}))", "jnp.polyval(p, {0})"),
+    ),
+    "scans": (
+        "lax.scan(lambda s, u: (jnp.sin(s) + u, s), jnp.sum({0}), vec({1}))[0]",
+        "lax.scan(lambda s, u: (jnp.fmax(s / 2, u), s * u), jnp.sum({0}), vec({1}))[1]",
+        "lax.fori_loop(0, 2, lambda _, s: jnp.abs(s) / 2 - p, vec({0}))",
+    ),
+    "casts": (
+        *("jnp.floor({0})", "jnp.round({0})", "jnp.sign({0})", "{0} % 1.5"),
+        "jnp.clip(jnp.nan_to_num({0}), -9.0, 9.0).astype(jnp.int32).astype(float)",
+        "jnp.asarray({0} > {1}).astype(float)",
+    ),
+}
+_CONSTANTS = (0.0, 1.0, -1.0, 0.5, 2.0, -0.3, 1.7)
+# Each kind of operation is as likely as any other, except that these are twice as likely.
+_COMMON = ("arithmetic", "kinks")
+_SHARE_OF_VARIABLES = 0.75
+
+
+class Node(NamedTuple):
+    template: str
+    operands: tuple["Node", ...] = ()
+
+    def __str__(self) -> str:
+        return self.template.format(*(f"({o})" if o.operands else str(o) for o in self.operands))
+
+    @property
+    def size(self) -> int:
+        return 1 + sum(operand.size for operand in self.operands)
+
+    def simplifications(self) -> Iterator["Node"]:
+        """Trees with one node replaced by an operand or by a variable."""
+        if self.operands:
+            yield from (*self.operands, Node(VARIABLES[0]))
+        for i, operand in enumerate(self.operands):
+            for simpler in operand.simplifications():
+                yield self._replace(operands=(*self.operands[:i], simpler, *self.operands[i + 1 :]))
+
+
+def _pick(generator: np.random.Generator, choices: Any) -> Any:
+    return choices[generator.integers(len(choices))]
+
+
+def random_tree(generator: np.random.Generator, depth: int) -> Node:
+    if depth == 0:
+        template = _pick(
+            generator, VARIABLES if generator.random() < _SHARE_OF_VARIABLES else NUMBERS
+        )
+    else:
+        template = _pick(generator, OPERATIONS[_pick(generator, (*OPERATIONS, *_COMMON))])
+    constant = f"({_pick(generator, _CONSTANTS)})"
+    template = template.replace("{c}", constant if depth else f"jnp.float64{constant}")
+    for index in ("{i}", "{j}"):
+        template = template.replace(index, str(generator.integers(-LENGTH - 1, LENGTH + 2)))
+    count = sum(f"{{{place}}}" in template for place in range(3))
+    depths = [depth - 1, *generator.integers(0, max(depth, 1), 2)][:count]
+    # In parentheses, so that a leaf such as x[0] * p stays whole as an operand.
+    template = f"({template})" if depth == 0 and " * " in template else template
+    return Node(template, tuple(random_tree(generator, int(d)) for d in depths))
+
+
+def source(tree: Node, mirrored: bool) -> str:
+    """The function's text. A mirrored one is even in every variable."""
+    body = f"jnp.sum({tree})"
+    return f"lambda x, p, a, k: {f'(lambda x: {body})(jnp.abs(x))' if mirrored else body}"
+
+
+def compiled(text: str) -> Callable[..., Any]:
+    """The function for a text that `source` wrote. It is never given anything else."""
+    names = {"jax": jax, "jnp": jnp, "lax": lax, "vec": lambda v: jnp.broadcast_to(v, (LENGTH,))}
+    return eval(text, names)

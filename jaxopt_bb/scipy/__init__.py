@@ -1,0 +1,177 @@
+"""A way in for code written for `scipy.optimize.shgo` or `differential_evolution`."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from jaxopt_bb import api
+from jaxopt_bb.core.checks import as_key, check_number
+from jaxopt_bb.core.derivatives import evaluations_per_gradient
+from jaxopt_bb.core.options import RunOptions
+from jaxopt_bb.core.problem import Problem
+from jaxopt_bb.core.solver import Request
+from jaxopt_bb.core.status import Status
+from jaxopt_bb.intervals.enclosure import enclosure_of
+from jaxopt_bb.intervals.interval import UnsupportedError
+from jaxopt_bb.scipy.arguments import Settings, as_list, as_seed, listener
+from jaxopt_bb.scipy.functions import COMPARISONS, Functions
+from jaxopt_bb.scipy.results import as_optimize_result, combined
+
+__all__ = ["minimize"]
+
+_POPSIZE = 15  # as in SciPy
+# The shares of a budget for the searches from `x0`, and for a proof that follows a list.
+_FOR_STARTS, _FOR_PROOF = 0.2, 0.5
+_LEAST_SECONDS = 1e-9
+
+
+def _can_be_enclosed(problem: Problem) -> bool:
+    try:
+        for function in problem.functions:
+            enclosure_of(function)
+    except UnsupportedError:
+        return False
+    return True
+
+
+@dataclasses.dataclass
+class _Searches:
+    """Searches on one problem, which share a budget and a time limit."""
+
+    traced: Any
+    options: RunOptions
+    evals_left: Any
+
+    def run(self, method: Any, request: Request, spare: float = 0) -> OptimizeResult:
+        """Run a search that leaves this share of the budget, and of the time, to later ones."""
+        budget, limit = self.evals_left, self.options.time_limit
+        options = dataclasses.replace(self.options, time_limit=limit and limit * (1 - spare))
+        started = time.monotonic()
+        own = None if budget is None else budget - int(budget * spare)
+        result = as_optimize_result(api.search(self.traced, method, request, own, options))
+        self.evals_left = None if budget is None else budget - result.nfev
+        if limit is not None:
+            # The limit does not count compiling, so a search uses at most its share.
+            left = limit - min(time.monotonic() - started, limit * (1 - spare))
+            self.options = dataclasses.replace(self.options, time_limit=max(left, _LEAST_SECONDS))
+        return result
+
+    def may_follow(self, result: OptimizeResult) -> bool:
+        has_budget = self.evals_left is None or self.evals_left > 0
+        return has_budget and not result.certified and result.status != Status.INTERRUPTED
+
+
+def _solve(
+    searches: _Searches, method: Any, request: Request, lists: bool, starts: np.ndarray | None
+) -> OptimizeResult:
+    problem = searches.traced[0]
+    also_proves = lists and method is None and _can_be_enclosed(problem)
+    for_starts = 0.0 if starts is None else _FOR_STARTS
+    if starts is not None and searches.evals_left:
+        one_step = evaluations_per_gradient(problem.objective.derivative_mode, problem.size)
+        for_starts = min(max(for_starts, (one_step + 1) / searches.evals_left), 1 - _FOR_STARTS)
+    first = request._replace(max_minima=api.MAX_MINIMA) if lists else request
+    result = searches.run(method, first, _FOR_PROOF if also_proves else for_starts)
+    if also_proves and searches.may_follow(result):
+        result = combined(result, searches.run(None, request, for_starts), problem.width)
+    if starts is not None and searches.may_follow(result):
+        searches.options = dataclasses.replace(searches.options, progress=False)
+        from_starts = searches.run("multistart", request._replace(start=starts))
+        result = combined(result, from_starts, problem.width)
+    return result
+
+
+def minimize(
+    fun: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    args: Any = (),
+    constraints: Any = (),
+    *,
+    func: Callable[..., Any] | None = None,
+    method: Any = None,
+    local_minima: bool | None = None,
+    tol: float | None = None,
+    atol: float | None = None,
+    rtol: float | None = None,
+    feasibility_tol: float | None = None,
+    maxfev: int | None = None,
+    maxiter: int | None = None,
+    popsize: int = _POPSIZE,
+    rng: Any = None,
+    seed: Any = None,
+    callback: Callable[..., Any] | None = None,
+    disp: bool = False,
+    vectorized: bool = False,
+    options: Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> OptimizeResult:
+    """Minimize `fun(x, *args)` in float64, and return an `OptimizeResult` of NumPy values.
+
+    A function that JAX can trace, and whose trace agrees with it at a few points, is compiled and
+    gets a proof where one is in reach. Any other is called as a black box.
+
+    Args:
+        func: SciPy's name for `fun`.
+        method, rtol, feasibility_tol: As for `jaxopt_bb.minimize`.
+        local_minima: Also list the local minima, as `xl` and `funl`. This is the default when one
+            of shgo's `n`, `iters`, `sampling_method` and `minimizer_kwargs` is given.
+        tol, atol: The absolute gap to prove; `atol` wins.
+        maxfev: A cap on evaluations. `maxiter` gives (maxiter + 1) * popsize for each variable.
+        rng, seed: An int or a NumPy generator.
+        callback: Gets `xk`, `xk` and `convergence`, or `intermediate_result`. It can return True
+            to stop.
+        vectorized: `fun` takes points as the columns of an array.
+        options: shgo's `maxfev`, `maxev`, `maxtime`, `f_tol`, `disp` and `jac=True` are used.
+        settings: `x0`, an array `init`, and the `constraints`, `bounds`, `args` and `jac=True` of
+            `minimizer_kwargs` are used. The rest tune SciPy's own algorithms, and have no effect;
+            the result's `ignored` and its message name them.
+
+    >>> result = minimize(lambda x: np.hypot(x[0] - 1, x[1]), [(-2, 2), (-2, 2)], seed=1)
+    >>> result.x.round(3) + 0
+    array([1., 0.])
+    """
+    given = Settings(settings, options)
+    function = func if fun is None else fun
+    if function is None or bounds is None or (fun is not None and func is not None):
+        raise TypeError("Give one function, as fun or as func, and its bounds.")
+    args = given.first("minimizer_kwargs.args", args=_as_tuple(args) or None) or ()
+    listed = as_list(constraints) + as_list(given.take("minimizer_kwargs.constraints"))
+    gap = given.first("options.f_tol", atol=atol or None, tol=tol or None)
+    api.check_tolerances(gap, rtol)
+    given.ignore(seed=None if rng is None else seed)
+    shown = bool(given.take("options.disp") or disp)
+    given.ignore(disp=shown if shown and callback else None)
+    progress = listener(callback) if callback else shown
+    run_options = RunOptions.checked(None, None, progress, given.take("options.maxtime"), None)
+    with jax.enable_x64(True):
+        bounds, box = given.box(bounds)
+        for name, value in (("maxfev", maxfev), ("maxiter", maxiter)):
+            if value is not None:
+                check_number(name, value, allow_zero=name == "maxiter")
+        by_generations = None if maxiter is None else (maxiter + 1) * popsize * box[0].size
+        budget = given.first("options.maxfev", "options.maxev", maxfev=maxfev)
+        given.ignore(maxiter=maxiter if budget else None)
+        if popsize != _POPSIZE and (budget or maxiter is None):
+            given.ignore(popsize=popsize)
+        budget, starts = budget or by_generations, given.starts(*box[:2])
+        functions, args = Functions(box, listed, vectorized), _as_tuple(args)
+        comparisons = COMPARISONS if budget is None else int(min(COMPARISONS, budget - 1))
+        objective = functions.objective(given.value_alone(function), args, comparisons)
+        traced = api.traced_problem(objective, bounds, args, functions.constraints, feasibility_tol)
+        searches = _Searches(traced, run_options, budget and budget - functions.calls)
+        request = Request(gap, as_key(as_seed(seed if rng is None else rng)), rtol=rtol)
+        lists = given.is_for_shgo if local_minima is None else local_minima
+        result = _solve(searches, method, request, bool(lists), starts)
+    result.update(nfev=result.nfev + functions.calls, ignored=given.ignored)
+    if result.ignored:
+        result.message += f" These arguments had no effect: {', '.join(result.ignored)}."
+    return result
+
+
+def _as_tuple(args: Any) -> tuple[Any, ...]:
+    return tuple(args) if isinstance(args, tuple | list) else (args,)

@@ -1,0 +1,136 @@
+"""SciPy's arguments, sorted into those that are used, named as ignored, warned of or refused."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult, OptimizeWarning
+
+from jaxopt_bb.core.bounds import Layout, flatten_bounds
+from jaxopt_bb.core.progress import Report
+
+# One of these shows that the code was written for shgo, and so expects a list of minima.
+SHGO_SETTINGS = frozenset({"n", "iters", "sampling_method", "minimizer_kwargs"})
+_EVOLUTION_SETTINGS = frozenset(
+    {"strategy", "mutation", "recombination", "init", "polish", "updating", "workers", "x0"}
+)
+_SHGO_OPTIONS = frozenset(
+    {"maxfev", "maxev", "maxtime", "f_tol", "disp", "jac", "f_min", "maxiter", "minhgrd"}
+    | {"symmetry", "hess", "hessp", "minimize_every_iter", "local_iter", "infty_constraints"}
+)
+
+
+def as_list(constraints: Any) -> list[Any]:
+    if isinstance(constraints, list | tuple):
+        return list(constraints)
+    return [] if constraints is None else [constraints]
+
+
+class Settings:
+    """The settings by name. Whatever nobody takes is `ignored`, and the result says so."""
+
+    def __init__(self, settings: dict[str, Any], options: Mapping[str, Any] | None) -> None:
+        if np.any(settings.pop("integrality", None)):
+            raise TypeError(
+                "jaxopt_bb.scipy.minimize does not take integrality: every variable is real. "
+                "Round inside the function instead."
+            )
+        if unknown := sorted(settings.keys() - SHGO_SETTINGS - _EVOLUTION_SETTINGS):
+            raise TypeError(
+                f"jaxopt_bb.scipy.minimize does not take {', '.join(unknown)}; remove it."
+            )
+        if unknown := sorted(map(str, set(options or ()) - _SHGO_OPTIONS)):
+            message = f"Unknown solver options: {', '.join(unknown)}. They have no effect."
+            warnings.warn(message, OptimizeWarning, stacklevel=3)
+        self.is_for_shgo = not SHGO_SETTINGS.isdisjoint(settings)
+        nested = {"options": options, "minimizer_kwargs": settings.pop("minimizer_kwargs", None)}
+        self._left = settings | {
+            f"{outer}.{name}": value
+            for outer, inner in nested.items()
+            for name, value in (inner or {}).items()
+        }
+
+    def take(self, name: str) -> Any:
+        return self._left.pop(name, None)
+
+    def first(self, *names: str, **given: Any) -> Any:
+        """The first that is set among `given` and then `names`. Those that lose are ignored."""
+        self._left |= given
+        return next((self.take(n) for n in (*given, *names) if self._left.get(n)), None)
+
+    def ignore(self, **given: Any) -> None:
+        self._left |= given
+
+    @property
+    def ignored(self) -> list[str]:
+        return sorted(name for name, value in self._left.items() if value is not None)
+
+    def box(self, bounds: Any) -> tuple[Any, tuple[Any, Any, Layout]]:
+        """The bounds, narrowed to any that shgo's local searches have, and their flat form."""
+        bounds = list(bounds) if isinstance(bounds, tuple) else bounds
+        if (own := self.take("minimizer_kwargs.bounds")) is not None:
+            lower, upper, _ = flatten_bounds(bounds)
+            low, high, _ = flatten_bounds(
+                list(own) if isinstance(own, tuple) else own, finite=False
+            )
+            bounds = list(zip(np.maximum(lower, low), np.minimum(upper, high), strict=True))
+        return bounds, flatten_bounds(bounds)
+
+    def value_alone(self, fun: Callable[..., Any]) -> Callable[..., Any]:
+        """With `jac=True` the function returns its gradient too, which is not needed."""
+        flags = [
+            name for name in ("options.jac", "minimizer_kwargs.jac") if self._left.get(name) is True
+        ]
+        if not [self.take(name) for name in flags]:
+            return fun
+
+        def value(*operands: Any) -> Any:
+            returned = fun(*operands)
+            return returned[0] if isinstance(returned, tuple | list) else returned
+
+        return value
+
+    def starts(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
+        """`x0` and the rows of an array `init`, as columns inside the bounds."""
+        given = {"x0": self.take("x0")}
+        if not isinstance(self._left.get("init"), str):
+            given["init"] = self.take("init")
+        rows = []
+        for name, points in given.items():
+            if points is not None:
+                rows.append(np.atleast_2d(np.asarray(points, float)))
+                if rows[-1].shape[1:] != lower.shape or not np.isfinite(rows[-1]).all():
+                    raise ValueError(f"{name} needs {lower.size} finite numbers for each point.")
+        return np.clip(np.vstack(rows), lower, upper).T if rows else None
+
+
+def as_seed(source: Any) -> int | None:
+    if source is None:
+        return None
+    is_legacy = isinstance(source, np.random.RandomState)
+    return int.from_bytes((source if is_legacy else np.random.default_rng(source)).bytes(4))
+
+
+def listener(callback: Callable[..., Any]) -> Callable[[Report], bool]:
+    """Calls back as shgo does or as differential_evolution does, whichever fits the signature."""
+    try:
+        parameters = inspect.signature(callback).parameters
+    except ValueError:  # Some built-in functions do not say.
+        parameters = {}  # type: ignore[assignment]
+    required = [
+        p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty
+    ]
+
+    def listen(report: Report) -> bool:
+        try:
+            if list(parameters) == ["intermediate_result"]:
+                return bool(callback(intermediate_result=OptimizeResult(report._asdict())))
+            if len(required) == 2:
+                return bool(callback(report.x, 0.0))
+            return bool(callback(report.x, **{n: 0.0 for n in parameters if n == "convergence"}))
+        except StopIteration:
+            return True
+
+    return listen
