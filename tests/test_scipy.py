@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -39,3 +41,94 @@ def test_a_traceable_function_is_proved_and_a_callback_can_stop():
 def test_an_argument_without_a_counterpart_is_refused():
     with pytest.raises(TypeError, match="integrality"):
         minimize(np.sum, [(0, 1)], integrality=[True])
+
+
+def bowl(x):
+    return (x[0] - 1) ** 2 + (x[1] - 1) ** 2
+
+
+def plain_bowl(x):
+    return math.hypot(x[0] - 1, x[1] - 1) ** 2
+
+
+def swallowing(x):
+    try:
+        return math.log(x[0]) ** 2 + (x[1] - 1) ** 2
+    except Exception:
+        return 1e10
+
+
+def by_type(x):
+    return bowl(x) + (0 if isinstance(x, np.ndarray) else 7)
+
+
+@exhaustive
+@pytest.mark.parametrize("fun", [swallowing, by_type])
+def test_a_function_that_differs_from_its_trace_is_a_black_box(fun):
+    calls = []
+
+    def counting(x):
+        calls.append(isinstance(x, np.ndarray))
+        return fun(x)
+
+    result = minimize(counting, [(0.1, 3), (-2, 2)], maxfev=1500)
+    assert not result.certified and result.fun < 1e-6 and sum(calls) == result.nfev <= 1500
+
+
+@exhaustive
+def test_shgos_arguments_keep_the_proof_and_the_local_searchs_constraints():
+    local = {"method": "SLSQP", "constraints": [{"type": "ineq", "fun": lambda x: 1 - x.sum()}]}
+    result = minimize(func=bowl, bounds=[(-2, 2)] * 2, n=32, minimizer_kwargs=local)
+    assert result.certified and result.x == pytest.approx(0.5, abs=1e-3)
+    assert result.lower_bound <= 0.5 and result.xl.tolist() == [result.x.tolist()]
+    assert result.ignored == ["minimizer_kwargs.method", "n"] and ", n." in result.message
+
+
+@exhaustive
+def test_x0_is_searched_from():
+    def needle(x):
+        return plain_bowl(x) - 50 * math.exp(-1e6 * math.hypot(x[0] + 1.5, x[1] - 0.25) ** 2)
+
+    result = minimize(needle, [(-2, 2)] * 2, x0=[-1.5001, 0.25], maxfev=1000)
+    assert result.fun < -43 and result.nfev <= 1000 and result.ignored == []
+
+
+@exhaustive
+def test_keep_feasible_keeps_the_function_from_infeasible_points():
+    seen = []
+    below = scipy.optimize.LinearConstraint([[1, 1]], ub=1, keep_feasible=True)
+    result = minimize(
+        lambda x: seen.append(float(x.sum())) or plain_bowl(x),
+        [(-2, 2)] * 2,
+        constraints=below,
+        maxfev=5000,
+    )
+    assert max(seen) <= 1 and result.x.sum() <= 1 and result.fun == pytest.approx(0.5, abs=0.01)
+
+
+@exhaustive
+def test_callbacks_gradients_seeds_and_unknown_options():
+    seen = []
+    with pytest.warns(scipy.optimize.OptimizeWarning, match="max_fev"):
+        result = minimize(
+            lambda x: (bowl(x), 2 * (x - 1)),
+            [(-2, 2)] * 2,
+            callback=lambda xk, conv: seen.append(conv),
+            options={"max_fev": 5, "jac": True},
+            seed=np.random.RandomState(0),
+            integrality=[False, False],
+        )
+    assert result.certified and result.fun <= 1e-6 and seen
+
+
+@pytest.mark.parametrize(
+    ("arguments", "complaint"),
+    [
+        ({"x0": [1, 2, 3]}, "x0 needs 2"),
+        ({"func": bowl}, "one function"),
+        ({"maxfev": -1}, "maxfev"),
+    ],
+)
+def test_a_bad_argument_is_named(arguments, complaint):
+    with pytest.raises((TypeError, ValueError), match=complaint):
+        minimize(bowl, [(-2, 2)] * 2, **arguments)

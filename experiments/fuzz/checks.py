@@ -16,6 +16,7 @@ import jaxopt_bb as bb
 from experiments.fuzz.cases import Case, numbers
 from experiments.fuzz.expressions import Node, compiled
 from jaxopt_bb.api import make_problem
+from jaxopt_bb.core import backend
 from jaxopt_bb.intervals.enclosure import enclosure_of
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, UNDEFINED
 
@@ -28,10 +29,16 @@ _REACH = 3.0
 Counts = collections.Counter[str]
 
 
+def _as_in_a_search(fun: Callable[..., Any]) -> Any:
+    # With its default options XLA compiles more slowly, and drops NaN from large minima.
+    return jax.jit(fun, compiler_options=backend.compiler_options(quick=True))
+
+
 def _plain(case: Case, tree: Node) -> Callable[..., np.ndarray]:
     """The function at points along the last axis."""
-    batched = jax.jit(jax.vmap(compiled(case.text(tree)), (0, None, None, None)))
-    return lambda x, args: np.reshape(batched(x.reshape(-1, case.size), *args), x.shape[:-1])
+    batched = jax.vmap(compiled(case.text(tree)), (0, None, None, None))
+    batched = _as_in_a_search(batched)
+    return lambda x, args: np.array(batched(x.reshape(-1, case.size), *args)).reshape(x.shape[:-1])
 
 
 def _slack(*values: np.ndarray) -> Any:
@@ -71,7 +78,7 @@ def check_values(case: Case, counts: Counts) -> Iterator[str]:
 def check_slopes(case: Case, counts: Counts) -> Iterator[str]:
     """Where a function is said to be continuous, its differences must obey the slopes."""
     plain, fun = _plain(case, case.objective), compiled(case.text(case.objective))
-    enclosed = jax.jit(lambda function, *box: enclosure_of(function).slopes(function, *box))
+    enclosed = _as_in_a_search(lambda function, *box: enclosure_of(function).slopes(function, *box))
     for generator, args in case.trials(_TRIALS):
         low, high, points = _boxes(generator, case.size)
         function = make_problem(fun, [(-_REACH, _REACH)] * case.size, args).objective

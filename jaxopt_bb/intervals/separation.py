@@ -119,6 +119,12 @@ def additive_groups(closed: Any, others: int, size: int) -> list[list[int]]:
     entries = [vector[i, ...] for i in range(len(jaxpr.invars) - others - 1)]
     inputs = [*map(ties.none, jaxpr.invars[:others]), vector, *entries]
     used = int(ties.through(closed, inputs)[0])
-    return sorted(
-        [i for i in range(size) if group >> i & 1] for group in ties.groups if group & used
-    )
+    return sorted(_members(group) for group in ties.groups if group & used)
+
+
+def _members(mask: int) -> list[int]:
+    members = []
+    while mask:
+        members.append(mask.bit_length() - 1)
+        mask ^= 1 << members[-1]
+    return members[::-1]

@@ -63,7 +63,9 @@ class Functions:
         kept = getattr(given, "keep_feasible", False) & (np.asarray(lower) < upper)
         if kept.any():
             limits = np.where(kept, lower, -np.inf), np.where(kept, upper, np.inf)
-            self._guards.append((lambda x: np.ravel(fun(x, *args)), *limits))
+            # A product in NumPy takes a hundredth of the time of one in JAX.
+            check = (lambda x, matrix: matrix @ x) if isinstance(given, LinearConstraint) else fun
+            self._guards.append((lambda x: np.ravel(check(x, *args)), *limits))
         if is_ours:
             return plain
         called = fun

@@ -107,7 +107,7 @@ def test_a_wrong_or_damaged_checkpoint_is_refused_and_left_alone(tmp_path):
 
 
 def test_a_checkpoint_of_format_1_still_resumes(nodes, tmp_path):
-    path = shutil.copy(Path(__file__).with_name("checkpoint_v1.npz"), tmp_path)
+    path = shutil.copy(Path(__file__).with_name("format_1") / "lipschitz.npz", tmp_path)
     assert search(checkpoint=path, max_evals=1).nfev == 3000
     assert search(checkpoint=path).nodes == nodes
 

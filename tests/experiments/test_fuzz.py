@@ -1,0 +1,31 @@
+"""The fuzzer finds, and shrinks, a fault that is planted in an interval rule."""
+
+import collections
+
+import jax
+import pytest
+
+from experiments import fuzz
+from experiments.fuzz.cases import Case
+from experiments.fuzz.expressions import Node
+from jaxopt_bb.intervals import enclosure, rounding
+
+X = Node("x[0]")
+PROGRAM = Node("{0} + {1}", (Node("jnp.tanh({0})", (Node("{0} ** 3", (X,)),)), Node("p")))
+
+
+def test_a_seed_gives_the_same_programs_and_other_seeds_give_others():
+    first, again, other = ([Case.random(seed, n) for n in range(5)] for seed in (1, 1, 2))
+    assert first == again and [c.objective for c in first] != [c.objective for c in other]
+
+
+@pytest.mark.exhaustive
+def test_a_planted_fault_is_found_and_shrunk(monkeypatch):
+    case = Case("slopes", PROGRAM, None, 1, False, (0, 0))
+    assert fuzz.failure(case, collections.Counter()) is None
+    monkeypatch.setitem(rounding.MARGINS, "tanh", (0, -1e13))
+    enclosure._enclosures._entries.clear()
+    jax.clear_caches()
+    smallest, _ = fuzz.shrunk(case, fuzz.failure(case, collections.Counter()))
+    enclosure._enclosures._entries.clear()
+    assert str(smallest.objective) == "jnp.tanh(x[0])"
