@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.fuzz.expressions import LENGTH, Node, random_tree, source
+from experiments.fuzz.expressions import LENGTH, Node, random_kinds, random_tree, source
 
 # A search takes five times as long to compile as an enclosure, so most cases have none.
 _CHECKS = {"slopes": 0.62, "values": 0.18, "minimum": 0.12, "list": 0.08}
@@ -25,13 +25,15 @@ class Case(NamedTuple):
     def random(cls, seed: int, number: int) -> "Case":
         generator = np.random.default_rng([seed, number])
         check = str(generator.choice(list(_CHECKS), p=list(_CHECKS.values())))
-        searches = check in ("minimum", "list")
-        objective = random_tree(generator, int(generator.integers(2, 4 if searches else 5)))
+        searches, kinds = check in ("minimum", "list"), random_kinds(generator)
+        objective = random_tree(generator, kinds, int(generator.integers(2, 4 if searches else 5)))
         if searches:
             # A bowl makes most minimizers isolated, so that there are proofs to check.
             objective = Node("{0} + jnp.sum((x - p[2]) ** 2) / 4", (objective,))
         constrained = searches and generator.random() < _SHARE_CONSTRAINED
-        constraint = random_tree(generator, int(generator.integers(1, 3))) if constrained else None
+        constraint = (
+            random_tree(generator, kinds, int(generator.integers(1, 3))) if constrained else None
+        )
         has_gaps = bool(generator.random() < _SHARE_NOT_FINITE)
         return cls(
             check, objective, constraint, int(generator.integers(1, 3)), has_gaps, (seed, number)

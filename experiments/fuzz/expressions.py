@@ -15,7 +15,7 @@ from jax import lax
 LENGTH = 3
 
 # `{0}`, `{1}` and `{2}` are operands, `{c}` is a constant, and `{i}` and `{j}` are indices.
-VARIABLES = ("x[0]", "x[-1]", "jnp.stack([x[0], x[-1], p[0]])", "x[0] * p", "x[k]")
+VARIABLES = ("x[0]", "x[-1]", "jnp.stack([x[0], x[-1], p[0]])", "(x[0] * p)")
 NUMBERS = ("{c}", "p", "p[1]", "a", "a[0]")
 OPERATIONS = {
     "arithmetic": (
@@ -36,14 +36,13 @@ OPERATIONS = {
         "jnp.where({0} > {c}, {1}, {2})",
         "(lambda u: jnp.where(u > {c}, jnp.sqrt(u - {c}), {1}) + u)({0})",
         "(lambda u: jnp.where(u < {c}, u, jnp.log(u - {c})))({0})",
-        "(lambda u: jnp.where(u > 500, jnp.sqrt(u - 500), 0.0) + u)({0})",
         "(lambda u: jnp.where(jnp.isnan(u), {c}, u))({0})",
         "(lambda u: jnp.where(jnp.isfinite(u), u, {1}))({0})",
         "lax.cond(jnp.sum({0}) > {c}, jnp.log, jnp.cos, {1})",
     ),
     "indices": (
         *("vec({0})[{i}]", "vec({0})[jnp.array([{i}, {j}, 0])]", "vec({0})[k]", "vec({0})[k[0]]"),
-        "jnp.take(vec({0}), k)",
+        *("x[k] + {0}", "jnp.take(vec({0}), k)"),
         "vec({0}).at[k].get(mode='fill', fill_value={c})",
         "vec({0}).at[k].get(mode='clip')",
         "vec({0}).at[{i}].set(jnp.sum({1}))",
@@ -72,8 +71,8 @@ OPERATIONS = {
     ),
 }
 _CONSTANTS = (0.0, 1.0, -1.0, 0.5, 2.0, -0.3, 1.7)
-# Each kind of operation is as likely as any other, except that these are twice as likely.
-_COMMON = ("arithmetic", "kinks")
+# A program draws on these kinds and on two others. Few kinds meet each other more often than many.
+_ALWAYS, _OTHER_KINDS = ("arithmetic", "kinks"), 2
 _SHARE_OF_VARIABLES = 0.75
 
 
@@ -101,22 +100,25 @@ def _pick(generator: np.random.Generator, choices: Any) -> Any:
     return choices[generator.integers(len(choices))]
 
 
-def random_tree(generator: np.random.Generator, depth: int) -> Node:
+def random_kinds(generator: np.random.Generator) -> list[str]:
+    others = [kind for kind in OPERATIONS if kind not in _ALWAYS]
+    return [*_ALWAYS, *2 * generator.choice(others, _OTHER_KINDS, replace=False).tolist()]
+
+
+def random_tree(generator: np.random.Generator, kinds: list[str], depth: int) -> Node:
     if depth == 0:
         template = _pick(
             generator, VARIABLES if generator.random() < _SHARE_OF_VARIABLES else NUMBERS
         )
     else:
-        template = _pick(generator, OPERATIONS[_pick(generator, (*OPERATIONS, *_COMMON))])
+        template = _pick(generator, OPERATIONS[_pick(generator, kinds)])
     constant = f"({_pick(generator, _CONSTANTS)})"
     template = template.replace("{c}", constant if depth else f"jnp.float64{constant}")
     for index in ("{i}", "{j}"):
         template = template.replace(index, str(generator.integers(-LENGTH - 1, LENGTH + 2)))
     count = sum(f"{{{place}}}" in template for place in range(3))
     depths = [depth - 1, *generator.integers(0, max(depth, 1), 2)][:count]
-    # In parentheses, so that a leaf such as x[0] * p stays whole as an operand.
-    template = f"({template})" if depth == 0 and " * " in template else template
-    return Node(template, tuple(random_tree(generator, int(d)) for d in depths))
+    return Node(template, tuple(random_tree(generator, kinds, int(d)) for d in depths))
 
 
 def source(tree: Node, mirrored: bool) -> str:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_bb.core.backend import stored
 from jaxopt_bb.core.bounds import typical_size
 from jaxopt_bb.core.constraints import Constraints
 from jaxopt_bb.core.derivatives import value_and_jacobian
@@ -42,10 +43,8 @@ def neighbourhood(problem: Problem, x: Array, share: float) -> tuple[Array, Arra
     """The corners of two boxes: the point itself, and all within `share` of its size."""
     reach = share * jnp.maximum(typical_size(x, problem.width), jnp.abs(x))
     reach = reach[:, None] * np.array([0, 1], x.dtype)
-    return (
-        jnp.maximum(x[:, None] - reach, problem.lower[:, None]),
-        jnp.minimum(x[:, None] + reach, problem.upper[:, None]),
-    )
+    low = jnp.maximum(x[:, None] - reach, problem.lower[:, None])
+    return stored((low, jnp.minimum(x[:, None] + reach, problem.upper[:, None])))
 
 
 def _enclosed(constraints: Constraints, low: Array, high: Array) -> Interval:
@@ -56,7 +55,7 @@ def _enclosed(constraints: Constraints, low: Array, high: Array) -> Interval:
 
 def _judged(problem: Problem, constraints: Constraints, x: Array, jacobian: Array) -> Restored:
     eps = float(jnp.finfo(x.dtype).eps)
-    low, high, flaws = _enclosed(constraints, *neighbourhood(problem, x, _ROUNDING * eps))
+    low, high, flaws = stored(_enclosed(constraints, *neighbourhood(problem, x, _ROUNDING * eps)))
     assert flaws is not None
     meets = (low <= constraints.upper[:, None]) & (high >= constraints.lower[:, None])
     # Next to a pole, the neighbourhood's enclosure holds every number and shows nothing.
@@ -86,8 +85,8 @@ def restored(problem: Problem, constraints: Constraints, start: Array) -> Restor
 
     def improve(old: _Progress) -> _Progress:
         x = old.trial
-        values, jacobian = value_and_jacobian(
-            constraints, constraints.derivative_mode, x, lower, upper
+        values, jacobian = stored(
+            value_and_jacobian(constraints, constraints.derivative_mode, x, lower, upper)
         )
         judged = _judged(problem, constraints, x, jacobian)
         replaces = judged.is_exact | ~old.found.is_tolerated

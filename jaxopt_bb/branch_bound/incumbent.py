@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxopt_bb.branch_bound.box_bounds import Assessment
 from jaxopt_bb.branch_bound.feasibility import neighbourhood, restored
 from jaxopt_bb.branch_bound.verification import VERIFIED, Claims, doubts, enclosed_at
+from jaxopt_bb.core.backend import staged
 from jaxopt_bb.core.problem import Problem, candidate
 from jaxopt_bb.core.status import Status
 from jaxopt_bb.core.tally import Tally
@@ -43,12 +44,13 @@ class Verifier(NamedTuple):
         """The point, made feasible, as a column, and its claim. Infeasible, it is worth +inf."""
         fun, constraints = problem.objective, problem.constraints
         if constraints is None:
-            return x[:, None], self.claims(value[None], enclosed_at(problem, x[:, None]))
+            return x[:, None], self.claims(value[None], staged(enclosed_at, problem, x[:, None]))
         found, enclosure = restored(problem, constraints, x), enclosure_of(fun)
-        value = jnp.where((found.x == x).all(), value, candidate(enclosure.computed(fun, found.x)))
+        moved = staged(enclosure.computed, fun, found.x)
+        value = jnp.where((found.x == x).all(), value, candidate(moved))
         values = jnp.where(found.is_tolerated, value, jnp.inf)[None]
         share = float(jnp.finfo(x.dtype).eps) ** _DIGITS_OF_POSITION
-        both = enclosure.values(fun, *neighbourhood(problem, found.x, share))
+        both = staged(enclosure.values, fun, *neighbourhood(problem, found.x, share))
         flaws = jnp.broadcast_to(both.flaws, both.low.shape)
         doubt = doubts(values, Interval(both.low[:1], both.high[:1], flaws[:1]), self.tol)
         if constraints.given_tolerance is None:
