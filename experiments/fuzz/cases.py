@@ -10,6 +10,7 @@ from experiments.fuzz.expressions import LENGTH, Node, random_kinds, random_tree
 # A search takes five times as long to compile as an enclosure, so most cases have none.
 _CHECKS = {"slopes": 0.62, "values": 0.18, "minimum": 0.12, "list": 0.08}
 _SHARE_CONSTRAINED, _SHARE_NOT_FINITE = 0.4, 0.5
+_INSET = 1e-6
 _ROUND_NUMBERS = np.array([-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0])
 
 
@@ -51,6 +52,14 @@ class Case(NamedTuple):
     @property
     def nodes(self) -> int:
         return self.objective.size + (self.constraint.size if self.constraint else 0)
+
+    @property
+    def inset(self) -> float:
+        """The share of a box by which samples stay inside it.
+
+        On a face, a quotient by zero stands for its limit from inside, whatever sign that zero has.
+        """
+        return _INSET if any(t and t.divides for t in (self.objective, self.constraint)) else 0
 
     def trials(self, count: int) -> Iterator[tuple[np.random.Generator, tuple[Any, ...]]]:
         """A generator for each trial, and its `args`. New `args` compile nothing."""

@@ -17,10 +17,11 @@ LENGTH = 3
 # `{0}`, `{1}` and `{2}` are operands, `{c}` is a constant, and `{i}` and `{j}` are indices.
 VARIABLES = ("x[0]", "x[-1]", "jnp.stack([x[0], x[-1], p[0]])", "(x[0] * p)")
 NUMBERS = ("{c}", "p", "p[1]", "a", "a[0]")
+DIVISION = "{0} / {1}"
 OPERATIONS = {
     "arithmetic": (
         *("{0} + {1}", "{0} - {1}", "{0} * {1}", "{0} + {c}", "{c} * {0}", "{0} ** 2", "{0} ** 3"),
-        *("{0} / {1}", "{0} / (1 + {1} ** 2)", "({0} - {c}) ** 2 + {1}"),
+        *(DIVISION, "{0} / (1 + {1} ** 2)", "({0} - {c}) ** 2 + {1}"),
     ),
     "elementary": (
         *("jnp.sin({0})", "jnp.cos({0})", "jnp.tanh({0})", "jnp.arctan({0})", "jnp.tan({0})"),
@@ -86,6 +87,10 @@ class Node(NamedTuple):
     @property
     def size(self) -> int:
         return 1 + sum(operand.size for operand in self.operands)
+
+    @property
+    def divides(self) -> bool:
+        return self.template == DIVISION or any(operand.divides for operand in self.operands)
 
     def simplifications(self) -> Iterator["Node"]:
         """Trees with one node replaced by an operand or by a variable."""

@@ -1,7 +1,7 @@
 """Where an infinity makes a NaN, and where a division by zero makes one of either sign.
 
-The rules take an infinite end for numbers without a limit, so that zero times it is zero. But data
-can be truly infinite, and then 0 * inf, inf - inf and sin(inf) are NaN.
+The rules take an infinite end for numbers without a limit, so that zero times it is zero. But data,
+and a function at its pole, can be truly infinite, and then 0 * inf, inf - inf and sin(inf) are NaN.
 """
 
 from collections.abc import Sequence
@@ -51,11 +51,11 @@ def with_indeterminate_forms(name: str, operands: Sequence[Any], result: Interva
     return result._replace(flaw=worst(result.flaw, flaw))
 
 
-def divisor_position(eqn: Any) -> int | None:
-    """The operand at whose zero the result is an infinity with the sign of that zero."""
-    name = eqn.primitive.name
+def divisor_position(eqn: Any, any_sign: bool = False) -> int | None:
+    """The operand at whose zero the result is an infinity: with that zero's sign, or `any_sign`."""
+    name, power = eqn.primitive.name, eqn.params.get("y", 0)
     if name in ("rsqrt", "pow") or (
-        name == "integer_pow" and eqn.params["y"] < 0 < eqn.params["y"] % 2
+        name == "integer_pow" and power < 0 and (any_sign or power % 2)
     ):
         return 0
     return 1 if name == "div" else None

@@ -178,7 +178,8 @@ class Interpreter:
                 lifted = list(map(_never_undefined, lifted))
             return rules.apply(eqn, operands, lifted)
         first, *others = rules.apply(eqn, operands, lifted)
-        if self._careful and eqn.outvars[0] in known.doubtful:
+        meets_pole = any(not jaxprs.is_literal(a) and a in known.past_pole for a in eqn.invars)
+        if meets_pole or (self._careful and eqn.outvars[0] in known.doubtful):
             first = infinities.with_indeterminate_forms(name, lifted, first)
         position = infinities.divisor_position(eqn)
         if position is not None and isinstance(operands[position], Interval):

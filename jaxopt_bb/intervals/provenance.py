@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_bb.core import jaxprs
+from jaxopt_bb.intervals.infinities import divisor_position
 from jaxopt_bb.intervals.structure import MOVES
 
 _EXACT = MOVES | {"neg", "abs", "max", "min", "select_n", "gather", "iota"}
 _COMPARISONS = frozenset({"lt", "le", "gt", "ge", "eq", "ne", "is_finite"})
 _MAXIMA = frozenset({"max", "min", "reduce_max", "reduce_min", "cummax", "cummin"})
 _STEPS = frozenset({"floor", "ceil", "round", "sign", "select_n", "scatter-min", "scatter-max"})
+_LOGARITHMS = frozenset({"log", "log1p", "log2", "atanh"})
 _CHANGING_SIGN = frozenset({"neg", "mul", "div", "ceil", "round", "sign", "rem"})
 
 # Whether an equation's outputs are in a set, given which of its operands are.
@@ -90,6 +92,8 @@ class Provenance:
         # Values that may be NaN or infinite for another reason than x.
         is_array = [seeds <= i < seeds + arrays for i in positions]
         self.doubtful = _reached(closed, is_array, self._is_doubtful, _is_nonfinite)
+        # Values that may be infinite at some x, because they derive from a pole.
+        self.past_pole = _reached(closed, nothing, self._is_past_pole)
         # Values that may be constant on a whole region, and those that may then be -0.0.
         self.flat = _reached(closed, nothing, self._is_flat)
         self.negative_zero = _reached(closed, nothing, self._may_be_negative_zero)
@@ -115,6 +119,12 @@ class Provenance:
     def _is_doubtful(self, eqn: Any, marked: list[bool]) -> bool:
         fills = eqn.params.get("fill_value") is not None
         return self._is_rounded(eqn, [*marked, fills])
+
+    def _is_past_pole(self, eqn: Any, marked: list[bool]) -> bool:
+        position = 0 if eqn.primitive.name in _LOGARITHMS else divisor_position(eqn, any_sign=True)
+        if position is None or jaxprs.is_literal(eqn.invars[position]):
+            return any(marked)
+        return any(marked) or eqn.invars[position] in self._varying
 
     def _is_flat(self, eqn: Any, marked: list[bool]) -> bool:
         levels = eqn.primitive.name in _MAXIMA | _STEPS or not all(map(_is_float, eqn.invars))

@@ -46,6 +46,11 @@ def test_an_indeterminate_form_is_known_for_nan(indeterminate):
     assert holds(bb.enclose(fun)(0.0, 1.0, np.inf), -4.5)
 
 
+@pytest.mark.parametrize("at_zero", [lambda x: x * (1 / x), lambda x: jnp.sin(jnp.log(x))])
+def test_a_pole_can_make_a_nan_too(at_zero):
+    assert holds(bb.enclose(lambda x: jnp.nan_to_num(at_zero(x), nan=-5))(0.0, 1.0), -5)
+
+
 def test_a_large_integer_is_not_exact_in_float32():
     at = np.float32(16777218)
     with jax.enable_x64(False):
