@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_bb.branch_bound.box_bounds import Assessment
-from jaxopt_bb.branch_bound.feasibility import neighbourhood, restored
+from jaxopt_bb.branch_bound.feasibility import boxes_around, restored, size_at
 from jaxopt_bb.branch_bound.verification import VERIFIED, Claims, doubts, enclosed_at
 from jaxopt_bb.core.backend import staged
 from jaxopt_bb.core.problem import Problem, candidate
@@ -26,8 +26,8 @@ from jaxopt_bb.local.batch import advance_runs, affordable_lanes, start_runs
 from jaxopt_bb.local.runs import Run, Runner
 
 _FROM_BOXES, _FROM_ANYWHERE = 7, 8
-# A point that is feasible up to rounding has an exactly feasible one within this power of epsilon.
-_DIGITS_OF_POSITION = 0.75
+# A list's upper bound also covers this power of epsilon around a point on a constraint.
+_DIGITS_OF_MARGIN = 0.75
 
 
 class Verifier(NamedTuple):
@@ -49,17 +49,18 @@ class Verifier(NamedTuple):
         moved = staged(enclosure.computed, fun, found.x)
         value = jnp.where((found.x == x).all(), value, candidate(moved))
         values = jnp.where(found.is_tolerated, value, jnp.inf)[None]
-        share = float(jnp.finfo(x.dtype).eps) ** _DIGITS_OF_POSITION
-        both = staged(enclosure.values, fun, *neighbourhood(problem, found.x, share))
-        flaws = jnp.broadcast_to(both.flaws, both.low.shape)
-        doubt = doubts(values, Interval(both.low[:1], both.high[:1], flaws[:1]), self.tol)
+        margin = float(jnp.finfo(x.dtype).eps) ** _DIGITS_OF_MARGIN * size_at(problem, found.x)
+        boxes = boxes_around(problem, found.x, found.reach, found.reach + margin)
+        enclosed = staged(enclosure.values, fun, *boxes)
+        low, high, flaws = jnp.broadcast_arrays(enclosed.low, enclosed.high, enclosed.flaws)
+        doubt = doubts(values, Interval(low[:1], high[:1], flaws[:1]), self.tol)
+        _, where_feasible, upper = jnp.where(flaws == CONTINUOUS, high, high[0])
         if constraints.given_tolerance is None:
-            is_near = (doubt == VERIFIED) & ~found.is_exact
+            is_settled = found.is_exact & (where_feasible - values <= self.tol.at(values))
+            is_near = (doubt == VERIFIED) & ~is_settled
             doubt = jnp.where(is_near, jnp.int32(Status.NEARLY_FEASIBLE), doubt)
-        upper = jnp.where(flaws[1] == CONTINUOUS, both.high[1], both.high[0])
-        return found.x[:, None], Claims.of(
-            values, doubt, self.tol, upper if self.ranks_by_upper_bound else None
-        )
+        claim = Claims.of(values, doubt, self.tol, upper if self.ranks_by_upper_bound else None)
+        return found.x[:, None], claim
 
 
 def for_local_searches(problem: Problem) -> Problem:

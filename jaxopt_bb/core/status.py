@@ -118,8 +118,8 @@ _MESSAGES = {
         "here no lower one can be told apart. Compute it with more digits for a closer answer."
     ),
     Status.NEARLY_FEASIBLE: (
-        "The best point meets the constraints to the default tolerance, but no exactly feasible "
-        "point was found beside it, so its value is not proved. Give feasibility_tol to accept it."
+        "The best point meets the constraints to the default tolerance, but an exactly feasible "
+        "one may have another value, or not exist. Give feasibility_tol to accept this point."
     ),
     Status.UNBOUNDED: "The function returned -inf. Tighten the bounds to exclude that point.",
     Status.PARTLY_UNDEFINED: (

@@ -18,7 +18,7 @@ from jaxopt_bb.core.solver import Request
 from jaxopt_bb.core.status import Status
 from jaxopt_bb.intervals.enclosure import enclosure_of
 from jaxopt_bb.intervals.interval import UnsupportedError
-from jaxopt_bb.scipy.arguments import Settings, as_list, as_seed, listener
+from jaxopt_bb.scipy.arguments import Settings, as_list, as_seed, as_starts, listener
 from jaxopt_bb.scipy.functions import COMPARISONS, Functions
 from jaxopt_bb.scipy.results import as_optimize_result, combined
 
@@ -68,7 +68,8 @@ class _Searches:
 
 def _solve(
     searches: _Searches, method: Any, request: Request, lists: bool, starts: np.ndarray | None
-) -> OptimizeResult:
+) -> tuple[OptimizeResult, bool]:
+    """The result, and whether it is known to be at least as good as the starts."""
     problem = searches.traced[0]
     also_proves = lists and method is None and _can_be_enclosed(problem)
     for_starts = 0.0 if starts is None else _FOR_STARTS
@@ -82,8 +83,8 @@ def _solve(
     if starts is not None and searches.may_follow(result):
         searches.options = dataclasses.replace(searches.options, progress=False)
         from_starts = searches.run("multistart", request._replace(start=starts))
-        result = combined(result, from_starts, problem.width)
-    return result
+        return combined(result, from_starts, problem.width), from_starts.nfev > 0
+    return result, result.certified
 
 
 def minimize(
@@ -158,7 +159,8 @@ def minimize(
         given.ignore(maxiter=maxiter if budget else None)
         if popsize != _POPSIZE and (budget or maxiter is None):
             given.ignore(popsize=popsize)
-        budget, starts = budget or by_generations, given.starts(*box[:2])
+        named_starts = given.take_starts()
+        budget, starts = budget or by_generations, as_starts(named_starts, *box[:2])
         functions, args = Functions(box, listed, vectorized), _as_tuple(args)
         comparisons = COMPARISONS if budget is None else int(min(COMPARISONS, budget - 1))
         objective = functions.objective(given.value_alone(function), args, comparisons)
@@ -166,7 +168,8 @@ def minimize(
         searches = _Searches(traced, run_options, budget and budget - functions.calls)
         request = Request(gap, as_key(as_seed(seed if rng is None else rng)), rtol=rtol)
         lists = given.is_for_shgo if local_minima is None else local_minima
-        result = _solve(searches, method, request, bool(lists), starts)
+        result, beats_starts = _solve(searches, method, request, bool(lists), starts)
+    given.ignore(**({} if beats_starts else named_starts))
     result.update(nfev=result.nfev + functions.calls, ignored=given.ignored)
     if result.ignored:
         result.message += f" These arguments had no effect: {', '.join(result.ignored)}."

@@ -92,18 +92,19 @@ class Settings:
 
         return value
 
-    def starts(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
-        """`x0` and the rows of an array `init`, as columns inside the bounds."""
-        given = {"x0": self.take("x0")}
-        if not isinstance(self._left.get("init"), str):
-            given["init"] = self.take("init")
-        rows = []
-        for name, points in given.items():
-            if points is not None:
-                rows.append(np.atleast_2d(np.asarray(points, float)))
-                if rows[-1].shape[1:] != lower.shape or not np.isfinite(rows[-1]).all():
-                    raise ValueError(f"{name} needs {lower.size} finite numbers for each point.")
-        return np.clip(np.vstack(rows), lower, upper).T if rows else None
+    def take_starts(self) -> dict[str, Any]:
+        """`x0` and `init`, if they hold points."""
+        names = [n for n in ("x0", "init") if not isinstance(self._left.get(n), str | None)]
+        return {name: self.take(name) for name in names}
+
+
+def as_starts(given: dict[str, Any], lower: np.ndarray, upper: np.ndarray) -> np.ndarray | None:
+    """The points as columns inside the bounds."""
+    rows = [np.atleast_2d(np.asarray(points, float)) for points in given.values()]
+    for name, own in zip(given, rows, strict=True):
+        if own.shape[1:] != lower.shape or not np.isfinite(own).all():
+            raise ValueError(f"{name} needs {lower.size} finite numbers for each point.")
+    return np.clip(np.vstack(rows), lower, upper).T if rows else None
 
 
 def as_seed(source: Any) -> int | None:

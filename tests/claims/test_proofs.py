@@ -114,6 +114,19 @@ def test_a_point_within_the_tolerance_of_a_constraint_does_not_set_the_value():
 
 
 @exhaustive
+def test_where_constraints_touch_their_rounding_counts_against_the_tolerance():
+    centres = np.array([-1.0, 1.0])
+    discs = bb.Constraint(lambda x: (x[0] - centres) ** 2 + x[1] ** 2, upper=1)
+
+    def solve(slope):
+        return bb.minimize(lambda x: slope * x[1], [(-3, 3)] * 2, constraints=discs)
+
+    # The origin alone is feasible, but rounding hides a miss of 3e-8.
+    steep = solve(1e4)
+    assert proves(solve(1.0), 0) and (proves(steep, 0) or not steep.certified)
+
+
+@exhaustive
 def test_the_pole_of_a_constraint_is_not_listed():
     on_a_root = bb.Constraint(lambda x: jnp.tan(x[0]), 0, 0)
     minima = bb.find_minima(lambda x: 0 * x[0], [(1, 4)], constraints=on_a_root, only_global=True)
