@@ -119,7 +119,8 @@ class TreeSolver(DivisibleSolver):
 
     def restored(self, saved: Any) -> tuple[Self, Search]:
         # The batch size is the checkpoint's, even if this backend would choose another.
-        pool = Pool.holding(**saved.pool, capacity=self.spare_blocks + 1)
+        narrowing = max(saved.pool["blocks"].shape[-1] // self.batch, 1)
+        pool = Pool.holding(**saved.pool, capacity=self.spare_blocks // narrowing + 1)
         return dataclasses.replace(self, batch=pool.batch), saved._replace(pool=pool)
 
     def migrated(self, problem: Problem, state: Search) -> Search:

@@ -56,9 +56,9 @@ class _Search:
 
     def __init__(self, solver: Solver, problem: Problem, options: RunOptions, watch: Watch) -> None:
         self._problem, self._options, self._watch = problem, options, watch
-        self.solver, self.state = watch.resumed(
-            solver, programs_for(solver, problem).init(solver, problem)
-        )
+        fresh = programs_for(solver, problem).init(solver, problem)
+        self._first_bytes = memory.bytes_of(fresh)
+        self.solver, self.state = watch.resumed(solver, fresh)
         self._streams, self._steps_alone = 1, _STEPS_ALONE
         if isinstance(solver, DivisibleSolver) and not problem.calls_back:
             self._streams = backend.stream_count() if options.mesh is None else options.mesh.size
@@ -67,6 +67,8 @@ class _Search:
 
     def run(self) -> int:
         """Returns the status with which the host stopped the search, or 0."""
+        if self._is_too_large(self.state):
+            return Status.MEMORY_LIMIT
         programs = programs_for(self.solver, self._problem)
         if not programs.is_warm:
             self.state = programs.advance_briefly(self.solver, self._problem, self.state, 0)[0]
@@ -83,10 +85,14 @@ class _Search:
             if stop:
                 return stop
 
+    def _is_too_large(self, state: Any) -> bool:
+        """The first buffers are as small as the method, or the user, allows, and so always fit."""
+        has_grown = memory.bytes_of(state) > self._first_bytes
+        return has_grown and not memory.states_that_fit(state, self._options.memory_limit)
+
     def _grow(self, solver: Solver, state: Any) -> int:
         """Go on with these once they are compiled, unless the host stops the search before."""
-        is_larger = memory.bytes_of(state) > memory.bytes_of(self.state)
-        if is_larger and not memory.states_that_fit(state, self._options.memory_limit):
+        if self._is_too_large(state):
             return Status.MEMORY_LIMIT
         advance = programs_for(solver, self._problem).advance
         # A copy, since the call consumes it and a stopped search still needs the old one.

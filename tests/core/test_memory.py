@@ -25,6 +25,17 @@ def test_at_the_limit_a_search_ends_with_its_point_and_a_bound(method):
     assert result.lower_bound <= ripple(jnp.full(3, 0.51))
 
 
+def test_a_checkpoint_goes_on_only_with_a_higher_limit(tmp_path):
+    def solve(limit):
+        call = {"method": bb.SimplicialBB(40, batch=2, capacity=8), "tol": 0.5}
+        path = tmp_path / "search.npz"
+        return bb.minimize(jnp.sum, [(0, 1)] * 2, **call, checkpoint=path, memory_limit=limit)
+
+    stopped, again = solve(2000), solve(2000)
+    assert stopped.status == again.status == bb.Status.MEMORY_LIMIT and stopped.nfev == again.nfev
+    assert solve(10**8).certified
+
+
 def test_ten_thousand_variables_stay_within_the_default():
     program = """
 import json, resource, jax, jax.numpy as jnp, numpy as np, jaxopt_bb as bb
