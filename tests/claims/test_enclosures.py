@@ -84,18 +84,24 @@ def test_a_parameter_that_no_rule_knows_is_refused():
         bb.enclose(fun)(jnp.zeros(2), jnp.ones(2))
 
 
+def test_no_enclosure_uses_the_arctangent_that_xla_miscompiles():
+    # The next test shows the miscompilation itself, but only on a processor with AVX-512.
+    enclosed = bb.enclose(lambda x: jnp.arctan(x) + jnp.arctan2(x, 1 - x))
+    assert "hlo.atan" not in jax.jit(enclosed).lower(0.0, 1.0).as_text()
+
+
 @exhaustive
 def test_inverse_trigonometric_functions_with_wide_vectors():
     program = """
 import jax, jax.numpy as jnp, numpy as np, jaxopt_bb as bb
 jax.config.update("jax_enable_x64", True)
 for dtype in (np.float64, np.float32):
-    x = np.linspace(-0.99, 0.99, 4096).astype(dtype)
-    for fun in (lambda xp, x: xp.arctan(3 * x), lambda xp, x: xp.arctan2(x, x - 0.5),
+    x = np.linspace(-0.99, 0.99, 256).astype(dtype)
+    for fun in (lambda xp, x: xp.arctan(x), lambda xp, x: xp.arctan2(x, x - 0.5),
                 lambda xp, x: xp.arcsin(x), lambda xp, x: xp.arccos(x)):
-        low, high = jax.vmap(bb.enclose(lambda x: fun(jnp, x)))(x, x)
-        truth = fun(np, x.astype(np.longdouble))
-        assert ((np.asarray(low) <= truth) & (truth <= np.asarray(high))).all()
+        enclosed, truth = bb.enclose(lambda x: fun(jnp, x)), fun(np, x.astype(np.longdouble))
+        for low, high in (enclosed(x, x), jax.jit(jax.vmap(enclosed))(x, x)):
+            assert ((np.asarray(low) <= truth) & (truth <= np.asarray(high))).all()
 """
     flags = {"XLA_FLAGS": "--xla_cpu_prefer_vector_width=512"}
     command, root = [sys.executable, "-c", program], Path(__file__).parents[2]

@@ -37,6 +37,7 @@ def set_global(value):
 package = types.ModuleType("package")
 package.config = types.ModuleType("package.config")
 numbers, queue, buffer = set(), collections.deque(maxlen=1), np.zeros(1)
+view = memoryview(buffer)
 # How the function reads the number, and how the number is changed.
 WAYS = {
     "static method": (lambda: Model.offset(), set_global),
@@ -46,6 +47,7 @@ WAYS = {
     "set": (lambda: max(numbers), lambda value: (numbers.clear(), numbers.add(value))),
     "deque": (lambda: queue[0], queue.append),
     "reloaded": (lambda: package.f(), lambda value: setattr(package, "f", lambda: value)),
+    "memory view": (lambda: view[0], buffer.fill),
     "buffer": (lambda: jnp.asarray(buffer)[0], buffer.fill),
 }
 

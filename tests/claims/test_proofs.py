@@ -58,9 +58,9 @@ def test_an_index_out_of_range():
 @exhaustive
 def test_a_mutable_array_gets_no_proof():
     def fun(x):
-        total = jax.new_ref(x[0] ** 2)
+        total = jax.new_ref(jnp.zeros(()))
         total[...] -= 5 * jnp.exp(-((100 * (x[0] - 0.7)) ** 2))
-        return total[...]
+        return x[0] ** 2 + total[...]
 
     result = bb.minimize(fun, [(-1, 1)])
     assert result.status == bb.Status.NOT_ENCLOSABLE and "new_ref" in result.message
