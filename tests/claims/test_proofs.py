@@ -81,9 +81,8 @@ def test_nan_among_the_args_of_a_constraint():
     assert result.status == bb.Status.INFEASIBLE and result.fun == np.inf
 
 
-@pytest.mark.parametrize(
-    "method", [None, *(pytest.param(m, marks=exhaustive) for m in ("simplicial", "intgo"))]
-)
+@exhaustive
+@pytest.mark.parametrize("method", [None, "simplicial", "intgo"])
 def test_a_value_that_is_rounding_error_gets_no_certificate(method):
     def fun(x):
         return (1 - jnp.cos(x[0])) / x[0] ** 2
@@ -141,6 +140,7 @@ def test_steps_in_a_black_boxs_values_are_not_taken_for_a_minimum(rounded):
     assert result.status == bb.Status.NOISY or result.fun == 100
 
 
+@exhaustive
 def test_a_true_plateau_is_no_noise():
     result = bb.minimize_local(bb.blackbox(lambda x: max(abs(x[0]) - 1, 0) ** 2), [1.7])
     assert result.status == bb.Status.CONVERGED and result.fun < 1e-12

@@ -42,6 +42,7 @@ def test_a_fit_of_two_low_peaks():
     assert result.certified and result.x.tolist() == pytest.approx([7.3, 2.1], abs=1e-3)
 
 
+@exhaustive
 @SCALES
 @pytest.mark.parametrize(("reach", "centre"), [(10, 1.0), (1e5, 1.0), (1e9, 1.0), (1, 1e-5)])
 def test_the_same_proved_list(scale, reach, centre):
