@@ -172,6 +172,7 @@ def test_a_continuum_of_minimizers_is_no_proof():
     assert pair.certified and sorted(np.round(pair.x[: pair.count, 0], 5)) == [-1, 1]
 
 
+@pytest.mark.exhaustive
 def test_intgo_makes_the_interval_calls_of_the_paper():
     problem = madsen.PROBLEMS["hansen"]
     for bisections, calls in {2: [17, 1421], 3: [200, 1686]}.items():

@@ -88,6 +88,7 @@ def least_of_wells(tilts):
     return (roots**4 - 16 * roots**2 + tilts[:, None] * roots).min(axis=1).sum()
 
 
+@pytest.mark.exhaustive
 def test_twenty_double_wells_are_proved_and_bounded_on_any_budget():
     rng = np.random.default_rng(0)
     for budget in [None, None, *rng.integers(1, 25_000, 25)]:

@@ -99,6 +99,7 @@ def test_an_optax_optimizer_sees_the_structure_of_x():
     assert abs(result.x["a"]) < 1e-7 and result.x["b"] == 2
 
 
+@pytest.mark.exhaustive
 def test_the_directions_chain_with_an_optax_line_search():
     zoom = optax.scale_by_zoom_linesearch(30, curv_rtol=0.1, initial_guess_strategy="one")
     method = bb.Optax(optax.chain(bb.scale_by_cg("sfr"), optax.scale(-1.0), zoom))
