@@ -8,7 +8,7 @@ import jax
 
 from experiments import everything, fuzz
 from experiments.tables import show
-from jaxopt_bb.core.options import find_devices
+from jaxopt_bb.runtime.options import find_devices
 
 
 def main(argv: Sequence[str] | None = None) -> None:

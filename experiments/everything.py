@@ -8,23 +8,19 @@ the report says so.
 import argparse
 import sys
 
-from experiments import (
-    bench_blackbox,
-    bench_cg,
-    bench_constraints,
-    bench_leb,
-    bench_minima,
-    bench_proofs,
-    bench_reach,
-    bench_scaling,
-    leb,
-    madsen,
-    mcs,
-    report,
-    sfr,
-    ssb,
+from experiments import report
+from experiments.benchmarks import (
+    blackbox,
+    cg,
+    constraints,
+    minima,
+    proofs,
+    reach,
+    scaling,
+    simplices,
 )
 from experiments.measure import MissingPeer
+from experiments.papers import leb, madsen, mcs, sfr, ssb
 from experiments.tables import Table
 
 EXPERIMENTS = {
@@ -33,14 +29,14 @@ EXPERIMENTS = {
     "mcs": mcs,
     "ssb": ssb,
     "sfr": sfr,
-    "bench-leb": bench_leb,
-    "bench-proofs": bench_proofs,
-    "bench-constraints": bench_constraints,
-    "bench-reach": bench_reach,
-    "bench-minima": bench_minima,
-    "bench-blackbox": bench_blackbox,
-    "bench-cg": bench_cg,
-    "bench-scaling": bench_scaling,
+    "bench-leb": simplices,
+    "bench-proofs": proofs,
+    "bench-constraints": constraints,
+    "bench-reach": reach,
+    "bench-minima": minima,
+    "bench-blackbox": blackbox,
+    "bench-cg": cg,
+    "bench-scaling": scaling,
 }
 _FULL = [
     "leb --problems all --rules all --enclosed",

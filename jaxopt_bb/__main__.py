@@ -1,6 +1,6 @@
 """`python -m jaxopt_bb` is the `jaxopt-bb` command."""
 
-from jaxopt_bb.cli.main import run
+from jaxopt_bb.interfaces.main import run
 
 if __name__ == "__main__":
     run()

@@ -7,33 +7,33 @@ from typing import Any, TypeVar
 
 from jax import lax
 
-from jaxopt_bb.branch_bound.interval import IntervalBB
-from jaxopt_bb.branch_bound.intgo import IntGO
-from jaxopt_bb.branch_bound.simplicial import SimplicialBB
-from jaxopt_bb.core import driver
-from jaxopt_bb.core.blackbox import Blackbox
-from jaxopt_bb.core.bounds import Layout, flatten_bounds, flatten_start
-from jaxopt_bb.core.checkpoint import Call
-from jaxopt_bb.core.checks import as_key, check_choice, check_count, check_number
-from jaxopt_bb.core.constraints import flatten_constraints
-from jaxopt_bb.core.fidelity import faithful_trace
-from jaxopt_bb.core.options import RunOptions
-from jaxopt_bb.core.problem import Problem, as_count
-from jaxopt_bb.core.progress import Report
-from jaxopt_bb.core.pytrees import is_traced
-from jaxopt_bb.core.result import Minima, Result
-from jaxopt_bb.core.sensitivity import differentiable
-from jaxopt_bb.core.solver import Method, Request, Solver
-from jaxopt_bb.core.tracing import Trace
+from jaxopt_bb.arrays.pytrees import is_traced
 from jaxopt_bb.intervals.interval import UnsupportedError
 from jaxopt_bb.local.cg import CG
 from jaxopt_bb.local.quantized import DifferenceSolver
+from jaxopt_bb.local.sensitivity import differentiable
 from jaxopt_bb.local.single import LocalSolver
 from jaxopt_bb.local.walk import LocalMethod
-from jaxopt_bb.sampling.mcsfilter import MCSFilter
+from jaxopt_bb.papers.intgo import IntGO
+from jaxopt_bb.papers.mcsfilter import MCSFilter
+from jaxopt_bb.papers.ssb import MAX_DIMENSION, SSB
+from jaxopt_bb.papers.stogo import StoGO
+from jaxopt_bb.problem.blackbox import Blackbox
+from jaxopt_bb.problem.bounds import Layout, flatten_bounds, flatten_start
+from jaxopt_bb.problem.checks import as_key, check_choice, check_count, check_number
+from jaxopt_bb.problem.constraints import flatten_constraints
+from jaxopt_bb.problem.fidelity import faithful_trace
+from jaxopt_bb.problem.problem import Problem, as_count
+from jaxopt_bb.problem.tracing import Trace
+from jaxopt_bb.results.result import Minima, Result
+from jaxopt_bb.runtime import driver
+from jaxopt_bb.runtime.checkpoint import Call
+from jaxopt_bb.runtime.options import RunOptions
+from jaxopt_bb.runtime.progress import Report
+from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.sampling.multistart import Multistart
-from jaxopt_bb.sampling.ssb import MAX_DIMENSION, SSB
-from jaxopt_bb.sampling.stogo import StoGO
+from jaxopt_bb.search.settings import IntervalBB
+from jaxopt_bb.simplicial.settings import SimplicialBB
 
 T = TypeVar("T")
 

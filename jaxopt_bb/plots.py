@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_bb import api
-from jaxopt_bb.branch_bound.boxes import cut_into_lanes
-from jaxopt_bb.branch_bound.interval_search import IntervalSolver
-from jaxopt_bb.branch_bound.search import Search
-from jaxopt_bb.branch_bound.simplex_search import SimplicialSolver
-from jaxopt_bb.core.problem import Problem
-from jaxopt_bb.core.programs import programs_for
-from jaxopt_bb.core.progress import Report
-from jaxopt_bb.core.result import Minima, Result
-from jaxopt_bb.core.solver import Request
+from jaxopt_bb.bounding.boxes import cut_into_lanes
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.results.result import Minima, Result
+from jaxopt_bb.runtime.programs import programs_for
+from jaxopt_bb.runtime.progress import Report
+from jaxopt_bb.runtime.solver import Request
+from jaxopt_bb.search.box_search import IntervalSolver
+from jaxopt_bb.search.tree import Search
+from jaxopt_bb.simplicial.search import SimplicialSolver
 
 try:
     from matplotlib import collections, colors

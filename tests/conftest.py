@@ -1,7 +1,7 @@
 import jax
 import pytest
 
-from jaxopt_bb.core import programs
+from jaxopt_bb.runtime import programs
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)

@@ -16,9 +16,9 @@ import jaxopt_bb as bb
 from experiments.fuzz.cases import Case, numbers
 from experiments.fuzz.expressions import Node, compiled
 from jaxopt_bb.api import make_problem
-from jaxopt_bb.core import backend
-from jaxopt_bb.intervals.enclosure import enclosure_of
+from jaxopt_bb.graph.enclosure import enclosure_of
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, UNDEFINED
+from jaxopt_bb.runtime import backend
 
 _SLACK = 1e-9
 _TRIALS, _BOXES, _POINTS_IN_A_BOX = 12, 256, 16

@@ -1,1 +1,1 @@
-"""Enclosures of JAX functions by outward-rounded interval arithmetic."""
+"""Outward rounding and interval arithmetic, on NumPy and on JAX."""

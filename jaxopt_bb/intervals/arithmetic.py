@@ -6,7 +6,6 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_bb.core.backend import stored
 from jaxopt_bb.intervals.interval import (
     MAY_BE_UNDEFINED,
     Interval,
@@ -16,6 +15,7 @@ from jaxopt_bb.intervals.interval import (
     worst,
 )
 from jaxopt_bb.intervals.rounding import ARITHMETIC, down, margin, summands, up
+from jaxopt_bb.runtime.backend import stored
 
 
 def neg(x: Interval) -> Interval:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from jaxopt_bb.core import jaxprs
+from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.intervals import structure
 
 _MOVES = structure.MOVES | {"neg"}

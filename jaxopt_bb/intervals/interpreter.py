@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_bb.core import jaxprs
-from jaxopt_bb.core.backend import fenced, stored
-from jaxopt_bb.intervals import accepted, infinities, rules
+from jaxopt_bb.arrays import jaxprs
+from jaxopt_bb.graph import accepted
+from jaxopt_bb.intervals import infinities, rules
 from jaxopt_bb.intervals.coefficients import Coefficient, apply_exactly, plain
 from jaxopt_bb.intervals.interval import (
     MAY_BE_UNDEFINED,
@@ -23,6 +23,7 @@ from jaxopt_bb.intervals.interval import (
 )
 from jaxopt_bb.intervals.provenance import Provenance
 from jaxopt_bb.intervals.structure import in_lanes
+from jaxopt_bb.runtime.backend import fenced, stored
 
 # The size of a rule's code, in additions. Storing a value costs about as much as `_STORE`.
 _SIZES = {"neg": 0, "mul": 2, "div": 3, "sin": 5, "cos": 5, "tan": 8, "pow": 8}

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopt_bb.core import jaxprs
+from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.intervals.infinities import divisor_position
 from jaxopt_bb.intervals.structure import MOVES
 

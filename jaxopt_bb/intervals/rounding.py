@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_bb.core.backend import stored
+from jaxopt_bb.runtime.backend import stored
 
 # One correctly rounded operation errs by 1/2, and so does applying the margin.
 ARITHMETIC = 2

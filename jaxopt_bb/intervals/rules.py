@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxopt_bb.intervals import accepted, arithmetic, discrete, elementary, structure
+from jaxopt_bb.graph import accepted
+from jaxopt_bb.intervals import arithmetic, discrete, elementary, structure
 from jaxopt_bb.intervals.interval import Interval, UnsupportedError
 
 

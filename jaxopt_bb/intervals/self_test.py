@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_bb.core import backend
 from jaxopt_bb.intervals import arithmetic, elementary
 from jaxopt_bb.intervals.interval import Interval
+from jaxopt_bb.runtime import backend
 
 _SAMPLES = 8192
 _NUMPY_NAMES = {

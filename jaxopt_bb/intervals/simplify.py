@@ -15,8 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_bb.core import jaxprs
-from jaxopt_bb.intervals import accepted, indexing
+from jaxopt_bb.arrays import jaxprs
+from jaxopt_bb.graph import accepted
+from jaxopt_bb.intervals import indexing
 
 _IDENTITIES = frozenset(
     {

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_bb.core.problem import Problem, as_count, as_scalar
-from jaxopt_bb.core.pytrees import namespace
-from jaxopt_bb.core.status import Status
-from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.arrays.pytrees import namespace
 from jaxopt_bb.local.bfgs import BFGS
 from jaxopt_bb.local.cg import CG
 from jaxopt_bb.local.runs import Run, Runner
 from jaxopt_bb.local.walk import RUNNING, LocalMethod, Region, Stopping
+from jaxopt_bb.problem.problem import Problem, as_count, as_scalar
+from jaxopt_bb.results.status import Status
+from jaxopt_bb.runtime.tally import Tally
 
 # Beyond this many variables, a dense matrix in every lane costs more than it saves.
 _MOST_DENSE = 64

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_bb.core.backend import stored
-from jaxopt_bb.core.bounds import Layout
-from jaxopt_bb.core.status import Status, first_status
 from jaxopt_bb.local.line_search import noise
 from jaxopt_bb.local.walk import RUNNING, LocalMethod, Region, Sample, Stopping, Walk, dot
+from jaxopt_bb.problem.bounds import Layout
+from jaxopt_bb.results.status import Status, first_status
+from jaxopt_bb.runtime.backend import stored
 
 _GROWTH, _SHRINKAGE = 3.0, 0.3
 

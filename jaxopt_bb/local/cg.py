@@ -5,11 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_bb.core.checks import check_choice
 from jaxopt_bb.local import conjugacy
 from jaxopt_bb.local.descent import Heading, LineMethod, Turn
 from jaxopt_bb.local.line_search import Line, Probe, approximate_wolfe, shanno_phua
 from jaxopt_bb.local.walk import dot
+from jaxopt_bb.problem.checks import check_choice
 
 
 @dataclasses.dataclass(frozen=True)

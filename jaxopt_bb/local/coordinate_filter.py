@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_bb.core.problem import Problem, candidate
-from jaxopt_bb.core.pytrees import select
-from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.arrays.pytrees import select
+from jaxopt_bb.problem.problem import Problem, candidate
+from jaxopt_bb.runtime.tally import Tally
 
 _LEAST_STEP = 1e-5
 _MARGIN = 1e-5  # by which a step must improve theta or f

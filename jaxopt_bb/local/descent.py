@@ -12,10 +12,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_bb.core.bounds import Layout
-from jaxopt_bb.core.status import Status, first_status
 from jaxopt_bb.local.line_search import MOST_TRIALS, Line, Probe, noise
 from jaxopt_bb.local.walk import RUNNING, LocalMethod, Region, Sample, Stopping, Walk, dot
+from jaxopt_bb.problem.bounds import Layout
+from jaxopt_bb.results.status import Status, first_status
 
 
 class Heading(NamedTuple):

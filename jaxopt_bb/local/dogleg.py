@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.core.pytrees import select
-from jaxopt_bb.core.status import first_status
+from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.local.bfgs import times, updated_inverse
 from jaxopt_bb.local.walk import RUNNING, dot
+from jaxopt_bb.results.status import first_status
 
 # How a search ends: at a new stationary point, near a known one, outside its box, or not at all.
 NEW, OLD, OUT, LOST = 0, 1, 2, 3

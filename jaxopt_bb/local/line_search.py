@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_bb.core.pytrees import select
+from jaxopt_bb.arrays.pytrees import select
 
 MOST_TRIALS = 40
 

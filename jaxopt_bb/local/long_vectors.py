@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from jaxopt_bb.core import backend, jaxprs
+from jaxopt_bb.arrays import jaxprs
+from jaxopt_bb.runtime import backend
 
 T = TypeVar("T")
 

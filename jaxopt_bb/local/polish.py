@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_bb.core.archive import Archive, Finds, merge_radius
-from jaxopt_bb.core.problem import Problem
-from jaxopt_bb.core.pytrees import select
-from jaxopt_bb.core.status import Status, first_status
-from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.local.batch import advance_runs, start_runs
 from jaxopt_bb.local.line_search import noise
 from jaxopt_bb.local.runs import Runner
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.results.status import Status, first_status
+from jaxopt_bb.runtime.archive import Archive, Finds, merge_radius
+from jaxopt_bb.runtime.tally import Tally
 
 _LANES = 16
 

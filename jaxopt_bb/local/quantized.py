@@ -11,15 +11,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopt_bb.core.derivatives import evaluations_per_gradient, probes
-from jaxopt_bb.core.problem import Problem
-from jaxopt_bb.core.pytrees import pytree, select
-from jaxopt_bb.core.result import Result
-from jaxopt_bb.core.status import Status, first_status
-from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.arrays.pytrees import pytree, select
 from jaxopt_bb.local.line_search import noise
 from jaxopt_bb.local.runs import Run
 from jaxopt_bb.local.single import LocalSolver
+from jaxopt_bb.problem.derivatives import evaluations_per_gradient, probes
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.results.result import Result
+from jaxopt_bb.results.status import Status, first_status
+from jaxopt_bb.runtime.tally import Tally
 
 _WIDENING = 20
 # Differences are widened until they span this share of a variable's size.

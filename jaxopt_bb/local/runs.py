@@ -10,16 +10,20 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_bb.core import backend
-from jaxopt_bb.core.constraints import Constraints
-from jaxopt_bb.core.derivatives import evaluations_per_gradient, value_and_jacobian, with_derivative
-from jaxopt_bb.core.problem import Problem, candidate, count_dtype
-from jaxopt_bb.core.pytrees import pytree, select, static
-from jaxopt_bb.core.status import Status
-from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.arrays.pytrees import pytree, select, static
 from jaxopt_bb.local.line_search import noise
 from jaxopt_bb.local.long_vectors import LONG, streamlined
 from jaxopt_bb.local.walk import RUNNING, LocalMethod, Region, Sample, Stopping, Walk
+from jaxopt_bb.problem.constraints import Constraints
+from jaxopt_bb.problem.derivatives import (
+    evaluations_per_gradient,
+    value_and_jacobian,
+    with_derivative,
+)
+from jaxopt_bb.problem.problem import Problem, candidate, count_dtype
+from jaxopt_bb.results.status import Status
+from jaxopt_bb.runtime import backend
+from jaxopt_bb.runtime.tally import Tally
 
 _MOST_ROUNDS = 25
 # At first, missing a constraint by 1% of the box pulls as hard as the objective does.

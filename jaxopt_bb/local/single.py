@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.core.bounds import typical_size
-from jaxopt_bb.core.problem import Problem, as_count, as_scalar
-from jaxopt_bb.core.pytrees import namespace, pytree
-from jaxopt_bb.core.result import Result
-from jaxopt_bb.core.solver import Solver
-from jaxopt_bb.core.status import Status
+from jaxopt_bb.arrays.pytrees import namespace, pytree
 from jaxopt_bb.local.runs import Runner
 from jaxopt_bb.local.walk import LocalMethod, Region, Stopping
+from jaxopt_bb.problem.bounds import typical_size
+from jaxopt_bb.problem.problem import Problem, as_count, as_scalar
+from jaxopt_bb.results.result import Result
+from jaxopt_bb.results.status import Status
+from jaxopt_bb.runtime.solver import Solver
 
 
 @pytree

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_bb.core.bounds import Layout
-from jaxopt_bb.core.problem import count_dtype
 from jaxopt_bb.local.long_vectors import total
+from jaxopt_bb.problem.bounds import Layout
+from jaxopt_bb.problem.problem import count_dtype
 
 RUNNING = -1  # the status of a search that has not ended
 

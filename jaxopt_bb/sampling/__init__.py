@@ -1,1 +1,1 @@
-"""Global methods that sample the box and prove nothing."""
+"""Start points, multistart and evolution."""

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.core.problem import Problem
-from jaxopt_bb.core.pytrees import select
-from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.arrays.pytrees import select
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.runtime.tally import Tally
 
 # A population this small a part of the box has found its basin; the strategy finishes faster.
 _COLLAPSED = 1e-3

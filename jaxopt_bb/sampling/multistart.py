@@ -11,14 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.core import backend
-from jaxopt_bb.core.archive import Archive, Finds, merge_radius
-from jaxopt_bb.core.checks import check_count, check_number
-from jaxopt_bb.core.problem import Problem, as_count, as_scalar
-from jaxopt_bb.core.pytrees import pytree, select, static
-from jaxopt_bb.core.solver import Method, Request, Solver
-from jaxopt_bb.core.status import Status, first_status
-from jaxopt_bb.core.tally import Tally
+from jaxopt_bb.arrays.pytrees import pytree, select, static
 from jaxopt_bb.local.batch import (
     advance_runs,
     affordable_lanes,
@@ -30,6 +23,13 @@ from jaxopt_bb.local.line_search import noise
 from jaxopt_bb.local.polish import beside
 from jaxopt_bb.local.runs import Run, Runner
 from jaxopt_bb.local.walk import LocalMethod
+from jaxopt_bb.problem.checks import check_count, check_number
+from jaxopt_bb.problem.problem import Problem, as_count, as_scalar
+from jaxopt_bb.results.status import Status, first_status
+from jaxopt_bb.runtime import backend
+from jaxopt_bb.runtime.archive import Archive, Finds, merge_radius
+from jaxopt_bb.runtime.solver import Method, Request, Solver
+from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.sampling.points import sobol
 
 # Starts cover a box this much wider on each side and are then clipped, to give faces their share.

@@ -10,14 +10,14 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jaxopt_bb import api
-from jaxopt_bb.core.checks import as_key, check_number
-from jaxopt_bb.core.derivatives import evaluations_per_gradient
-from jaxopt_bb.core.options import RunOptions
-from jaxopt_bb.core.problem import Problem
-from jaxopt_bb.core.solver import Request
-from jaxopt_bb.core.status import Status
-from jaxopt_bb.intervals.enclosure import enclosure_of
+from jaxopt_bb.graph.enclosure import enclosure_of
 from jaxopt_bb.intervals.interval import UnsupportedError
+from jaxopt_bb.problem.checks import as_key, check_number
+from jaxopt_bb.problem.derivatives import evaluations_per_gradient
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.results.status import Status
+from jaxopt_bb.runtime.options import RunOptions
+from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.scipy.arguments import Settings, as_list, as_seed, as_starts, listener
 from jaxopt_bb.scipy.functions import COMPARISONS, Functions
 from jaxopt_bb.scipy.results import as_optimize_result, combined

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from jaxopt_bb.core import fidelity, survey
-from jaxopt_bb.core.blackbox import Blackbox, blackbox
-from jaxopt_bb.core.bounds import Layout
-from jaxopt_bb.core.constraints import Constraint, constraint_parts, vector_output
-from jaxopt_bb.core.tracing import Output, scalar_output, trace
+from jaxopt_bb.problem import fidelity, survey
+from jaxopt_bb.problem.blackbox import Blackbox, blackbox
+from jaxopt_bb.problem.bounds import Layout
+from jaxopt_bb.problem.constraints import Constraint, constraint_parts, vector_output
+from jaxopt_bb.problem.tracing import Output, scalar_output, trace
 
 # A trace is compared with the plain function at so many points.
 COMPARISONS = 8

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jaxopt_bb.core.result import Minima
+from jaxopt_bb.results.result import Minima
 
 _COUNTERS = ("nfev", "njev", "nit")
 # Two searches have found the same minimizer if they differ by this share of the bounds.

@@ -8,7 +8,8 @@ import pytest
 from experiments import fuzz
 from experiments.fuzz.cases import Case
 from experiments.fuzz.expressions import Node
-from jaxopt_bb.intervals import enclosure, rounding
+from jaxopt_bb.graph import enclosure
+from jaxopt_bb.intervals import rounding
 
 X = Node("x[0]")
 PROGRAM = Node("{0} + {1}", (Node("jnp.tanh({0})", (Node("{0} ** 3", (X,)),)), Node("p")))

@@ -11,8 +11,8 @@ from jax.scipy import special
 
 import jaxopt_bb as bb
 from jaxopt_bb.api import make_problem
+from jaxopt_bb.graph.enclosure import enclosure_of
 from jaxopt_bb.intervals import rounding, rules
-from jaxopt_bb.intervals.enclosure import enclosure_of
 
 LANES, CHECKED = 4500, 500
 

@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import jaxopt_bb as bb
-from experiments import sfr as tables
+from experiments.papers import sfr as tables
 from jaxopt_bb.local import conjugacy
 from problems import sfr
 from problems.common import rosenbrock

@@ -5,11 +5,12 @@ import pytest
 from scipy.stats import qmc
 
 import jaxopt_bb as bb
-from experiments import madsen, mcs
+from experiments.papers import madsen, mcs
 from jaxopt_bb.api import make_problem
-from jaxopt_bb.core.archive import Archive, Finds
-from jaxopt_bb.core.tally import Tally
-from jaxopt_bb.sampling import mcsfilter, points
+from jaxopt_bb.papers import mcsfilter
+from jaxopt_bb.runtime.archive import Archive, Finds
+from jaxopt_bb.runtime.tally import Tally
+from jaxopt_bb.sampling import points
 from problems.mcs import PROBLEMS
 
 exhaustive = pytest.mark.exhaustive

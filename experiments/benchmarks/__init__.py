@@ -1,0 +1,1 @@
+"""Speed and reach, beside peers in the same run."""

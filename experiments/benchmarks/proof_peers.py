@@ -1,0 +1,141 @@
+"""MAiNGO and SCIP with default settings, given a problem's formulas in their own operators."""
+
+import contextlib
+import functools
+import operator
+import statistics
+import tempfile
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from experiments.measure import require, timed
+from jaxopt_bb.arrays import jaxprs
+from problems.constrained import ConstrainedProblem
+
+GAP, LIMIT = 1e-6, 20.0
+NOTE = f"Seconds. A run at the limit counts as {LIMIT:.0f} s."
+
+
+def _translated(problem: ConstrainedProblem, variables: list[Any], library: Any) -> list[Any]:
+    """The terms on a peer's variables: their jaxpr, evaluated on NumPy arrays of expressions."""
+
+    def each(function: Callable[..., Any], *operands: Any) -> np.ndarray:
+        entries = np.broadcast_arrays(*operands)
+        result = np.empty(entries[0].shape, object)
+        for index in np.ndindex(result.shape):
+            result[index] = function(
+                *(e[index] if e.dtype == object else float(e[index]) for e in entries)
+            )
+        return result
+
+    def folded(operation: str, x: np.ndarray, axes: tuple[int, ...], **_: Any) -> np.ndarray:
+        rows = np.moveaxis(x, axes, range(len(axes))).reshape(-1, *np.delete(x.shape, axes))
+        return functools.reduce(rules[operation], (rows[i, ...] for i in range(len(rows))))
+
+    def apply(eqn: Any, operands: list[Any]) -> list[Any]:
+        name, params = eqn.primitive.name, eqn.params
+        if all(np.asarray(operand).dtype != object for operand in operands):
+            return [np.asarray(output) for output in jaxprs.bind(eqn, operands)]
+        if name in rules:
+            return [rules[name](*operands, **params)]
+        # Anything else only moves entries, which their numbers show.
+        numbers = np.arange(operands[0].size, dtype=float).reshape(operands[0].shape)
+        return [
+            operands[0].ravel()[np.asarray(m, int).ravel()].reshape(m.shape)
+            for m in jaxprs.bind(eqn, [numbers])
+        ]
+
+    def elementwise(function: Callable[..., Any]) -> Callable[..., np.ndarray]:
+        return lambda *operands, **_: each(function, *operands)
+
+    rules: dict[str, Callable[..., np.ndarray]] = {
+        **{name: elementwise(getattr(library, name)) for name in ("sin", "cos", "exp", "sqrt")},
+        **{name: elementwise(getattr(operator, name)) for name in ("add", "sub", "mul", "neg")},
+        "div": elementwise(operator.truediv),
+        "integer_pow": lambda x, y: each(lambda entry: entry**y, x),
+        "reduce_sum": functools.partial(folded, "add"),
+        "reduce_prod": functools.partial(folded, "mul"),
+    }
+    x = np.empty(len(variables), object)
+    for i, variable in enumerate(variables):
+        x[i] = variable
+    closed = jax.make_jaxpr(problem.terms)(np.zeros(x.size))
+    return [term[()] for term in jaxprs.interpret(*jaxprs.open_jaxpr(closed), [x], apply)]
+
+
+def _maingo(problem: ConstrainedProblem) -> tuple[float, float | None]:
+    maingopy = require("maingopy")
+
+    def variables(_: Any) -> list[Any]:
+        return [
+            maingopy.OptimizationVariable(maingopy.Bounds(*ends), maingopy.VT_CONTINUOUS)
+            for ends in problem.bounds
+        ]
+
+    def evaluate(_: Any, x: list[Any]) -> Any:
+        container = maingopy.EvaluationContainer()
+        container.objective, *residuals = _translated(problem, x, maingopy)
+        container.eq = residuals[: problem.equalities]
+        container.ineq = residuals[problem.equalities :]
+        return container
+
+    model = type(
+        "Model", (maingopy.MAiNGOmodel,), {"get_variables": variables, "evaluate": evaluate}
+    )()
+    solver = maingopy.MAiNGO(model)
+    settings = {
+        "epsilonA": GAP,
+        "epsilonR": 1e-9,
+        "maxTime": LIMIT,
+        "loggingDestination": 0,
+        "writeResultFile": 0,
+    }
+    for name, value in settings.items():
+        solver.set_option(name, value)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        status, seconds = timed(solver.solve)
+    return seconds, solver.get_objective_value() if status == maingopy.GLOBALLY_OPTIMAL else None
+
+
+def _scip(problem: ConstrainedProblem) -> tuple[float, float | None]:
+    scip = require("pyscipopt")
+    model = scip.Model()
+    model.hideOutput()
+    variables, value = (
+        [model.addVar(lb=low, ub=high) for low, high in problem.bounds],
+        model.addVar(lb=None),
+    )
+    objective, *residuals = _translated(problem, variables, scip)
+    model.addCons(objective <= value)
+    for i, residual in enumerate(residuals):
+        model.addCons(residual == 0 if i < problem.equalities else residual <= 0)
+    model.setObjective(value)
+    model.setParams({"limits/absgap": GAP, "limits/time": LIMIT})
+    seconds = timed(model.optimize)[1]
+    return seconds, model.getObjVal() if model.getStatus() in ("optimal", "gaplimit") else None
+
+
+PEERS = {"MAiNGO": _maingo, "SCIP": _scip}
+
+
+def beside(problem: ConstrainedProblem, peers: Sequence[str], ours: float) -> dict[str, Any]:
+    """The peers' columns of a table, given our seconds."""
+    columns: dict[str, Any] = {}
+    for peer in peers:
+        seconds, value = PEERS[peer](problem)
+        # The peers allow constraints more slack, which lowers their values in proportion.
+        allowed = 1e-3 + 1e-6 * abs(problem.minimum)
+        wrong = value is not None and abs(value - problem.minimum) > allowed
+        columns[peer] = "limit" if value is None else f"{seconds:.3g}{' (wrong)' if wrong else ''}"
+        columns[f"{peer} / ours"] = (LIMIT if value is None else seconds) / ours
+    return columns
+
+
+def with_means(rows: list[dict[str, Any]], peers: Sequence[str]) -> list[dict[str, Any]]:
+    """The rows, and one with the geometric mean of each peer's ratios."""
+    keys = [f"{peer} / ours" for peer in peers]
+    means = {key: statistics.geometric_mean(row[key] for row in rows if key in row) for key in keys}
+    return [*rows, {"problem": "geometric mean", **means}]

@@ -1,0 +1,1 @@
+"""What all parts need to compute on NumPy's arrays and on JAX's alike."""

@@ -1,0 +1,108 @@
+"""Many small linear programs at once, by the dual simplex method with long steps.
+
+Nothing here is rigorous. It only looks for multipliers, and any multipliers give a valid bound.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_bb.intervals.interval import larger
+from jaxopt_bb.runtime.backend import stored
+
+
+class _Tableau(NamedTuple):
+    """basic = matrix . nonbasic. The first row is the cost, which puts each nonbasic at an end.
+
+    An unknown is a variable or the value of a row. `basic` and `nonbasic` hold the two ends of
+    each, and the number of its row or -1.
+    """
+
+    matrix: Array
+    basic: Array
+    nonbasic: Array
+    excess: Array  # 1 or -1 for the basic unknown that was last found too high or too low
+    pivoted: Array
+
+
+def _first(marked: Array) -> Array:
+    index = np.arange(len(marked), dtype=np.int32)[:, None]
+    return index == stored(jnp.where(marked, index, len(marked)).min(axis=0))
+
+
+def _pick(chosen: Array, values: Array, axis: int) -> Array:
+    return stored(jnp.where(chosen, values, 0).sum(axis=axis, keepdims=True))
+
+
+def _pivot(old: _Tableau, small: float) -> _Tableau:
+    """Make the most violated row hold. Nothing moves if there is none, or if it cannot hold."""
+    matrix, basic, nonbasic, cost = old.matrix, old.basic, old.nonbasic, old.matrix[0]
+    values = stored((matrix * jnp.where(cost > 0, nonbasic[0], nonbasic[1])).sum(axis=1))
+    violation = stored(larger(basic[0] - values, values - basic[1]))
+    worst = stored(violation.max(axis=0))
+    leaves = _first((violation == worst) & (worst > small))
+    excess = stored(jnp.where(leaves, jnp.sign(values - basic[1] + violation / 2), 0))
+    row = _pick(leaves[:, None], matrix, 0)[0]
+
+    helps = (jnp.abs(row) > small) & ((excess.sum(axis=0) * row > 0) != (cost > 0))
+    ratio = stored(jnp.where(helps, jnp.abs(cost / row), jnp.inf))
+    gain = stored(jnp.abs(row) * (nonbasic[1] - nonbasic[0]))
+    # The cheaper unknowns jump to their other ends, and the one that ends the violation enters.
+    gained = jnp.where(ratio[:, None] <= ratio, gain[:, None], 0).sum(axis=0)
+    ratio = stored(jnp.where(gained >= worst, ratio, jnp.inf))
+    enters = _first((ratio == ratio.min(axis=0)) & (ratio < jnp.inf))
+    pivoted = stored(enters.any(axis=0))
+
+    solved = stored(jnp.where(enters, 1, -row) / _pick(enters, row, 0))
+    others = jnp.where(enters, 0, matrix) + _pick(enters, matrix, 1) * solved
+    return _Tableau(
+        jnp.where(pivoted, jnp.where(leaves[:, None], solved, others), matrix),
+        jnp.where(leaves & pivoted, _pick(enters, nonbasic, 1), basic),
+        jnp.where(enters, _pick(leaves, basic, 1), nonbasic),
+        excess,
+        pivoted,
+    )
+
+
+def row_weights(rows: Array, low: Array, high: Array) -> Array:
+    """The multipliers for: minimize rows[0] . u, with low <= rows . u <= high and |u_i| <= 1.
+
+    `rows` is [row, variable, lane]; the first row's limits are ignored. A weight is positive at an
+    upper limit. The first is 1, or 0 if the others add up to a contradiction.
+    """
+    count, size, _ = rows.shape
+    dtype, small = rows.dtype, float(jnp.finfo(rows.dtype).eps) ** (2 / 3)
+    number = np.arange(count, dtype=dtype)[:, None]
+    norm = stored(jnp.abs(rows).sum(axis=1))
+    usable = (norm > 0) & (norm < jnp.inf)
+    # Unequal costs keep the method from cycling.
+    nudge = (number == 0)[:, None] * (small * np.sqrt(np.arange(2, size + 2, dtype=dtype)))[:, None]
+    matrix = jnp.where(usable[:, None], rows / norm[:, None], 0) + nudge
+    binds = usable & (number > 0)
+    low = jnp.where(binds & (low / norm > -2), low / norm, -2)
+    high = jnp.where(binds & (high / norm < 2), high / norm, 2)
+    ends = jnp.where(
+        number > 0, jnp.stack([low, high]), np.array([-1, 1], dtype)[:, None, None] * jnp.inf
+    )
+    ones = jnp.ones_like(rows[0])
+    start = _Tableau(
+        matrix,
+        jnp.concatenate([ends, jnp.broadcast_to(number, low.shape)[None]]),
+        jnp.stack([-ones, ones, -ones]),
+        jnp.zeros_like(low),
+        ones[0] > 0,
+    )
+    end, _ = lax.while_loop(
+        lambda carry: carry[0].pivoted.any() & (carry[1] < 2 * min(count, size) + 4),
+        lambda carry: (_pivot(carry[0], small), carry[1] + 1),
+        (start, jnp.int32(0)),
+    )
+    contradicts = ~end.pivoted & (end.excess != 0).any(axis=0)
+    signs = stored(jnp.where(contradicts, end.excess, (number == 0).astype(dtype)))
+    shares = jnp.concatenate([signs, -(signs[:, None] * end.matrix).sum(axis=0)])
+    owners = jnp.concatenate([end.basic[2], end.nonbasic[2]])
+    weights = _pick(owners == number[:, None], stored(shares), 1)[:, 0]
+    unit = jnp.where(usable[0], norm[0], 1)
+    return jnp.where(number == 0, weights, jnp.where(binds, weights * unit / norm, 0))

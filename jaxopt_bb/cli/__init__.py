@@ -1,1 +1,0 @@
-"""The `jaxopt-bb` command."""

@@ -1,0 +1,174 @@
+"""What each command does. They return whether it succeeded."""
+
+import argparse
+import importlib.util
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxopt_bb as bb
+from jaxopt_bb.interfaces import summary
+from jaxopt_bb.interfaces.inputs import read_constraint, read_function, read_ranges
+from jaxopt_bb.intervals.self_test import measure_margins
+from jaxopt_bb.runtime.options import find_devices
+from jaxopt_bb.runtime.progress import Report
+
+_MOST_SEEDS, _SEEDS_AT_ONCE = 10_000_000, 256
+
+
+def _call(options: argparse.Namespace) -> tuple[list[str], dict[str, Any]]:
+    """The names of the variables, and the arguments that both entry points take."""
+    if options.plot is not None:
+        _check_plot_file(Path(options.plot))
+    if not 0 <= options.seed < 2**62:
+        raise ValueError(f"--seed must be from 0 to 2^62, not {options.seed}.")
+    ranges = read_ranges(options.bounds)
+    names = list(ranges)
+    fun = read_function(options.function, names)
+    if not names:
+        raise ValueError("Give the bounds of each variable, such as x=-5:5.")
+    devices = None if options.device is None else find_devices(options.device)
+    if devices is not None and len(devices) == 1:
+        # Without a mesh, one CPU device still uses every core.
+        jax.config.update("jax_default_device", devices.pop())
+    return names, {
+        "fun": bb.blackbox(fun) if options.blackbox else fun,
+        "bounds": list(ranges.values()),
+        "constraints": [read_constraint(text, names) for text in options.constraint],
+        "method": options.method,
+        "tol": options.tol,
+        "rtol": options.rtol,
+        "feasibility_tol": options.feasibility_tol,
+        "max_evals": options.max_evals,
+        "key": jax.random.key(options.seed),
+        "devices": devices or None,
+        "checkpoint": options.checkpoint,
+        "progress": options.progress,
+        "time_limit": options.time_limit,
+        "memory_limit": options.memory_limit,
+    }
+
+
+def _check_plot_file(path: Path) -> None:
+    if importlib.util.find_spec("matplotlib") is None:
+        raise ValueError("--plot needs matplotlib: install the extra `plot`.")
+    if path.suffix.lower() not in (".png", ".svg", ".pdf") or not path.parent.is_dir():
+        raise ValueError(
+            f"--plot needs a .png, .svg or .pdf file in an existing folder, not {path}."
+        )
+
+
+def _draw(
+    path: str, names: list[str], call: dict[str, Any], found: Any, reports: list[Report]
+) -> None:
+    from matplotlib.figure import Figure
+
+    from jaxopt_bb import plots
+
+    fun, bounds, panels = call["fun"], call["bounds"], []
+    if len(names) <= 2:
+        panels.append(lambda ax: plots.landscape(fun, bounds, found, names=names, ax=ax))
+    is_tree = call["method"] in (None, "interval", "simplicial") or isinstance(
+        call["method"], bb.SimplicialBB
+    )
+    if len(names) == 2 and is_tree and np.isfinite(getattr(found, "lower_bound", np.nan)):
+        own = {name: call[name] for name in ("method", "constraints", "tol")}
+        panels.append(lambda ax: plots.regions(fun, bounds, **own, names=names, ax=ax))
+    if reports:
+        panels.append(lambda ax: plots.convergence(reports, ax=ax))
+    figure = Figure((4.8 * max(len(panels), 1), 4.2), layout="constrained")
+    for i, panel in enumerate(panels):
+        panel(figure.add_subplot(1, len(panels), i + 1))
+    try:
+        figure.savefig(path, dpi=110)
+    except OSError as error:
+        raise ValueError(f"The plot cannot be written ({error}); give another path.") from error
+
+
+def _many_seeds(
+    options: argparse.Namespace, call: dict[str, Any]
+) -> tuple[bb.Result, dict[str, Any]]:
+    """The best run of all, and the spread. Only one value is kept for each seed."""
+    if not 1 <= options.seeds <= _MOST_SEEDS:
+        raise ValueError(f"--seeds must be from 1 to {_MOST_SEEDS:,}, not {options.seeds}.")
+    if options.checkpoint or options.time_limit or options.progress:
+        raise ValueError(
+            "--seeds takes no --checkpoint, --time-limit or --progress; use --max-evals."
+        )
+    if call["method"] is None:
+        call["method"] = "multistart" if options.constraint else bb.SSB(refine=True)
+    del call["key"]
+    batch = jax.vmap(lambda seed: bb.minimize(**call, key=seed))
+    lanes, values = min(options.seeds, _SEEDS_AT_ONCE), np.full(options.seeds, np.inf)
+    for first in range(0, options.seeds, lanes):
+        # The last batch overlaps the one before, so that all have one shape.
+        own = min(first, options.seeds - lanes) + np.arange(lanes)
+        runs = jax.device_get(batch(options.seed + own))
+        values[own] = runs.fun
+        if (lane := values.argmin() - own[0]) >= 0:
+            best = jax.tree.map(lambda field, lane=lane: field[lane], runs)
+    return best, summary.describe_spread(
+        values, options.seed + int(values.argmin()), options.tol or 1e-6
+    )
+
+
+def _finish(options: argparse.Namespace, described: dict[str, Any], show: Any) -> None:
+    (summary.print_json if options.json else show)(described)
+    if described["status"] == bb.Status.INTERRUPTED.name:
+        raise KeyboardInterrupt
+
+
+def minimize(options: argparse.Namespace) -> bool:
+    names, call = _call(options)
+    if options.lipschitz is not None or options.edge_rule is not None:
+        if options.method not in (None, "simplicial"):
+            raise ValueError("--lipschitz and --edge-rule belong to --method simplicial.")
+        call["method"] = bb.SimplicialBB(options.lipschitz, options.edge_rule or "midpoint")
+    reports: list[Report] = []
+    if options.seeds is None:
+        if options.plot:
+            call["progress"] = reports.append
+        result, extra = bb.minimize(**call), {}
+    else:
+        result, spread = _many_seeds(options, call)
+        extra = {"seeds": spread}
+    _finish(options, summary.describe_result(result, names) | extra, summary.print_result)
+    if options.plot:
+        _draw(options.plot, names, call, result, reports)
+    return result.success
+
+
+def minima(options: argparse.Namespace) -> bool:
+    names, call = _call(options)
+    reports: list[Report] = []
+    if options.plot and len(names) > 2:
+        call["progress"] = reports.append
+    found = bb.find_minima(**call, only_global=options.only_global, max_minima=options.max_minima)
+    _finish(options, summary.describe_minima(found, names), summary.print_minima)
+    if options.plot:
+        _draw(options.plot, names, call, found, reports)
+    return found.success
+
+
+def check(options: argparse.Namespace) -> bool:
+    devices = jax.devices() if options.device is None else find_devices(options.device)
+    with jax.default_device(devices[0]):
+        used = {dtype: measure_margins(np.dtype(dtype)) for dtype in ("float32", "float64")}
+    passed = all(share < 1 for shares in used.values() for share in shares.values())
+    kinds = [f"{device.platform} {device.id}: {device.device_kind}" for device in devices]
+    if options.json:
+        summary.print_json(
+            {"jax": jax.__version__, "devices": kinds, "passed": passed, "margin_used": used}
+        )
+        return passed
+    print(f"JAX {jax.__version__} on {'; '.join(kinds)}\nThe share of each rounding margin used:")
+    rows = [
+        [name, *(f"{shares[name]:.0%}" for shares in used.values())] for name in used["float64"]
+    ]
+    summary.print_rows([["", *used], *rows])
+    print(
+        "Every margin holds." if passed else "A margin FAILS: do not trust proofs on this device."
+    )
+    return passed

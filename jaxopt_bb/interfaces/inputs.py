@@ -1,0 +1,104 @@
+"""The function and the bounds that a command line names."""
+
+import importlib
+import inspect
+import math
+import re
+import runpy
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxopt_bb.interfaces.formula import parse_formula, parse_number
+from jaxopt_bb.interfaces.tokens import plain, tokenize
+from jaxopt_bb.problem.constraints import Constraint
+
+Ranges = dict[str, tuple[float, float]]
+
+_RELATIONS = {
+    **dict.fromkeys(("<=", "<"), (-math.inf, 0)),
+    **dict.fromkeys((">=", ">"), (0, math.inf)),
+    "=": (0, 0),
+}
+_PYTHON_NAME = re.compile(r"(?P<where>.+\.py|[A-Za-z_][\w.]*):(?P<name>[A-Za-z_]\w*)")
+
+
+def read_ranges(words: Sequence[str]) -> Ranges:
+    """Bounds written as x=LOW:HIGH, or x=VALUE for a fixed variable, in the order given."""
+    ranges: Ranges = {}
+    for word in words:
+        name, equals, text = word.partition("=")
+        name, ends = plain(name.strip()), text.split(":")
+        if not (equals and name.isidentifier() and len(ends) <= 2):
+            raise ValueError(
+                f"Expected bounds such as x=-5:5, but found {word!r}. If that is part of the "
+                "formula, put the whole formula in quotes."
+            )
+        if name in ranges:
+            raise ValueError(f"{name} has bounds twice; keep one.")
+        try:
+            low, high = parse_number(ends[0]), parse_number(ends[-1])
+        except ValueError as error:
+            raise ValueError(f"In the bounds of {name}, written {name}=LOW:HIGH: {error}") from None
+        if not math.isfinite(high - low):
+            raise ValueError(f"The bounds of {name} must be finite, not {low}:{high}.")
+        if low > high:
+            raise ValueError(f"The bounds of {name} are reversed; write {name}={high:g}:{low:g}.")
+        ranges[name] = (low, high)
+    return ranges
+
+
+def read_function(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
+    """A formula, file.py:name or module:name, as a function of the vector of variables."""
+    match = _PYTHON_NAME.fullmatch(text.strip())
+    if match is not None:
+        return _by_signature(_load(match["where"], match["name"]), names)
+    if text.strip().endswith(".py"):
+        raise ValueError(f"Name the function in the file too: {text}:NAME.")
+    return _formula(text, names)
+
+
+def read_constraint(text: str, names: Sequence[str]) -> Constraint:
+    """Two formulas joined by <=, >= or =."""
+    relations = [t for t in tokenize(text) if t.kind == "symbol" and t.text in _RELATIONS]
+    if len(relations) != 1:
+        raise ValueError(f"A constraint needs one <=, >= or =, as in 'x + y <= 1', not {text!r}.")
+    at, relation = relations[0].position, relations[0].text
+    after = at + 1 + text.startswith("=", at + 1)
+    left, right = (_formula(side, names) for side in (text[:at], text[after:]))
+    return Constraint(lambda x: left(x) - right(x), *_RELATIONS[relation])
+
+
+def _formula(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
+    formula = parse_formula(text, names)
+    return lambda x: formula(dict(zip(names, x, strict=True)))
+
+
+def _load(where: str, name: str) -> Any:
+    is_file = where.endswith(".py")
+    if is_file and not Path(where).is_file():
+        raise ValueError(f"There is no file {where!r}; check the path.")
+    # As with `python file.py` and `python -m module`, its neighbours can be imported.
+    sys.path.insert(0, str(Path(where).resolve().parent if is_file else Path.cwd()))
+    try:
+        members = runpy.run_path(where) if is_file else vars(importlib.import_module(where))
+    except Exception as error:
+        raise ValueError(f"Loading {where} failed: {type(error).__name__}: {error}") from error
+    if not callable(members.get(name)):
+        defined = [key for key, value in members.items() if inspect.isfunction(value)]
+        raise ValueError(
+            f"{where} has no function {name!r}. It has: {', '.join(defined) or 'none'}."
+        )
+    return members[name]
+
+
+def _by_signature(fun: Any, names: Sequence[str]) -> Callable[[Any], Any]:
+    """A function whose parameters are the variables gets them by name; any other gets a vector."""
+    try:
+        parameters = inspect.signature(fun).parameters
+    except (TypeError, ValueError):
+        return fun
+    if len(names) > 1 and all(name in parameters for name in names):
+        return lambda x: fun(**dict(zip(names, x, strict=True)))
+    return fun

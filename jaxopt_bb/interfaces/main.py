@@ -1,0 +1,123 @@
+"""The commands and their exit codes."""
+
+import argparse
+import gc
+import importlib.metadata
+import os
+import re
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from typing import NoReturn
+
+import jax
+
+from jaxopt_bb.api import MAX_MINIMA, METHODS
+from jaxopt_bb.interfaces import commands, compilation_cache
+from jaxopt_bb.interfaces.formula import parse_number
+from jaxopt_bb.runtime.driver import COMPILER_THREAD
+from jaxopt_bb.simplicial.edge_rules import EDGE_RULES
+
+EXIT_SUCCESS, EXIT_STOPPED_SHORT, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 0, 1, 2, 130
+
+
+def _number(text: str) -> float:
+    try:
+        return parse_number(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _add_problem_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("function", help="a formula in quotes, file.py:name or module:name")
+    add("bounds", nargs="*", metavar="x=LOW:HIGH", help="one for each variable")
+    add("--constraint", action="append", default=[], help="such as 'x + y <= 1'; may be repeated")
+    add("--blackbox", action="store_true", help="the Python function is not written in JAX")
+    add("--method", type=str.lower, choices=METHODS)
+    add("--tol", type=_number, help="the gap to prove")
+    add("--rtol", type=_number, help="the gap to prove, as a share of the value")
+    add("--feasibility-tol", type=_number, help="by how much a point may miss a constraint")
+    add("--max-evals", type=_number, help="a cap on evaluations")
+    add("--time-limit", type=_number, metavar="SECONDS")
+    add("--memory-limit", type=_number, metavar="BYTES", help="such as 8e9")
+    add("--seed", type=int, default=0, help="for the randomized methods")
+    add("--checkpoint", metavar="FILE", help="save the search there, and resume from it")
+    add("--progress", action=argparse.BooleanOptionalAction, help="by default only at a terminal")
+    add("--plot", metavar="FILE", help="draw the result, as .png, .svg or .pdf")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxopt-bb", description="Global optimization with JAX.")
+    parser.add_argument("--version", action="version", version=_version())
+    subparsers = parser.add_subparsers(dest="command", required=True)
+
+    def command(
+        name: str, run: Callable[[argparse.Namespace], bool], summary: str
+    ) -> argparse.ArgumentParser:
+        added = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        added.set_defaults(run=run)
+        added.add_argument("--device", help="cpu, gpu or tpu; a search uses all of that kind")
+        added.add_argument("--json", action="store_true", help="print JSON instead of a summary")
+        return added
+
+    minimize = command("minimize", commands.minimize, "find the global minimum over a box")
+    _add_problem_arguments(minimize)
+    minimize.add_argument("--seeds", type=int, metavar="N", help="run N seeds; show their spread")
+    minimize.add_argument("--lipschitz", type=_number, help="the simplicial method's constant")
+    minimize.add_argument("--edge-rule", choices=EDGE_RULES, help="of the simplicial method")
+
+    minima = command("minima", commands.minima, "list the local minima in a box")
+    _add_problem_arguments(minima)
+    minima.add_argument("--only-global", action="store_true", help="the global ones, with a proof")
+    minima.add_argument("--max-minima", type=int, default=MAX_MINIMA)
+
+    command("check", commands.check, "show the devices, and test the rounding margins on one")
+    return parser
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("jaxopt-bb")
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _parse(argv: Sequence[str]) -> argparse.Namespace:
+    # A leading space keeps argparse from taking a formula such as -x^2 for an option.
+    words = [w if re.fullmatch(r"-h|--[a-z].*|[^-].*|--|", w, re.S) else f" {w}" for w in argv]
+    parser = _parser()
+    options, late = parser.parse_known_args(words)
+    if late and (not hasattr(options, "bounds") or any(word.startswith("-") for word in late)):
+        parser.error(f"unrecognized arguments: {' '.join(late)}")
+    if late:
+        options.bounds += late
+    return options
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code."""
+    options = _parse(sys.argv[1:] if argv is None else argv)
+    jax.config.update("jax_enable_x64", True)
+    compilation_cache.turn_on()
+    try:
+        return EXIT_SUCCESS if options.run(options) else EXIT_STOPPED_SHORT
+    except (ValueError, TypeError) as error:
+        print(f"jaxopt-bb: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
+        return EXIT_BAD_INPUT
+    except KeyboardInterrupt:
+        return EXIT_INTERRUPTED
+
+
+def run() -> NoReturn:
+    """The program."""
+    # Collecting among JAX's modules and traces, now and at exit, would take a sixth of a short run.
+    gc.freeze()
+    gc.set_threshold(100_000)
+    code = main()
+    gc.freeze()
+    # Python would wait for a compilation that a stopped search has left behind.
+    if any(thread.name.startswith(COMPILER_THREAD) for thread in threading.enumerate()):
+        sys.stdout.flush()
+        os._exit(code)
+    sys.exit(code)

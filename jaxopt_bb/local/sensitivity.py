@@ -1,0 +1,154 @@
+"""Derivatives of a solution with respect to whatever the problem depends on.
+
+The search itself is never differentiated. At a solution, with L the Lagrangian of the active
+constraints, the value moves as L does at a fixed point (the envelope theorem), and the point moves
+so that L stays stationary along the active constraints and faces (the implicit function theorem).
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopt_bb.arrays.pytrees import is_traced
+from jaxopt_bb.problem.bounds import typical_size
+from jaxopt_bb.problem.constraints import feasibility_tolerance
+from jaxopt_bb.problem.problem import Problem
+
+Operator = Callable[[Array], Array]
+
+
+class _Optimum:
+    """The optimality conditions at `x`. Steps are in units of `scale`, to balance the variables."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        self.problem, self.x = problem, x
+        fixed = lax.stop_gradient(problem), lax.stop_gradient(x)
+        self.scale = typical_size(fixed[1], fixed[0].width)
+        self.scale = jnp.where(self.scale > 0, self.scale, 1)
+        self.free = (x > problem.lower) & (x < problem.upper)
+        self.at_upper = self.active = jnp.zeros(0, bool)
+        self.normals = jnp.zeros((0, x.size), x.dtype)
+        if problem.constraints is not None:
+            values = problem.constraints(x)
+            jacobian = jax.jacobian(problem.constraints)(x)
+            slack = problem.constraints.tolerance_at(x, jacobian, problem.width)
+            near = jnp.maximum(2 * slack, 100 * jnp.minimum(slack, feasibility_tolerance(x.dtype)))
+            self.at_upper = values >= problem.constraints.upper - near
+            self.active = self.at_upper | (values <= problem.constraints.lower + near)
+            self.normals = jnp.where(self.active[:, None] & self.free, jacobian * self.scale, 0)
+        self.inverse = jnp.linalg.pinv(self.normals) if self.active.size else self.normals.T
+        slope = jnp.where(self.free, jax.grad(problem.objective)(x) * self.scale, 0)
+        self.multipliers = -slope @ self.inverse
+
+    def residuals(self, problem: Problem, x: Array) -> Array:
+        if problem.constraints is None:
+            return jnp.zeros(0, x.dtype)
+        limit = jnp.where(self.at_upper, problem.constraints.upper, problem.constraints.lower)
+        return jnp.where(self.active, problem.constraints(x) - limit, 0)
+
+    def lagrangian(self, problem: Problem, x: Array) -> Array:
+        return problem.objective(x) + self.multipliers @ self.residuals(problem, x)
+
+    def along(self, step: Array) -> Array:
+        """The part of a step that keeps to the active constraints and faces."""
+        step = jnp.where(self.free, step, 0)
+        return step - self.inverse @ (self.normals @ step)
+
+    def slope(self, problem: Problem, x: Array) -> Array:
+        return self.along(jax.grad(self.lagrangian, 1)(problem, x) * self.scale)
+
+    def curvature(self, step: Array) -> Array:
+        tangent = self.along(step) * self.scale
+        return jax.jvp(lambda x: self.slope(self.problem, x), (self.x,), (tangent,))[1]
+
+    def is_smooth_minimizer(self) -> Array:
+        """At a kink, or short of the minimizer, a Newton step does not shrink the gradient."""
+        slope = self.slope(self.problem, self.x)
+        step = -_solve(self.curvature, slope)
+        after = self.slope(self.problem, self.x + step * self.scale)
+        size, root_eps = jnp.linalg.norm(slope), float(jnp.finfo(slope.dtype).eps) ** 0.5
+        shrinks = jnp.linalg.norm(after) <= size / 2
+        return shrinks | (jnp.linalg.norm(step) <= root_eps) | (size <= 100 * root_eps)
+
+
+def _solve(curvature: Operator, right: Array) -> Array:
+    """Conjugate gradients, so that no Hessian is stored. NaN if there is no solution."""
+    eps = float(jnp.finfo(right.dtype).eps)
+    solution = jax.scipy.sparse.linalg.cg(curvature, right, tol=eps**0.75)[0]
+    solved = jnp.linalg.norm(curvature(solution) - right) <= eps**0.25 * jnp.linalg.norm(right)
+    return jnp.where(solved, solution, jnp.nan)
+
+
+def _nan_unless(trusted: Array, tangent: Array) -> Array:
+    """The tangent, or NaN where it is used and not trusted: unused results spoil no gradient."""
+
+    def spoil(_: Operator, value: Array) -> Array:
+        return jnp.where(trusted | (value == 0).all(), value, jnp.nan)
+
+    return lax.custom_linear_solve(lambda value: value, tangent, spoil, symmetric=True)
+
+
+def _tangents(problem: Problem, x: Array, change: Problem, trusted: Array) -> tuple[Array, Array]:
+    optimum = _Optimum(problem, x)
+    pushed_up = jax.grad(optimum.lagrangian, 1)(problem, x) < 0
+    on_upper = (x >= problem.upper) & ((x > problem.lower) | pushed_up)
+    carried = jnp.where(optimum.free, 0, jnp.where(on_upper, change.upper, change.lower))
+
+    def moved(function: Callable[[Problem, Array], Array], step: Array) -> Array:
+        return jax.jvp(function, (problem, x), (change, step))[1]
+
+    def solve(_: Operator, right: Array) -> Array:
+        return _solve(optimum.curvature, optimum.along(right))
+
+    forced = carried - optimum.inverse @ moved(optimum.residuals, carried) * optimum.scale
+    right = -moved(optimum.slope, forced)
+    rest = optimum.along(lax.custom_linear_solve(optimum.curvature, right, solve, symmetric=True))
+    x_change = forced + rest * optimum.scale
+    value_change = moved(optimum.lagrangian, carried)
+    # At a kink these may not depend on the change at all, and a NaN must still reach every input.
+    inputs = [leaf for leaf in jax.tree.leaves(change) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    link = sum(jnp.where(trusted, 0, leaf).sum().astype(x.dtype) for leaf in inputs)
+    return _nan_unless(trusted, x_change + link), _nan_unless(trusted, value_change + link)
+
+
+@jax.custom_jvp
+def _attach(problem: Problem, xs: Array, values: Array, usable: Array) -> tuple[Array, Array]:
+    return xs, values
+
+
+@_attach.defjvp
+def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    problem, _, _, usable = primals
+    if any(function.derivative_mode != "reverse" for function in problem.functions):
+        raise TypeError(
+            "A solution can be differentiated only if jax.grad works on the function: not on a "
+            "black box or through a while_loop. Use jax.lax.stop_gradient on the arguments."
+        )
+    xs, values = _attach(*primals)
+    # Rows that hold no solution borrow the first, so that no NaN reaches a sum over rows.
+    points = jnp.where(usable[:, None], xs, xs[0])
+    check = jax.vmap(lambda p, x: _Optimum(p, x).is_smooth_minimizer(), (None, 0))
+    trusted = usable & check(*lax.stop_gradient((problem, points)))
+    if not is_traced(trusted) and not trusted.any():
+        raise ValueError(
+            "The solution cannot be differentiated: the run did not reach a minimizer, or the "
+            "function has a kink there. Check result.message, and smooth any abs or max."
+        )
+    each = jax.vmap(lambda x, ok: _tangents(problem, x, tangents[0], ok))
+    return (xs, values), each(points, trusted)
+
+
+def differentiable(problem: Problem, outcome: Any) -> Any:
+    """A `Result` or `Minima`, found without derivatives, as a function of `problem`."""
+    values = outcome.fun.reshape(-1)
+    xs, moving = _attach(problem, outcome.x.reshape(values.size, -1), values, jnp.isfinite(values))
+    changes = {"x": xs.reshape(outcome.x.shape), "fun": moving.reshape(outcome.fun.shape)}
+    if hasattr(outcome, "lower_bound"):
+        # It bounds the minimum, so it moves as the minimum does.
+        shift = jnp.where(jnp.isfinite(outcome.fun), changes["fun"] - outcome.fun, 0)
+        changes["lower_bound"] = outcome.lower_bound + shift
+    return dataclasses.replace(outcome, **changes)

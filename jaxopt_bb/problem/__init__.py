@@ -1,0 +1,1 @@
+"""What the user gave: bounds, constraints, traced functions and black boxes."""

@@ -1,0 +1,239 @@
+"""Functions that JAX cannot look into: NumPy code, a simulator, a subprocess."""
+
+import contextlib
+import contextvars
+import dataclasses
+import math
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxopt_bb.arrays.pytrees import is_eager
+
+_recorded: contextvars.ContextVar[list["Blackbox"] | None] = contextvars.ContextVar(
+    "boxes", default=None
+)
+_for_identity = contextvars.ContextVar("for_identity", default=False)
+
+
+class NotDifferentiableError(ValueError):
+    """JAX was asked for the derivative of a black box."""
+
+
+class Blackbox:
+    """See `blackbox`. A constraint's black box returns a vector of `shape`."""
+
+    def __init__(self, fun: Callable[..., Any], batched: bool, shape: tuple[int, ...] = ()) -> None:
+        self._fun, self._batched, self._shape = fun, batched, shape
+        self._should_stop: Callable[[], bool] | None = None
+        # What the function raised during a watched run. It is not called again in that run.
+        self.error: BaseException | None = None
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        if is_eager((x, args)):
+            return self._values(jax.tree.map(lambda leaf: np.asarray(leaf)[None], x), args)[0]
+        if (recorded := _recorded.get()) is not None:
+            recorded.append(self)
+        leaves, treedef = jax.tree.flatten(args)
+        arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+        others = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
+        ranks, structure = jax.tree.flatten(jax.tree.map(jnp.ndim, (x, arrays)))
+        host = _HostCall(self, (*ranks,), structure, treedef, (*map(_identity, others),), others)
+        value = jax.ShapeDtypeStruct(self._shape, jnp.result_type(*jax.tree.leaves(x)))
+        is_local = jax.enable_x64.value and not jax.enable_x64.get_global()  # type: ignore[attr-defined]
+        if is_local and not _for_identity.get():
+            return _called_in_words(host, value, (x, arrays))
+        return jax.pure_callback(host, value, x, arrays, vmap_method="expand_dims")
+
+    @property
+    def identity(self) -> str:
+        """The name and the code of the function, which are all that a checkpoint can compare."""
+        fun = getattr(self._fun, "func", self._fun)
+        code = getattr(fun, "__code__", None)
+        numbers = [c for c in getattr(code, "co_consts", ()) if isinstance(c, int | float)]
+        name = getattr(fun, "__qualname__", type(fun).__qualname__)
+        return repr((name, getattr(code, "co_code", ""), getattr(code, "co_names", ()), numbers))
+
+    def _is_halted(self) -> bool:
+        return self._should_stop is not None and (self.error is not None or self._should_stop())
+
+    def _values(self, points: Any, args: tuple[Any, ...]) -> np.ndarray:
+        """The function at each row of the points."""
+        count = len(jax.tree.leaves(points)[0])
+        if self._batched:
+            return _real(self._fun(points, *args), count, self._shape)
+        values = np.full((count, *self._shape), np.nan)
+        with self._catching():
+            for row in range(count):
+                if self._is_halted():
+                    break
+                point = jax.tree.map(lambda leaf: leaf[row].copy(), points)  # noqa: B023
+                values[row] = _real(self._fun(point, *args), 1, self._shape)[0]
+        return values
+
+    def _on_host(self, ranks: Any, treedef: Any, others: list[Any], *operands: Any) -> np.ndarray:
+        """Any leading axes are a batch. A point with a NaN is padding, and is not evaluated."""
+        x, arrays = operands = jax.tree.map(np.asarray, operands)
+        leading = [
+            a.shape[: a.ndim - r]
+            for a, r in zip(*map(jax.tree.leaves, (operands, ranks)), strict=True)
+        ]
+        batch = np.broadcast_shapes(*leading)
+
+        def as_rows(array: np.ndarray, rank: int) -> np.ndarray:
+            own = array.shape[array.ndim - rank :]
+            return np.broadcast_to(array, batch + own).reshape(-1, *own)
+
+        points, arguments = jax.tree.map(as_rows, operands, ranks)
+        flat = np.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(points)])
+        live = np.flatnonzero(~np.isnan(flat).any(axis=1))
+        values = np.full((len(flat), *self._shape), np.nan)
+        shared = all(np.prod(shape) == 1 for shape in leading[len(jax.tree.leaves(x)) :])
+        for rows in [live] if shared else live[:, None]:
+            if rows.size and not self._is_halted():
+                filled = [
+                    arguments[i][rows[0]] if i in arrays else leaf for i, leaf in enumerate(others)
+                ]
+                with self._catching():
+                    chosen = jax.tree.map(lambda leaf: leaf[rows], points)  # noqa: B023
+                    values[rows] = self._values(chosen, jax.tree.unflatten(treedef, filled))
+        return values.reshape(batch + self._shape).astype(flat.dtype)
+
+    @contextlib.contextmanager
+    def _catching(self) -> Iterator[None]:
+        # XLA would turn the exception into one of its own, and drop the state of the search.
+        try:
+            yield
+        except BaseException as error:
+            if self._should_stop is None:
+                raise
+            self.error = error
+
+    @contextlib.contextmanager
+    def watched(self, should_stop: Callable[[], bool]) -> Iterator[None]:
+        """Meanwhile an exception is kept in `error`, and calls cease once the run should stop."""
+        self._should_stop = should_stop
+        try:
+            yield
+        finally:
+            self._should_stop = self.error = None
+
+
+def _identity(leaf: Any) -> Hashable:
+    return repr(leaf) if type(leaf) in (str, int, float, bool) else id(leaf)
+
+
+@dataclasses.dataclass(frozen=True)
+class _HostCall:
+    """What compiled code calls. Two traces that make equal calls share their compilation."""
+
+    box: Blackbox
+    ranks: tuple[int, ...]
+    structure: Any  # of x and the arrays among the arguments
+    treedef: Any  # of all the arguments
+    identities: tuple[Hashable, ...]
+    others: list[Any] = dataclasses.field(compare=False)  # the arguments that are no arrays
+
+    def __call__(self, *operands: Any) -> np.ndarray:
+        ranks = self.structure.unflatten(self.ranks)
+        return self.box._on_host(ranks, self.treedef, self.others, *operands)
+
+
+@dataclasses.dataclass(frozen=True)
+class _WordCall:
+    """A `_HostCall` whose 64-bit numbers come and go as pairs of 32-bit words."""
+
+    host: _HostCall
+    dtypes: tuple[np.dtype, ...]
+
+    def __call__(self, *leaves: Any) -> np.ndarray:
+        operands = [
+            np.ascontiguousarray(leaf).view(dtype)[..., 0] if _is_wide(dtype) else leaf
+            for leaf, dtype in zip(leaves, self.dtypes, strict=True)
+        ]
+        with jax.enable_x64(True):
+            values = self.host(*self.host.structure.unflatten(operands))
+        return values[..., None].view(np.uint32) if _is_wide(values.dtype) else values
+
+
+def _is_wide(dtype: np.dtype) -> bool:
+    return dtype in (np.float64, np.int64, np.uint64)
+
+
+def _called_in_words(host: _HostCall, value: jax.ShapeDtypeStruct, operands: Any) -> Any:
+    """The callback under `with jax.enable_x64`.
+
+    That setting belongs to one thread, and JAX may call back from another, where it would cut
+    every number to 32 bits.
+    """
+
+    def in_words(leaf: Any) -> Any:
+        return lax.bitcast_convert_type(leaf, np.uint32) if _is_wide(leaf.dtype) else leaf
+
+    @jax.custom_jvp
+    def call(*leaves: Any) -> Any:
+        callback = _WordCall(host, tuple(leaf.dtype for leaf in leaves))
+        shape, words = jax.eval_shape(in_words, value), map(in_words, leaves)
+        returned = jax.pure_callback(callback, shape, *words, vmap_method="expand_dims")
+        return lax.bitcast_convert_type(returned, value.dtype)
+
+    @call.defjvp
+    def refuse(primals: Any, tangents: Any) -> Any:
+        # JAX would take the derivative of words for zero.
+        raise NotDifferentiableError("A black box has no derivative that JAX can take.")
+
+    return call(*map(jnp.asarray, jax.tree.leaves(operands)))
+
+
+def _real(returned: Any, count: int, shape: tuple[int, ...]) -> np.ndarray:
+    values = np.asarray(None if isinstance(returned, tuple) and not shape else returned)
+    if values.dtype.kind not in "biuf" or values.size != count * math.prod(shape):
+        wanted = f"{shape[0]} real numbers" if shape else "one real scalar"
+        wanted += f" for each of {count} points" if count > 1 else ""
+        raise TypeError(f"The black box must return {wanted}, but it returned {returned!r}.")
+    return values.reshape(count, *shape).astype(float)
+
+
+@contextlib.contextmanager
+def recording_blackboxes() -> Iterator[list[Blackbox]]:
+    """Collects the black boxes that are traced meanwhile."""
+    found: list[Blackbox] = []
+    token = _recorded.set(found)
+    try:
+        yield found
+    finally:
+        _recorded.reset(token)
+
+
+@contextlib.contextmanager
+def tracing_for_identity() -> Iterator[None]:
+    """Meanwhile a black box has one trace, in whichever way float64 was turned on."""
+    token = _for_identity.set(True)
+    try:
+        yield
+    finally:
+        _for_identity.reset(token)
+
+
+def blackbox(fun: Callable[..., Any], *, batched: bool = False) -> Blackbox:
+    """Wrap a plain Python or NumPy function `fun(x, *args)` for use as an objective.
+
+    It gets NumPy arrays, never outside the bounds and at most `max_evals` times. Methods that
+    need gradients take finite differences. If it raises, the search stops and the exception reaches
+    the caller as itself, with the outcome so far in its `partial_result` attribute. Under `jit`
+    and `vmap`, JAX reports it inside an error of its own.
+
+    Args:
+        batched: `fun` takes many points at once, along a new first axis, and returns their values.
+
+    >>> result = minimize(blackbox(lambda x: math.cosh(x[0] - 1)), [(-5, 5)], max_evals=500)
+    >>> round(float(result.x[0]), 2)
+    1.0
+    """
+    if not callable(fun):
+        raise TypeError(f"blackbox needs a function, not {fun!r}.")
+    return Blackbox(fun, batched)

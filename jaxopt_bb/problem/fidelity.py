@@ -1,0 +1,123 @@
+"""Check that a trace is the function that the user wrote.
+
+Code that catches exceptions also catches those that tell JAX that it cannot be traced, and code
+can behave differently on a tracer. A proof about such a trace would be about another function.
+"""
+
+import contextlib
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_bb.arrays import jaxprs
+from jaxopt_bb.arrays.pytrees import is_eager
+from jaxopt_bb.problem import survey
+from jaxopt_bb.problem.blackbox import Blackbox
+from jaxopt_bb.problem.bounds import Layout
+from jaxopt_bb.problem.tracing import TRACER_ERRORS, Output, Trace, scalar_output, trace
+
+# NumPy and XLA round differently, so values agree if they share this fraction of their digits.
+_SHARED_DIGITS = 0.6
+# These packages catch errors of tracing for their own ends, and never in the user's place.
+_RERAISING = ("jax", "jaxlib", "jaxopt_bb", "contextlib")
+
+
+def hides_tracing_error(run_trace: Callable[[], Any]) -> bool:
+    """Whether the function raises an error of tracing, and catches it, while it is traced."""
+    seen = []
+
+    def observe(frame: Any, event: str, details: Any) -> Any:
+        if event == "call":
+            frame.f_trace_lines = False
+            if frame.f_globals.get("__name__", "").partition(".")[0] in _RERAISING:
+                return None
+        elif event == "exception" and issubclass(details[0], TRACER_ERRORS):
+            seen.append(details[0])
+        return observe
+
+    before = sys.gettrace()
+    sys.settrace(observe)
+    try:
+        run_trace()
+    finally:
+        sys.settrace(before)
+    return bool(seen)
+
+
+def _plain_value(fun: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> np.ndarray | None:
+    """The value on NumPy arrays. None if the function takes only JAX's, as `x.at` does."""
+    with contextlib.suppress(Exception), np.errstate(all="ignore"):
+        return np.ravel(np.asarray(fun(x, *args), float))
+    return None
+
+
+def differs(
+    fun: Callable[..., Any], args: tuple[Any, ...], traced: Trace, layout: Layout, rows: np.ndarray
+) -> bool:
+    """Whether the plain function and its trace disagree at one of the rows."""
+    if not len(rows):
+        return False
+    expected = np.reshape(survey.values(traced.function, rows), (len(rows), -1))
+    outputs = (var.aval for eqn in jaxprs.equations(traced.jaxpr) for var in eqn.outvars)
+    dtypes = {rows.dtype, *(getattr(aval, "dtype", bool) for aval in outputs)}
+    eps = max(float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.floating))
+    size = np.where(np.isfinite(expected), np.abs(expected), 0)
+    allowed = eps**_SHARED_DIGITS * (size + np.median(size, axis=0))
+    for row, wanted, slack in zip(rows, expected, allowed, strict=True):
+        value = _plain_value(fun, layout.unflatten(row.copy()), args)
+        if value is not None and not (
+            value.shape == wanted.shape
+            and np.isclose(value, wanted, rtol=0, atol=slack, equal_nan=True).all()
+        ):
+            return True
+    return False
+
+
+def as_blackbox(fun: Callable[..., Any], args: tuple[Any, ...], x: Any, output: Output) -> Blackbox:
+    """A black box for an objective, or for a constraint of the length that it has at `x`."""
+    if output is scalar_output:
+        return Blackbox(fun, batched=False)
+    return Blackbox(fun, batched=False, shape=(np.size(fun(x, *args)),))
+
+
+def faithful_trace(
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    box: tuple[Any, Any, Layout],
+    output: Output = scalar_output,
+    name: str = "fun",
+) -> Trace:
+    """The trace of the function or, if that is seen to be wrong, of the function as a black box.
+
+    A trace is suspect if it ignores x, or if the function hid an error of tracing. Watching for
+    that takes a second trace, so it is done once for each program.
+    """
+    lower, upper, layout = box
+    found = trace(fun, args, layout, lower.dtype, output, name)
+    program = found.function.program
+    if program.is_blackbox or (program.hides_no_error and not program.ignores_x):
+        return found
+    program.hides_no_error = not hides_tracing_error(found.again)
+    if program.hides_no_error and not program.ignores_x:
+        return found
+    is_wrong = program.ignores_x and not program.hides_no_error
+    if is_eager((lower, upper, found.function)):
+        rows = survey.points(*_finite_part(lower, upper))
+        if not (is_wrong or differs(fun, args, found, layout, rows)):
+            return found
+        plain = as_blackbox(fun, args, layout.unflatten(rows[0]), output)
+    elif is_wrong:
+        shape = () if output is scalar_output else (program.output_size,)
+        plain = Blackbox(fun, batched=False, shape=shape)
+    else:
+        return found
+    return trace(plain, args, layout, lower.dtype, output, name)
+
+
+def _finite_part(lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The box, with each open side closed at a distance of one or two from the other or zero."""
+    low = np.where(np.isfinite(lower), lower, np.minimum(upper, 1) - 2)
+    return low, np.where(np.isfinite(upper), upper, np.maximum(low, -1) + 2)

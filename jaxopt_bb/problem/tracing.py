@@ -1,0 +1,253 @@
+"""Turn a user's function into a program and its inputs.
+
+A function is traced on every call, because nothing else can tell that what it reads is unchanged.
+Compiled code is looked up by the program, not by the Python object. So a new lambda with the same
+body compiles nothing, and the numbers and arrays that it closes over are inputs, as `args` are.
+"""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_bb.arrays import jaxprs
+from jaxopt_bb.arrays.cache import Recent
+from jaxopt_bb.arrays.pytrees import is_traced, pytree, static
+from jaxopt_bb.problem.blackbox import Blackbox, recording_blackboxes, tracing_for_identity
+from jaxopt_bb.problem.bounds import Layout
+from jaxopt_bb.problem.outline import Outline
+
+# What JAX raises where a function calls NumPy or math on a tracer, or branches on one.
+TRACER_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+UNTRACEABLE = (
+    "JAX cannot trace {name}: it calls NumPy or math on its argument, or branches on it in Python. "
+    "Write it with jax.numpy (jnp.where for branches), or wrap it as it is in bb.blackbox(fun) (on "
+    "the command line, add --blackbox)."
+)
+
+
+class Program:
+    """A computation on arrays, then vectors of finite numbers, and then x."""
+
+    def __init__(
+        self,
+        outline: Outline,
+        inputs: Sequence[Any],
+        blackboxes: Sequence[Blackbox],
+        is_blackbox: bool,
+        has_nonfinite_input: bool,
+    ) -> None:
+        self._outline = outline
+        self._inputs = [_shape(value) for value in inputs]
+        self.number_vectors = len(outline.numbers)
+        self.blackboxes = blackboxes  # those that it calls
+        self.is_blackbox = is_blackbox  # it is nothing else, and so skips a point that is NaN
+        self.has_nonfinite_input = has_nonfinite_input  # as far as the inputs are known
+        self.hides_no_error = False  # until a function with this program has been watched
+        self._key = (outline.key, is_blackbox, has_nonfinite_input, jax.enable_x64.value)
+        self._hash = hash(self._key)
+
+    @functools.cached_property
+    def closed(self) -> Any:
+        """Its jaxpr, closed."""
+        outline, traced = self._outline, self._outline.jaxpr
+        variables = [*traced.constvars, *traced.invars]
+        given, arrays = len(variables) - 1, len(outline.arrays)
+
+        def rebuilt(*values: Array) -> Array:
+            inputs = [
+                jax.new_ref(value) if hasattr(var.aval, "inner_aval") else value
+                for var, value in zip(variables, [*values[:given], values[-1]], strict=True)
+            ]
+            taken_out = values[given:-1]
+            return outline.evaluate(inputs, taken_out[:arrays], taken_out[arrays:])[0]
+
+        return jax.make_jaxpr(rebuilt)(*self._inputs, jaxprs.shape_of(variables[-1]))
+
+    @property
+    def output_size(self) -> int:
+        return self._outline.jaxpr.outvars[0].aval.size
+
+    @functools.cached_property
+    def primitives(self) -> frozenset[str]:
+        return frozenset(eqn.primitive.name for eqn in jaxprs.equations(self._outline.jaxpr))
+
+    @functools.cached_property
+    def calls_back(self) -> bool:
+        """Whether running it calls Python code, which can observe every evaluation."""
+        return any("callback" in name for name in self.primitives)
+
+    @functools.cached_property
+    def ignores_x(self) -> bool:
+        return not jaxprs.used_inputs(self._outline.jaxpr)[-1]
+
+    @functools.cached_property
+    def derivative_mode(self) -> str:
+        """ "reverse", "forward" (a `while_loop` allows no other), or "none" for a black box."""
+        is_opaque = any(n == "while" or "callback" in n or "ffi" in n for n in self.primitives)
+        refusals = (ValueError, TypeError) if is_opaque else ()
+        shapes = map(jaxprs.shape_of, jaxprs.open_jaxpr(self.closed)[0].invars)
+        *inputs, x = shapes
+        for mode, jacobian in (("reverse", jax.jacrev), ("forward", jax.jacfwd)):
+            with contextlib.suppress(NotImplementedError, *refusals):
+                jax.eval_shape(jacobian(self, argnums=len(inputs)), *inputs, x)
+                return mode
+        return "none"
+
+    @functools.cached_property
+    def at_rows(self) -> Callable[[Sequence[Array], Array], Array]:
+        """Compiled: its values, given its inputs, at the rows of an array."""
+        return at_rows(self)
+
+    def __call__(self, *inputs: Array) -> Array:
+        return jax.core.eval_jaxpr(*jaxprs.open_jaxpr(self.closed), *inputs)[0]
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+
+def at_rows(fun: Callable[..., Array]) -> Callable[[Sequence[Array], Array], Array]:
+    """`fun(*inputs, x)` at one row after another, which needs no more memory than one."""
+    return jax.jit(lambda inputs, rows: jax.lax.map(lambda x: fun(*inputs, x), rows))
+
+
+def _shape(value: Any) -> jax.ShapeDtypeStruct:
+    aval = jax.typeof(value)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Function:
+    """A function of one flat vector, with everything else that it reads held as arrays."""
+
+    inputs: tuple[Array, ...]
+    program: Program = static()
+
+    def __call__(self, x: Array) -> Array:
+        return self.program(*self.inputs, x)
+
+    @property
+    def derivative_mode(self) -> str:
+        return self.program.derivative_mode
+
+
+class Trace(NamedTuple):
+    """A function as JAX traced it, by which a checkpoint recognises it, and ready to run."""
+
+    jaxpr: Any
+    inputs: tuple[Any, ...]  # its constants, and the arrays among `args`
+    function: Function
+    again: Callable[[], "Trace"]
+
+    def fingerprint(self) -> str:
+        """A digest of the computation that is the same in every process."""
+        with tracing_for_identity():
+            return jaxprs.fingerprint(
+                (self.again() if self.function.program.blackboxes else self).jaxpr
+            )
+
+
+# An equal program is handed out again, so that what was derived from it is not derived anew.
+_programs: Recent[Program] = Recent(64)
+
+# Converts what the function returned into the one array that the program returns.
+Output = Callable[[Any, np.dtype], Array]
+
+
+def scalar_output(value: Any, dtype: np.dtype) -> Array:
+    """The objective's value, or an error that says what was returned instead."""
+    if not isinstance(value, jax.Array | np.ndarray | np.generic | int | float | complex):
+        raise TypeError(f"fun must return one real scalar, but it returned {type(value).__name__}.")
+    if np.size(value) != 1:
+        raise TypeError(
+            f"fun must return a scalar, but it returned an array of shape {np.shape(value)}. "
+            "Reduce it, for example with jnp.sum."
+        )
+    if jnp.iscomplexobj(value):
+        raise TypeError("fun must return a real scalar, not a complex one. Take jnp.abs or .real.")
+    return jnp.asarray(value).reshape(()).astype(dtype)
+
+
+def _is_input(leaf: Any, integers_fixed: bool) -> bool:
+    if isinstance(leaf, int | np.integer):
+        return not integers_fixed
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind in "biufc"
+    return isinstance(leaf, jax.Array | float | complex)
+
+
+def _frozen(value: Any) -> Any:
+    """The value as it is now, whatever happens to the user's buffer during the search."""
+    if isinstance(value, jax.Ref):
+        return value[...]
+    return value.copy() if type(value) is np.ndarray else value
+
+
+def _is_nonfinite(value: Any) -> bool:
+    if is_traced(value) or not jnp.issubdtype(jax.typeof(value).dtype, jnp.floating):
+        return False
+    return not np.isfinite(jax.device_get(value)).all()
+
+
+def _make_trace(
+    fun: Callable[..., Any], args: Any, layout: Layout, dtype: np.dtype, output: Output, fixed: bool
+) -> Trace:
+    leaves, treedef = jax.tree.flatten(args)
+    arguments = [leaf for leaf in leaves if _is_input(leaf, fixed)]
+
+    def flat_function(*values: Array) -> Array:
+        supplied = iter(values)
+        filled = [next(supplied) if _is_input(leaf, fixed) else leaf for leaf in leaves]
+        return output(
+            fun(layout.unflatten(values[-1]), *jax.tree.unflatten(treedef, filled)), dtype
+        )
+
+    x = jax.ShapeDtypeStruct((layout.size,), dtype)
+    with recording_blackboxes() as blackboxes:
+        jaxpr, consts = jaxprs.open_jaxpr(jax.make_jaxpr(flat_function)(*arguments, x))
+    outline, given = Outline.of(jaxpr), tuple(map(_frozen, [*consts, *arguments]))
+    arrays = (*given, *map(_frozen, outline.arrays))
+    inputs: Any = (*arrays, *map(np.array, outline.numbers.values()))
+    is_blackbox, has_nonfinite = isinstance(fun, Blackbox), any(map(_is_nonfinite, arrays))
+    program = Program(outline, inputs, blackboxes, is_blackbox, has_nonfinite)
+    program = _programs.get(program) or _programs.put(program, program)
+    again = functools.partial(_make_trace, fun, args, layout, dtype, output, fixed)
+    return Trace(jaxpr, given, Function(inputs, program), again)
+
+
+def trace(
+    fun: Callable[..., Any],
+    args: tuple[Any, ...],
+    layout: Layout,
+    dtype: np.dtype,
+    output: Output = scalar_output,
+    name: str = "fun",
+) -> Trace:
+    """`fun(x, *args)` as a function of the flat `x`."""
+    if not callable(fun):
+        raise TypeError(f"{name} must be a function, not {fun!r}.")
+    attempt = functools.partial(_make_trace, fun, args, layout, dtype, output)
+    try:
+        try:
+            return attempt(False)
+        except (TypeError, IndexError):
+            if not any(isinstance(leaf, int | np.integer) for leaf in jax.tree.leaves(args)):
+                raise
+        # An integer in args may set a shape, a range or a branch.
+        return attempt(True)
+    except TRACER_ERRORS as error:
+        raise TypeError(UNTRACEABLE.format(name=name)) from error

@@ -1,0 +1,155 @@
+"""What the entry points return."""
+
+import dataclasses
+from collections import Counter
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopt_bb.problem.bounds import Box, Layout
+from jaxopt_bb.arrays.pytrees import is_traced, namespace, pytree, static
+from jaxopt_bb.results.status import CURED_BY_FLOAT64, USE_FLOAT64, Status
+
+
+class _Outcome:
+    """The readable side of a result, for use outside `jit`."""
+
+    fun: Array
+    status: Array
+    detail: str
+
+    @property
+    def success(self) -> Any:
+        """Whether the method did what it was asked: a bool, or one per lane of a `vmap`."""
+        succeeded = namespace(self.status).asarray(self.status) < int(Status.MAX_EVALS)
+        return succeeded if succeeded.ndim or is_traced(succeeded) else bool(succeeded)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to do next; for a batch, one line per distinct status."""
+        codes = np.asarray(self.status)
+        if codes.ndim == 0:
+            text = self._explained(int(codes))
+        else:
+            text = "\n".join(
+                f"{count} of {codes.size}: {self._explained(code)}"
+                for code, count in Counter(codes.ravel().tolist()).most_common()
+            )
+        return f"{text} {self.detail}".strip()
+
+    def _explained(self, code: int) -> str:
+        lacks_digits = code in CURED_BY_FLOAT64 and self.fun.dtype != np.float64
+        return Status(code).message + (f" {USE_FLOAT64}" if lacks_digits else "")
+
+    def _stopped(self, status: Status, *, void: bool = False) -> Self:
+        """The same findings, unproved and with another status; `void` also withdraws any bound."""
+        code, unproved = jax.device_put((np.int32(status), np.False_))
+        return dataclasses.replace(self, status=code, certified=unproved)  # type: ignore[type-var]
+
+    def _shown(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "detail"}
+
+    def __repr__(self) -> str:
+        # JAX also builds these from tracers, shapes and axis numbers.
+        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.integer):
+            return f"{type(self).__name__}({vars(self)})"
+        shown = {name: _text(value) for name, value in self._shown().items()}
+        if self.status.ndim == 0:
+            shown["status"] = Status(int(self.status)).name
+        shown["message"] = self.message
+        rows = (
+            f"{name:>12}: {text}".replace("\n", "\n" + " " * 14) for name, text in shown.items()
+        )
+        return "\n".join([type(self).__name__, *rows])
+
+
+def _text(tree: Any) -> str:
+    if isinstance(tree, jax.Array | np.ndarray | np.generic):
+        return np.array2string(np.asarray(tree), threshold=60, precision=10)
+    return str(jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), tree))
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Result(_Outcome):
+    """The outcome of a minimization. It is a pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        x: The best point found, in the structure of the bounds.
+        fun: The value there.
+        lower_bound: No value in the box is below this; -inf where there is no such bound.
+        certified: Whether it is proved that the true minimum is within the tolerance of `fun`.
+        status: A `Status` code.
+        nfev: Evaluations of the function.
+        njev: Evaluations of its gradient.
+        nit: Iterations.
+        nodes: Regions bounded, the first ones included.
+        nls: Iterations of a local search whose first trial step was refused.
+    """
+
+    x: Any
+    fun: Array
+    lower_bound: Array
+    certified: Array
+    status: Array
+    nfev: Array
+    njev: Array
+    nit: Array
+    nodes: Array
+    nls: Array
+    detail: str = static(default="")
+
+    def _stopped(self, status: Status, *, void: bool = False) -> Self:
+        bound = jnp.full_like(self.lower_bound, -jnp.inf) if void else self.lower_bound
+        return dataclasses.replace(super()._stopped(status), lower_bound=bound)
+
+    def _unflattened(self, layout: Layout) -> Self:
+        return dataclasses.replace(self, x=layout.unflatten(self.x))
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Minima(_Outcome):
+    """A list of minima, best first. Arrays have `max_minima` rows, of which `count` are filled.
+
+    Attributes:
+        x: The minimizers, in the structure of the bounds; NaN past `count`.
+        fun: The values there; +inf past `count`.
+        count: How many were found.
+        enclosure: With a proof, a `Box` around each that holds the global minimizers near it.
+            Otherwise it holds the points that were merged into the entry.
+        found_after: For each, `nfev`, `njev` and `nodes` at the time that it was found.
+        certified: Whether it is proved that no global minimizer is missing.
+        status: A `Status` code.
+        nfev, njev, nit, nodes: As in `Result`.
+    """
+
+    x: Any
+    fun: Array
+    count: Array
+    enclosure: Box
+    found_after: Array
+    certified: Array
+    status: Array
+    nfev: Array
+    njev: Array
+    nit: Array
+    nodes: Array
+    detail: str = static(default="")
+
+    def _unflattened(self, layout: Layout) -> Self:
+        enclosure = jax.tree.map(layout.unflatten, self.enclosure)
+        return dataclasses.replace(self, x=layout.unflatten(self.x), enclosure=enclosure)
+
+    def _shown(self) -> dict[str, Any]:
+        shown = super()._shown()
+        del shown["enclosure"], shown["found_after"]
+        if self.count.ndim == 0:
+            filled = jax.tree.map(
+                lambda rows: np.asarray(rows)[: int(self.count)], (self.x, self.fun)
+            )
+            shown["x"], shown["fun"] = filled
+        return shown

@@ -1,0 +1,1 @@
+"""How a method is run: the driver, backends, devices, checkpoints and progress."""

@@ -1,0 +1,185 @@
+"""A list of minima of fixed capacity: sorted, and with nearby finds merged into one entry."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxopt_bb.problem.bounds import Box
+from jaxopt_bb.problem.problem import Problem, count_dtype
+from jaxopt_bb.results.result import Minima
+from jaxopt_bb.results.status import Status, first_status, is_proof
+from jaxopt_bb.runtime.tally import Tally
+from jaxopt_bb.runtime.ties import tie_level
+
+
+def merge_radius(problem: Problem) -> Array:
+    """The default distance, in each variable, within which two minimizers are one."""
+    return (1e-5 if problem.dtype == np.float64 else 2e-3) * problem.width
+
+
+class Finds(NamedTuple):
+    """Points with the boxes that they stand for, along the last axis. A `fun` of +inf is none."""
+
+    x: Array
+    fun: Array
+    low: Array
+    high: Array
+    bound: Array  # on the values in the box
+    found_after: Array
+
+    @classmethod
+    def of(cls, x: Array, fun: Array, tally: Tally) -> "Finds":
+        """Single points, found now."""
+        now = jnp.stack([tally.nfev, tally.njev, tally.nodes])
+        return cls(x, fun, x, x, fun, jnp.broadcast_to(now[:, None], (3, fun.size)))
+
+    def joined(*parts: "Finds") -> "Finds":
+        return jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *parts)
+
+    def where(self, keep: Array) -> "Finds":
+        return self._replace(fun=jnp.where(keep, self.fun, jnp.inf))
+
+    def near(self, others: "Finds", radius: Array) -> Array:
+        """[own, other]: whether the boxes come within `radius` of each other in every variable."""
+        low, high = (
+            (self.low - radius[:, None])[..., None],
+            (self.high + radius[:, None])[..., None],
+        )
+        touch = ((others.low[:, None] <= high) & (others.high[:, None] >= low)).all(axis=0)
+        return touch & (self.fun < jnp.inf)[:, None] & (others.fun < jnp.inf)
+
+
+class Archive(NamedTuple):
+    entries: Finds
+    least_dropped: Array  # the least bound of the entries that did not fit
+
+    @classmethod
+    def empty(cls, problem: Problem, capacity: int) -> "Archive":
+        x = jnp.zeros((problem.size, capacity), problem.dtype)
+        none = jnp.full(capacity, jnp.inf, problem.dtype)
+        return cls(Finds(x, none, x, x, none, jnp.zeros((3, capacity), count_dtype())), none[0])
+
+    @property
+    def count(self) -> Array:  # type: ignore[override]
+        return (self.entries.fun < jnp.inf).sum(dtype=count_dtype())
+
+    def add(self, finds: Finds, radius: Array) -> "Archive":
+        """Merge each find into an entry near it, or give it one."""
+
+        def round_(carry: tuple[Archive, Finds]) -> tuple[Archive, Finds]:
+            archive, pending = carry
+            entries, pending = _absorbed(archive.entries, pending, radius)
+            lane = np.arange(pending.fun.size)
+            value = pending.fun[:, None]
+            ahead = jnp.where(lane[:, None] < lane, value <= pending.fun, value < pending.fun)
+            follows = (pending.near(pending, radius) & ahead).any(axis=0)
+            leads = ~follows & ~entries.near(pending, radius).any(axis=0)
+            archive = archive._replace(entries=entries)._appended(pending.where(leads))
+            return archive, pending.where(~leads)
+
+        return lax.while_loop(lambda carry: (carry[1].fun < jnp.inf).any(), round_, (self, finds))[
+            0
+        ]
+
+    def _appended(self, finds: Finds) -> "Archive":
+        both = self.entries.joined(finds)
+        return self._replace(entries=both).truncated(self.entries.fun.size)
+
+    def truncated(self, capacity: int) -> "Archive":
+        """Sorted, and with no more than the best `capacity` entries."""
+        both = self.entries
+        kept, dropped = jnp.split(jnp.argsort(both.fun), [capacity])
+        lost = jnp.where(both.fun < jnp.inf, both.bound, jnp.inf)[dropped].min(initial=jnp.inf)
+        entries = jax.tree.map(lambda field: field[..., kept], both)
+        return Archive(entries, jnp.minimum(self.least_dropped, lost))
+
+    def consolidated(self, radius: Array) -> "Archive":
+        """With the entries merged that have grown together."""
+
+        def again(carry: tuple[Archive, Array]) -> tuple[Archive, Array]:
+            old = carry[0]
+            return old.only(jnp.bool(False)).add(old.entries, radius), old.count
+
+        return lax.while_loop(lambda c: c[0].count < c[1], again, (self, self.count + 1))[0]
+
+    def only(self, keep: Array) -> "Archive":
+        """Without the other entries; `minima` closes the gaps."""
+        return self._replace(entries=self.entries.where(keep))
+
+    def best_only(self, problem: Problem, tally: Tally) -> tuple["Archive", Tally]:
+        """The entries that tie with the best value, as far as local searches can tell."""
+        cut, tally = tie_level(problem, tally)
+        dropped = jnp.where(self.least_dropped <= cut, self.least_dropped, jnp.inf)
+        return self.only(self.entries.fun <= cut)._replace(least_dropped=dropped), tally
+
+    def outcome(
+        self,
+        problem: Problem,
+        tally: Tally,
+        status: ArrayLike,
+        max_minima: int | None,
+        only_global: bool,
+    ) -> Any:
+        """What the caller asked a sampling method for: a `Result`, or `Minima`."""
+        if max_minima is None:
+            return tally.result(problem, status)
+        archive = self.truncated(max_minima)
+        if only_global:
+            archive, tally = archive.best_only(problem, tally)
+        return archive.minima(problem, tally, status)
+
+    def minima(self, problem: Problem, tally: Tally, status: ArrayLike) -> Minima:
+        """The list; if a run was cut short before it had an entry, its best point."""
+        best = Finds.of(tally.x[:, None], tally.fun[None], tally).where(self.count == 0)
+        entries = self._appended(best).entries
+        x, low, high = (
+            jnp.where(entries.fun < jnp.inf, field, jnp.nan).T
+            for field in (entries.x, entries.low, entries.high)
+        )
+        overflowed = (self.least_dropped < jnp.inf) & (
+            jnp.asarray(status, jnp.int32) != int(Status.CONTINUUM)
+        )
+        status = tally.verdict(
+            problem, first_status((overflowed, Status.TOO_MANY_MINIMA), otherwise=status)
+        )
+        when, proved = entries.found_after.T, is_proof(status)
+        return Minima(
+            x,
+            entries.fun,
+            self._replace(entries=entries).count,
+            Box(low, high),
+            when,
+            proved,
+            status,
+            **tally.counters,
+        )
+
+
+def _absorbed(entries: Finds, finds: Finds, radius: Array) -> tuple[Finds, Finds]:
+    """The entries after each has taken in the finds near it, and the finds that are left."""
+    near = entries.near(finds, radius)
+    taken, count = near.any(axis=0), entries.fun.size
+    owner = jnp.where(taken, jnp.argmax(near, axis=0), count)
+
+    def least(own: Array, theirs: Array) -> Array:
+        return own.at[..., owner].min(theirs, mode="drop")
+
+    fun = least(entries.fun, finds.fun)
+    improves = taken & (finds.fun == fun.at[owner].get(mode="clip"))
+    best = (
+        jnp.full(count, -1)
+        .at[owner]
+        .max(jnp.where(improves, np.arange(owner.size), -1), mode="drop")
+    )
+    merged = entries._replace(
+        x=jnp.where(fun < entries.fun, finds.x[:, best], entries.x),
+        fun=fun,
+        low=least(entries.low, finds.low),
+        high=-least(-entries.high, -finds.high),
+        bound=least(entries.bound, finds.bound),
+    )
+    return merged, finds.where(~taken)

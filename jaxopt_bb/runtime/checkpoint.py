@@ -1,0 +1,170 @@
+"""A search on disk: a NumPy .npz archive without pickles, replaced atomically.
+
+The entry "header" is JSON with the format's version and digests of the problem. Every other entry
+is one array of the solver's saved state, under its path in that pytree.
+
+Format 2 adds to format 1 the verification of the best point, and two digests.
+"""
+
+import dataclasses
+import hashlib
+import json
+import os
+import re
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxopt_bb.problem.jaxprs import array_bytes
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.problem.tracing import Program, Trace
+from jaxopt_bb.runtime.solver import Request
+
+FORMAT, VERSION = "jaxopt-bb checkpoint", 2
+_POOL_SETTINGS = ("batch", "capacity")  # they do not change what is proved
+_CAUSES = {
+    "bounds": "other bounds or another precision",
+    "function": "another function or other constraints, or a JAX that traces them differently",
+    "args": "other args, or other arrays captured by the function",
+    "method": "another method, tolerance or key",
+    "tolerances": "another rtol or feasibility_tol",
+    "optimizer": "another optax optimizer",
+}
+_NEW_IN_FORMAT_2 = ".best."
+# The searches of format 1 could bound these wrongly: branches, indices and mutable arrays.
+_MISJUDGED = ("select_n", "cond", "gather", "scatter", "dynamic_", "new_ref")
+
+
+class Call(NamedTuple):
+    """What the user asked for, by which a checkpoint is recognised."""
+
+    settings: Any  # None for the default method
+    request: Request
+    traces: list[Trace]
+
+
+def may_have_been_misjudged(program: Program, dtype: np.dtype) -> bool:
+    """Whether a search of format 1 may have closed a region of this function wrongly."""
+    # In float32, a large integer was taken for exact.
+    suspects = _MISJUDGED if dtype == np.float64 else (*_MISJUDGED, "convert_element_type")
+    return program.has_nonfinite_input or any(n.startswith(suspects) for n in program.primitives)
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for leaf in jax.tree.leaves(parts):
+        digest.update(leaf.encode() if isinstance(leaf, str) else array_bytes(leaf))
+        digest.update(b";")
+    return digest.hexdigest()
+
+
+def _settings_text(settings: Any) -> str:
+    """The name and the settings off their defaults, so that adding a setting changes nothing."""
+    if settings is None:
+        return "default"
+    chosen = []
+    for field in dataclasses.fields(settings):
+        value = getattr(settings, field.name)
+        value = float(value) if hasattr(value, "real") else value
+        if field.name not in _POOL_SETTINGS and value != field.default:
+            chosen.append(f"{field.name}={value!r}")
+    return re.sub(r" at 0x\w+", "", f"{type(settings).__name__}({', '.join(chosen)})")
+
+
+def identify(problem: Problem, call: Call) -> dict[str, str]:
+    """What must be the same for a saved search to apply. The budget may differ."""
+    settings, request, traces = call
+    codes = [
+        (trace.fingerprint(), [box.identity for box in trace.function.program.blackboxes])
+        for trace in traces
+    ]
+    local = getattr(settings, "local", None)
+    limits = problem.constraints and (problem.constraints.lower, problem.constraints.upper)
+    tol = None if request.tol is None else float(request.tol)
+    return {
+        "bounds": _digest(problem.lower, problem.upper),
+        "function": _digest(codes, limits),
+        "args": _digest([trace.inputs for trace in traces]),
+        "method": _digest(
+            _settings_text(settings),
+            repr((tol, request.max_minima, request.only_global)),
+            request.key,
+        ),
+        "tolerances": _digest(
+            None if request.rtol is None else repr(float(request.rtol)),
+            problem.constraints and problem.constraints.given_tolerance,
+        ),
+        "optimizer": _digest(local and local._identity(problem.lower, problem.layout)),
+    }
+
+
+def _named(tree: Any) -> dict[str, Any]:
+    return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    path: Path
+    identity: dict[str, str]
+
+    def save(self, saved: Any) -> None:
+        header = json.dumps({"format": FORMAT, "version": VERSION, "problem": self.identity})
+        # A name of its own, so that two jobs on one path never write into one file.
+        partial = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex[:12]}.partial")
+        try:
+            with partial.open("xb") as file:
+                np.savez(file, header=header, **_named(jax.device_get(saved)))
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(self.path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def _refuse(self, cause: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self.path} {cause}. It was left untouched: give another path, or "
+            "delete it to start afresh."
+        )
+
+    def load(self, like: Any) -> tuple[Any, int] | None:
+        """The saved state, in the structure of `like`, and its format; None without a file.
+
+        What an older format lacks is taken from `like`.
+        """
+        if not self.path.exists():
+            return None
+        try:
+            with (
+                self.path.open("rb") as file,
+                np.lib.npyio.NpzFile(file, allow_pickle=False) as archive,
+            ):
+                arrays = dict(archive)
+            header = json.loads(str(arrays.pop("header")))
+            version, identity = header["version"], header["problem"]
+        except (
+            zipfile.BadZipFile,
+            OSError,
+            EOFError,
+            KeyError,
+            TypeError,
+            ValueError,
+            NotImplementedError,
+        ) as error:
+            raise self._refuse(f"is truncated, damaged or no checkpoint ({error})") from error
+        if version not in range(1, VERSION + 1):
+            raise self._refuse(f"has format version {version}; upgrade jaxopt-bb to read it")
+        if version == 1:
+            identity = {"tolerances": _digest(), "optimizer": self.identity["optimizer"]} | identity
+            arrays |= {k: v for k, v in _named(like).items() if k.startswith(_NEW_IN_FORMAT_2)}
+            arrays.pop("allow_pickle", None)  # NumPy before 2.2 stored that argument as an array
+        for part, cause in _CAUSES.items():
+            if identity.get(part) != self.identity[part]:
+                raise self._refuse(f"belongs to a problem with {cause}")
+        if arrays.keys() != _named(like).keys():
+            raise self._refuse("lacks part of the search's state")
+        leaves = [arrays[name] for name in _named(like)]
+        return jax.tree.unflatten(jax.tree.structure(like), leaves), version

@@ -1,0 +1,155 @@
+"""The one loop that runs every method."""
+
+import contextlib
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopt_bb.arrays.pytrees import is_eager
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.results.status import Status
+from jaxopt_bb.runtime import backend, memory
+from jaxopt_bb.runtime.options import RunOptions
+from jaxopt_bb.runtime.programs import programs_for, run_traced
+from jaxopt_bb.runtime.solver import DivisibleSolver, Solver
+from jaxopt_bb.runtime.streams import Streams
+from jaxopt_bb.runtime.watch import Watch, Wishes
+
+# A search that ends within this many steps is not worth dividing.
+_STEPS_ALONE, _CHEAP_STEPS_ALONE = 128, 4096
+_NO_LIMIT = 2**62
+COMPILER_THREAD = "jaxopt-bb compiler"
+
+
+def run(solver: Solver, problem: Problem, options: RunOptions) -> Any:
+    """Run `solver` to its end, and return its result with a flat `x`."""
+    if not is_eager((solver, problem)):
+        options.refuse_under_tracing()
+        return run_traced(solver, problem, options.mesh)
+    solver, problem = backend.placed((solver, problem))
+    with Watch(problem, options).active() as watch:
+        search = _Search(solver, problem, options, watch)
+        stop = search.run()
+        watch.save_last(search.solver, search.state)
+        watch.report(search.solver, search.state)
+        result, error = search.result(stop), watch.error
+    if error is not None:
+        raise _with_findings(
+            error, result._stopped(Status.INTERRUPTED)._unflattened(problem.layout)
+        )
+    if watch.interrupted and not stop:
+        raise KeyboardInterrupt  # The search had ended anyway, so it is the caller who is to stop.
+    return result
+
+
+def _with_findings(error: BaseException, partial: Any) -> BaseException:
+    with contextlib.suppress(AttributeError):
+        error.partial_result = partial  # type: ignore[attr-defined]
+        error.add_note(f"The search so far, also in this error's partial_result:\n{partial!r}")
+    return error
+
+
+class _Search:
+    """An eager run. The solver changes only when it outgrows its buffers."""
+
+    def __init__(self, solver: Solver, problem: Problem, options: RunOptions, watch: Watch) -> None:
+        self._problem, self._options, self._watch = problem, options, watch
+        fresh = programs_for(solver, problem).init(solver, problem)
+        self._first_bytes = memory.bytes_of(fresh)
+        self.solver, self.state = watch.resumed(solver, fresh)
+        self._streams, self._steps_alone = 1, _STEPS_ALONE
+        if isinstance(solver, DivisibleSolver) and not problem.calls_back:
+            self._streams = backend.stream_count() if options.mesh is None else options.mesh.size
+            if options.mesh is None and solver.has_cheap_steps:
+                self._steps_alone = _CHEAP_STEPS_ALONE
+
+    def run(self) -> int:
+        """Returns the status with which the host stopped the search, or 0."""
+        if self._is_too_large(self.state):
+            return Status.MEMORY_LIMIT
+        programs = programs_for(self.solver, self._problem)
+        if not programs.is_warm:
+            self.state = programs.advance_briefly(self.solver, self._problem, self.state, 0)[0]
+            programs.is_warm = True
+        self._watch.start(self.solver, self.state)
+        while True:
+            done, stop = self._alone(_NO_LIMIT if self._streams == 1 else self._steps_alone)
+            if done and (grown := self.solver.grown(self.state)) is not None:
+                stop = stop or self._grow(*grown)
+            elif done:
+                return stop if self._problem.calls_back else 0
+            elif not stop:
+                stop = self._divided()
+            if stop:
+                return stop
+
+    def _is_too_large(self, state: Any) -> bool:
+        """The first buffers are as small as the method, or the user, allows, and so always fit."""
+        has_grown = memory.bytes_of(state) > self._first_bytes
+        return has_grown and not memory.states_that_fit(state, self._options.memory_limit)
+
+    def _grow(self, solver: Solver, state: Any) -> int:
+        """Go on with these once they are compiled, unless the host stops the search before."""
+        if self._is_too_large(state):
+            return Status.MEMORY_LIMIT
+        advance = programs_for(solver, self._problem).advance
+        # A copy, since the call consumes it and a stopped search still needs the old one.
+        operands = backend.placed(
+            (solver, self._problem, jax.device_put(state, may_alias=False), np.int32(0))
+        )
+        threads = ThreadPoolExecutor(1, thread_name_prefix=COMPILER_THREAD)
+        compiled = threads.submit(backend.with_current_settings(advance), *operands)
+        threads.shutdown(wait=False)
+        while not wait([compiled], timeout=0.05).done:
+            if stop := self._own_stop(self._watch.wishes()):
+                return stop
+        self.solver, self.state = operands[0], compiled.result()[0]
+        return 0
+
+    def _own_stop(self, wishes: Wishes) -> int:
+        # Every process runs an undivided search for itself, and none may stop before the others.
+        return 0 if self._options.spans_processes and self._streams > 1 else wishes.stop
+
+    def _alone(self, steps: int) -> tuple[bool, int]:
+        programs, watch, taken = programs_for(self.solver, self._problem), self._watch, 0
+        while taken < steps:
+            most = min(steps - taken, 1 + taken // 8 if watch.wants_every_step else _NO_LIMIT)
+            self.state, done, more = programs.advance_briefly(
+                self.solver, self._problem, self.state, most
+            )
+            taken, wishes = taken + more, watch.wishes()
+            stop = self._own_stop(wishes)
+            if done or stop:
+                return done, stop
+            watch.grant(wishes, self.solver, lambda: self.state)
+        return False, 0
+
+    def _divided(self) -> int:
+        solver, mesh = self.solver, self._options.mesh
+        assert isinstance(solver, DivisibleSolver)
+        # Each device of a mesh has the whole limit, but the threads of one device share it.
+        count = min(self._streams, memory.states_that_fit(self.state, self._options.memory_limit))
+        if not solver.may_divide(self.state) or (mesh is None and count < 2):
+            return 0
+        with ThreadPoolExecutor(self._streams) as threads:
+            if mesh is None:
+                team: Any = Streams(solver, self._problem, self.state, count, threads)
+            else:
+                from jaxopt_bb.runtime.mesh import MeshStreams  # its imports are slow
+
+                team = MeshStreams(solver, self._problem, self.state, mesh)
+            while True:
+                goes_on, wishes = team.advance(self._watch)
+                if wishes.stop or not goes_on:
+                    self.state = jax.device_put(team.merged())
+                    return wishes.stop
+                self._watch.grant(wishes, solver, team.merged)
+
+    def result(self, stop: int) -> Any:
+        programs = programs_for(self.solver, self._problem)
+        result = programs.result(self.solver, self._problem, self.solver.trimmed(self.state))
+        if self._problem.calls_back:
+            jax.block_until_ready(result)  # polishing calls the function too
+        return result._stopped(Status(stop)) if stop and not result.certified else result

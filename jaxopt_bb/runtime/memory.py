@@ -1,0 +1,39 @@
+"""How a search shares out its memory limit."""
+
+from typing import Any
+
+import jax
+
+from jaxopt_bb.runtime import backend
+
+CPU_LIMIT = 2 * 2**30  # bytes
+# The first buffers take this share, which leaves them room to double.
+_FIRST_SHARE = 1 / 8
+# Growing, merging or saving a state holds about so many copies of it for a moment.
+_COPIES = 4
+_FEWEST_RECORDS = 16
+
+
+def _limit(given: float | None) -> float:
+    if given is not None:
+        return given
+    return CPU_LIMIT if (total := backend.device_memory()) is None else total / 2
+
+
+def first_buffers(limit: float | None) -> float:
+    """The bytes for the buffers that a search starts with."""
+    return _limit(limit) * _FIRST_SHARE
+
+
+def records_that_fit(wanted: int, record_bytes: int, limit: float | None) -> int:
+    """A default capacity, cut down to the first buffers."""
+    return min(wanted, max(int(first_buffers(limit) // record_bytes), _FEWEST_RECORDS))
+
+
+def bytes_of(state: Any) -> int:
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+
+
+def states_that_fit(state: Any, limit: float | None) -> int:
+    """How many states of this size may be at work at once."""
+    return int(_limit(limit) // (_COPIES * bytes_of(state)))

@@ -1,0 +1,151 @@
+"""The compiled programs of a solver, kept for the problems most recently solved."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxopt_bb.arrays.cache import Recent
+from jaxopt_bb.arrays.pytrees import select
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.results.status import Status
+from jaxopt_bb.runtime import backend
+from jaxopt_bb.runtime.solver import Solver
+
+
+def advance(solver: Solver, problem: Problem, state: Any, steps: Array) -> tuple[Any, Array, Array]:
+    """The state after at most `steps` steps, whether it is done, and the steps taken."""
+    state, taken = lax.while_loop(
+        lambda carry: (carry[1] < steps) & ~solver.done(problem, carry[0]),
+        lambda carry: (solver.step(problem, carry[0]), carry[1] + 1),
+        (state, jnp.zeros_like(steps)),
+    )
+    return state, solver.done(problem, state), taken
+
+
+def _advance_for_host(*operands: Any) -> tuple[Any, Array]:
+    # Each array that the host fetches costs as much as a step.
+    state, done, taken = advance(*operands)
+    return state, jnp.stack([done.astype(taken.dtype), taken])
+
+
+def _run_to_end(solver: Solver, problem: Problem) -> Any:
+    valid = solver.valid(problem)
+    problem = dataclasses.replace(problem, max_evals=jnp.where(valid, problem.max_evals, 0))
+    state = lax.while_loop(
+        lambda state: valid & ~solver.done(problem, state),
+        lambda state: solver.step(problem, state),
+        solver.init(problem),
+    )
+    result = solver.result(problem, state)
+    return select(valid, result, result._stopped(Status.INVALID_INPUT, void=True))
+
+
+def _whole_run(mesh: Mesh | None) -> Callable[[Solver, Problem], Any]:
+    """A run that under `vmap` chooses how to run its lanes, and deals them out over `mesh`."""
+    run = jax.custom_batching.custom_vmap(lambda *operands: _run_to_end(*operands))
+
+    @run.def_vmap
+    def run_lanes(size: int, batched: Any, solver: Solver, problem: Problem) -> tuple[Any, Any]:
+        leaves, treedef = jax.tree.flatten((solver, problem))
+        varies = jax.tree.leaves(batched)
+        # In lockstep a finished lane keeps evaluating, which Python code would notice.
+        in_lockstep = solver.for_lanes() is not None and not problem.calls_back
+
+        def run_all(lanes: list[Any], shared: list[Any]) -> Any:
+            def run_lane(own: list[Any]) -> Any:
+                filled = [
+                    mine if v else theirs
+                    for mine, theirs, v in zip(own, shared, varies, strict=True)
+                ]
+                lane_solver, lane_problem = jax.tree.unflatten(treedef, filled)
+                if in_lockstep:
+                    return _run_to_end(lane_solver.for_lanes(), lane_problem)
+                return _whole_run(None)(lane_solver, lane_problem)
+
+            return jax.vmap(run_lane)(lanes) if in_lockstep else lax.map(run_lane, lanes)
+
+        lanes = [leaf if v else None for leaf, v in zip(leaves, varies, strict=True)]
+        shared = [None if v else leaf for leaf, v in zip(leaves, varies, strict=True)]
+        results = (
+            run_all(lanes, shared) if mesh is None else _sharded(run_all, mesh, size, lanes, shared)
+        )
+        return results, jax.tree.map(lambda _: True, results)
+
+    return run
+
+
+def _sharded(run_all: Callable[..., Any], mesh: Mesh, size: int, lanes: Any, shared: Any) -> Any:
+    evened = np.arange(size + -size % mesh.size) % size
+    dealt = PartitionSpec(mesh.axis_names)
+    each = jax.shard_map(
+        run_all, mesh=mesh, in_specs=(dealt, PartitionSpec()), out_specs=dealt, check_vma=False
+    )
+    results = each(jax.tree.map(lambda leaf: leaf[evened], lanes), shared)
+    return jax.tree.map(lambda leaf: leaf[:size], results)
+
+
+class Programs:
+    """Each is compiled at its first use. They are lambdas so that JAX's caches die with them."""
+
+    def __init__(self, solver: Solver, problem: Problem) -> None:
+        primitives = {
+            name for function in problem.functions for name in function.program.primitives
+        }
+
+        def compiler(quick: bool) -> Callable[..., Any]:
+            options = backend.compiler_options(quick=quick, primitives=primitives)
+            return functools.partial(
+                jax.jit, compiler_options={} if solver.must_match_lanes else options
+            )
+
+        tuned, jit = compiler(quick=not solver.runs_long), compiler(quick=True)
+        self.tuned = tuned
+        self.on_mesh: dict[Mesh, Any] = {}
+        self.is_warm = False
+        self.steps_per_call = 4  # adapted as the steps are timed
+        self.init = jit(lambda solver, problem: solver.init(problem))
+        self.advance = tuned(lambda *operands: _advance_for_host(*operands), donate_argnums=2)
+        self.result = jit(lambda solver, problem, state: solver.result(problem, state))
+        self.lower_bound = jit(lambda solver, *operands: solver.lower_bound(*operands))
+        self.donate = jit(lambda solver, state: solver.donate(state, True), donate_argnums=1)
+        self.receive = jit(lambda solver, *operands: solver.receive(*operands), donate_argnums=1)
+
+    def advance_briefly(
+        self, solver: Solver, problem: Problem, state: Any, most: int
+    ) -> tuple[Any, bool, int]:
+        """`advance` for a fraction of a second, so that the host can look up in between."""
+        steps, started = min(most, self.steps_per_call), time.perf_counter()
+        state, news = self.advance(solver, problem, state, backend.placed(np.int32(steps)))
+        done, taken = jax.device_get(news).tolist()
+        self.steps_per_call = paced(self.steps_per_call, taken, time.perf_counter() - started)
+        return state, bool(done), taken
+
+
+def paced(old: int, taken: int, seconds: float, aim: float = 0.1) -> int:
+    """How many steps to ask for next, so that a call takes about `aim` seconds."""
+    return max(1, min(int(aim * taken / seconds), 8 * old, 2**20)) if taken else old
+
+
+_programs: Recent[Programs] = Recent(16)
+_whole_runs: Recent[Any] = Recent(16)
+
+
+def programs_for(solver: Solver, problem: Problem) -> Programs:
+    """The pieces of an eager run."""
+    key = (jax.tree.structure((solver, problem)), backend.on_cpu())
+    return _programs.get(key) or _programs.put(key, Programs(solver, problem))
+
+
+def run_traced(solver: Solver, problem: Problem, mesh: Mesh | None) -> Any:
+    """A whole run as one computation, for use under `jit` and `vmap`."""
+    key = (jax.tree.structure((solver, problem)), backend.on_cpu(), mesh)
+    run = _whole_runs.get(key) or _whole_runs.put(key, jax.jit(_whole_run(mesh)))
+    return run(solver, problem)

@@ -1,0 +1,144 @@
+"""What the driver needs from a method."""
+
+import abc
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_bb.problem.problem import Problem
+
+
+class Solver(abc.ABC):
+    """A method fitted to one problem: pure functions over a state of fixed shape.
+
+    Subclasses are pytree dataclasses, whose static fields shape the compiled program. The state
+    has a `tally`.
+    """
+
+    # Whether faster code for the loop is worth twice the time to compile it.
+    runs_long: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def init(self, problem: Problem) -> Any:
+        """The first state."""
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, state: Any) -> Any:
+        """The next state. It never takes the evaluations past `problem.max_evals`."""
+
+    @abc.abstractmethod
+    def done(self, problem: Problem, state: Any) -> Array:
+        """Whether to stop, for whatever reason."""
+
+    @abc.abstractmethod
+    def result(self, problem: Problem, state: Any) -> Any:
+        """The result for any state, finished or not, with a flat `x`."""
+
+    @property
+    def must_match_lanes(self) -> bool:
+        """Whether to compile as under `vmap`, because one ulp would send a seed elsewhere."""
+        return False
+
+    def valid(self, problem: Problem) -> Array:
+        """The checks that could not be made at the call, because the values were traced."""
+        in_order = (problem.lower <= problem.upper) & jnp.isfinite(problem.width)
+        valid = in_order.all() & (problem.max_evals > 0)
+        if problem.constraints is not None and problem.constraints.given_tolerance is not None:
+            valid &= (problem.constraints.given_tolerance > 0).all()
+        return valid
+
+    def grown(self, state: Any) -> tuple[Self, Any] | None:
+        """On the host: a roomier or stronger solver and its state, if it stopped to get one."""
+        return None
+
+    def trimmed(self, state: Any) -> Any:
+        """On the host: the state without what `result` will not need, so that less is compiled."""
+        return state
+
+    def saved(self, state: Any) -> Any:
+        """On the host: the pytree that a checkpoint holds. Its structure is part of that format."""
+        return state
+
+    def restored(self, saved: Any) -> tuple[Self, Any]:
+        """On the host: the solver and the state for what `saved` returned."""
+        return self, saved
+
+    def migrated(self, problem: Problem, state: Any) -> Any:
+        """On the host: the state for one from a checkpoint of format 1."""
+        return state
+
+    def for_lanes(self) -> Self | None:
+        """The solver for each lane of a `vmap`, or None to run the lanes one after another."""
+        return self
+
+
+class DivisibleSolver(Solver):
+    """A solver whose open work can be dealt out to several streams."""
+
+    @property
+    def has_cheap_steps(self) -> bool:
+        """Whether a step takes only tens of microseconds on a CPU."""
+        return False
+
+    @property
+    def grows_at(self) -> Any:
+        """The evaluations, over all streams, from which `grown` has something to offer."""
+        return math.inf
+
+    def may_divide(self, state: Any) -> bool:
+        """On the host: whether the rest of the search can be dealt out."""
+        return True
+
+    @abc.abstractmethod
+    def lower_bound(self, problem: Problem, state: Any) -> Array:
+        """What is proved so far."""
+
+    @abc.abstractmethod
+    def workload(self, state: Any) -> Array:
+        """How many regions are open."""
+
+    @abc.abstractmethod
+    def donate(self, state: Any, wanted: Array) -> tuple[Any, Any]:
+        """The state less about half its work, if `wanted`, and that work as a packet."""
+
+    @abc.abstractmethod
+    def receive(self, state: Any, packet: Any) -> Any:
+        """A state that has room for a step, with the packet's work as well."""
+
+    @abc.abstractmethod
+    def idle_copy(self, state: Any) -> Any:
+        """On the host: a state with the same best point, and no work done or to do."""
+
+    @abc.abstractmethod
+    def merge(self, states: Sequence[Any]) -> Any:
+        """On the host: one state that holds the work and the findings of all."""
+
+
+class Request(NamedTuple):
+    """What the caller asks of a method, beyond the problem."""
+
+    tol: Any = None
+    key: Any = None  # typed, or None for a fixed one
+    max_minima: int | None = None  # None when the best point alone is wanted
+    only_global: bool = False
+    rtol: Any = None
+    memory_limit: float | None = None  # in bytes; None for the default
+    start: Any = None  # flat points, as columns, from which to search first
+
+    def random_key(self) -> Array:
+        return jax.random.key(jax.device_put(0)) if self.key is None else self.key
+
+
+class Method(abc.ABC):
+    """The base of the settings objects that `method=` takes."""
+
+    _takes_constraints: ClassVar[bool] = False
+    _lists_minima: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _plan(self, problem: Problem, request: Request) -> tuple[Solver, int]:
+        """The solver for `problem` and its default budget. Raises if it cannot take the problem."""

@@ -1,0 +1,92 @@
+"""The best point so far and the work done, as every global method keeps them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxopt_bb.problem.problem import Problem, count_dtype
+from jaxopt_bb.results.result import Result
+from jaxopt_bb.results.status import Status, first_status, is_proof
+
+_COUNTERS = ("nfev", "njev", "nit", "nodes")
+
+
+class Tally(NamedTuple):
+    x: Array
+    fun: Array
+    nfev: Array
+    njev: Array
+    nit: Array
+    nodes: Array
+
+    @classmethod
+    def start(cls, problem: Problem) -> "Tally":
+        zero = jnp.zeros((), count_dtype())
+        middle = problem.lower + problem.width / 2
+        return cls(middle, jnp.asarray(jnp.inf, problem.dtype), zero, zero, zero, zero)
+
+    def offer(self, points: Array, values: Array) -> "Tally":
+        """Take the best column of `points` if it improves. `values` must hold no NaN."""
+        best = jnp.argmin(values)
+        better = values[best] < self.fun
+        x = jnp.where(better, points[:, best], self.x)
+        return self._replace(x=x, fun=jnp.where(better, values[best], self.fun))
+
+    def sampled(self, problem: Problem, points: Array) -> tuple[Array, "Tally"]:
+        """The values at the columns, +inf past the budget, and the tally that has seen them."""
+        live = problem.max_evals - self.nfev > np.arange(points.shape[1], dtype=self.nfev.dtype)
+        values = problem.evaluate(points, live)
+        return values, self.offer(points, values).add(nfev=live.sum())
+
+    def add(self, **counts: ArrayLike) -> "Tally":
+        """Raise the named counters."""
+        raised = {
+            name: getattr(self, name) + jnp.asarray(count).astype(self.nfev.dtype)
+            for name, count in counts.items()
+        }
+        return self._replace(**raised)
+
+    def without_work(self) -> "Tally":
+        """The same best point, for a second stream whose work is counted apart. On the host."""
+        zeros = {name: np.zeros((), self.nfev.dtype) for name in _COUNTERS}
+        return self._replace(x=np.array(self.x), fun=np.array(self.fun), **zeros)  # type: ignore[arg-type]
+
+    @staticmethod
+    def combine(tallies: Sequence["Tally"]) -> "Tally":
+        """The best of the points and the sum of the work. On the host."""
+        best = min(tallies, key=lambda tally: float(tally.fun)).without_work()
+        sums = {name: sum(np.asarray(getattr(t, name)) for t in tallies) for name in _COUNTERS}
+        return best._replace(**sums)  # type: ignore[arg-type]
+
+    @property
+    def counters(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _COUNTERS}
+
+    def verdict(self, problem: Problem, status: ArrayLike) -> Array:
+        """`status`, unless the best value itself shows a failure."""
+        nothing = (
+            Status.NO_FINITE_VALUE if problem.constraints is None else Status.NO_FEASIBLE_POINT
+        )
+        code = jnp.asarray(status, jnp.int32)
+        return first_status(
+            # Enclosures can show these without a single evaluation.
+            ((code == int(Status.INFEASIBLE)) | (code == int(Status.NO_FINITE_VALUE)), status),
+            ((self.nfev == 0) & (self.fun == jnp.inf), Status.MAX_EVALS),
+            (self.fun == jnp.inf, nothing),
+            (self.fun == -jnp.inf, Status.UNBOUNDED),
+            otherwise=status,
+        )
+
+    def result(
+        self, problem: Problem, status: ArrayLike, lower_bound: ArrayLike = -np.inf
+    ) -> Result:
+        status = self.verdict(problem, status)
+        lower_bound = jnp.minimum(jnp.asarray(lower_bound, self.fun.dtype), self.fun)
+        nls = jnp.zeros_like(self.nit)
+        return Result(
+            self.x, self.fun, lower_bound, is_proof(status), status, nls=nls, **self.counters
+        )

@@ -1,0 +1,177 @@
+"""What the host does between steps: mind the clock and signals, save, and report."""
+
+import contextlib
+import math
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.results.status import Status
+from jaxopt_bb.runtime.checkpoint import Checkpoint, identify
+from jaxopt_bb.runtime.options import RunOptions
+from jaxopt_bb.runtime.programs import programs_for
+from jaxopt_bb.runtime.progress import Display, Report
+from jaxopt_bb.runtime.solver import DivisibleSolver, Solver
+
+_SECONDS_BETWEEN_DISPLAYS = 1.0
+# Saves start this far apart, and spread out to a tenth of the time run so far, up to a minute.
+_FIRST_SAVE_INTERVAL, _LONGEST_SAVE_INTERVAL = 1.5, 60.0
+
+
+class Wishes(NamedTuple):
+    """What is due. Processes agree on the largest of each."""
+
+    stop: int  # the status to stop with, or 0
+    save: int
+    report: int
+
+
+class Watch:
+    def __init__(self, problem: Problem, options: RunOptions) -> None:
+        self._problem, self._options = problem, options
+        self._blackboxes = {box for f in problem.functions for box in f.program.blackboxes}
+        self._checkpoint = None
+        if options.checkpoint is not None:
+            self._checkpoint = Checkpoint(options.checkpoint, identify(problem, options.call))
+        self._display = Display()
+        shown = options.progress is True or (options.progress is None and sys.stderr.isatty())
+        self._listener = (
+            options.progress
+            if callable(options.progress)
+            else self._display
+            if shown and options.leads
+            else None
+        )
+        self._started = math.inf
+        self._next_save = _FIRST_SAVE_INTERVAL
+        self._next_report = 0 if callable(options.progress) else _SECONDS_BETWEEN_DISPLAYS
+        self._exits, self._until_saved = contextlib.ExitStack(), contextlib.ExitStack()
+        self.interrupted = self._dismissed = self._terminated = False
+
+    @contextlib.contextmanager
+    def active(self) -> Iterator["Watch"]:
+        with self._exits, self._until_saved:
+            self._exits.callback(self._display.close)
+            for box in self._blackboxes:
+                self._exits.enter_context(box.watched(self.should_stop))
+            yield self
+
+    def start(self, solver: Solver, state: Any) -> None:
+        """Start the clock and take over Ctrl-C, now that the long compilation is over."""
+        if self.wants_every_step:
+            self._lower_bound(solver, state)  # compiled before the clock starts
+        self._started = time.monotonic()
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            signal.signal(signal.SIGINT, self._on_interrupt)
+            self._exits.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
+        if is_main and self._checkpoint and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
+            signal.signal(signal.SIGTERM, self._on_termination)
+            self._until_saved.callback(self._release_termination)
+
+    def _on_termination(self, *_: Any) -> None:
+        self._terminated = True
+
+    def _release_termination(self) -> None:
+        """A scheduler's SIGTERM was held back for the last save, and now ends the process."""
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        if self._terminated:
+            signal.raise_signal(signal.SIGTERM)
+
+    def save_last(self, solver: Solver, state: Any) -> None:
+        with self._until_saved:
+            self.save(solver, state)
+
+    def _on_interrupt(self, *_: Any) -> None:
+        if self.interrupted:
+            raise KeyboardInterrupt
+        self.interrupted = True
+
+    @property
+    def seconds(self) -> float:
+        return max(time.monotonic() - self._started, 0)
+
+    @property
+    def wants_every_step(self) -> bool:
+        """A listener's first reports come step by step, to trace even a short search."""
+        return callable(self._options.progress)
+
+    @property
+    def error(self) -> BaseException | None:
+        """What a black box raised."""
+        return next((box.error for box in self._blackboxes if box.error is not None), None)
+
+    def _stop_status(self) -> int:
+        if self.interrupted or self._dismissed or self._terminated or self.error is not None:
+            return Status.INTERRUPTED
+        return Status.TIME_LIMIT if self.seconds >= (self._options.time_limit or math.inf) else 0
+
+    def should_stop(self) -> bool:
+        return bool(self._stop_status())
+
+    def wishes(self) -> Wishes:
+        save = self._checkpoint is not None and self.seconds >= self._next_save
+        return Wishes(
+            self._stop_status(),
+            save,
+            self._listener is not None and self.seconds >= self._next_report,
+        )
+
+    def grant(self, wishes: Wishes, solver: Solver, whole_state: Callable[[], Any]) -> None:
+        """Save and report, if either is due."""
+        if not (wishes.save or wishes.report) or wishes.stop:
+            return
+        state = whole_state()
+        if wishes.save:
+            self.save(solver, state)
+        if wishes.report:
+            self.report(solver, state)
+
+    def resumed(self, solver: Solver, state: Any) -> tuple[Solver, Any]:
+        """The saved search if there is one. Otherwise the new one, which is saved at once."""
+        if self._checkpoint is None:
+            return solver, state
+        if (loaded := self._checkpoint.load(like=solver.saved(state))) is not None:
+            saved, version = loaded
+            solver, state = solver.restored(saved)
+            return solver, solver.migrated(self._problem, state) if version == 1 else state
+        try:
+            if self._options.leads:
+                self._checkpoint.save(solver.saved(state))
+        except OSError as error:
+            raise ValueError(
+                f"The checkpoint cannot be written ({error}); give another path."
+            ) from error
+        return solver, state
+
+    def save(self, solver: Solver, state: Any) -> None:
+        # After an error the last step holds values that were never computed.
+        if self._checkpoint is not None and self._options.leads and self.error is None:
+            try:
+                self._checkpoint.save(solver.saved(state))
+            except OSError as error:
+                warnings.warn(f"The checkpoint was not updated: {error}", stacklevel=2)
+        interval = min(max(self.seconds / 10, _FIRST_SAVE_INTERVAL), _LONGEST_SAVE_INTERVAL)
+        self._next_save = self.seconds + interval
+
+    def _lower_bound(self, solver: Solver, state: Any) -> float:
+        if not isinstance(solver, DivisibleSolver):
+            return -math.inf
+        return float(programs_for(solver, self._problem).lower_bound(solver, self._problem, state))
+
+    def report(self, solver: Solver, state: Any) -> None:
+        if self._listener is None:
+            return
+        tally, bound = state.tally, self._lower_bound(solver, state)
+        x = self._problem.layout.unflatten(np.array(tally.x))
+        report = Report(self.seconds, x, float(tally.fun), bound, int(tally.nfev), int(tally.nodes))
+        self._dismissed |= self._listener(report) is True
+        pause = self.seconds / 20 if self.wants_every_step else _SECONDS_BETWEEN_DISPLAYS
+        self._next_report = self.seconds + min(pause, _SECONDS_BETWEEN_DISPLAYS)

@@ -1,0 +1,1 @@
+"""Branch and bound over boxes, and what it shares with that over simplices."""

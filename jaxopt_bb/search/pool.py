@@ -1,0 +1,253 @@
+"""The open regions of a search: a stack of fixed capacity, shared by simplices and boxes.
+
+A step bisects a batch of parents and stores them once, as a block of records with the batch axis
+last. A child is only a reference: its parent's slot, and a tag that says which child it is. So a
+rejected child costs nothing, and an open one is built when it is popped.
+
+Each block lies deeper in the tree than the one under it, so the memory needed follows the depth
+of the tree and not its number of nodes. Buffers are flat to leave XLA no choice of layout.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxopt_bb.arrays.pytrees import pytree, static
+from jaxopt_bb.runtime.backend import staged
+
+TAG_BITS = 4
+CLOSED = -1  # the tag of a child that is not kept
+_CHILDREN = 2
+_LARGEST_INDEX = 2**31 - 1
+
+
+class Popped(NamedTuple):
+    """A batch of regions taken from the pool. Lanes past `taken` are padding."""
+
+    address: Array  # of the first row of each parent's record
+    tag: Array
+    taken: Array
+
+    @property
+    def live(self) -> Array:
+        return self.taken > np.arange(self.tag.size, dtype=np.int32)
+
+
+class Packet(NamedTuple):
+    """Regions on their way to another pool."""
+
+    records: Array
+    tags: Array
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Pool:
+    records: Array  # [blocks, rows, batch], flattened
+    references: Array  # slot << TAG_BITS | tag, never in a lower block than the one before
+    size: Array  # references in use
+    blocks_used: Array
+    rows: int = static()
+    batch: int = static()  # a power of two
+
+    @classmethod
+    def seeded(cls, records: Array, tag: int, priority: Array, batch: int, spare: int) -> "Pool":
+        """A pool of the columns of `records`, with `spare` free blocks.
+
+        The least `priority` is popped first, and +inf marks a column that is not kept.
+        """
+        rows, count = records.shape
+        filled = -(-count // batch)
+        kept = priority < jnp.inf
+        order = jnp.argsort(jnp.where(kept, -priority, jnp.nan))
+        blocks = jnp.pad(records[:, order], ((0, 0), (0, filled * batch - count)))
+        blocks = blocks.reshape(rows, filled, batch).transpose(1, 0, 2).reshape(-1)
+        references = np.arange(count, dtype=np.int32) << TAG_BITS | tag
+        return cls(
+            jnp.pad(blocks, (0, spare * rows * batch)),
+            jnp.pad(references, (0, _reference_count(filled + spare, batch) - count)),
+            kept.sum(dtype=jnp.int32),
+            jnp.int32(filled),
+            rows,
+            batch,
+        )
+
+    @property
+    def blocks(self) -> int:
+        return self.records.size // (self.rows * self.batch)
+
+    @property
+    def has_room(self) -> Array:
+        """Whether the next step's block is sure to fit."""
+        return self.blocks_used < self.blocks
+
+    def _block_of(self, references: Any) -> Any:
+        return references >> (TAG_BITS + self.batch.bit_length() - 1)
+
+    def _decode(self, references: Array, count: Array) -> Popped:
+        lane = (references >> TAG_BITS) & (self.batch - 1)
+        address = self._block_of(references) * (self.rows * self.batch) + lane
+        return Popped(address, references & (2**TAG_BITS - 1), count)
+
+    def pop(self, most: ArrayLike) -> tuple["Pool", Popped]:
+        """Take the newest regions: a batch, or `most` if that is less. Read them before a push."""
+
+        def take() -> tuple[Array, Array, Popped]:
+            count = jnp.minimum(self.size, jnp.minimum(most, self.batch).astype(jnp.int32))
+            size = self.size - count
+            blocks_used = jnp.where(size > 0, self._block_of(self.references[size - 1]) + 1, 0)
+            taken = lax.dynamic_slice(self.references, (size,), (self.batch,))
+            return size, blocks_used, self._decode(jnp.maximum(taken, 0), count)
+
+        # Unstaged, these reads would drift past the push and force a copy of the whole stack.
+        size, blocks_used, popped = staged(take)
+        return dataclasses.replace(self, size=size, blocks_used=blocks_used), popped
+
+    def read(self, address: Array, row: ArrayLike) -> Array:
+        """The entries in `row` of the records at `address`; the two broadcast."""
+        return self.records.at[address + row * self.batch].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+
+    def _stored(self, parts: Sequence[Array]) -> Array:
+        records, offset = self.records, self.blocks_used * (self.rows * self.batch)
+        for part in parts:
+            flat = part.reshape(-1)
+            records = lax.dynamic_update_slice(
+                records, flat, (offset,), allow_negative_indices=False
+            )
+            offset += part.size
+        return records
+
+    def push_ranked(self, parts: Sequence[Array], priority: Array) -> "Pool":
+        """Store a block whose records are the regions themselves.
+
+        The least `priority` is popped first, to about three digits, and +inf is not kept.
+        """
+        kept = priority < jnp.inf
+        # One integer holds both the rank and the lane, which sorts several times faster.
+        bits = lax.bitcast_convert_type(
+            jnp.clip(-priority, -1e38, 1e38).astype(jnp.float32), jnp.int32
+        )
+        rank = jnp.where(kept, jnp.where(bits < 0, bits ^ _LARGEST_INDEX, bits), _LARGEST_INDEX)
+        keys = lax.sort(rank & -self.batch | np.arange(self.batch, dtype=np.int32), is_stable=False)
+        slots = self.blocks_used * self.batch + (keys & (self.batch - 1))
+        references = lax.dynamic_update_slice(self.references, slots << TAG_BITS, (self.size,))
+        size = self.size + kept.sum(dtype=jnp.int32)
+        return Pool(
+            self._stored(parts), references, size, self.blocks_used + 1, self.rows, self.batch
+        )
+
+    def push(self, parts: Sequence[Array], tags: Array) -> "Pool":
+        """Store a block, given as consecutive groups of rows, and open its children.
+
+        `tags[child, lane]` is that child's tag or `CLOSED`. The last child is popped first.
+        """
+        slots = self.blocks_used * self.batch + np.arange(self.batch, dtype=np.int32)
+        ranks, opened = _ranks(tags != CLOSED)
+        discard = self.references.size - 1
+        places = jnp.where(tags != CLOSED, self.size + ranks, discard)
+        references = self.references.at[places.reshape(-1)].set(
+            (slots << TAG_BITS | tags).reshape(-1),
+            mode="promise_in_bounds",
+            wrap_negative_indices=False,
+        )
+        size, blocks_used = self.size + opened, self.blocks_used + 1
+        return Pool(self._stored(parts), references, size, blocks_used, self.rows, self.batch)
+
+    def restarted(self, records: Array) -> "Pool":
+        """With nothing but the columns of `records`, a batch at most. The last is popped first."""
+        count = records.shape[1]
+        block = jnp.pad(records, ((0, 0), (0, self.batch - count))).reshape(-1)
+        references = np.arange(count, dtype=np.int32) << TAG_BITS
+        return dataclasses.replace(
+            self,
+            records=lax.dynamic_update_slice(self.records, block, (0,)),
+            references=lax.dynamic_update_slice(self.references, references, (0,)),
+            size=jnp.int32(count),
+            blocks_used=jnp.int32(1),
+        )
+
+    def donate(self, wanted: ArrayLike) -> tuple["Pool", Packet]:
+        """Give up every other one of the oldest regions, which are the largest."""
+        count = jnp.where(wanted, jnp.minimum(self.size // 2, self.batch), 0)
+        given = self._decode(jnp.maximum(self.references[1 : 2 * self.batch : 2], 0), count)
+        records = self.read(given.address, np.arange(self.rows, dtype=np.int32)[:, None])
+        place = jnp.arange(self.references.size, dtype=jnp.int32)
+        kept = self.references.at[place + jnp.minimum(place, count)].get(mode="clip")
+        pool = dataclasses.replace(self, references=kept, size=self.size - count)
+        return pool, Packet(records, jnp.where(given.live, given.tag, CLOSED)[None])
+
+    def receive(self, packet: Packet) -> "Pool":
+        """With the packet's regions on top. Unless it is empty, the pool must have room."""
+        used = jnp.where(self.size > 0, self.blocks_used, 0)
+        pool = dataclasses.replace(self, blocks_used=used).push([packet.records], packet.tags)
+        return dataclasses.replace(
+            pool, blocks_used=used + (pool.size > self.size).astype(used.dtype)
+        )
+
+    def used_blocks(self) -> np.ndarray:
+        """On the host: the blocks in use, as [block, row, lane]."""
+        blocks = np.asarray(self.records).reshape(-1, self.rows, self.batch)
+        return blocks[: int(self.blocks_used)]
+
+    def used_references(self) -> np.ndarray:
+        """On the host: the references in use."""
+        return np.asarray(self.references)[: int(self.size)]
+
+    @staticmethod
+    def holding(blocks: np.ndarray, references: np.ndarray, capacity: int) -> "Pool":
+        """On the host: a pool with these contents. `capacity` is doubled until a block is free."""
+        used, rows, batch = blocks.shape
+        while capacity <= used:
+            capacity *= 2
+        if capacity * batch * max(rows, 2**TAG_BITS) > _LARGEST_INDEX:
+            raise MemoryError("The pool has outgrown 32-bit addresses; choose a smaller batch.")
+        records = np.pad(blocks.reshape(-1), (0, (capacity - used) * rows * batch))
+        padded = np.pad(references, (0, _reference_count(capacity, batch) - references.size))
+        return Pool(records, padded, np.int32(references.size), np.int32(used), rows, batch)  # type: ignore[arg-type]
+
+    @staticmethod
+    def merge(pools: Sequence["Pool"]) -> "Pool":
+        """On the host: one pool with the regions of all, and room for another step."""
+        blocks, references, below = [], [], 0
+        for pool in pools:
+            old = pool.used_references()
+            # Blocks whose regions were all given away are left out.
+            kept, renumbered = np.unique(pool._block_of(old), return_inverse=True)
+            span = pool.batch << TAG_BITS
+            references.append(((renumbered + below) * span + old % span).astype(np.int32))
+            blocks.append(pool.used_blocks()[kept])
+            below += kept.size
+        return Pool.holding(np.concatenate(blocks), np.concatenate(references), pools[0].blocks)
+
+
+def _reference_count(blocks: int, batch: int) -> int:
+    # The extra batch keeps the window of a pop inside; its last entry takes the closed children.
+    return (_CHILDREN * blocks + 1) * batch + 1
+
+
+def _ranks(flags: Array) -> tuple[Array, Array]:
+    """For each flag, how many before it are set, and the total.
+
+    Packing the flags into words and counting bits is several times faster than `cumsum` on a CPU.
+    """
+    bits = np.arange(min(32, flags.size), dtype=np.uint32)
+    rows = flags.reshape(-1, bits.size).astype(jnp.uint32)
+    words = staged(lambda: (rows << bits).sum(axis=1, dtype=jnp.uint32))
+    before = staged(_counts_before, words)
+    within = lax.population_count(words[:, None] & ((np.uint32(1) << bits) - 1))
+    return (before[:-1, None] + within.astype(jnp.int32)).reshape(flags.shape), before[-1]
+
+
+def _counts_before(words: Array) -> Array:
+    counts = lax.population_count(words).astype(jnp.int32)
+    if words.size > 64:
+        return jnp.pad(jnp.cumsum(counts), (1, 0))
+    earlier = np.arange(words.size)[:, None] < np.arange(words.size + 1)
+    return jnp.where(earlier, counts[:, None], 0).sum(axis=0, dtype=jnp.int32)

@@ -1,0 +1,1 @@
+"""Branch and bound over simplices, by longest-edge bisection."""

@@ -1,0 +1,313 @@
+"""Algorithm 1 of Herrera et al., a batch of simplices at a time."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxopt_bb.arrays.pytrees import pytree, static
+from jaxopt_bb.intervals.interval import Interval
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.problem.tolerance import Tolerance
+from jaxopt_bb.results.result import Result
+from jaxopt_bb.results.status import Status, first_status
+from jaxopt_bb.runtime.backend import staged
+from jaxopt_bb.runtime.tally import Tally
+from jaxopt_bb.search.pool import CLOSED, Pool, Popped
+from jaxopt_bb.search.tree import Search, TreeSolver
+from jaxopt_bb.search.verification import Claims, doubts, enclosed_at
+from jaxopt_bb.simplicial import cones
+from jaxopt_bb.simplicial.edge_rules import choose_edge, edge_ends
+from jaxopt_bb.simplicial.records import WHOLE, SimplexRecords, Vertices
+from jaxopt_bb.simplicial.simplex import as_points, kuhn_corners, total
+from jaxopt_bb.simplicial.slopes import Cones, GivenSlope, Slopes
+
+
+class Findings(NamedTuple):
+    on_lattice: Array  # every open simplex can still be bisected exactly
+    abandoned: Array  # the least bound of the simplices that no bisection could reject
+    room_to_fall: Array  # minus the least minimum that a given constant allows
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class SimplicialSolver(TreeSolver):
+    sides: Array  # of the box, with its diagonal as the unit of length
+    slopes: Slopes
+    tol: Tolerance
+    records: SimplexRecords = static()
+    edge_rule: str = static()
+
+    runs_long: ClassVar[bool] = True
+
+    @property
+    def _is_given(self) -> bool:
+        return isinstance(self.slopes, GivenSlope)
+
+    @property
+    def has_cheap_steps(self) -> bool:
+        return self._is_given
+
+    def valid(self, problem: Problem) -> Array:
+        slopes = jnp.stack(self.slopes)
+        return super().valid(problem) & self.tol.valid & ((slopes >= 0) & (slopes < jnp.inf)).all()
+
+    def _gap(self, best: Array) -> Array:
+        """The gap to prove: the tolerance, unless rounding hides more than a quarter of it."""
+        drift = self.slopes.drift if self._is_given else 0
+        return jnp.maximum(self.tol.at(best), 4 * (drift + _ulps(best)))
+
+    def _cones(self, problem: Problem, simplices: Vertices) -> Cones:
+        unit = self.records.lattice.to_unit(simplices.words, problem.dtype)
+        return self.slopes.cones(problem, unit)
+
+    def _shape(self, words: Array, origin: Array) -> Array:
+        """Offsets from `origin` as a fraction of the box's diagonal; float32 is twice as fast."""
+        lattice = self.records.lattice
+        sides = self.sides * (1 / lattice.one)
+        offsets = (lattice.unpack(words) - lattice.unpack(origin)).astype(jnp.float32)
+        return offsets * sides.astype(jnp.float32).reshape(-1, *[1] * (words.ndim - 1))
+
+    def _lower_bounds(self, problem: Problem, simplices: Vertices, best: Array) -> Array:
+        shape = self._shape(simplices.words, simplices.words[:, :1]).astype(problem.dtype)
+        known = self._cones(problem, simplices)
+        bounds = cones.lower_bounds(shape, simplices.values, known.slope, best)
+        bounds = jnp.where(known.slope < jnp.inf, bounds - known.error - _ulps(bounds), -jnp.inf)
+        return bounds if known.floor is None else jnp.maximum(bounds, known.floor)
+
+    def init(self, problem: Problem) -> Search:
+        n, lattice = problem.size, self.records.lattice
+        corners = np.arange(2**n) >> np.arange(n)[:, None] & 1
+        points = problem.from_unit(jnp.asarray(corners, problem.dtype))
+        affordable = jnp.arange(2**n) < problem.max_evals
+        values = problem.evaluate(points, affordable)
+        paths = kuhn_corners(n)
+        apexes, enclosed = self.slopes.apexes(problem, points, values)
+        best = None if self._is_given else Claims.none(problem)
+        tally, best = self._offered(points, values, enclosed, Tally.start(problem), best)
+        tally = tally.add(nfev=affordable.sum(), nodes=paths.shape[1])
+
+        words = jnp.asarray(lattice.pack(corners * lattice.one)[:, paths])
+        weights = jnp.zeros(paths.shape, jnp.int32) if self.records.weighted else None
+        simplices = Vertices(words, apexes[paths], weights)
+        # Enclosing n! boxes that are all the whole domain would compile much and reject nothing.
+        priority = jnp.zeros(paths.shape[1], problem.dtype)
+        room_to_fall = jnp.asarray(jnp.inf, problem.dtype)
+        if isinstance(self.slopes, GivenSlope):
+            bounds = self._lower_bounds(problem, simplices, tally.fun)
+            priority = jnp.where(
+                bounds > tally.fun - self._gap(tally.fun) + 2 * _ulps(tally.fun), jnp.inf, bounds
+            )
+            highest = jnp.where(values < jnp.inf, values, -jnp.inf).max()
+            room_to_fall = 1.001 * self.slopes.slope + self.slopes.drift + _ulps(highest) - highest
+        pool = Pool.seeded(
+            self.records.whole(simplices), WHOLE, priority, self.batch, self.spare_blocks
+        )
+        findings = Findings(jnp.bool(True), jnp.asarray(jnp.inf, problem.dtype), room_to_fall)
+        return Search(pool, tally, findings, best=best)
+
+    def _claims(self, values: Array, enclosed: Interval) -> Claims:
+        return Claims.of(values, doubts(values, enclosed, self.tol), self.tol)
+
+    def _offered(
+        self, points: Array, values: Array, enclosed: Interval | None, tally: Tally, best: Any
+    ) -> tuple[Tally, Any]:
+        if enclosed is None:
+            return tally.offer(points, values), best
+        return self._claims(values, enclosed).offered(points, tally, best)
+
+    def verified(self, problem: Problem, x: Array, value: Array) -> tuple[Array, Claims]:
+        return x[:, None], self._claims(value[None], enclosed_at(problem, x[:, None]))
+
+    def still_holds(self, problem: Problem, state: Search) -> bool:
+        # The default tolerance that rejected them did not shrink with the function.
+        is_tight = bool(self.tol.at(state.tally.fun) >= self.tol.absolute)
+        return is_tight and super().still_holds(problem, state)
+
+    def step(self, problem: Problem, state: Search) -> Search:
+        pool, popped = state.pool.pop(problem.max_evals - state.tally.nfev)
+        lattice = self.records.lattice
+        parent = self.records.read(pool, popped)
+        shape = staged(lambda: self._shape(parent.words, parent.words[:, :1]))
+        edge = staged(lambda: choose_edge(self.edge_rule, as_points(shape), parent.weights))
+
+        words = staged(_midpoint, parent.words, edge)
+        points = staged(lambda: problem.from_unit(lattice.to_unit(words, problem.dtype)))
+        values = staged(problem.evaluate, points, popped.live)
+        apexes, enclosed = self.slopes.apexes(problem, points, values)
+        parent, midpoint = _weighed(parent, Vertices(words, apexes, None), edge)
+        known = self._cones(problem, parent)
+
+        def take_note() -> tuple[Tally, Any, Findings, Array]:
+            tally, best = self._offered(points, values, enclosed, state.tally, state.best)
+            hopeless, floor = self._hopeless(shape, parent, midpoint, known, tally.fun)
+            findings = state.lows._replace(
+                on_lattice=state.lows.on_lattice & ~(popped.live & lattice.exhausted(words)).any(),
+                abandoned=jnp.minimum(
+                    state.lows.abandoned, jnp.where(popped.live & hopeless, floor, jnp.inf).min()
+                ),
+            )
+            return tally, best, findings, popped.live & ~hopeless
+
+        if self._is_given:
+            # Nearly every step finds nothing new, and one reduction shows it.
+            news = (values < state.tally.fun) | (values == jnp.inf) | lattice.exhausted(words)
+            quiet = state.tally, state.best, state.lows, popped.live
+            tally, best, findings, live = lax.cond(
+                _any(popped.live & news), take_note, lambda: quiet
+            )
+        else:
+            tally, best, findings, live = take_note()
+
+        tags = self._open_children(known, shape, parent, midpoint, edge, tally.fun, live)
+        pool = pool.push(self.records.parts(parent, midpoint), tags)
+        tally = tally.add(nfev=popped.taken, nodes=2 * popped.taken, nit=popped.taken)
+        return Search(pool, tally, findings, best=best)
+
+    def _hopeless(
+        self, shape: Array, parent: Vertices, midpoint: Vertices, known: Cones, best: Array
+    ) -> tuple[Array, Array | float]:
+        """The simplices that end here though no cone rejects them, and their lower bounds."""
+        size = jnp.square(shape).sum(axis=0).max(axis=0)
+        if known.floor is None:
+            undefined = (parent.values == jnp.inf).all(axis=0) & (midpoint.values == jnp.inf)
+            return undefined & (size < 2.0 ** (-24 / len(shape))), -jnp.inf
+        rejected = (best - known.floor <= self._gap(best) - _ulps(best)) | (
+            known.floor > jnp.finfo(best.dtype).max / 4
+        )
+        # Cones gain nothing more once the apexes are themselves uncertain by more than their fall.
+        fall = known.slope * jnp.sqrt(size).astype(best.dtype)
+        apex_floor = midpoint.values - 1.001 * fall - known.error - _ulps(midpoint.values)
+        blurred = (fall <= self._gap(best) / 64 + 4 * known.error) & (
+            midpoint.values + fall < jnp.inf
+        )
+        tiny = size < float(4 * jnp.finfo(best.dtype).eps) ** 2
+        return rejected | blurred | tiny, jnp.where(
+            blurred, jnp.maximum(apex_floor, known.floor), known.floor
+        )
+
+    def _open_children(
+        self,
+        known: Cones,
+        shape: Array,
+        parent: Vertices,
+        midpoint: Vertices,
+        edge: Array,
+        best: Array,
+        live: Array,
+    ) -> Array:
+        """The tags [child, lane] of the children that the bounds do not reject."""
+        gap = self._gap(best) - known.error - 2 * _ulps(best)
+        # Raising K is always sound, and a slope of a quarter of the gap already rejects everything.
+        per_slope = 1 / jnp.maximum(known.slope, self._gap(best) / 4)
+
+        def heights(values: Array) -> Array:
+            height = jnp.minimum((values - best) * per_slope, 1e9).astype(jnp.float32)
+            return jnp.where(values < jnp.inf, height, jnp.nan)
+
+        old, new = staged(lambda: (heights(parent.values), heights(midpoint.values)))
+        old_weights, new_weight, middle, replaced = staged(
+            lambda: (
+                1 / old,
+                1 / new,
+                self._shape(midpoint.words, parent.words[:, 0]),
+                _replaced_vertices(edge, old),
+            )
+        )
+        slack = (gap * per_slope * (1 - 1e-6)).astype(jnp.float32)
+
+        def child(of_midpoint: Array, of_parent: Any) -> list[Array]:
+            return [jnp.where(replaced == v, of_midpoint, own) for v, own in enumerate(of_parent)]
+
+        def tags() -> Array:
+            axes = [child(middle[k], shape[k]) for k in range(len(shape))]
+            radii = [height + slack for height in child(new, old)]
+            if known.floor is not None:
+                # An apex can lie below the threshold here, and the slope can be infinite.
+                radii = [jnp.where((r > 0) & (per_slope > 0), r, jnp.nan) for r in radii]
+            vertices = list(zip(*axes, strict=True))
+            rejected = cones.is_rejected(vertices, radii, child(new_weight, old_weights))
+            return jnp.where(live & ~rejected, replaced, CLOSED)
+
+        return staged(tags)
+
+    def done(self, problem: Problem, state: Search) -> Array:
+        return super().done(problem, state) | ~state.lows.on_lattice
+
+    def grown(self, state: Search) -> tuple[Self, Search] | None:
+        if state.lows.on_lattice or int(state.pool.size) == 0:
+            return super().grown(state)
+        records, pool = self.records.refined(state.pool)
+        findings = state.lows._replace(on_lattice=np.True_)
+        return dataclasses.replace(self, records=records), state._replace(pool=pool, lows=findings)
+
+    def restored(self, saved: Any) -> tuple[Self, Search]:
+        solver, state = super().restored(saved)
+        return dataclasses.replace(solver, records=self.records.of_pool(state.pool)), state
+
+    def bounds_of(self, problem: Problem, state: Search, popped: Popped) -> Array:
+        return self._lower_bounds(problem, self.records.read(state.pool, popped), state.tally.fun)
+
+    def result(self, problem: Problem, state: Search) -> Result:
+        best, findings = state.tally.fun, state.lows
+        open_bound = self.open_bound(problem, state)
+        bound = jnp.stack(
+            [best - self._gap(best) + _ulps(best), open_bound, findings.abandoned]
+        ).min()
+        contradicted = best < -findings.room_to_fall
+        unfinished = open_bound < jnp.inf
+        status = first_status(
+            (contradicted, Status.LIPSCHITZ_TOO_SMALL),
+            (
+                best - bound <= self.tol.at(best),
+                Status.PROVED_GIVEN_LIPSCHITZ if self._is_given else Status.PROVED,
+            ),
+            (unfinished & (state.tally.nfev < problem.max_evals), Status.POOL_FULL),
+            (self._gap(best) > self.tol.at(best), Status.PRECISION),
+            (unfinished, Status.MAX_EVALS),
+            (best - bound < 1e3 * self._gap(best), Status.PRECISION),
+            otherwise=Status.PARTLY_UNDEFINED if self._is_given else Status.NOT_TIGHT,
+        )
+        if state.best is not None:
+            return state.best.result(problem, state.tally, status, bound)
+        return state.tally.result(problem, status, jnp.where(contradicted, -jnp.inf, bound))
+
+
+def _ulps(value: Array) -> Array:
+    """What rounding can hide in a few operations on numbers near `value`."""
+    return 4 * jnp.finfo(value.dtype).eps * jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
+
+
+def _any(flags: Array) -> Array:
+    # Folding whole rows first keeps the reduction in vector registers.
+    rows = flags.reshape(-1, min(32, flags.size)).astype(jnp.int32)
+    return total(rows).sum() > 0 if len(rows) <= 32 else flags.any()
+
+
+def _midpoint(words: Array, edge: Array) -> Array:
+    first, second = edge_ends(edge)
+    ends = ((first == v) | (second == v) for v in range(words.shape[1]))
+    return total(jnp.where(is_end, words[:, v] >> 1, 0) for v, is_end in enumerate(ends))
+
+
+def _weighed(parent: Vertices, midpoint: Vertices, edge: Array) -> tuple[Vertices, Vertices]:
+    """For the weight rule: the ends of the edge gain one, modulo n, and the midpoint has one."""
+    if parent.weights is None:
+        return parent, midpoint
+    first, second = edge_ends(edge)
+    vertex = np.arange(len(parent.weights), dtype=np.int32)[:, None]
+    raised = jnp.where(parent.weights + 1 < len(vertex) - 1, parent.weights + 1, 0)
+    weights = jnp.where((vertex == first) | (vertex == second), raised, parent.weights)
+    return parent._replace(weights=weights), midpoint._replace(weights=jnp.ones_like(edge))
+
+
+def _replaced_vertices(edge: Array, heights: Array) -> Array:
+    """The vertex that each child loses. The one that keeps the lower end is searched first."""
+    first, second = edge_ends(edge)
+    lead = total(
+        jnp.where(first == v, height, jnp.where(second == v, -height, 0))
+        for v, height in enumerate(heights)
+    )
+    return jnp.where((lead < 0) == np.array([[True], [False]]), first, second)

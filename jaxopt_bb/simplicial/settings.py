@@ -1,0 +1,105 @@
+"""The settings of simplicial branch and bound with longest-edge bisection."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxopt_bb.arrays.pytrees import is_eager, namespace
+from jaxopt_bb.graph.enclosure import budget_for, enclosure_of, working_bytes
+from jaxopt_bb.problem.checks import check_choice, check_number
+from jaxopt_bb.problem.problem import Problem, as_scalar
+from jaxopt_bb.problem.tolerance import Tolerance
+from jaxopt_bb.runtime.solver import Method, Request, Solver
+from jaxopt_bb.search.tree import check_pool_settings, pool_shape
+from jaxopt_bb.search.verification import tolerance_for
+from jaxopt_bb.simplicial.edge_rules import EDGE_RULES
+from jaxopt_bb.simplicial.lattice import Lattice
+from jaxopt_bb.simplicial.records import SimplexRecords
+from jaxopt_bb.simplicial.search import SimplicialSolver
+from jaxopt_bb.simplicial.slopes import EnclosedSlopes, GivenSlope, Slopes
+
+MAX_DIMENSION = 8  # 40,320 first simplices
+
+
+@dataclasses.dataclass(frozen=True)
+class SimplicialBB(Method):
+    """Lipschitz branch and bound over simplices, for up to 8 variables (Herrera et al.).
+
+    Args:
+        lipschitz: A constant K with |f(x) - f(x*)| <= K |x - x*| for some global minimizer x*,
+            in the Euclidean norm. Any Lipschitz constant of f will do. The proof rests on it.
+            With None, each simplex gets a valid constant from the enclosed gradient.
+        edge_rule: Which longest edge to bisect: "first", "angle", "centroid", "midpoint" or
+            "weight".
+        batch: Simplices bisected in one step, a power of two. By default it suits the backend.
+        capacity: Bisected simplices that the pool holds beyond the first n!. An eager call grows
+            the pool when it is full; under `jit` or `vmap` the run ends with `POOL_FULL`.
+    """
+
+    lipschitz: Any = None
+    edge_rule: str = "midpoint"
+    _: dataclasses.KW_ONLY
+    batch: int | None = None
+    capacity: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.lipschitz is not None:
+            check_number("lipschitz", self.lipschitz, allow_zero=True)
+        check_choice("edge_rule", self.edge_rule, EDGE_RULES)
+        check_pool_settings(self.batch, self.capacity)
+
+    def _plan(self, problem: Problem, request: Request) -> tuple[Solver, int]:
+        n, tol = problem.size, request.tol
+        if n > MAX_DIMENSION:
+            raise ValueError(
+                f"SimplicialBB starts from n! simplices and takes at most {MAX_DIMENSION} "
+                f"variables, not {n}. Use method='interval'."
+            )
+        xp, dtype = namespace(problem.width), problem.dtype
+        diagonal = _norm(problem.width)
+        drift = (
+            8 * np.finfo(dtype).eps * (diagonal + _norm(xp.maximum(-problem.lower, problem.upper)))
+        )
+        slopes: Slopes
+        if self.lipschitz is None:
+            work = enclosure_of(problem.objective).work
+            slopes, budget = EnclosedSlopes(diagonal, drift), budget_for(work)
+            tolerance = tolerance_for(problem, request)
+        else:
+            lipschitz = as_scalar(self.lipschitz, dtype)
+            slopes = GivenSlope(lipschitz * diagonal, lipschitz * drift)
+            budget = 50_000_000 if tol is None else 1_000_000_000
+            if tol is None:
+                # About the finest gap that the default budget closes on a smooth function.
+                tol = slopes.slope * 10 ** (-8 / n) + 1e-6 * namespace(slopes).clip(
+                    slopes.slope, np.finfo(dtype).tiny ** 0.5, 1
+                )
+            work, tolerance = 0, Tolerance.of(tol, request.rtol, dtype)
+        # Only an eager call can move to a finer lattice, and only cheap steps gain from this.
+        coarse = self.lipschitz is not None and is_eager((problem, slopes, tolerance))
+        lattice = Lattice(n, 1 if coarse else n, 8 * dtype.itemsize)
+        solver = SimplicialSolver(
+            *pool_shape(
+                self.batch,
+                self.capacity,
+                request.memory_limit,
+                cpu_batch=512,
+                depth=32 * max(n, 2),
+                record_bytes=(n + 2) ** 2 * dtype.itemsize,
+                working_bytes=working_bytes(work, dtype),
+            ),
+            records=SimplexRecords(lattice, weighted=self.edge_rule == "weight"),
+            edge_rule=self.edge_rule,
+            sides=problem.width / xp.where(diagonal > 0, diagonal, 1),
+            slopes=slopes,
+            tol=tolerance,
+        )
+        return solver, budget
+
+
+def _norm(vector: Any) -> Any:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    xp = namespace(vector)
+    scale = xp.abs(vector).max()
+    return scale * xp.sqrt(xp.square(vector / xp.where(scale > 0, scale, 1)).sum())

@@ -1,0 +1,68 @@
+"""Where the simplicial search gets its Lipschitz constants: from the user, or from enclosures."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopt_bb.graph.enclosure import enclosure_of
+from jaxopt_bb.intervals.interval import CONTINUOUS, UNDEFINED, Interval
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.runtime.backend import staged
+from jaxopt_bb.search.verification import enclosed_at
+
+
+class Cones(NamedTuple):
+    """What is known about f on a batch of simplices, beyond its values at the vertices."""
+
+    slope: Array  # K, with the diagonal of the box as the unit of length; +inf if there is none
+    error: Array  # how far the value stored at a vertex can be above the true one
+    floor: Array | None = None  # a lower bound that needs no cone
+
+
+class GivenSlope(NamedTuple):
+    slope: Array
+    drift: Array  # how far f can move because a vertex is evaluated a few ulps off its place
+
+    def cones(self, problem: Problem, unit_vertices: Array) -> Cones:
+        return Cones(self.slope, self.drift)
+
+    def apexes(self, problem: Problem, points: Array, values: Array) -> tuple[Array, None]:
+        """The heights of the cones at new vertices, and the enclosures there, if there are any."""
+        return values, None
+
+
+class EnclosedSlopes(NamedTuple):
+    diagonal: Array
+    drift: Array  # how far a vertex can be off its place
+
+    def cones(self, problem: Problem, unit_vertices: Array) -> Cones:
+        """From the box around each simplex, widened by what rounding can move a vertex."""
+        slack = (
+            8
+            * jnp.finfo(problem.dtype).eps
+            * (problem.width + jnp.maximum(-problem.lower, problem.upper))
+        )
+        low = jnp.maximum(
+            problem.from_unit(unit_vertices.min(axis=1)) - slack[:, None], problem.lower[:, None]
+        )
+        high = jnp.minimum(
+            problem.from_unit(unit_vertices.max(axis=1)) + slack[:, None], problem.upper[:, None]
+        )
+        fun = problem.objective
+        values, gradient = staged(enclosure_of(fun).slopes, fun, low, high)
+        steepness = jnp.where(low < high, gradient.magnitude, 0)
+        scale = steepness.max(axis=0)
+        norm = scale * jnp.sqrt(jnp.square(steepness / jnp.where(scale > 0, scale, 1)).sum(axis=0))
+        norm = jnp.where((values.flaws == CONTINUOUS) & (scale < jnp.inf), 1.00001 * norm, jnp.inf)
+        floor = jnp.where(values.flaws == UNDEFINED, jnp.inf, values.low)
+        return Cones(norm * self.diagonal, norm * self.drift, floor)
+
+    def apexes(self, problem: Problem, points: Array, values: Array) -> tuple[Array, Interval]:
+        """Not the computed values but the lower ends of their enclosures, which are certain."""
+        enclosed = staged(enclosed_at, problem, points)
+        is_known = (values < jnp.inf) & (enclosed.low > -jnp.inf)
+        return jnp.where(is_known, enclosed.low, jnp.inf), enclosed
+
+
+Slopes = GivenSlope | EnclosedSlopes

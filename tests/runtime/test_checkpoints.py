@@ -1,0 +1,127 @@
+"""Checkpoints across releases, libraries, jobs and signals."""
+
+import io
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxopt_bb as bb
+from tests.runtime.long_search import search
+from tests.runtime.stored_searches import SEARCHES, counter, resume, wells
+
+exhaustive = pytest.mark.exhaustive
+HERE = Path(__file__).parent
+
+
+def stored(name, folder):
+    return shutil.copy(HERE / "format_1" / f"{name}.npz", folder)
+
+
+@exhaustive
+@pytest.mark.parametrize("name", ["interval", "simplicial"])
+def test_a_search_of_format_1_goes_on_where_it_stopped(name, tmp_path):
+    path = stored(name, tmp_path)
+    nodes, fun = counter(path, "nodes"), counter(path, "fun")
+    with np.load(path) as saved:
+        regions = saved[".pool['references']"].size
+    paused = resume(name, path, max_evals=1)
+    with np.load(path) as saved:
+        assert json.loads(str(saved["header"]))["version"] == 2
+        assert saved[".pool['references']"].size == regions > 0
+    assert (paused.nodes, paused.fun) == (nodes, fun)
+    ended = resume(name, path)
+    assert ended.certified and ended.lower_bound <= SEARCHES[name][-1] <= ended.fun + 1e-12
+
+
+@exhaustive
+def test_a_false_proof_of_format_1_is_searched_again(tmp_path):
+    path = stored("false_proof", tmp_path)
+    assert counter(path, "fun") > 0.1
+    result = resume("false_proof", path)
+    assert result.certified and result.lower_bound <= 0 <= result.fun <= 1e-6
+
+
+@exhaustive
+def test_a_list_of_format_1_that_merged_two_minimizers_is_searched_again(tmp_path):
+    minima = resume("merged_list", stored("merged_list", tmp_path))
+    assert minima.certified and minima.count == 2
+
+
+@exhaustive
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="A black box is known by its bytecode.")
+def test_a_black_boxs_search_of_format_1_resumes_under_a_local_x64(tmp_path):
+    path = stored("black_box", tmp_path)
+    spent = counter(path, "nfev")
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            assert resume("black_box", path, max_evals=1).nfev == spent > 0
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
+def test_the_stray_array_that_older_numpy_stored_does_no_harm(tmp_path):
+    path, stray = stored("lipschitz", tmp_path), io.BytesIO()
+    np.save(stray, False)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("allow_pickle.npy", stray.getvalue())
+    assert search(checkpoint=path, max_evals=1).nfev == 3000
+
+
+def test_two_jobs_on_one_path_write_to_files_of_their_own(tmp_path, monkeypatch):
+    path, sync, nested = tmp_path / "search.npz", os.fsync, []
+
+    def save_meanwhile(descriptor):
+        if not nested:
+            nested.append(True)
+            search(checkpoint=path, max_evals=200)
+        sync(descriptor)
+
+    monkeypatch.setattr(os, "fsync", save_meanwhile)
+    assert search(checkpoint=path, max_evals=100).nfev == 100
+    assert list(tmp_path.iterdir()) == [path] and counter(path, "nfev") == 100
+
+
+def test_other_tolerances_are_another_search(tmp_path):
+    search(checkpoint=tmp_path / "search.npz", max_evals=100)
+    with pytest.raises(ValueError, match="another rtol"):
+        search(checkpoint=tmp_path / "search.npz", rtol=0.5)
+
+
+@exhaustive
+def test_optax_optimizers_are_told_apart(tmp_path):
+    def solve(optimizer):
+        method, path = bb.Multistart(local=bb.Optax(optimizer)), tmp_path / "search.npz"
+        return bb.minimize(wells, [(0, 2)], method=method, checkpoint=path, max_evals=1000)
+
+    first = solve(optax.adam(1e-2))
+    for other in (optax.sgd(1.0), optax.adam(2e-2)):
+        with pytest.raises(ValueError, match="another optax optimizer"):
+            solve(other)
+    assert solve(optax.adam(1e-2)).nfev == first.nfev
+
+
+@exhaustive
+def test_sigterm_saves_and_then_ends_the_process(tmp_path):
+    program = """
+import os, signal, sys, jax
+from tests.runtime.long_search import search
+jax.config.update("jax_enable_x64", True)
+def terminate(report):
+    if report.nodes > 1000:
+        os.kill(os.getpid(), signal.SIGTERM)
+search(checkpoint=sys.argv[1], progress=terminate)
+"""
+    command = [sys.executable, "-c", program, tmp_path / "search.npz"]
+    assert subprocess.run(command, cwd=HERE.parents[1]).returncode == -signal.SIGTERM
+    assert counter(tmp_path / "search.npz", "nodes") > 1000

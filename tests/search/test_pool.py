@@ -1,0 +1,60 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_bb.search.pool import CLOSED, Pool
+
+BATCH = 4
+
+
+@jax.jit
+def pop(pool):
+    pool, popped = pool.pop(BATCH)
+    return pool, pool.read(popped.address, 0), popped
+
+
+def drained(pool):
+    """Every (record, tag) in the pool, in the order popped."""
+    found = []
+    while pool.size:
+        pool, records, popped = pop(pool)
+        found += [(int(records[i]), int(popped.tag[i])) for i in reversed(range(popped.taken))]
+    return found
+
+
+def seeded(count):
+    names = np.random.default_rng(0).permutation(count).astype(float)
+    priority = np.where(names % 5 == 0, np.inf, names)
+    return jax.jit(lambda *a: Pool.seeded(a[0], 3, a[1], BATCH, spare=6))(names[None], priority)
+
+
+def test_seeds_come_out_by_priority():
+    assert drained(seeded(23)) == [(name, 3) for name in range(23) if name % 5]
+
+
+def test_a_search_visits_every_node_of_a_tree_once():
+    @jax.jit
+    def step(pool):
+        pool, parents, popped = pop(pool)
+        names = 2 * parents + popped.tag.astype(float)
+        tags = jnp.where(popped.live & (names < 100), np.array([[0], [1]], np.int32), CLOSED)
+        return pool.push([names], tags), jnp.where(popped.live, names, 0)
+
+    # Heap numbering: these ten are the roots, and k has the children 2k and 2k + 1.
+    roots = np.arange(10.0, 20.0)
+    pool, seen = Pool.seeded(roots[None] / 2, 0, roots % 3, BATCH, spare=6), []
+    while pool.size:
+        assert pool.has_room
+        pool, names = step(pool)
+        seen += [int(name) for name in np.asarray(names) if name]
+    assert sorted(seen) == list(range(10, 200))
+
+
+def test_donating_and_merging_lose_nothing():
+    whole = seeded(23)
+    donor, packet = jax.jit(Pool.donate)(whole, True)
+    empty = Pool.holding(whole.used_blocks()[:0], whole.used_references()[:0], whole.blocks)
+    receiver = jax.jit(Pool.receive)(empty, packet)
+    assert receiver.size == BATCH
+    assert sorted(drained(donor) + drained(receiver)) == drained(whole)
+    assert sorted(drained(Pool.merge([donor, receiver]))) == drained(whole)
