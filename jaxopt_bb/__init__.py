@@ -1,7 +1,7 @@
 """Global optimization for JAX."""
 
 from jaxopt_bb.api import find_minima, minimize, minimize_local
-from jaxopt_bb.graph.enclosure import enclose
+from jaxopt_bb.graph.enclose import enclose
 from jaxopt_bb.local.cg import CG
 from jaxopt_bb.local.optax_bridge import Optax, scale_by_cg
 from jaxopt_bb.papers.intgo import IntGO
@@ -9,8 +9,8 @@ from jaxopt_bb.papers.mcsfilter import MCSFilter
 from jaxopt_bb.papers.ssb import SSB
 from jaxopt_bb.papers.stogo import StoGO
 from jaxopt_bb.problem.blackbox import blackbox
-from jaxopt_bb.problem.bounds import Box
 from jaxopt_bb.problem.constraints import Constraint
+from jaxopt_bb.results.box import Box
 from jaxopt_bb.results.result import Minima, Result
 from jaxopt_bb.results.status import Status
 from jaxopt_bb.sampling.multistart import Multistart

@@ -1,14 +1,17 @@
 """The entry points: check the arguments, fit a method to the problem, and run it."""
 
+import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from jax import lax
 
-from jaxopt_bb.arrays.pytrees import is_traced
-from jaxopt_bb.intervals.interval import UnsupportedError
+from jaxopt_bb.arrays.pytrees import is_eager, is_traced, namespace
+from jaxopt_bb.graph.model import model_of
+from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.local.cg import CG
 from jaxopt_bb.local.quantized import DifferenceSolver
 from jaxopt_bb.local.sensitivity import differentiable
@@ -18,13 +21,15 @@ from jaxopt_bb.papers.intgo import IntGO
 from jaxopt_bb.papers.mcsfilter import MCSFilter
 from jaxopt_bb.papers.ssb import MAX_DIMENSION, SSB
 from jaxopt_bb.papers.stogo import StoGO
+from jaxopt_bb.problem import survey
 from jaxopt_bb.problem.blackbox import Blackbox
-from jaxopt_bb.problem.bounds import Layout, flatten_bounds, flatten_start
+from jaxopt_bb.problem.bounds import flatten_bounds, flatten_start
 from jaxopt_bb.problem.checks import as_key, check_choice, check_count, check_number
 from jaxopt_bb.problem.constraints import flatten_constraints
 from jaxopt_bb.problem.fidelity import faithful_trace
 from jaxopt_bb.problem.problem import Problem, as_count
-from jaxopt_bb.problem.tracing import Trace
+from jaxopt_bb.problem.tracing import Function, Trace
+from jaxopt_bb.results.box import Layout
 from jaxopt_bb.results.result import Minima, Result
 from jaxopt_bb.runtime import driver
 from jaxopt_bb.runtime.checkpoint import Call
@@ -64,6 +69,18 @@ def _settings(method: Any, kind: type, named: Mapping[str, Callable[[], T]]) -> 
     return named[method.lower()]()
 
 
+def _surveyed(
+    objective: Function, box: tuple[Any, Any, Layout], constraints: list[Function]
+) -> Any:
+    """The constraints' values in a survey: on their graph if they have one, which is quicker."""
+    with contextlib.suppress(UnsupportedError):
+        rows = model_of([objective, *constraints]).rows
+        assert rows is not None
+        return rows.surveyed(*box[:2])[:, 1:]
+    parts = [survey.values(function, survey.points(*box[:2])) for function in constraints]
+    return namespace(parts).concatenate(parts, axis=1)
+
+
 def _problem(
     fun: Any,
     args: Any,
@@ -74,7 +91,8 @@ def _problem(
     lower, upper, layout = box
     args = args if isinstance(args, tuple) else (args,)
     objective = faithful_trace(fun, args, box)
-    flat, traces = flatten_constraints(constraints, args, box, feasibility_tol)
+    surveyed = functools.partial(_surveyed, objective.function, box)
+    flat, traces = flatten_constraints(constraints, args, box, feasibility_tol, surveyed)
     problem = Problem(objective.function, lower, upper, as_count("max_evals", 1), flat, layout)
     return problem, [objective, *traces]
 
@@ -103,10 +121,12 @@ def check_tolerances(tol: Any, rtol: Any) -> None:
 
 
 def _solve(solver: Solver, problem: Problem, options: RunOptions) -> Any:
-    if is_traced((solver, problem)):
-        found = driver.run(*lax.stop_gradient((solver, problem)), options)
-        return differentiable(problem, found)._unflattened(problem.layout)
-    return driver.run(solver, problem, options)._unflattened(problem.layout)
+    if is_eager((solver, problem)):
+        return driver.run(solver, problem, options)
+    if not is_traced((solver, problem)):
+        return driver.run_traced(solver, problem, options)._unflattened(problem.layout)
+    found = driver.run_traced(*lax.stop_gradient((solver, problem)), options)
+    return differentiable(problem, found)._unflattened(problem.layout)
 
 
 def _plan_default(problem: Problem, request: Request) -> tuple[Solver, int]:
@@ -126,8 +146,7 @@ def _plan_default(problem: Problem, request: Request) -> tuple[Solver, int]:
         solver, budget = Multistart()._plan(problem, request)
         if any(function.program.blackboxes for function in problem.functions):
             return solver, budget
-        cause = f"No interval rule covers {error.operation}."
-        return dataclasses.replace(solver, stands_in=cause), budget  # type: ignore[type-var]
+        return dataclasses.replace(solver, stands_in=f"{error.cause}."), budget  # type: ignore[type-var]
 
 
 def plan(problem: Problem, method: Any, request: Request, max_evals: Any) -> tuple[Solver, Problem]:
@@ -161,7 +180,11 @@ def search(
 ) -> Any:
     """Plan a global search and run it."""
     settings = None if method is None else _settings(method, Method, METHODS)
-    (problem, traces), request = traced, request._replace(memory_limit=options.memory_limit)
+    problem, traces = traced
+    # NumPy can round differently on different machines, and processes must stay in step.
+    request = request._replace(
+        memory_limit=options.memory_limit, may_use_host=not options.spans_processes
+    )
     with options.on_first_device():
         solver, problem = plan(problem, settings, request, max_evals)
         call = Call(settings, request, traces)
@@ -209,7 +232,7 @@ def minimize(
         progress: Whether to show progress; by default only at a terminal. A function gets a
             report with `seconds`, `x`, `fun`, `lower_bound`, `nfev` and `nodes` as the run goes,
             and can return True to stop it.
-        time_limit: Seconds of searching, counted from the end of the first compilation.
+        time_limit: Seconds of searching. The first compilation, if there is one, is not counted.
         memory_limit: Bytes for the search's buffers; by default 2 GiB, or half of a GPU's memory.
 
     >>> result = minimize(lambda x: jnp.sin(3 * x[0]) + x[0] ** 2, [(-3, 3)])

@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_bb import api
-from jaxopt_bb.bounding.boxes import cut_into_lanes
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.result import Minima, Result
 from jaxopt_bb.runtime.programs import programs_for
 from jaxopt_bb.runtime.progress import Report
 from jaxopt_bb.runtime.solver import Request
-from jaxopt_bb.search.box_search import IntervalSolver
-from jaxopt_bb.search.tree import Search
+from jaxopt_bb.search.on_device import DeviceSearch
 from jaxopt_bb.simplicial.search import SimplicialSolver
 
 try:
@@ -106,7 +104,7 @@ def landscape(
 
 
 @jax.jit
-def _next_outlines(solver: Any, problem: Problem, state: Search) -> tuple[jax.Array, jax.Array]:
+def _next_outlines(solver: Any, problem: Problem, state: Any) -> tuple[jax.Array, jax.Array]:
     """The regions of the coming step as [variable, corner, lane], and the lanes in use."""
     if isinstance(solver, SimplicialSolver):
         pool, popped = state.pool.pop(solver.batch)
@@ -114,7 +112,8 @@ def _next_outlines(solver: Any, problem: Problem, state: Search) -> tuple[jax.Ar
             solver.records.read(pool, popped).words, problem.dtype
         )
         return problem.from_unit(unit.reshape(2, -1)).reshape(unit.shape), popped.live
-    boxes, used = cut_into_lanes(*state.pool.pop(solver.batch // 2), jnp.asarray(solver.batch))
+    most, nothing = jnp.asarray(solver.batch), lambda bound: jnp.zeros(bound.shape, bool)
+    boxes, used, _ = solver.parts.frontier.branched(state.pool, most, nothing)[1]
     is_high = np.array([[0, 1, 1, 0], [0, 0, 1, 1]], bool)[..., None]
     return jnp.where(is_high, boxes.high[:, None], boxes.low[:, None]), used
 
@@ -133,8 +132,9 @@ def regions(
 ) -> Any:
     """Run a simplicial or interval search in two variables, and draw about `most` regions."""
     problem = api.make_problem(fun, bounds, args, constraints)
-    solver, problem = jax.device_put(api.plan(problem, method or "interval", Request(tol), None))
-    if problem.size != 2 or not isinstance(solver, SimplicialSolver | IntervalSolver):
+    request = Request(tol, may_use_host=False)
+    solver, problem = jax.device_put(api.plan(problem, method or "interval", request, None))
+    if problem.size != 2 or not isinstance(solver, SimplicialSolver | DeviceSearch):
         raise ValueError("regions needs 2 variables, and method='interval' or 'simplicial'.")
     title = "Simplices" if isinstance(solver, SimplicialSolver) else "Boxes"
     polygons: list[np.ndarray] = []

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxopt_bb.arrays.host import xp
+
 T = TypeVar("T")
 
 
@@ -31,16 +33,12 @@ def namespace(tree: Any) -> Any:
     return jnp if is_traced(tree) else np
 
 
-@jax.jit
-def _probe() -> int:
-    return 0
-
-
 def is_eager(tree: Any) -> bool:
     """Whether a computation on `tree` runs now. Under `jit` it does not, even on constants."""
-    return not is_traced((tree, _probe()))
+    # Unlike any other operation, a transfer shows this without compiling anything.
+    return not (is_traced(tree) or is_traced(jax.device_put(np.False_)))
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)

@@ -2,16 +2,21 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from jaxopt_bb.arrays.barriers import stage
+from jaxopt_bb.arrays.host import (
+    Array,
+    larger,
+    smaller,
+    xp,
+)
 from jaxopt_bb.bounding.linear_program import row_weights
+from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import arithmetic
-from jaxopt_bb.intervals.interval import Interval, larger, smaller
+from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.problem.constraints import Constraints
-from jaxopt_bb.problem.derivatives import value_and_jacobian
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.runtime.backend import stored
 
 
 class Combination(NamedTuple):
@@ -21,11 +26,12 @@ class Combination(NamedTuple):
     limits: Array
 
     @classmethod
+    @stage
     def of(cls, weights: Array, limits: Interval) -> "Combination":
         """Each weight takes the limit that its sign asks for, or is dropped if there is none."""
-        limit = jnp.where(weights > 0, limits.high, limits.low)
-        used = jnp.isfinite(limit) & jnp.isfinite(weights)
-        return stored(cls(jnp.where(used, weights, 0), jnp.where(used, limit, 0)))
+        limit = xp.where(weights > 0, limits.high, limits.low)
+        used = xp.isfinite(limit) & xp.isfinite(weights)
+        return cls(xp.where(used, weights, 0), xp.where(used, limit, 0))
 
     def value(self, rows: Interval) -> Interval:
         """Its value, given those of the rows."""
@@ -38,23 +44,31 @@ class Combination(NamedTuple):
 
 def _total(terms: Interval, weights: Array) -> Interval:
     weighted = arithmetic.mul(terms._replace(flaw=None), Interval(weights, weights))
-    return arithmetic.reduce_sum(weighted, (0,))
+    return arithmetic.reduce_sum(weighted, 0)
 
 
-def multipliers_at(problem: Problem, constraints: Constraints, x: Array) -> Array:
+def row_limits(constraints: Constraints, cutoff: Array) -> Interval:
+    """The limits of the objective, which is row 0, and of the constraints, each as a column."""
+    lower = xp.concatenate([xp.full(1, -np.inf, cutoff.dtype), constraints.lower])
+    return Interval(lower[:, None], xp.concatenate([cutoff[None], constraints.upper])[:, None])
+
+
+@stage
+def multipliers_at(problem: Problem, model: Model, x: Array) -> Array:
     """The constraints' multipliers if `x` is a minimizer, from the linear program close around it.
 
     Those that a local search ends with are lost in rounding once its penalties have grown.
     """
-    fun, box = problem.objective, (problem.lower, problem.upper)
-    _, gradient = stored(value_and_jacobian(fun, fun.derivative_mode, x, *box))
-    values, jacobian = stored(value_and_jacobian(constraints, constraints.derivative_mode, x, *box))
-    reach = float(jnp.finfo(x.dtype).eps) ** 0.25 * problem.width
+    constraints = problem.constraints
+    assert constraints is not None and model.rows is not None
+    values, slopes = (part[..., 0] for part in model.rows.computed_slopes(x[:, None]))
+    reach = float(np.finfo(x.dtype).eps) ** 0.25 * problem.width
     low, high = larger(problem.lower - x, -reach), smaller(problem.upper - x, reach)
-    at_middle = values + (jacobian * (low + high) / 2).sum(axis=1)
+    at_middle = values + (slopes * (low + high) / 2).sum(axis=1)
+    limits = row_limits(constraints, xp.asarray(np.inf, x.dtype))
     weights = row_weights(
-        stored(jnp.vstack([gradient, jacobian]) * (high - low) / 2)[..., None],
-        jnp.append(-jnp.inf, constraints.lower - at_middle)[:, None],
-        jnp.append(jnp.inf, constraints.upper - at_middle)[:, None],
+        (slopes * (high - low) / 2)[..., None],
+        limits.low - at_middle[:, None],
+        limits.high - at_middle[:, None],
     )[:, 0]
-    return stored(jnp.where(weights[0] == 1, weights[1:], 0))
+    return xp.where(weights[0] == 1, weights[1:], 0)

@@ -5,12 +5,15 @@ Nothing here is rigorous. It only looks for multipliers, and any multipliers giv
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
-from jaxopt_bb.intervals.interval import larger
-from jaxopt_bb.runtime.backend import stored
+from jaxopt_bb.arrays.barriers import with_barriers
+from jaxopt_bb.arrays.host import (
+    Array,
+    larger,
+    while_loop,
+    xp,
+)
 
 
 class _Tableau(NamedTuple):
@@ -29,43 +32,45 @@ class _Tableau(NamedTuple):
 
 def _first(marked: Array) -> Array:
     index = np.arange(len(marked), dtype=np.int32)[:, None]
-    return index == stored(jnp.where(marked, index, len(marked)).min(axis=0))
+    return index == (xp.where(marked, index, len(marked)).min(axis=0))
 
 
 def _pick(chosen: Array, values: Array, axis: int) -> Array:
-    return stored(jnp.where(chosen, values, 0).sum(axis=axis, keepdims=True))
+    return xp.where(chosen, values, 0).sum(axis=axis, keepdims=True)
 
 
+@with_barriers
 def _pivot(old: _Tableau, small: float) -> _Tableau:
     """Make the most violated row hold. Nothing moves if there is none, or if it cannot hold."""
     matrix, basic, nonbasic, cost = old.matrix, old.basic, old.nonbasic, old.matrix[0]
-    values = stored((matrix * jnp.where(cost > 0, nonbasic[0], nonbasic[1])).sum(axis=1))
-    violation = stored(larger(basic[0] - values, values - basic[1]))
-    worst = stored(violation.max(axis=0))
+    values = (matrix * xp.where(cost > 0, nonbasic[0], nonbasic[1])).sum(axis=1)
+    violation = larger(basic[0] - values, values - basic[1])
+    worst = violation.max(axis=0)
     leaves = _first((violation == worst) & (worst > small))
-    excess = stored(jnp.where(leaves, jnp.sign(values - basic[1] + violation / 2), 0))
+    excess = xp.where(leaves, xp.sign(values - basic[1] + violation / 2), 0)
     row = _pick(leaves[:, None], matrix, 0)[0]
 
-    helps = (jnp.abs(row) > small) & ((excess.sum(axis=0) * row > 0) != (cost > 0))
-    ratio = stored(jnp.where(helps, jnp.abs(cost / row), jnp.inf))
-    gain = stored(jnp.abs(row) * (nonbasic[1] - nonbasic[0]))
+    helps = (xp.abs(row) > small) & ((excess.sum(axis=0) * row > 0) != (cost > 0))
+    ratio = xp.where(helps, xp.abs(cost / row), np.inf)
+    gain = xp.abs(row) * (nonbasic[1] - nonbasic[0])
     # The cheaper unknowns jump to their other ends, and the one that ends the violation enters.
-    gained = jnp.where(ratio[:, None] <= ratio, gain[:, None], 0).sum(axis=0)
-    ratio = stored(jnp.where(gained >= worst, ratio, jnp.inf))
-    enters = _first((ratio == ratio.min(axis=0)) & (ratio < jnp.inf))
-    pivoted = stored(enters.any(axis=0))
+    gained = xp.where(ratio[:, None] <= ratio, gain[:, None], 0).sum(axis=0)
+    ratio = xp.where(gained >= worst, ratio, np.inf)
+    enters = _first((ratio == ratio.min(axis=0)) & (ratio < np.inf))
+    pivoted = enters.any(axis=0)
 
-    solved = stored(jnp.where(enters, 1, -row) / _pick(enters, row, 0))
-    others = jnp.where(enters, 0, matrix) + _pick(enters, matrix, 1) * solved
+    solved = xp.where(enters, 1, -row) / _pick(enters, row, 0)
+    others = xp.where(enters, 0, matrix) + _pick(enters, matrix, 1) * solved
     return _Tableau(
-        jnp.where(pivoted, jnp.where(leaves[:, None], solved, others), matrix),
-        jnp.where(leaves & pivoted, _pick(enters, nonbasic, 1), basic),
-        jnp.where(enters, _pick(leaves, basic, 1), nonbasic),
+        xp.where(pivoted, xp.where(leaves[:, None], solved, others), matrix),
+        xp.where(leaves & pivoted, _pick(enters, nonbasic, 1), basic),
+        xp.where(enters, _pick(leaves, basic, 1), nonbasic),
         excess,
         pivoted,
     )
 
 
+@with_barriers
 def row_weights(rows: Array, low: Array, high: Array) -> Array:
     """The multipliers for: minimize rows[0] . u, with low <= rows . u <= high and |u_i| <= 1.
 
@@ -73,36 +78,36 @@ def row_weights(rows: Array, low: Array, high: Array) -> Array:
     upper limit. The first is 1, or 0 if the others add up to a contradiction.
     """
     count, size, _ = rows.shape
-    dtype, small = rows.dtype, float(jnp.finfo(rows.dtype).eps) ** (2 / 3)
+    dtype, small = rows.dtype, float(np.finfo(rows.dtype).eps) ** (2 / 3)
     number = np.arange(count, dtype=dtype)[:, None]
-    norm = stored(jnp.abs(rows).sum(axis=1))
-    usable = (norm > 0) & (norm < jnp.inf)
+    norm = xp.abs(rows).sum(axis=1)
+    usable = (norm > 0) & (norm < np.inf)
     # Unequal costs keep the method from cycling.
     nudge = (number == 0)[:, None] * (small * np.sqrt(np.arange(2, size + 2, dtype=dtype)))[:, None]
-    matrix = jnp.where(usable[:, None], rows / norm[:, None], 0) + nudge
+    matrix = xp.where(usable[:, None], rows / norm[:, None], 0) + nudge
     binds = usable & (number > 0)
-    low = jnp.where(binds & (low / norm > -2), low / norm, -2)
-    high = jnp.where(binds & (high / norm < 2), high / norm, 2)
-    ends = jnp.where(
-        number > 0, jnp.stack([low, high]), np.array([-1, 1], dtype)[:, None, None] * jnp.inf
+    low = xp.where(binds & (low / norm > -2), low / norm, -2)
+    high = xp.where(binds & (high / norm < 2), high / norm, 2)
+    ends = xp.where(
+        number > 0, xp.stack([low, high]), np.array([-1, 1], dtype)[:, None, None] * np.inf
     )
-    ones = jnp.ones_like(rows[0])
+    ones = xp.ones_like(rows[0])
     start = _Tableau(
         matrix,
-        jnp.concatenate([ends, jnp.broadcast_to(number, low.shape)[None]]),
-        jnp.stack([-ones, ones, -ones]),
-        jnp.zeros_like(low),
+        xp.concatenate([ends, xp.broadcast_to(number, low.shape)[None]]),
+        xp.stack([-ones, ones, -ones]),
+        xp.zeros_like(low),
         ones[0] > 0,
     )
-    end, _ = lax.while_loop(
+    end, _ = while_loop(
         lambda carry: carry[0].pivoted.any() & (carry[1] < 2 * min(count, size) + 4),
         lambda carry: (_pivot(carry[0], small), carry[1] + 1),
-        (start, jnp.int32(0)),
+        (start, np.int32(0)),
     )
     contradicts = ~end.pivoted & (end.excess != 0).any(axis=0)
-    signs = stored(jnp.where(contradicts, end.excess, (number == 0).astype(dtype)))
-    shares = jnp.concatenate([signs, -(signs[:, None] * end.matrix).sum(axis=0)])
-    owners = jnp.concatenate([end.basic[2], end.nonbasic[2]])
-    weights = _pick(owners == number[:, None], stored(shares), 1)[:, 0]
-    unit = jnp.where(usable[0], norm[0], 1)
-    return jnp.where(number == 0, weights, jnp.where(binds, weights * unit / norm, 0))
+    signs = xp.where(contradicts, end.excess, (number == 0).astype(dtype))
+    shares = xp.concatenate([signs, -(signs[:, None] * end.matrix).sum(axis=0)])
+    owners = xp.concatenate([end.basic[2], end.nonbasic[2]])
+    weights = _pick(owners == number[:, None], (shares), 1)[:, 0]
+    unit = xp.where(usable[0], norm[0], 1)
+    return xp.where(number == 0, weights, xp.where(binds, weights * unit / norm, 0))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_bb.arrays import jaxprs
-from jaxopt_bb.intervals.interval import UnsupportedError
+from jaxopt_bb.graph.refusals import NoRuleError
 
 # These have effects, but none that any value can depend on.
 _HARMLESS_EFFECTS = frozenset({"debug_callback", "debug_print", "check"})
@@ -30,6 +30,7 @@ _PARAMETERS: dict[str, tuple[str, ...]] = {
     "round": ("rounding_method",),
     "convert_element_type": ("new_dtype",),
     "dot_general": ("dimension_numbers", "precision", "preferred_element_type"),
+    "iota": ("dtype", "shape", "dimension"),
     "polynomial": ("unroll",),
     **{f"reduce_{kind}": ("axes",) for kind in ("sum", "prod", "max", "min", "and", "or")},
     **{f"cum{kind}": ("axis", "reverse") for kind in ("sum", "prod", "max", "min")},
@@ -97,7 +98,7 @@ def check_effects(closed: Any) -> None:
         inner = (e for nested in jaxprs.nested_jaxprs(eqn) for e in jaxprs.equations(nested))
         has_own_effect = eqn.effects and not any(e.effects for e in inner)
         if name in _IMPURE or (has_own_effect and name not in _HARMLESS_EFFECTS):
-            raise UnsupportedError(
+            raise NoRuleError(
                 "a mutable array (jax.new_ref)"
                 if name in ("new_ref", "empty_ref", "get", "swap", "addupdate")
                 else f"the side effect of the primitive '{name}'"

@@ -1,255 +1,172 @@
 """Enclosures of a function and of its derivatives over a batch of boxes."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+import dataclasses
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import lax
 
-from jaxopt_bb.arrays import jaxprs
-from jaxopt_bb.arrays.cache import Recent
-from jaxopt_bb.graph import accepted, separation
-from jaxopt_bb.intervals import arithmetic, structure
-from jaxopt_bb.intervals.coefficients import Coefficient
-from jaxopt_bb.intervals.interpreter import Interpreter
+from jaxopt_bb.arrays.barriers import stage
+from jaxopt_bb.arrays.host import Array, on_host, xp
+from jaxopt_bb.arrays.pytrees import is_traced, pytree, static
+from jaxopt_bb.graph.evaluation import AtPoints, OnBoxes
+from jaxopt_bb.graph.outputs import Outputs
+from jaxopt_bb.graph.schedule import Costs, Schedule
 from jaxopt_bb.intervals.interval import (
     CONTINUOUS,
-    UNDEFINED,
+    MAY_BE_UNDEFINED,
     Interval,
-    UnsupportedError,
+    broadcast,
     converted,
+    of_any_number,
 )
-from jaxopt_bb.intervals.provenance import Provenance, has_nonfinite_literal
-from jaxopt_bb.intervals.rounding import without_subnormals
-from jaxopt_bb.intervals.simplify import Simplifier
 from jaxopt_bb.problem import survey
-from jaxopt_bb.problem.bounds import Box, flatten_bounds
-from jaxopt_bb.problem.fidelity import hides_tracing_error
-from jaxopt_bb.problem.tracing import UNTRACEABLE, Function, Program, at_rows, trace
-from jaxopt_bb.runtime.backend import fenced, stored
 
-# Up to this many variables, each is also an input of its own; see `Simplifier`.
-_MOST_SEPARATE = 64
+_MOST_SURVEYED_ENTRIES = 2**22  # at once, to save memory
+VALUES, SLOPES, CURVATURES = range(3)  # the orders of the derivatives
 
 
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
 class Enclosure:
-    """The interval programs of one function. Boxes are [variable, lane], as two corners."""
+    """Outputs of a graph, and the plain values that they read in this call.
 
-    def __init__(self, program: Program) -> None:
-        accepted.check_effects(program.closed)
-        jaxpr, consts = jaxprs.open_jaxpr(program.closed)
-        x = jaxpr.invars[-1].aval
-        self._size, self._number_vectors = x.size, program.number_vectors
-        self._inputs = [jaxprs.shape_of(var) for var in jaxpr.invars[:-1]]
-        self._separate = x.size if x.size <= _MOST_SEPARATE else 0
-        vector, entry = (jax.ShapeDtypeStruct(shape, x.dtype) for shape in (x.shape, ()))
+    Boxes are two corners as [variable, lane]. Each result has the shape of the outputs, then an
+    axis over the variables for each derivative, and then the lanes.
+    """
 
-        def simplified(inputs: list[Array], x: Array, entries: list[Array]) -> Array:
-            simplify = Simplifier({id(x): entries} if entries else {})
-            return jnp.asarray(simplify(jaxpr, consts, *inputs, x)[0])
+    numbers: Array
+    data: Array
+    # None if the data were seen to be finite, or are followed entry by entry. Otherwise the faster
+    # code assumes that they are finite, and this tells at run time whether they were.
+    is_finite: Array | None
+    outputs: Outputs = static()
+    nonfinite_data: bool = static()
 
-        self._simplified = simplified
-        self._signature = (self._inputs, vector, [entry] * self._separate)
-        self._values = jax.make_jaxpr(simplified)(*self._signature)
-        # The function may compute in more digits than its argument has.
-        avals = [var.aval for eqn in jaxprs.equations(self._values) for var in eqn.outvars]
-        is_wide = any(getattr(aval, "dtype", None) == np.float64 for aval in avals)
-        self._dtype = np.dtype(np.float64 if is_wide else x.dtype)
-        self.work = sum(getattr(aval, "size", 0) for aval in avals)
-        self._provenances: dict[int, Provenance] = {}
-        self._is_careful = (
-            program.has_nonfinite_input
-            or self._provenance(self._values, 0).can_hide_nonfinite
-            or has_nonfinite_literal(self._values)
+    def costs(self, order: int) -> Costs:
+        """Of one evaluation on the host, up to this order of derivatives."""
+        schedule = self.outputs.schedule(order, by_form=False)
+        return self.costs(VALUES) if schedule is None else schedule.costs
+
+    def _schedule(self, order: int) -> Schedule | None:
+        return self.outputs.schedule(order, by_form=not xp.is_numpy)
+
+    def _given(self, as_intervals: bool) -> list[Interval]:
+        constants = self.outputs.graph.constants.astype(self.data.dtype, copy=False)
+        columns = [values[:, None] for values in (constants, self.numbers, self.data)]
+        given = [Interval(column, column) for column in columns]
+        return (
+            [*given[:2], of_any_number(columns[2])]
+            if as_intervals and self.nonfinite_data
+            else given
         )
-        self._check(self._values)
-        self.on_one_box = jax.jit(lambda *operands: _on_one_box(*operands))
-        self._at_rows = at_rows(lambda *inputs: simplified(list(inputs[:-1]), inputs[-1], []))
 
-    def _provenance(self, closed: Any, seeds: int) -> Provenance:
-        if id(closed) not in self._provenances:
-            arrays = len(self._inputs) - self._number_vectors
-            self._provenances[id(closed)] = Provenance(closed, seeds, arrays, self._number_vectors)
-        return self._provenances[id(closed)]
+    def _shaped(self, x: Interval, shape: tuple[int, ...], lanes: int) -> Interval:
+        return x.each(lambda end: broadcast(end, (len(end), lanes)).reshape(*shape, lanes))
 
-    def _check(self, closed: Any) -> None:
-        # With the usual number of lanes, the rules traced here serve the search too.
-        corner = jax.ShapeDtypeStruct((self._size, 256), self._dtype)
-        jax.eval_shape(lambda *a: self._run(closed, *a), self._inputs, corner, corner)
+    def _on_boxes(
+        self, schedule: Schedule, shapes: list[tuple[int, ...]], *inputs: Interval
+    ) -> list[Interval]:
+        dtype, lanes = inputs[0].low.dtype, inputs[0].low.shape[-1]
+        evaluation = OnBoxes(
+            self._given(as_intervals=True),
+            lanes,
+            nonfinite_data=self.nonfinite_data,
+            slope_flaws=len(shapes) > CURVATURES,
+        )
+        found = evaluation.run(schedule, [converted(x, self.data.dtype) for x in inputs])
+        if self.is_finite is not None:
+            found = [_unless_finite(self.is_finite, x) for x in found]
+        return [
+            converted(self._shaped(x, s, lanes), dtype) for x, s in zip(found, shapes, strict=True)
+        ]
 
-    def _run(self, closed: Any, inputs: list[Any], lower: Array, upper: Array) -> list[Interval]:
-        provenance = self._provenance(closed, seeds=len(inputs) - len(self._inputs))
-        interpreter = Interpreter(self._dtype, lower.shape[-1], provenance, self._is_careful)
-        x = converted(Interval(lower, upper), self._dtype)
-        entries = [Interval(x.low[i], x.high[i]) for i in range(self._separate)]
-        outputs = interpreter(closed, *inputs, x, *entries)
-        checked = interpreter.checked(list(map(interpreter.lifted, outputs)))
-        return [converted(output, lower.dtype) for output in checked]
+    def _at_points(self, order: int, points: Array) -> list[Array]:
+        schedule, shape = self._schedule(order), self.outputs.nodes.shape
+        if schedule is None:
+            return [self.computed(points), xp.full((*shape, *points.shape), np.nan, points.dtype)]
+        wide, lanes = points.astype(self.data.dtype), points.shape[-1]
+        found = AtPoints(self._given(as_intervals=False), lanes).run(
+            schedule, [Interval(wide, wide)]
+        )
+        shapes = [shape, (*shape, len(points))]
+        return [
+            self._shaped(x, s, lanes).low.astype(points.dtype)
+            for x, s in zip(found, shapes, strict=False)
+        ]
 
-    def surveyed(self, function: Function, lower: Array, upper: Array) -> Array:
-        """The values at the points of a survey. No debugging callback sees them."""
-        return survey.values(function, survey.points(lower, upper), self._at_rows)
+    @stage
+    def computed(self, points: Array) -> Array:
+        """The values in floating-point arithmetic. No debugging callback sees them."""
+        return self._at_points(VALUES, points)[0]
 
-    def computed(self, function: Function, x: Array) -> Array:
-        """The value at a point in floating-point arithmetic. No debugging callback sees it."""
-        return self._simplified(list(function.inputs), x, [])
+    def surveyed(self, lower: Array, upper: Array) -> Array:
+        """The values at the points of a survey, with the points along the first axis."""
+        points = survey.points(lower, upper)
+        at_once = max(_MOST_SURVEYED_ENTRIES // (int(self.costs(VALUES).entries) + 1), 1)
+        if is_traced((self, points)):
+            own, points = lax.stop_gradient((self, points))
+            return lax.map(lambda x: own.computed(x[:, None])[..., 0], points, batch_size=at_once)
+        with on_host():
+            parts = [
+                self.computed(points[i : i + at_once].T) for i in range(0, len(points), at_once)
+            ]
+        return np.moveaxis(np.concatenate(parts, axis=-1), -1, 0)
 
-    def values(self, function: Function, lower: Array, upper: Array) -> Interval:
+    @stage
+    def computed_slopes(self, points: Array) -> tuple[Array, Array]:
+        """The values and the derivatives in floating-point arithmetic."""
+        values, slopes = self._at_points(SLOPES, points)
+        return values, slopes
+
+    @stage
+    def values(self, lower: Array, upper: Array) -> Interval:
         """Holds every value on each box."""
-        return self._run(self._values, list(function.inputs), lower, upper)[0]
+        schedule = self._schedule(VALUES)
+        assert schedule is not None
+        return self._on_boxes(schedule, [self.outputs.nodes.shape], Interval(lower, upper))[0]
 
-    def slopes(self, function: Function, lower: Array, upper: Array) -> tuple[Interval, Interval]:
-        """The values, and the derivative as [..., variable, lane].
+    @stage
+    def slopes(self, lower: Array, upper: Array) -> tuple[Interval, Interval]:
+        """The values, and the derivatives, which mean something only where those are continuous."""
+        shape = self.outputs.nodes.shape
+        if (schedule := self._schedule(SLOPES)) is None:
+            return self.values(lower, upper), _anything((*shape, *lower.shape), lower.dtype)
+        values, slopes = self._on_boxes(
+            schedule, [shape, (*shape, len(lower))], Interval(lower, upper)
+        )
+        return values, slopes._replace(flaw=None)
 
-        The derivative means something only where the values are continuous.
-        """
-        try:
-            closed, seed = self._slopes
-            inputs = [Coefficient(seed), *function.inputs]
-            values, of_vector, *of_entries = self._run(closed, inputs, lower, upper)
-        except UnsupportedError:
-            values = self.values(function, lower, upper)
-            return values, _anything((*values.low.shape[:-1], *lower.shape), lower.dtype)
-        uses_vector, *uses_entries = jaxprs.used_inputs(self._values)[len(self._inputs) :]
-        of_vector = of_vector._replace(flaw=None)
-        if not any(uses_entries):
-            return values, of_vector
-        rows = stored([entry._replace(flaw=None) for entry in of_entries])
-        stacked = structure.moved(lambda *ends: jnp.stack(ends, axis=-2), rows)
-        return values, arithmetic.add(stacked, of_vector) if uses_vector else stacked
-
+    @stage
     def curvatures(
-        self, function: Function, lower: Array, upper: Array, weights: Array | None = None
+        self, lower: Array, upper: Array, weights: Array | None = None
     ) -> tuple[Array, Interval]:
-        """Where a function and its gradient are continuous, and its Hessian there.
+        """Where the function and its gradient are continuous, and its Hessian there.
 
-        The entries of a vector function are added up with `weights`, which are [entry, lane].
+        Several outputs are added up with `weights`, which are [output, lane].
         """
-        try:
-            closed, (one, axes) = self._curvatures
-            seed = (
-                Coefficient(one)
-                if weights is None
-                else converted(Interval(weights, weights), self._dtype)
-            )
-            inputs = [seed, Coefficient(axes), *function.inputs]
-            values, gradient, hessian = self._run(closed, inputs, lower, upper)
-        except UnsupportedError:
-            return jnp.bool(False), _anything((self._size, *lower.shape), lower.dtype)
-        flaws = values.flaws if weights is None else values.flaws.max(axis=0)
-        is_smooth = (flaws == CONTINUOUS) & (gradient.flaws == CONTINUOUS).all(axis=0)
+        size, shape = len(lower), self.outputs.nodes.shape
+        if (schedule := self._schedule(CURVATURES)) is None:
+            return xp.zeros(lower.shape[1], bool), _anything((size, *lower.shape), lower.dtype)
+        inputs = [
+            Interval(lower, upper),
+            *([] if weights is None else [Interval(weights, weights)]),
+        ]
+        values, gradient, hessian = self._on_boxes(
+            schedule, [shape, (size,), (size, size)], *inputs
+        )
+        is_continuous = values.flaws == CONTINUOUS
+        if weights is not None:
+            is_continuous = (is_continuous | (weights == 0)).all(axis=0)
+        is_smooth = is_continuous & (gradient.flaws == CONTINUOUS).all(axis=0)
         return is_smooth, hessian._replace(flaw=None)
-
-    @functools.cached_property
-    def additive_groups(self) -> list[list[int]]:
-        """Groups of variables such that a scalar function is a sum of one term for each."""
-        return separation.additive_groups(self._values, len(self._inputs), self._size)
-
-    @functools.cached_property
-    def _slopes(self) -> tuple[Any, np.ndarray]:
-        output = self._values.out_avals[0]
-        seed = np.eye(output.size, dtype=output.dtype) if output.ndim else np.ones((), output.dtype)
-
-        def both(seed: Array, inputs: list[Array], x: Array, entries: list[Array]) -> Any:
-            values, pull_back = jax.vjp(lambda *a: self._simplified(inputs, *a), x, entries)
-            return values, (jax.vmap(pull_back) if output.ndim else pull_back)(seed)
-
-        return _derivative_jaxpr(both, seed, *self._signature), seed
-
-    @functools.cached_property
-    def _curvatures(self) -> tuple[Any, tuple[np.ndarray, np.ndarray]]:
-        dtype = self._signature[1].dtype
-        seeds = np.ones(self._values.out_avals[0].shape, dtype), np.eye(self._size, dtype=dtype)
-
-        def first(seed: Array, inputs: list[Array], x: Array) -> Any:
-            value, pull_back = jax.vjp(lambda x: self._simplified(inputs, x, []), x)
-            return value, pull_back(seed)[0]
-
-        gradient = jaxprs.open_jaxpr(_derivative_jaxpr(first, seeds[0], *self._signature[:2]))
-
-        def second(seed: Array, axes: Array, inputs: list[Array], x: Array, _: Any) -> Any:
-            def along(axis: Array) -> Any:
-                return jax.jvp(lambda x: Simplifier()(*gradient, seed, *inputs, x), (x,), (axis,))
-
-            both, (_, hessian) = jax.vmap(along, out_axes=(None, 0))(axes)
-            return both, hessian
-
-        return _derivative_jaxpr(second, *seeds, *self._signature), seeds
-
-
-def _derivative_jaxpr(derivative: Callable[..., Any], *signature: Any) -> Any:
-    try:
-        raw = jaxprs.open_jaxpr(jax.make_jaxpr(derivative)(*signature))
-    except (ValueError, NotImplementedError) as error:
-        raise UnsupportedError("its derivative") from error
-    return jax.make_jaxpr(lambda *a: Simplifier()(*raw, *a))(*jax.tree.leaves(signature))
 
 
 def _anything(shape: tuple[int, ...], dtype: np.dtype) -> Interval:
-    unknown = jnp.full(shape, jnp.inf, dtype)
+    unknown = xp.full(shape, np.inf, dtype)
     return Interval(-unknown, unknown)
 
 
-_enclosures: Recent[Enclosure] = Recent(32)
-
-
-def enclosure_of(function: Function) -> Enclosure:
-    """The function's interval programs. Raises `UnsupportedError` if it has none."""
-    program = function.program
-    return _enclosures.get(program) or _enclosures.put(program, Enclosure(program))
-
-
-def budget_for(work: int) -> int:
-    """A default number of boxes that takes about as long for any function: under a minute."""
-    return min(max(2_000_000_000 // (work + 1), 100_000), 20_000_000)
-
-
-def working_bytes(work: int, dtype: np.dtype) -> int:
-    """About the memory that bounding one box takes: both ends of each value and of its slope."""
-    return 4 * work * dtype.itemsize
-
-
-def _real_output(value: Any, dtype: np.dtype) -> Array:
-    if isinstance(value, tuple | list | dict) or jnp.iscomplexobj(value):
-        raise TypeError("fun must return one real scalar or array to be enclosed.")
-    return jnp.asarray(value).astype(dtype)
-
-
-def _on_one_box(function: Function, lower: Array, upper: Array) -> tuple[Array, Array]:
-    # Under the caller's `jit` these may be constants or sums, which XLA would fold into the rules.
-    function, lower, upper = fenced((function, lower, upper))
-    found = enclosure_of(function).values(
-        function, *without_subnormals(lower[:, None], upper[:, None])
-    )
-    nowhere, misordered = found.flaws[..., 0] == UNDEFINED, ~(lower <= upper).all()
-    low, high = (
-        jnp.where(nowhere, sign * jnp.inf, end[..., 0])
-        for sign, end in ((1, found.low), (-1, found.high))
-    )
-    return jnp.where(misordered, -jnp.inf, low), jnp.where(misordered, jnp.inf, high)
-
-
-def enclose(fun: Callable[..., Any]) -> Callable[..., tuple[Array, Array]]:
-    """A function `(lower, upper, *args) -> (low, high)` that holds every value of `fun` on a box.
-
-    `lower` and `upper` have the structure of `x`, and may be infinite. `fun` may return an array,
-    which is enclosed entry by entry. Points where `fun` is NaN are left out; if it is NaN on the
-    whole box, the result may be the empty (+inf, -inf). It works under `jit` and `vmap`.
-
-    >>> low, high = enclose(lambda x: x * x - 1)(-1.0, 2.0)
-    >>> round(float(low), 3), round(float(high), 3)
-    (-1.0, 3.0)
-    """
-
-    def enclosed(lower: Any, upper: Any, *args: Any) -> tuple[Array, Array]:
-        low, high, layout = flatten_bounds(Box(lower, upper), finite=False)
-        traced = functools.partial(trace, fun, args, layout, low.dtype, _real_output)
-        function = traced().function
-        if function.program.ignores_x and hides_tracing_error(traced):
-            raise TypeError(UNTRACEABLE.format(name="fun"))
-        return enclosure_of(function).on_one_box(function, low, high)
-
-    return enclosed
+def _unless_finite(is_finite: Array, x: Interval) -> Interval:
+    """The result, or nothing at all if the data were wrongly taken for finite."""
+    low, high = xp.where(is_finite, x.low, -np.inf), xp.where(is_finite, x.high, np.inf)
+    return Interval(low, high, xp.where(is_finite, x.flaws, MAY_BE_UNDEFINED))

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 import jaxopt_bb as bb
+from jaxopt_bb.graph.self_test import measure_margins
 from jaxopt_bb.interfaces import summary
 from jaxopt_bb.interfaces.inputs import read_constraint, read_function, read_ranges
-from jaxopt_bb.intervals.self_test import measure_margins
 from jaxopt_bb.runtime.options import find_devices
 from jaxopt_bb.runtime.progress import Report
 

@@ -7,10 +7,14 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxopt_bb.arrays.host import (
+    Array,
+    larger,
+    smaller,
+    xp,
+)
 from jaxopt_bb.intervals import arithmetic
 from jaxopt_bb.intervals.interval import (
     MAY_BE_UNDEFINED,
@@ -19,8 +23,6 @@ from jaxopt_bb.intervals.interval import (
     Interval,
     converted,
     flaw_where,
-    larger,
-    smaller,
     worst,
 )
 
@@ -50,14 +52,18 @@ def equal(x: Interval, y: Interval) -> Interval:
     return _truth(always, (x.low <= y.high) & (y.low <= x.high), x, y)
 
 
+def not_equal(x: Interval, y: Interval) -> Interval:
+    return logical_not(equal(x, y))
+
+
 def is_number(x: Interval) -> Interval:
     """x == x."""
-    everywhere = jnp.ones(x.low.shape, bool)
+    everywhere = xp.ones(x.low.shape, bool)
     return _truth(everywhere, everywhere, x)
 
 
 def is_finite(x: Interval) -> Interval:
-    return _truth(x.magnitude < jnp.inf, jnp.ones(x.low.shape, bool), x)
+    return _truth(x.magnitude < np.inf, xp.ones(x.low.shape, bool), x)
 
 
 def logical_not(x: Interval) -> Interval:
@@ -79,18 +85,18 @@ def select(which: Interval, *cases: Interval) -> Interval:
         possible = counts = (which.low <= index) & (which.high >= index)
         if case.flaw is not None:
             counts = possible & (case.flaw < UNDEFINED)
-        flaw = jnp.zeros_like(case.low) if case.flaw is None else case.flaw
-        lows.append(jnp.where(counts, case.low, jnp.inf))
-        highs.append(jnp.where(counts, case.high, -jnp.inf))
-        mildest.append(jnp.where(possible, flaw, UNDEFINED))
-        gravest.append(jnp.where(possible, smaller(flaw, MAY_BE_UNDEFINED), 0))
+        flaw = case.flaws
+        lows.append(xp.where(counts, case.low, np.inf))
+        highs.append(xp.where(counts, case.high, -np.inf))
+        mildest.append(xp.where(possible, flaw, UNDEFINED))
+        gravest.append(xp.where(possible, smaller(flaw, MAY_BE_UNDEFINED), 0))
     low, high = functools.reduce(smaller, lows), functools.reduce(larger, highs)
     nowhere = functools.reduce(smaller, mildest) == UNDEFINED
     flaw = functools.reduce(larger, gravest, flaw_where(which.low != which.high, MAY_JUMP, low))
     return Interval(
-        jnp.where(nowhere, -jnp.inf, low),
-        jnp.where(nowhere, jnp.inf, high),
-        jnp.where(nowhere, UNDEFINED, flaw),
+        xp.where(nowhere, -np.inf, low),
+        xp.where(nowhere, np.inf, high),
+        xp.where(nowhere, UNDEFINED, flaw),
     )
 
 
@@ -99,36 +105,42 @@ def staircase(function: Callable[[Array], Array], x: Interval) -> Interval:
     stepped = _steps(function(x.low), function(x.high))
     if x.flaw is None:
         return stepped
-    return stepped._replace(flaw=worst(stepped.flaw, jnp.where(x.flaw > MAY_JUMP, x.flaw, 0)))
+    return stepped._replace(flaw=worst(stepped.flaw, xp.where(x.flaw > MAY_JUMP, x.flaw, 0)))
 
 
 def remainder(x: Interval, y: Interval) -> Interval:
     """It has the sign of x, and is smaller than y."""
-    quotient = staircase(jnp.trunc, arithmetic.div(x, y))
+    quotient = staircase(xp.trunc, arithmetic.div(x, y))
     rest = arithmetic.sub(x, arithmetic.mul(quotient, y))
-    low = larger(rest.low, jnp.where(x.low >= 0, 0, -y.magnitude))
-    return Interval(low, smaller(rest.high, jnp.where(x.high <= 0, 0, y.magnitude)), rest.flaw)
+    low = larger(rest.low, xp.where(x.low >= 0, 0, -y.magnitude))
+    return Interval(low, smaller(rest.high, xp.where(x.high <= 0, 0, y.magnitude)), rest.flaw)
 
 
 def as_integers(x: Interval, dtype: Any) -> Interval:
     """The whole numbers in `x`, or all of the type where they might wrap or come from a NaN."""
-    info = jnp.iinfo(dtype)
+    info = np.iinfo(dtype)
     least, most = float(info.min), float(info.max)
     wraps = (x.low < least) | (x.high >= most) | (x.flaws > MAY_JUMP)
-    return _steps(
-        jnp.where(wraps, least, jnp.ceil(x.low)), jnp.where(wraps, most, jnp.floor(x.high))
-    )
+    return _steps(xp.where(wraps, least, xp.ceil(x.low)), xp.where(wraps, most, xp.floor(x.high)))
 
 
-def convert(x: Interval, new_dtype: Any) -> Interval:
-    if new_dtype == np.bool_:
-        return logical_not(equal(x, Interval(jnp.zeros_like(x.low), jnp.zeros_like(x.low))))
-    if jnp.issubdtype(new_dtype, jnp.integer):
-        return as_integers(staircase(jnp.trunc, x), new_dtype)
-    if new_dtype.itemsize >= x.low.dtype.itemsize:
+def cast(x: Interval, dtype: np.dtype) -> Interval:
+    """A cast to a floating-point type."""
+    if dtype.itemsize >= x.low.dtype.itemsize:
         return x
-    rounded = converted(converted(x, new_dtype), x.low.dtype)
-    if new_dtype.itemsize > 2:
+    rounded = converted(converted(x, dtype), x.low.dtype)
+    if dtype.itemsize > 2:
         return rounded
     # With so few digits a cast is meant as a staircase, whose slope is not that of x.
-    return rounded._replace(flaw=worst(x.flaw, jnp.full_like(x.low, MAY_JUMP)))
+    return rounded._replace(flaw=worst(x.flaw, xp.full_like(x.low, MAY_JUMP)))
+
+
+def least_number(x: Interval, y: Interval) -> Interval:
+    """The minimum that ignores a NaN, as the first of two sorted numbers does."""
+    plain = arithmetic.minimum(x, y)
+    if plain.flaw is None:
+        return plain
+    x_may_fail, y_may_fail = x.flaws > MAY_JUMP, y.flaws > MAY_JUMP
+    high = xp.where(x_may_fail, larger(plain.high, y.high), plain.high)
+    high = xp.where(y_may_fail, larger(high, x.high), high)
+    return Interval(plain.low, high, smaller(plain.flaw, MAY_BE_UNDEFINED))

@@ -5,9 +5,14 @@ import functools
 import math
 from collections.abc import Callable
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
+from jaxopt_bb.arrays.host import (
+    Array,
+    larger,
+    smaller,
+    xp,
+)
 from jaxopt_bb.intervals import arithmetic
 from jaxopt_bb.intervals.interval import (
     MAY_BE_UNDEFINED,
@@ -15,11 +20,9 @@ from jaxopt_bb.intervals.interval import (
     UNDEFINED,
     Interval,
     flaw_where,
-    larger,
-    smaller,
     worst,
 )
-from jaxopt_bb.intervals.rounding import down, margin, up
+from jaxopt_bb.intervals.rounding import PHASE, down, margin, precision, up
 
 _EVERYWHERE = (-math.inf, math.inf)
 
@@ -60,60 +63,32 @@ def _clipped(x: Array, ends: tuple[float, float]) -> Array:
 
 def angle(y: Array, x: Array) -> Array:
     """atan2(y, x) by our own series, because XLA's is miscompiled for 512-bit vectors."""
-    near, far = smaller(jnp.abs(x), jnp.abs(y)), larger(jnp.abs(x), jnp.abs(y))
-    ratio = jnp.where(near < far, near / far, jnp.sign(far))
+    near, far = smaller(xp.abs(x), xp.abs(y)), larger(xp.abs(x), xp.abs(y))
+    ratio = xp.where(near < far, near / far, xp.sign(far))
     # Measured from the nearer of an axis and a diagonal, the tangent is at most tan(pi / 8).
     diagonal = ratio > math.tan(math.pi / 8)
-    tangent = jnp.where(diagonal, (ratio - 1) / (ratio + 1), ratio)
+    tangent = xp.where(diagonal, (ratio - 1) / (ratio + 1), ratio)
     # The first Taylor term left out is below a tenth of an ulp.
     last = 41 if x.dtype.itemsize == 8 else 19
-    series, squared = jnp.zeros_like(tangent), tangent * tangent
+    series, squared = xp.zeros_like(tangent), tangent * tangent
     for power in range(last, 0, -2):
         series = 1 / power - series * squared
     found = tangent * series
-    found = jnp.where(diagonal, math.pi / 4 + found, found)
-    found = jnp.where(jnp.abs(y) > jnp.abs(x), math.pi / 2 - found, found)
-    found = jnp.where(x < 0, math.pi - found, found)
-    return jnp.where(y < 0, -found, found)
-
-
-_POSITIVE, _UNIT = (0, math.inf), (-1, 1)
-MONOTONE = {
-    rule.name: rule
-    for rule in (
-        Monotone("sqrt", lax.sqrt, _POSITIVE, _POSITIVE, root=0),
-        Monotone("rsqrt", lax.rsqrt, _POSITIVE, _POSITIVE, falls=True, poles=True),
-        Monotone("cbrt", lax.cbrt, root=0),
-        Monotone("exp", lax.exp, image=_POSITIVE),
-        Monotone("exp2", lax.exp2, image=_POSITIVE),
-        Monotone("expm1", lax.expm1, image=(-1, math.inf), root=0),
-        Monotone("log", lax.log, _POSITIVE, root=1, poles=True),
-        Monotone("log2", jnp.log2, _POSITIVE, root=1, poles=True),
-        Monotone("log1p", lax.log1p, (-1, math.inf), root=0, poles=True),
-        Monotone("logistic", lax.logistic, image=(0, 1)),
-        Monotone("asin", lax.asin, _UNIT, root=0),
-        Monotone("acos", lax.acos, _UNIT, _POSITIVE, falls=True),
-        Monotone("atan", lambda x: angle(x, jnp.ones_like(x)), root=0),
-        Monotone("sinh", lax.sinh, root=0),
-        Monotone("tanh", lax.tanh, image=_UNIT, root=0),
-        Monotone("asinh", lax.asinh, root=0),
-        Monotone("acosh", lax.acosh, (1, math.inf), _POSITIVE),
-        Monotone("atanh", lax.atanh, _UNIT, root=0, poles=True),
-        Monotone("erf", lax.erf, image=_UNIT, root=0),
-        Monotone("erfc", lax.erfc, image=(0, 2), falls=True),
-    )
-}
+    found = xp.where(diagonal, math.pi / 4 + found, found)
+    found = xp.where(xp.abs(y) > xp.abs(x), math.pi / 2 - found, found)
+    found = xp.where(x < 0, math.pi - found, found)
+    return xp.where(y < 0, -found, found)
 
 
 def cosh(x: Interval) -> Interval:
-    return Monotone("cosh", lax.cosh, image=(1, math.inf))(arithmetic.absolute(x))
+    return Monotone("cosh", xp.cosh, image=(1, math.inf))(arithmetic.absolute(x))
 
 
 def sine_of_turns(turns: Array) -> Array:
     """sin(2 pi turns) for |turns| <= 1/4. Unlike XLA:CPU's own sine, this is vectorized."""
     # The first Taylor term left out is below a tenth of an ulp.
     last = 21 if turns.dtype.itemsize == 8 else 13
-    series, squared = jnp.zeros_like(turns), turns * turns
+    series, squared = xp.zeros_like(turns), turns * turns
     for power in range(last, 0, -2):
         series = math.tau**power / math.factorial(power) - series * squared
     return turns * series
@@ -121,15 +96,15 @@ def sine_of_turns(turns: Array) -> Array:
 
 def _wave(x: Interval, phase: float) -> Interval:
     """sin(x + 2 pi phase). Each end follows from the distance to a crest or a trough."""
-    eps = float(jnp.finfo(x.low.dtype).eps)
+    eps = precision(x.low.dtype).eps
     first, span = x.low * (1 / math.tau), (x.high - x.low) * (1 / math.tau)
-    # Four roundings or so of numbers no larger than these.
-    slack = 4 * eps * (jnp.abs(first) + span + 1)
+    slack = PHASE * eps * (xp.abs(first) + span + 1)
 
     def height(extreme: float) -> Array:
         past = first + (phase - extreme)
-        past -= jnp.floor(past)
-        distance = larger(smaller(past, 1 - past - span) - slack, 0)  # 0 for a NaN too
+        past = past - xp.floor(past)
+        # An infinite end makes `past` NaN, and so the distance 0.
+        distance = larger(smaller(past, 1 - past - span) - slack, 0)
         return smaller(sine_of_turns(0.25 - distance) + margin("sin", first.dtype) * eps, 1)
 
     return Interval(-height(0.75), height(0.25), x.flaw)
@@ -142,8 +117,8 @@ cos = functools.partial(_wave, phase=0.25)
 def tan(x: Interval) -> Interval:
     cosine, ulps = cos(x), margin("tan", x.low.dtype)
     pole = (cosine.low <= 0) & (cosine.high >= 0)
-    low = jnp.where(pole, -jnp.inf, down(lax.tan(x.low), ulps))
-    high = jnp.where(pole, jnp.inf, up(lax.tan(x.high), ulps))
+    low = xp.where(pole, -np.inf, down(xp.tan(x.low), ulps))
+    high = xp.where(pole, np.inf, up(xp.tan(x.high), ulps))
     return Interval(low, high, worst(x.flaw, flaw_where(pole, MAY_BE_UNDEFINED, low)))
 
 
@@ -152,13 +127,13 @@ def atan2(y: Interval, x: Interval) -> Interval:
     cut = (x.low <= 0) & (y.low <= 0) & (y.high >= 0)
     angles = [angle(a, b) for a in (y.low, y.high) for b in (x.low, x.high)]
     ulps = margin("atan", x.low.dtype)
-    low = down(jnp.where(cut, -math.pi, functools.reduce(smaller, angles)), ulps)
-    high = up(jnp.where(cut, math.pi, functools.reduce(larger, angles)), ulps)
+    low = down(xp.where(cut, -math.pi, functools.reduce(smaller, angles)), ulps)
+    high = up(xp.where(cut, math.pi, functools.reduce(larger, angles)), ulps)
     return Interval(low, high, worst(x.flaw, y.flaw, flaw_where(cut, MAY_JUMP, low)))
 
 
 def _positive_power(least: Array, most: Array, y: Interval) -> tuple[Array, Array]:
-    corners = [jnp.power(base, exponent) for base in (least, most) for exponent in (y.low, y.high)]
+    corners = [xp.power(base, exponent) for base in (least, most) for exponent in (y.low, y.high)]
     ulps = margin("pow", least.dtype)
     return down(functools.reduce(smaller, corners), ulps, True), up(
         functools.reduce(larger, corners), ulps
@@ -168,16 +143,16 @@ def _positive_power(least: Array, most: Array, y: Interval) -> tuple[Array, Arra
 def power(x: Interval, y: Interval) -> Interval:
     """A negative base has a power only where the exponent is whole, or the base is -inf."""
     right = x.high >= 0
-    has_whole = jnp.floor(y.high) >= y.low
-    left = ((x.low < 0) & has_whole) | (x.low == -jnp.inf)
+    has_whole = xp.floor(y.high) >= y.low
+    left = ((x.low < 0) & has_whole) | (x.low == -np.inf)
     thin = (y.low == y.high) & has_whole
-    even = thin & (jnp.floor(y.low / 2) == y.low / 2)
+    even = thin & (xp.floor(y.low / 2) == y.low / 2)
     low, high = _positive_power(larger(x.low, 0), larger(x.high, 0), y)
     left_least, left_most = _positive_power(larger(-x.high, 0), larger(-x.low, 0), y)
-    left_low = jnp.where(even, left_least, -left_most)
-    left_high = jnp.where(thin & ~even, -left_least, left_most)
-    low = jnp.where(left, jnp.where(right, smaller(low, left_low), left_low), low)
-    high = jnp.where(left, jnp.where(right, larger(high, left_high), left_high), high)
+    left_low = xp.where(even, left_least, -left_most)
+    left_high = xp.where(thin & ~even, -left_least, left_most)
+    low = xp.where(left, xp.where(right, smaller(low, left_low), left_low), low)
+    high = xp.where(left, xp.where(right, larger(high, left_high), left_high), high)
 
     holes = ((x.low < 0) & ~(left & thin)) | (
         (x.low <= 0) & right & (y.low <= 0) & (y.magnitude > 0)
@@ -191,6 +166,6 @@ def power(x: Interval, y: Interval) -> Interval:
         one = ((x.flaws > MAY_JUMP) & (y.mignitude == 0)) | (
             (y.flaws > MAY_JUMP) & (x.low <= 1) & (x.high >= 1)
         )
-        low, high = jnp.where(one, smaller(low, 1), low), jnp.where(one, larger(high, 1), high)
-        flaw = jnp.where(one, MAY_BE_UNDEFINED, larger(flaw, inherited))
+        low, high = xp.where(one, smaller(low, 1), low), xp.where(one, larger(high, 1), high)
+        flaw = xp.where(one, MAY_BE_UNDEFINED, larger(flaw, inherited))
     return Interval(low, high, flaw)

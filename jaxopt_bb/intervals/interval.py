@@ -1,33 +1,23 @@
 """The interval type. Its arrays have the shape of the value, and then one axis of lanes."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxopt_bb.intervals.rounding import narrowed, of_integers
+from jaxopt_bb.arrays.host import Array, larger, smaller, xp
+from jaxopt_bb.intervals.rounding import narrowed, precision
 
 # What may be wrong with a function on a box, each worse than the one before. Undefined means NaN.
 CONTINUOUS, MAY_JUMP, MAY_BE_UNDEFINED, UNDEFINED = 0, 1, 2, 3
 
 
-class UnsupportedError(NotImplementedError, ValueError):
-    """The function uses an operation that has no interval rule."""
-
-    def __init__(self, operation: str) -> None:
-        super().__init__(
-            f"No interval rule covers {operation}, so nothing can be proved about this function. "
-            "Rewrite that part, or use method='multistart'."
-        )
-        self.operation = operation
-
-
 class Interval(NamedTuple):
     """Holds every value that is not NaN. No end is NaN; low < +inf and high > -inf.
 
-    Booleans and integers have floating-point ends too. A `flaw` of None is `CONTINUOUS`.
+    Booleans and integers have floating-point ends too. A `flaw` of None is `CONTINUOUS`. If one
+    object is both ends, the interval is a finite point, for which some rules are cheaper.
     """
 
     low: Array
@@ -37,8 +27,13 @@ class Interval(NamedTuple):
     @property
     def flaws(self) -> Array:
         """`flaw` as an array with the shape of the value; it may have one lane for all."""
-        flaw = jnp.zeros(1, self.low.dtype) if self.flaw is None else self.flaw
-        return jnp.broadcast_to(flaw, (*self.low.shape[:-1], flaw.shape[-1]))
+        if self.flaw is None:
+            return xp.zeros((*self.low.shape[:-1], 1), self.low.dtype)
+        return broadcast(self.flaw, (*self.low.shape[:-1], self.flaw.shape[-1]))
+
+    @property
+    def is_point(self) -> bool:
+        return self.low is self.high
 
     @property
     def magnitude(self) -> Array:
@@ -50,15 +45,28 @@ class Interval(NamedTuple):
         """The least absolute value."""
         return larger(larger(self.low, -self.high), 0)
 
+    def each(self, move: Callable[[Array], Array]) -> "Interval":
+        """With its entries picked or rearranged by `move`."""
+        low = move(self.low)
+        flaw = None if self.flaw is None else move(self.flaws)
+        return Interval(low, low if self.is_point else move(self.high), flaw)
 
-def smaller(a: Any, b: Any) -> Array:
-    """`jnp.minimum` without the time that it spends on NaN."""
-    return jnp.where(a < b, a, b)
+
+def broadcast(array: Array, shape: tuple[int, ...]) -> Array:
+    return array if array.shape == shape else xp.broadcast_to(array, shape)
 
 
-def larger(a: Any, b: Any) -> Array:
-    """`jnp.maximum` without the time that it spends on NaN."""
-    return jnp.where(a > b, a, b)
+def joined(join: Callable[[list[Array]], Array], parts: Sequence[Interval]) -> Interval:
+    """`join` applied to the lows, to the highs and to the flaws, each with all their lanes."""
+
+    def of_plane(plane: list[Array]) -> Array:
+        lanes = max(array.shape[-1] for array in plane)
+        return join([broadcast(array, (*array.shape[:-1], lanes)) for array in plane])
+
+    low = of_plane([x.low for x in parts])
+    high = low if all(x.is_point for x in parts) else of_plane([x.high for x in parts])
+    is_flawed = any(x.flaw is not None for x in parts)
+    return Interval(low, high, of_plane([x.flaws for x in parts]) if is_flawed else None)
 
 
 def worst(*flaws: Array | None) -> Array | None:
@@ -69,40 +77,22 @@ def worst(*flaws: Array | None) -> Array | None:
 
 def flaw_where(condition: Array, flaw: int, like: Array) -> Array:
     """`flaw` where the condition holds, in the type of `like`."""
-    return jnp.where(condition, flaw, CONTINUOUS).astype(like.dtype)
+    return xp.where(condition, like.dtype.type(flaw), like.dtype.type(CONTINUOUS))
 
 
-def point(value: Any, dtype: np.dtype) -> Interval:
-    """A finite plain value, the same in every lane. If it is exact, one object is both ends."""
-    array = (np if isinstance(value, np.ndarray) else jnp).asarray(value)
-    end, whole = array.astype(dtype)[..., None], 2 ** (jnp.finfo(dtype).nmant + 1)
-    if jnp.issubdtype(array.dtype, jnp.integer):
-        is_known = isinstance(array, np.ndarray)
-        if (np.abs(end).max(initial=0) if is_known else jnp.iinfo(array.dtype).max) >= whole:
-            return Interval(*of_integers(jnp.asarray(end), whole))
-    return Interval(end, end)
-
-
-def exact(value: Any, dtype: np.dtype) -> Interval:
-    """Any plain value as a proper interval."""
-    known_finite = isinstance(value, np.ndarray) and np.isfinite(value).all()
-    if known_finite or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
-        return point(value, dtype)
-    return _without_nan(point(value, dtype))
-
-
-def _without_nan(x: Interval) -> Interval:
-    """Restore the rules for the ends: NaN is undefined, and infinity is beyond every number."""
-    missing, info = jnp.isnan(x.low), jnp.finfo(x.low.dtype)
-    low = jnp.where(missing, -jnp.inf, smaller(x.low, info.max))
-    high = jnp.where(missing, jnp.inf, larger(x.high, info.min))
-    return Interval(low, high, worst(x.flaw, flaw_where(missing, UNDEFINED, low)))
+def of_any_number(value: Array) -> Interval:
+    """A value that may not be finite: NaN is undefined, and infinity is beyond every number."""
+    missing, largest = xp.isnan(value), precision(value.dtype).largest
+    low = xp.where(missing, -np.inf, smaller(value, largest))
+    high = xp.where(missing, np.inf, larger(value, -largest))
+    return Interval(low, high, flaw_where(missing, UNDEFINED, low))
 
 
 def converted(x: Interval, dtype: np.dtype) -> Interval:
     """The interval in another precision, rounded outward."""
+    if dtype == x.low.dtype:
+        return x
     if dtype.itemsize > x.low.dtype.itemsize:
-        low, high = x.low.astype(dtype), x.high.astype(dtype)
-    else:
-        low, high = narrowed(x.low, x.high, dtype)
-    return Interval(low, high, None if x.flaw is None else x.flaw.astype(dtype))
+        return x.each(lambda end: end.astype(dtype))
+    flaw = None if x.flaw is None else x.flaw.astype(dtype)
+    return Interval(*narrowed(x.low, x.high, dtype), flaw)

@@ -1,28 +1,31 @@
-"""All outward rounding.
+"""All outward rounding, and every margin that a proof rests on.
 
-XLA has no rounding modes and promises no accuracy. It also fuses multiply-adds, divides through
-reciprocals and flushes subnormals to zero. So a result is widened by a relative margin, in units
-of the machine epsilon, and by as many of the smallest normal number.
+Neither XLA nor NumPy has rounding modes, and neither promises any accuracy. XLA also fuses
+multiply-adds, divides through reciprocals and flushes subnormals to zero. So a result is widened by
+a relative margin, in units of the machine epsilon, and by as many of the smallest normal number.
+One margin serves both backends, so that a search can move from one to the other.
 """
 
-from typing import Any
+import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxopt_bb.runtime.backend import stored
+from jaxopt_bb.arrays.barriers import stored
+from jaxopt_bb.arrays.host import Array, at_least, at_most, larger, smaller, xp
 
 # One correctly rounded operation errs by 1/2, and so does applying the margin.
 ARITHMETIC = 2
 
-# (float32, float64). Each is at least four times the worst error seen; see `jaxopt-bb check`.
+# (float32, float64). Each is at least four times the worst error seen on either backend, which
+# `jaxopt-bb check` measures. The large ones are XLA's: NumPy's functions err by a few units.
 MARGINS = {
     "reciprocal": (4, 4),
     "sqrt": (4, 4),
     "rsqrt": (16, 16),
     "cbrt": (64, 512),
-    # Derivatives round the exponents y - 1 and y - 2. That costs up to |log| of the result.
     "pow": (256, 1024),
     "exp": (16, 16),
     "exp2": (256, 4096),
@@ -45,65 +48,106 @@ MARGINS = {
     "erf": (32, 32),
     "erfc": (256, 4096),
 }
+# The phase of a sine takes about four roundings, of numbers no larger than the phase itself.
+PHASE = 4
+# A feasible point may lie this far from a computed one, in epsilons of each variable's size.
+POINT = 2
+
+# The simplicial search bounds in plain floating point, and allows for that with the following.
+# Placing a vertex takes a product and a sum, which move it by under this many epsilons of the box.
+VERTEX = 8
+# A few operations on values near v err by under this many epsilons of v.
+FEW_OPERATIONS = 4
+# Its float32 geometry errs by under 3e-6 of a vertex's squared reach. Squares are widened by this.
+SQUARED_DISTANCE = 1e-5
+# The norm of up to 8 slopes errs by under 1e-6, even in float32. It is multiplied by this.
+SLOPE_NORM = 1.00001
+# A cone's fall over a whole simplex or box, from a length in float32, is multiplied by this.
+CONE_FALL = 1.001
+# The gap in units of the slope is rounded to float32, and first multiplied by this.
+NARROWED_GAP = 1 - 1e-6
+
+
+class Precision(NamedTuple):
+    """Of a floating-point type, as Python numbers, which leave an array's type as it is."""
+
+    eps: float
+    tiny: float
+    largest: float
+    whole: float  # every whole number below this is exact
+
+
+@functools.cache
+def precision(dtype: np.dtype) -> Precision:
+    info = jnp.finfo(dtype)
+    return Precision(float(info.eps), float(info.tiny), float(info.max), 2.0 ** (info.nmant + 1))
 
 
 def margin(name: str, dtype: np.dtype) -> int:
     return MARGINS[name][dtype.itemsize == 8]
 
 
-def down(x: Array, ulps: float = ARITHMETIC, nonnegative: Any = False) -> Array:
+def _zero_or(infinity: float, is_zero: Array, dtype: np.dtype) -> Array:
+    return infinity if is_zero is False else xp.where(is_zero, dtype.type(0), dtype.type(infinity))
+
+
+def down(x: Array, ulps: float = ARITHMETIC, nonnegative: Array = False) -> Array:
     """A number not above the true value of `x`. Where that is `nonnegative`, zero stays zero.
 
-    An overflow becomes the largest number, and a NaN becomes -inf.
+    An overflow becomes about the largest number, and a NaN becomes -inf.
     """
-    info = jnp.finfo(x.dtype)
-    relative, absolute = ulps * float(info.eps), ulps * float(info.tiny)
-    capped = jnp.where(x > info.max, info.max, x)
-    lowered = capped * jnp.where(x > 0, 1 - relative, 1 + relative) - absolute
-    least = -jnp.inf if nonnegative is False else jnp.where(nonnegative, 0, -jnp.inf)
-    return jnp.where(lowered > least, lowered, least)
+    eps, tiny, largest, _ = precision(x.dtype)
+    capped = at_most(x, largest)
+    lowered = capped - (abs(capped) * (ulps * eps) + ulps * tiny)
+    return larger(lowered, _zero_or(-np.inf, nonnegative, x.dtype))
 
 
-def up(x: Array, ulps: float = ARITHMETIC, nonpositive: Any = False) -> Array:
+def up(x: Array, ulps: float = ARITHMETIC, nonpositive: Array = False) -> Array:
     """The mirror image of `down`."""
-    info = jnp.finfo(x.dtype)
-    relative, absolute = ulps * float(info.eps), ulps * float(info.tiny)
-    capped = jnp.where(x < info.min, info.min, x)
-    raised = capped * jnp.where(x < 0, 1 - relative, 1 + relative) + absolute
-    most = jnp.inf if nonpositive is False else jnp.where(nonpositive, 0, jnp.inf)
-    return jnp.where(raised < most, raised, most)
+    eps, tiny, largest, _ = precision(x.dtype)
+    capped = at_least(x, -largest)
+    raised = capped + (abs(capped) * (ulps * eps) + ulps * tiny)
+    return smaller(raised, _zero_or(np.inf, nonpositive, x.dtype))
 
 
 def summands(low: Array, high: Array, count: int) -> tuple[Array, Array]:
     """Ends widened so that adding up `count` of them, in any order, rounds outward."""
-    ulps, most = count + 1, float(jnp.finfo(low.dtype).max) / (2 * count)
-    return (
-        down(jnp.minimum(low, most), ulps, low >= 0),
-        up(jnp.maximum(high, -most), ulps, high <= 0),
-    )
+    ulps, most = count + 1, precision(low.dtype).largest / (2 * count)
+    return down(smaller(low, most), ulps, low >= 0), up(larger(high, -most), ulps, high <= 0)
+
+
+def few_roundings(value: Array) -> Array:
+    """What rounding can hide in a few operations on numbers near `value`."""
+    size = xp.where(xp.isfinite(value), abs(value), 0)
+    return FEW_OPERATIONS * precision(value.dtype).eps * size
 
 
 def narrowed(low: Array, high: Array, dtype: np.dtype) -> tuple[Array, Array]:
     """The ends in a type with fewer digits."""
     if low.dtype == dtype:
         return low, high
-    return down(low.astype(dtype), 2, low >= 0), up(high.astype(dtype), 2, high <= 0)
+    ends = (
+        down(low.astype(dtype), nonnegative=low >= 0),
+        up(high.astype(dtype), nonpositive=high <= 0),
+    )
+    # NumPy computes on bfloat16 in float32, and rounding that back costs less than the margin has.
+    return ends[0].astype(dtype), ends[1].astype(dtype)
 
 
-def of_integers(rounded: Array, whole: int) -> tuple[Array, Array]:
-    """Ends for integers that were rounded to floats, which is exact below `whole`."""
-    is_exact = jnp.abs(rounded) < float(whole)
-    return jnp.where(is_exact, rounded, down(rounded)), jnp.where(is_exact, rounded, up(rounded))
+def of_integers(low: Array, high: Array) -> tuple[Array, Array]:
+    """Ends for whole numbers that were rounded to floats, which is exact unless they are large."""
+    whole = precision(low.dtype).whole
+    return xp.where(abs(low) < whole, low, down(low)), xp.where(abs(high) < whole, high, up(high))
 
 
 def without_subnormals(low: Array, high: Array) -> tuple[Array, Array]:
     """Move subnormal ends outward. XLA reads them as zero, so only their bits can show them."""
-    tiny = jnp.finfo(low.dtype).tiny
+    tiny, word = precision(low.dtype).tiny, np.dtype(f"uint{8 * low.dtype.itemsize}")
 
     def moved(end: Array, sign: int) -> Array:
+        bits = end.view(word) if xp.is_numpy else lax.bitcast_convert_type(end, word)
         # Stored, or LLVM would turn the test of the bits back into a comparison with zero.
-        bits = stored(lax.bitcast_convert_type(end, np.dtype(f"uint{8 * end.dtype.itemsize}")) << 1)
-        outward = (bits != 0) & (jnp.signbit(end) == (sign < 0))
-        return jnp.where(jnp.abs(end) < tiny, jnp.where(outward, sign * tiny, 0), end)
+        outward = (stored(bits << 1) != 0) & (xp.signbit(end) == (sign < 0))
+        return xp.where(abs(end) < tiny, outward.astype(end.dtype) * (sign * tiny), end)
 
     return moved(low, -1), moved(high, 1)

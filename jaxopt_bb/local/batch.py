@@ -18,7 +18,7 @@ from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime.tally import Tally
 
 # Beyond this many variables, a dense matrix in every lane costs more than it saves.
-_MOST_DENSE = 64
+MOST_DENSE = 64
 
 
 def check_local(local: Any) -> None:
@@ -26,14 +26,19 @@ def check_local(local: Any) -> None:
         raise TypeError(f"local must be bb.CG(...) or bb.Optax(optimizer), not {local!r}.")
 
 
-def runner_for(problem: Problem, local: LocalMethod | None, derivative_mode: str = "") -> Runner:
-    """Searches in units of the box. They stop by step length, which needs no scale of f."""
+def stopping_for(problem: Problem, local: LocalMethod | None) -> Stopping:
+    """By the length of a step in units of the box, which needs no scale of f."""
     n, dtype = problem.size, problem.dtype
-    scale = namespace(problem.width).where(problem.width > 0, problem.width, 1)
     xtol = 1e-10 if dtype == np.float64 else 1e-6
     steps = as_count("max_steps", 200 + 30 * n if local is None else 2000 + 30 * n)
-    stopping = Stopping(as_scalar(0, dtype), as_scalar(xtol, dtype), steps, as_scalar(1e-2, dtype))
-    method = local or (BFGS() if n <= _MOST_DENSE else CG())
+    return Stopping(as_scalar(0, dtype), as_scalar(xtol, dtype), steps, as_scalar(1e-2, dtype))
+
+
+def runner_for(problem: Problem, local: LocalMethod | None, derivative_mode: str = "") -> Runner:
+    """Searches in units of the box."""
+    scale = namespace(problem.width).where(problem.width > 0, problem.width, 1)
+    stopping = stopping_for(problem, local)
+    method = local or (BFGS() if problem.size <= MOST_DENSE else CG())
     mode = derivative_mode or problem.objective.derivative_mode
     return Runner(Region(problem.lower, problem.upper, scale), stopping, method, mode)
 
@@ -74,7 +79,7 @@ def advance_runs(
     return runs, tally.offer(*runs.point).add(**spent)
 
 
-def affordable_lanes(problem: Problem, runner: Runner, room: Array, lanes: int) -> Array:
+def affordable_lanes(problem: Problem, step_cost: int, room: Array, lanes: int) -> Array:
     """The lanes to use, so that a small budget finishes a few searches instead of starting many."""
-    typical = (20 + 5 * problem.size) * runner.step_cost(problem)
+    typical = (20 + 5 * problem.size) * step_cost
     return room >= typical * np.where(np.arange(lanes), np.arange(lanes) + 1, 0).astype(room.dtype)

@@ -2,19 +2,23 @@
 
 It is compiled into every global search, so it is kept small: no line search, only a radius that
 grows after a good step and shrinks after a bad one. Short first steps keep it in its basin.
+On the host, every array has a last axis of lanes.
 """
 
 import dataclasses
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from jaxopt_bb.arrays.barriers import stage
+from jaxopt_bb.arrays.host import (
+    Array,
+    xp,
+)
 from jaxopt_bb.local.line_search import noise
 from jaxopt_bb.local.walk import RUNNING, LocalMethod, Region, Sample, Stopping, Walk, dot
-from jaxopt_bb.problem.bounds import Layout
+from jaxopt_bb.results.box import Layout
 from jaxopt_bb.results.status import Status, first_status
-from jaxopt_bb.runtime.backend import stored
 
 _GROWTH, _SHRINKAGE = 3.0, 0.3
 
@@ -31,6 +35,13 @@ def updated_inverse(inverse: Array, move: Array, change: Array) -> Array:
     return inverse + lead[:, None] * move + move[:, None] * lead
 
 
+@stage
+def _is_acceptable(old: Array, new: Array, slope: Array, new_slope: Array) -> Array:
+    # Where values differ by rounding alone, the slope tells whether the step overshot.
+    level = (new <= old + noise(old)) & (abs(new_slope) < -slope)
+    return ((new < old) | level) & xp.isfinite(new + new_slope)
+
+
 class _Model(NamedTuple):
     """In units of the region's scale. A zero `inverse` means steepest descent."""
 
@@ -43,59 +54,53 @@ class _Model(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class BFGS(LocalMethod):
     def _start(self, x: Array, layout: Layout) -> Walk:
-        none, inverse = jnp.zeros_like(x), jnp.zeros((x.size, x.size), x.dtype)
-        return Walk.at(x, _Model(none, inverse, jnp.zeros((), x.dtype), none))
+        none, inverse = xp.zeros_like(x), xp.zeros((x.size, x.size), x.dtype)
+        return Walk.at(x, _Model(none, inverse, xp.zeros((), x.dtype), none))
 
     def _trial(self, region: Region | None, walk: Walk) -> Array:
         assert region is not None
-        return jnp.clip(walk.x + walk.own.move * region.scale, region.lower, region.upper)
+        return xp.clip(walk.x + walk.own.move * region.scale, region.lower, region.upper)
 
     def _tell(self, region: Region | None, stopping: Stopping, walk: Walk, sample: Sample) -> Walk:
         assert region is not None
         old: _Model = walk.own
-        first = walk.fun == jnp.inf
+        first = walk.fun == np.inf
         move = (sample.x - walk.x) / region.scale
         held = region.blocked(sample.x, -sample.gradient)
-        gradient = jnp.where(held, 0, sample.gradient * region.scale)
+        gradient = xp.where(held, 0, sample.gradient * region.scale)
         slope, new_slope, length = (
             dot(old.gradient, move),
             dot(gradient, move),
-            jnp.sqrt(dot(move, move)),
+            xp.sqrt(dot(move, move)),
         )
 
-        def acceptable() -> Array:
-            # Where values differ by rounding alone, the slope tells whether the step overshot.
-            level = (sample.value <= walk.fun + noise(walk.fun)) & (jnp.abs(new_slope) < -slope)
-            return ((sample.value < walk.fun) | level) & jnp.isfinite(sample.value + new_slope)
-
-        accepted = stored(acceptable())
-        change = jnp.where(held, 0, gradient - old.gradient)
+        accepted = _is_acceptable(walk.fun, sample.value, slope, new_slope)
+        change = xp.where(held, 0, gradient - old.gradient)
         curvature = dot(move, change)
-        guess = jnp.eye(move.size, dtype=move.dtype) * (curvature / dot(change, change))
-        inverse = jnp.where(jnp.trace(old.inverse) > 0, old.inverse, guess)
-        inverse = jnp.where(
+        identity = np.eye(len(move), dtype=move.dtype)[(..., *[None] * (move.ndim - 1))]
+        guess = identity * (curvature / dot(change, change))
+        inverse = xp.where(xp.trace(old.inverse) > 0, old.inverse, guess)
+        inverse = xp.where(
             curvature > 0, updated_inverse(inverse, move, change), _GROWTH * old.inverse
         )
         # Projection onto a face can turn a quasi-Newton step uphill, but never a steepest one.
-        inverse = jnp.where(accepted, inverse, jnp.where(slope < 0, old.inverse, 0))
-        gradient = jnp.where(accepted, gradient, old.gradient)
-        radius = jnp.where(
-            accepted, jnp.maximum(_GROWTH * length, _SHRINKAGE * old.radius), _SHRINKAGE * length
+        inverse = xp.where(accepted, inverse, xp.where(slope < 0, old.inverse, 0))
+        gradient = xp.where(accepted, gradient, old.gradient)
+        radius = xp.where(
+            accepted, xp.maximum(_GROWTH * length, _SHRINKAGE * old.radius), _SHRINKAGE * length
         )
-        radius = jnp.where(first, stopping.first_step, radius)
+        radius = xp.where(first, stopping.first_step, radius)
 
-        x = jnp.where(accepted, sample.x, walk.x)
+        x = xp.where(accepted, sample.x, walk.x)
         newton = -times(inverse, gradient)
-        newton = jnp.where(
+        newton = xp.where(
             region.blocked(x, newton) | ((gradient == 0) & (region.blocked(x, -newton))), 0, newton
         )
         descends = dot(newton, gradient) < 0
-        direction = jnp.where(descends, newton, -gradient)
-        size = jnp.sqrt(dot(direction, direction))
-        reach = jnp.where(size > 0, jnp.where(descends, jnp.minimum(radius, size), radius), 0)
-        model = _Model(
-            gradient, inverse, radius, jnp.where(size > 0, direction * (reach / size), 0)
-        )
+        direction = xp.where(descends, newton, -gradient)
+        size = xp.sqrt(dot(direction, direction))
+        reach = xp.where(size > 0, xp.where(descends, xp.minimum(radius, size), radius), 0)
+        model = _Model(gradient, inverse, radius, xp.where(size > 0, direction * (reach / size), 0))
 
         status = first_status(
             (~accepted & (first | ~(reach > stopping.xtol)), Status.STALLED),
@@ -103,6 +108,6 @@ class BFGS(LocalMethod):
             (walk.nit >= stopping.max_steps, Status.MAX_STEPS),
             otherwise=RUNNING,
         )
-        fun = jnp.where(accepted, sample.value, walk.fun)
+        fun = xp.where(accepted, sample.value, walk.fun)
         walk = walk.seen(sample.x, sample.value)
         return walk._replace(x=x, fun=fun, status=status, nit=walk.nit + 1, own=model)

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxopt_bb.local.line_search import MOST_TRIALS, Line, Probe, noise
 from jaxopt_bb.local.walk import RUNNING, LocalMethod, Region, Sample, Stopping, Walk, dot
-from jaxopt_bb.problem.bounds import Layout
+from jaxopt_bb.results.box import Layout
 from jaxopt_bb.results.status import Status, first_status
 
 

@@ -35,7 +35,7 @@ class Line(NamedTuple):
 
 def noise(value: Array) -> Array:
     """Differences in f below this are taken for rounding."""
-    return float(jnp.finfo(value.dtype).eps) ** (2 / 3) * jnp.abs(value)
+    return float(jnp.finfo(value.dtype).eps) ** (2 / 3) * abs(value)
 
 
 def _cubic_minimizer(p: Probe, q: Probe) -> Array:

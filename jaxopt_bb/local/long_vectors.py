@@ -6,8 +6,7 @@ from typing import Any, TypeVar
 import jax
 from jax import Array
 
-from jaxopt_bb.arrays import jaxprs
-from jaxopt_bb.runtime import backend
+from jaxopt_bb.arrays import barriers, jaxprs
 
 T = TypeVar("T")
 
@@ -17,11 +16,11 @@ _COSTLY = frozenset({"sin", "cos"})
 
 
 def total(terms: Array) -> Array:
-    """The sum of a vector. Folding a long one into rows first is five times as fast."""
-    if terms.size <= LONG:
-        return terms.sum()
+    """The sum along the first axis. Folding a long one into rows first is five times as fast."""
+    if len(terms) <= LONG:
+        return terms.sum(axis=0)
     whole = terms.size - terms.size % 16
-    folded = backend.stored(terms[:whole].reshape(16, -1).sum(axis=0))
+    folded = barriers.stored(terms[:whole].reshape(16, -1).sum(axis=0))
     return folded.sum() + terms[whole:].sum()
 
 
@@ -39,7 +38,7 @@ def streamlined(function: Callable[[Array], T], x: Array) -> T:
         key = (name, id(operands[0]))
         if key not in computed:
             # The operand is kept so that its id stays its own.
-            computed[key] = backend.staged(jaxprs.bind, eqn, operands), operands
+            computed[key] = barriers.staged(jaxprs.bind, eqn, operands), operands
         return computed[key][0]
 
     outputs = jaxprs.interpret(*jaxprs.open_jaxpr(closed), [x], apply, effects=True)

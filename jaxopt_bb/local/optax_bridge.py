@@ -10,8 +10,8 @@ from jax import Array
 from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.local import conjugacy
 from jaxopt_bb.local.walk import RUNNING, LocalMethod, Region, Sample, Stopping, Walk, dot
-from jaxopt_bb.problem.bounds import Layout
 from jaxopt_bb.problem.checks import check_choice, check_count
+from jaxopt_bb.results.box import Layout
 from jaxopt_bb.results.status import Status, first_status
 
 # optax is imported where it is used, because importing it would delay every other call.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_bb.arrays import barriers, placement
 from jaxopt_bb.arrays.pytrees import pytree, select, static
 from jaxopt_bb.local.line_search import noise
 from jaxopt_bb.local.long_vectors import LONG, streamlined
@@ -22,7 +23,6 @@ from jaxopt_bb.problem.derivatives import (
 )
 from jaxopt_bb.problem.problem import Problem, candidate, count_dtype
 from jaxopt_bb.results.status import Status
-from jaxopt_bb.runtime import backend
 from jaxopt_bb.runtime.tally import Tally
 
 _MOST_ROUNDS = 25
@@ -95,9 +95,9 @@ class Runner:
             mode, box = self.derivative_mode, (problem.lower, problem.upper)
             return value_and_jacobian(problem.objective, mode, x, *box, self.stride)
 
-        if x.size > LONG and backend.on_cpu() and not problem.objective.program.calls_back:
-            return backend.staged(streamlined, both, x)
-        return backend.stored(both(x))
+        if x.size > LONG and placement.on_cpu() and not problem.objective.program.calls_back:
+            return barriers.staged(streamlined, both, x)
+        return barriers.stored(both(x))
 
     def step(self, problem: Problem, run: Run) -> Run:
         box = (problem.lower, problem.upper)

@@ -10,12 +10,15 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from jaxopt_bb.arrays.host import (
+    Array,
+    xp,
+)
 from jaxopt_bb.local.long_vectors import total
-from jaxopt_bb.problem.bounds import Layout
 from jaxopt_bb.problem.problem import count_dtype
+from jaxopt_bb.results.box import Layout
 
 RUNNING = -1  # the status of a search that has not ended
 
@@ -62,13 +65,13 @@ class Walk(NamedTuple):
 
     @classmethod
     def at(cls, x: Array, own: Any) -> "Walk":
-        unknown, zero = jnp.asarray(jnp.inf, x.dtype), jnp.zeros((), count_dtype())
-        return cls(x, unknown, x, unknown, jnp.int32(RUNNING), zero, zero, zero, own)
+        unknown, zero = xp.asarray(np.inf, x.dtype), xp.zeros((), count_dtype())
+        return cls(x, unknown, x, unknown, np.int32(RUNNING), zero, zero, zero, own)
 
     def seen(self, x: Array, value: Array) -> "Walk":
         better = value < self.best_fun
-        best_x = jnp.where(better, x, self.best_x)
-        return self._replace(best_x=best_x, best_fun=jnp.where(better, value, self.best_fun))
+        best_x = xp.where(better, x, self.best_x)
+        return self._replace(best_x=best_x, best_fun=xp.where(better, value, self.best_fun))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_bb.arrays.pytrees import pytree, select, static
-from jaxopt_bb.graph.enclosure import enclosure_of
-from jaxopt_bb.intervals.interval import MAY_JUMP, UNDEFINED, Interval
+from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.model import model_of
+from jaxopt_bb.intervals.interval import MAY_JUMP, UNDEFINED
 from jaxopt_bb.local.batch import advance_runs, check_local, runner_for, start_runs
 from jaxopt_bb.local.runs import Runner
 from jaxopt_bb.local.walk import LocalMethod
@@ -26,7 +27,7 @@ from jaxopt_bb.runtime.archive import Archive, Finds
 from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.pool import CLOSED, Pool
-from jaxopt_bb.search.verification import doubts, enclosed_at, tolerance_for
+from jaxopt_bb.search.verification import doubts, tolerance_for
 
 # Knüppel's values: how much worse a start may be, and how far a find keeps other starts away.
 _LENIENCE = _EXPANSION = 0.2
@@ -65,14 +66,15 @@ class IntGO(Method):
         check_local(self.local)
 
     def _plan(self, problem: Problem, request: Request) -> tuple[Solver, int]:
-        enclosure_of(problem.objective)
+        model = model_of(problem.functions)
         capacity = self.capacity
         if capacity == IntGO.capacity:
             both_lists = 2 * (2 * problem.size + 3) * problem.dtype.itemsize
             capacity = memory.records_that_fit(capacity, both_lists, request.memory_limit)
         solver = IntGOSolver(
             runner_for(problem, self.local, "" if self.local else "none"),
-            tolerance_for(problem, request),
+            model.objective,
+            tolerance_for(problem, model, request),
             as_count("bisections", self.bisections * problem.size),
             as_count("iterations", self.iterations or 10**6),
             capacity,
@@ -113,6 +115,7 @@ def _least_bound(pool: Pool) -> Array:
 @dataclasses.dataclass(frozen=True, eq=False)
 class IntGOSolver(Solver):
     runner: Runner
+    objective: Enclosure
     tol: Tolerance
     depth: Array
     iterations: Array
@@ -134,9 +137,6 @@ class IntGOSolver(Solver):
             current, survivors, tally, inf[0], -inf[0], jnp.bool(False), excluded, archive
         )
 
-    def _enclose(self, problem: Problem, low: Array, high: Array) -> Interval:
-        return enclosure_of(problem.objective).values(problem.objective, low, high)
-
     def _halves(self, problem: Problem, record: Array, upper: Array) -> tuple[Array, Array]:
         """The records of the two halves, the better one first, and the interval calls made."""
         n = problem.size
@@ -146,7 +146,7 @@ class IntGOSolver(Solver):
         cut = low + np.array([0.5, 0.5, _UNEVEN_CUT, _UNEVEN_CUT], problem.dtype) * (high - low)
         cut, is_upper = jnp.minimum(cut, high), np.array([False, True] * 2)
         lows, highs = jnp.where(along & is_upper, cut, low), jnp.where(along & ~is_upper, cut, high)
-        values = self._enclose(problem, lows, highs)
+        values = self.objective.values(lows, highs)
         bounds = jnp.where(values.flaws == UNDEFINED, jnp.inf, values.low)
         records = jnp.vstack([lows, highs, jnp.full_like(bounds, depth + 1), bounds])
         tied = (bounds[0] == bounds[1]) & (bounds[0] <= upper)
@@ -174,7 +174,7 @@ class IntGOSolver(Solver):
                 within, self.runner, runs, tally, 2 * self.runner.stopping.max_steps
             )
             x, fun = select(runs.point[1] < value, runs.point, (middle, value))
-            at_x = self._enclose(problem, x, x)
+            at_x = self.objective.values(x, x)
             certain = jnp.where(at_x.flaws <= MAY_JUMP, at_x.high, jnp.inf)[0]
             after = after.add(nodes=1)
             find = Finds.of(x, fun, after)
@@ -274,7 +274,8 @@ class IntGOSolver(Solver):
         tally = state.tally
         bound = jnp.minimum(_least_bound(state.current), _least_bound(state.survivors))
         # A value that its enclosure bears out has the status of a proof.
-        closed = doubts(tally.fun[None], enclosed_at(problem, tally.x[:, None]), self.tol)[0]
+        at_best = self.objective.values(tally.x[:, None], tally.x[:, None])
+        closed = doubts(tally.fun[None], at_best, self.tol)[0]
         status = first_status(
             ((bound == jnp.inf) & (tally.fun == jnp.inf), Status.NO_FINITE_VALUE),
             (tally.fun - bound <= self.tol.at(tally.fun), closed),

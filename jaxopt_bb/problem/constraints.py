@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_bb.arrays.host import xp
 from jaxopt_bb.arrays.pytrees import is_traced, namespace, pytree
-from jaxopt_bb.problem import survey
-from jaxopt_bb.problem.bounds import Layout, typical_size
+from jaxopt_bb.problem.bounds import typical_size
 from jaxopt_bb.problem.fidelity import faithful_trace
 from jaxopt_bb.problem.tracing import Function, Trace
+from jaxopt_bb.results.box import Layout
 
 # A constraint that is all but constant counts as varying by this share of its value.
 _LEAST_RANGE = 1e-4
@@ -64,12 +65,12 @@ class Constraints:
 
     def excess(self, values: Array) -> Array:
         """By how much each value lies above (positive) or below (negative) its bounds."""
-        return values - jnp.clip(values, self.lower, self.upper)
+        return values - xp.clip(values, self.lower, self.upper)
 
     def rounding_tolerance(self, x: Array, jacobian: Array, width: Array) -> Array:
         """A tolerance that is well above what rounding `x` does to each constraint."""
-        size = (jnp.abs(jacobian) * jnp.maximum(typical_size(x, width), jnp.abs(x))).sum(axis=-1)
-        return jnp.where(size < jnp.inf, float(jnp.finfo(x.dtype).eps) ** _DIGITS_MET * size, 0)
+        size = (abs(jacobian) * xp.maximum(typical_size(x, width), abs(x))).sum(axis=-1)
+        return xp.where(size < np.inf, float(jnp.finfo(x.dtype).eps) ** _DIGITS_MET * size, 0)
 
     def default_at(self, x: Array, jacobian: Array, width: Array) -> Array:
         """The default tolerance, and more for a constraint so large that rounding exceeds it."""
@@ -148,24 +149,28 @@ def _limits(ends: tuple[Any, Any], count: int, dtype: np.dtype, name: str) -> An
     return limits
 
 
-def _default_tolerance(functions: list[Function], lower: Any, upper: Any) -> Any:
-    """The usual tolerance, times the range of each constraint whose range is below 1."""
-    points = survey.points(lower, upper)
-    parts = [survey.values(function, points) for function in functions]
-    xp = namespace(parts)
-    values = xp.concatenate(parts, axis=1)
+def _default_tolerance(values: Any) -> Any:
+    """The usual tolerance, times the range in a survey of each constraint whose range is below 1."""
+    xp = namespace(values)
     finite = xp.isfinite(values)
     least = xp.where(finite, values, xp.inf).min(axis=0)
     most = xp.where(finite, values, -xp.inf).max(axis=0)
     size = xp.maximum(most / 2 - least / 2, _LEAST_RANGE * xp.maximum(most, -least)) * 2
     unit = xp.where(finite.any(axis=0), xp.minimum(size, 1), 1)
-    return (feasibility_tolerance(lower.dtype) * unit).astype(lower.dtype)
+    return (feasibility_tolerance(values.dtype) * unit).astype(values.dtype)
 
 
 def flatten_constraints(
-    given: Any, args: tuple[Any, ...], box: tuple[Any, Any, Layout], tolerance: Any
+    given: Any,
+    args: tuple[Any, ...],
+    box: tuple[Any, Any, Layout],
+    tolerance: Any,
+    surveyed: Callable[[list[Function]], Any],
 ) -> tuple[Constraints | None, list[Trace]]:
-    """The constraints, checked, or None if there are none, and their traces."""
+    """The constraints, checked, or None if there are none, and their traces.
+
+    `surveyed` gives the values of functions in a survey, as [point, value].
+    """
     listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
     dtype, traces, limits = box[0].dtype, [], []
     for i, constraint in enumerate(listed):
@@ -179,5 +184,5 @@ def flatten_constraints(
     functions = [each.function for each in traces]
     lower, upper = namespace(limits).concatenate(limits, axis=1)
     own = None if tolerance is None else namespace(tolerance).full(lower.shape, tolerance, dtype)
-    default = _default_tolerance(functions, *box[:2])
+    default = _default_tolerance(surveyed(functions))
     return Constraints(tuple(functions), lower, upper, default, own), traces

@@ -16,8 +16,8 @@ from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.arrays.pytrees import is_eager
 from jaxopt_bb.problem import survey
 from jaxopt_bb.problem.blackbox import Blackbox
-from jaxopt_bb.problem.bounds import Layout
 from jaxopt_bb.problem.tracing import TRACER_ERRORS, Output, Trace, scalar_output, trace
+from jaxopt_bb.results.box import Layout
 
 # NumPy and XLA round differently, so values agree if they share this fraction of their digits.
 _SHARED_DIGITS = 0.6

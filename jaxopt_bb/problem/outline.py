@@ -47,7 +47,8 @@ class _Opaque:
         return isinstance(other, _Opaque) and other.value is self.value
 
 
-def _is_opened(eqn: Any) -> bool:
+def is_opened(eqn: Any) -> bool:
+    """Whether numbers and arrays are also taken out of the jaxprs that the equation holds."""
     if eqn.params.get("branches_platforms"):
         return False  # Only its own kind of `cond` leaves out the other platforms' branches.
     return eqn.primitive.name in _OPENED or jaxprs.checkpointed_jaxpr(eqn) is not None
@@ -103,7 +104,7 @@ class Outline:
         earlier: dict[Hashable, Any] = {}
         for eqn in jaxpr.eqns:
             operands = [self._name(atom, names, is_open) for atom in eqn.invars]
-            params = self._params(eqn, is_open and _is_opened(eqn))
+            params = self._params(eqn, is_open and is_opened(eqn))
             first = (
                 eqn if eqn.effects else earlier.setdefault((eqn.primitive, *operands, params), eqn)
             )
@@ -154,7 +155,7 @@ class Outline:
             rule = _derivative_key(eqn) if self._reads_rules else None
             return self._nested_key(jaxprs.called_jaxpr(eqn), False), rule
         return tuple(
-            (name, self._nested_key(value, is_open) if jaxprs.is_jaxpr(value) else _token(value))
+            (name, self._nested_key(value, is_open) if jaxprs.is_jaxpr(value) else hashable(value))
             for name, value in jaxprs.flat_params(eqn)
         )
 
@@ -174,42 +175,66 @@ class Outline:
             *(id(atom.val) for atom in atoms if jaxprs.is_literal(atom)),
             *((id(eqn), i) for eqn in jaxpr.eqns for i in range(len(eqn.invars))),
         ]
-        return any(place in self._slots for place in places) or any(map(self._reopens, jaxpr.eqns))
+        return any(place in self._slots for place in places) or any(map(self.reopens, jaxpr.eqns))
 
-    def _reopens(self, eqn: Any) -> bool:
-        return _is_opened(eqn) and any(map(self._lost_values, jaxprs.nested_jaxprs(eqn)))
+    def reopens(self, eqn: Any) -> bool:
+        """Whether the equation must be rebuilt, because values were taken out of its jaxprs."""
+        return is_opened(eqn) and any(map(self._lost_values, jaxprs.nested_jaxprs(eqn)))
 
-    def evaluate(
-        self, inputs: Sequence[Any], arrays: Sequence[Any], numbers: Sequence[Any]
-    ) -> list[Any]:
-        """The trace's outputs, with these arrays, and a vector for each type of `numbers`."""
-        entries = dict(zip(self.numbers, map(_entries, numbers), strict=True))
+    def slot_of(self, constant: Any) -> Slot | None:
+        """Where a constant of an open jaxpr went, if it was taken out."""
+        return self._slots.get(id(constant))
 
-        def fetched(place: Hashable, otherwise: Any) -> Any:
-            if (slot := self._slots.get(place)) is None:
-                return otherwise
-            return (arrays if slot.dtype is None else entries[slot.dtype])[slot.position]
+    def slot_of_literal(self, atom: Any, eqn: Any = None, position: int = 0) -> Slot | None:
+        """The same for a literal, which is an operand of `eqn` or else an output."""
+        if atom.aval.shape != ():
+            return self.slot_of(atom.val)
+        return self._slots.get((id(eqn), position))
 
-        def filled(atoms: Sequence[Any], values: Sequence[Any]) -> list[Any]:
-            pairs = zip(atoms, values, strict=True)
-            return [fetched(id(a.val), v) if jaxprs.is_literal(a) else v for a, v in pairs]
-
-        def run(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> list[Any]:
-            return filled(jaxpr.outvars, jaxprs.interpret(jaxpr, consts, args, apply, effects=True))
-
-        def call(closed: Any, *args: Any) -> list[Any]:
-            jaxpr, consts = jaxprs.open_jaxpr(closed)
-            return run(jaxpr, [fetched(id(const), const) for const in consts], args)
-
-        def apply(eqn: Any, operands: list[Any]) -> Sequence[Any]:
-            operands = filled(eqn.invars, operands)
-            operands = [fetched((id(eqn), i), value) for i, value in enumerate(operands)]
-            if self._reopens(eqn):
-                return _with_calls(eqn, operands, call)
-            return jaxprs.bind(eqn, operands)
-
+    def evaluate(self, inputs: Sequence[Any], taken_out: Sequence[Any]) -> list[Any]:
+        """The trace's outputs. `taken_out` has the arrays, and a vector for each type of number."""
         split = len(self.jaxpr.constvars)
-        return run(self.jaxpr, inputs[:split], inputs[split:])
+        return _Refill(self, taken_out).run(self.jaxpr, inputs[:split], inputs[split:])
+
+    def applied(self, eqn: Any, operands: Sequence[Any], taken_out: Sequence[Any]) -> Sequence[Any]:
+        """The outputs of one equation that `reopens`."""
+        return _with_calls(eqn, list(operands), _Refill(self, taken_out).call)
+
+
+class _Refill:
+    """Evaluates an outline's jaxprs with new values for what was taken out."""
+
+    def __init__(self, outline: Outline, taken_out: Sequence[Any]) -> None:
+        self._outline, self._arrays = outline, taken_out[: len(outline.arrays)]
+        numbers = map(_entries, taken_out[len(outline.arrays) :])
+        self._numbers = dict(zip(outline.numbers, numbers, strict=True))
+
+    def _fetched(self, slot: Slot | None, otherwise: Any) -> Any:
+        if slot is None:
+            return otherwise
+        return (self._arrays if slot.dtype is None else self._numbers[slot.dtype])[slot.position]
+
+    def _filled(self, atoms: Sequence[Any], values: Sequence[Any], eqn: Any = None) -> list[Any]:
+        return [
+            self._fetched(self._outline.slot_of_literal(atom, eqn, i), value)
+            if jaxprs.is_literal(atom)
+            else value
+            for i, (atom, value) in enumerate(zip(atoms, values, strict=True))
+        ]
+
+    def _apply(self, eqn: Any, operands: list[Any]) -> Sequence[Any]:
+        operands = self._filled(eqn.invars, operands, eqn)
+        if self._outline.reopens(eqn):
+            return _with_calls(eqn, operands, self.call)
+        return jaxprs.bind(eqn, operands)
+
+    def run(self, jaxpr: Any, consts: Sequence[Any], args: Sequence[Any]) -> list[Any]:
+        outputs = jaxprs.interpret(jaxpr, consts, args, self._apply, effects=True)
+        return self._filled(jaxpr.outvars, outputs)
+
+    def call(self, closed: Any, *args: Any) -> list[Any]:
+        jaxpr, consts = jaxprs.open_jaxpr(closed)
+        return self.run(jaxpr, [self._fetched(self._outline.slot_of(c), c) for c in consts], args)
 
 
 def _entries(vector: Any) -> list[Any]:
@@ -234,7 +259,8 @@ def _with_calls(eqn: Any, operands: list[Any], call: Any) -> Sequence[Any]:
     return call(jaxprs.called_jaxpr(eqn), *operands)
 
 
-def _token(value: Any) -> Hashable:
+def hashable(value: Any) -> Hashable:
+    """A parameter as part of a key."""
     if isinstance(value, int | float | complex | np.generic):
         return type(value).__name__, repr(value)  # tells 0.0 from -0.0, and a NaN equals itself
     try:

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_bb.arrays.host import xp
 from jaxopt_bb.arrays.pytrees import is_traced, namespace, pytree, select, static
-from jaxopt_bb.problem.bounds import Layout
 from jaxopt_bb.problem.checks import check_number
 from jaxopt_bb.problem.constraints import Constraints
 from jaxopt_bb.problem.tracing import Function
+from jaxopt_bb.results.box import Layout
 
 T = TypeVar("T")
 
@@ -49,7 +50,7 @@ def as_scalar(value: Any, dtype: np.dtype) -> Any:
 
 def candidate(values: Array) -> Array:
     """NaN means "not a candidate here". It becomes +inf, which no reduction can mishandle."""
-    return jnp.where(jnp.isnan(values), jnp.inf, values)
+    return xp.where(xp.isnan(values), np.inf, values)
 
 
 @pytree
@@ -79,7 +80,7 @@ class Problem:
     def from_unit(self, unit: Array) -> Array:
         """Map columns of the unit cube into the box; faces go exactly to faces."""
         lower, upper = self.lower[:, None], self.upper[:, None]
-        return jnp.where(unit >= 1, upper, jnp.minimum(lower + (upper - lower) * unit, upper))
+        return xp.where(unit >= 1, upper, xp.minimum(lower + (upper - lower) * unit, upper))
 
     @property
     def functions(self) -> tuple[Function, ...]:

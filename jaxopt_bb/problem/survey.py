@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.pytrees import is_traced, namespace
 from jaxopt_bb.problem.tracing import Function
-from jaxopt_bb.runtime import backend
 
 COUNT = 32
 
@@ -31,14 +31,14 @@ def points(lower: Any, upper: Any) -> Any:
     return namespace((lower, upper)).minimum(lower + unit * (upper - lower), upper)
 
 
-def values(function: Function, rows: Any, at_rows: Any = None) -> Any:
-    """The function at the rows, by its program or by `at_rows`; in NumPy unless it is traced."""
+def values(function: Function, rows: Any) -> Any:
+    """The function at the rows, by its compiled program; in NumPy unless it is traced."""
     operands, boxes = (function.inputs, rows), function.program.blackboxes
-    operands = lax.stop_gradient(operands) if is_traced(operands) else backend.placed(operands)
+    operands = lax.stop_gradient(operands) if is_traced(operands) else placement.placed(operands)
     with contextlib.ExitStack() as watching:
         for box in boxes:
             watching.enter_context(box.watched(lambda: False))
-        found = (at_rows or function.program.at_rows)(*operands)
+        found = function.program.at_rows(*operands)
         found = found if is_traced(found) else jax.device_get(found)
         for box in boxes:
             if box.error is not None:

@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxopt_bb.arrays.host import (
+    Array,
+    xp,
+)
 from jaxopt_bb.arrays.pytrees import namespace
 from jaxopt_bb.problem import survey
 from jaxopt_bb.problem.problem import as_scalar
@@ -45,16 +47,16 @@ class Tolerance(NamedTuple):
 
     @property
     def valid(self) -> Array:
-        given = jnp.stack([self.absolute, self.relative])
-        return ((given >= 0) & (given < jnp.inf)).all()
+        given = xp.stack([self.absolute, self.relative])
+        return ((given >= 0) & (given < np.inf)).all()
 
     def unit(self, best: Array) -> Array:
         """The function's rise above `best`, or 1 if that is less."""
-        return jnp.clip(self.typical - jnp.where(jnp.isfinite(best), best, 0), self.least_rise, 1)
+        return xp.clip(self.typical - xp.where(xp.isfinite(best), best, 0), self.least_rise, 1)
 
     def at(self, best: Array) -> Array:
-        size = jnp.where(jnp.isfinite(best), jnp.abs(best), 0)
-        return jnp.maximum(self.absolute * self.unit(best), self.relative * size)
+        size = xp.where(xp.isfinite(best), xp.abs(best), 0)
+        return xp.maximum(self.absolute * self.unit(best), self.relative * size)
 
     def shared(self, absolute: Array, relative: Array) -> "Tolerance":
         """These shares of its two parts."""

@@ -20,8 +20,8 @@ from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.pytrees import is_traced, pytree, static
 from jaxopt_bb.problem.blackbox import Blackbox, recording_blackboxes, tracing_for_identity
-from jaxopt_bb.problem.bounds import Layout
 from jaxopt_bb.problem.outline import Outline
+from jaxopt_bb.results.box import Layout
 
 # What JAX raises where a function calls NumPy or math on a tracer, or branches on one.
 TRACER_ERRORS = (
@@ -47,9 +47,8 @@ class Program:
         is_blackbox: bool,
         has_nonfinite_input: bool,
     ) -> None:
-        self._outline = outline
-        self._inputs = [_shape(value) for value in inputs]
-        self.number_vectors = len(outline.numbers)
+        self.outline = outline
+        self.input_shapes = [_shape(value) for value in inputs]
         self.blackboxes = blackboxes  # those that it calls
         self.is_blackbox = is_blackbox  # it is nothing else, and so skips a point that is NaN
         self.has_nonfinite_input = has_nonfinite_input  # as far as the inputs are known
@@ -60,36 +59,39 @@ class Program:
     @functools.cached_property
     def closed(self) -> Any:
         """Its jaxpr, closed."""
-        outline, traced = self._outline, self._outline.jaxpr
+        outline, traced = self.outline, self.outline.jaxpr
         variables = [*traced.constvars, *traced.invars]
-        given, arrays = len(variables) - 1, len(outline.arrays)
+        given = len(variables) - 1
 
         def rebuilt(*values: Array) -> Array:
             inputs = [
                 jax.new_ref(value) if hasattr(var.aval, "inner_aval") else value
                 for var, value in zip(variables, [*values[:given], values[-1]], strict=True)
             ]
-            taken_out = values[given:-1]
-            return outline.evaluate(inputs, taken_out[:arrays], taken_out[arrays:])[0]
+            return outline.evaluate(inputs, values[given:-1])[0]
 
-        return jax.make_jaxpr(rebuilt)(*self._inputs, jaxprs.shape_of(variables[-1]))
+        return jax.make_jaxpr(rebuilt)(*self.input_shapes, jaxprs.shape_of(variables[-1]))
 
     @property
     def output_size(self) -> int:
-        return self._outline.jaxpr.outvars[0].aval.size
+        return self.outline.jaxpr.outvars[0].aval.size
 
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
-        return frozenset(eqn.primitive.name for eqn in jaxprs.equations(self._outline.jaxpr))
+        return frozenset(eqn.primitive.name for eqn in jaxprs.equations(self.outline.jaxpr))
 
     @functools.cached_property
     def calls_back(self) -> bool:
         """Whether running it calls Python code, which can observe every evaluation."""
         return any("callback" in name for name in self.primitives)
 
+    @property
+    def has_effects(self) -> bool:
+        return bool(self.outline.jaxpr.effects)
+
     @functools.cached_property
     def ignores_x(self) -> bool:
-        return not jaxprs.used_inputs(self._outline.jaxpr)[-1]
+        return not jaxprs.used_inputs(self.outline.jaxpr)[-1]
 
     @functools.cached_property
     def derivative_mode(self) -> str:
@@ -107,7 +109,8 @@ class Program:
     @functools.cached_property
     def at_rows(self) -> Callable[[Sequence[Array], Array], Array]:
         """Compiled: its values, given its inputs, at the rows of an array."""
-        return at_rows(self)
+        # One row after another needs no more memory than one.
+        return jax.jit(lambda inputs, rows: jax.lax.map(lambda x: self(*inputs, x), rows))
 
     def __call__(self, *inputs: Array) -> Array:
         return jax.core.eval_jaxpr(*jaxprs.open_jaxpr(self.closed), *inputs)[0]
@@ -117,11 +120,6 @@ class Program:
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key == other._key)
-
-
-def at_rows(fun: Callable[..., Array]) -> Callable[[Sequence[Array], Array], Array]:
-    """`fun(*inputs, x)` at one row after another, which needs no more memory than one."""
-    return jax.jit(lambda inputs, rows: jax.lax.map(lambda x: fun(*inputs, x), rows))
 
 
 def _shape(value: Any) -> jax.ShapeDtypeStruct:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.problem.bounds import Box, Layout
 from jaxopt_bb.arrays.pytrees import is_traced, namespace, pytree, static
+from jaxopt_bb.results.box import Box, Layout
 from jaxopt_bb.results.status import CURED_BY_FLOAT64, USE_FLOAT64, Status
 
 

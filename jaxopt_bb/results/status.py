@@ -2,10 +2,13 @@
 
 import enum
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
+
+from jaxopt_bb.arrays.host import (
+    Array,
+    xp,
+)
 
 
 class Status(enum.IntEnum):
@@ -143,9 +146,9 @@ USE_FLOAT64 = "Or switch to float64, with jax.config.update('jax_enable_x64', Tr
 
 def first_status(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike) -> Array:
     """The status of the first (condition, status) pair whose condition holds."""
-    status = jnp.asarray(otherwise, jnp.int32)
+    status = xp.asarray(otherwise, np.int32)
     for condition, code in reversed(cases):
-        status = jnp.where(condition, jnp.asarray(code, jnp.int32), status)
+        status = xp.where(condition, xp.asarray(code, np.int32), status)
     return status
 
 

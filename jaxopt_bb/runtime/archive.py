@@ -1,15 +1,21 @@
 """A list of minima of fixed capacity: sorted, and with nearby finds merged into one entry."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxopt_bb.problem.bounds import Box
+from jaxopt_bb.arrays.host import (
+    Array,
+    on_host,
+    scattered_min,
+    while_loop,
+    xp,
+)
 from jaxopt_bb.problem.problem import Problem, count_dtype
+from jaxopt_bb.results.box import Box
 from jaxopt_bb.results.result import Minima
 from jaxopt_bb.results.status import Status, first_status, is_proof
 from jaxopt_bb.runtime.tally import Tally
@@ -34,14 +40,20 @@ class Finds(NamedTuple):
     @classmethod
     def of(cls, x: Array, fun: Array, tally: Tally) -> "Finds":
         """Single points, found now."""
-        now = jnp.stack([tally.nfev, tally.njev, tally.nodes])
-        return cls(x, fun, x, x, fun, jnp.broadcast_to(now[:, None], (3, fun.size)))
+        now = xp.stack([tally.nfev, tally.njev, tally.nodes])
+        return cls(x, fun, x, x, fun, xp.broadcast_to(now[:, None], (3, fun.size)))
 
     def joined(*parts: "Finds") -> "Finds":
-        return jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=-1), *parts)
+        return jax.tree.map(lambda *fields: xp.concatenate(fields, axis=-1), *parts)
+
+    def compacted(self) -> "Finds":
+        """On the host, without the places that hold no find. That saves comparing them in pairs."""
+        if not xp.is_numpy or not (self.fun < np.inf).any():
+            return self
+        return Finds(*(field[..., self.fun < np.inf] for field in self))
 
     def where(self, keep: Array) -> "Finds":
-        return self._replace(fun=jnp.where(keep, self.fun, jnp.inf))
+        return self._replace(fun=xp.where(keep, self.fun, np.inf))
 
     def near(self, others: "Finds", radius: Array) -> Array:
         """[own, other]: whether the boxes come within `radius` of each other in every variable."""
@@ -50,7 +62,7 @@ class Finds(NamedTuple):
             (self.high + radius[:, None])[..., None],
         )
         touch = ((others.low[:, None] <= high) & (others.high[:, None] >= low)).all(axis=0)
-        return touch & (self.fun < jnp.inf)[:, None] & (others.fun < jnp.inf)
+        return touch & (self.fun < np.inf)[:, None] & (others.fun < np.inf)
 
 
 class Archive(NamedTuple):
@@ -59,13 +71,13 @@ class Archive(NamedTuple):
 
     @classmethod
     def empty(cls, problem: Problem, capacity: int) -> "Archive":
-        x = jnp.zeros((problem.size, capacity), problem.dtype)
-        none = jnp.full(capacity, jnp.inf, problem.dtype)
-        return cls(Finds(x, none, x, x, none, jnp.zeros((3, capacity), count_dtype())), none[0])
+        x = xp.zeros((problem.size, capacity), problem.dtype)
+        none = xp.full(capacity, np.inf, problem.dtype)
+        return cls(Finds(x, none, x, x, none, xp.zeros((3, capacity), count_dtype())), none[0])
 
     @property
     def count(self) -> Array:  # type: ignore[override]
-        return (self.entries.fun < jnp.inf).sum(dtype=count_dtype())
+        return (self.entries.fun < np.inf).sum(dtype=count_dtype())
 
     def add(self, finds: Finds, radius: Array) -> "Archive":
         """Merge each find into an entry near it, or give it one."""
@@ -75,15 +87,15 @@ class Archive(NamedTuple):
             entries, pending = _absorbed(archive.entries, pending, radius)
             lane = np.arange(pending.fun.size)
             value = pending.fun[:, None]
-            ahead = jnp.where(lane[:, None] < lane, value <= pending.fun, value < pending.fun)
+            ahead = xp.where(lane[:, None] < lane, value <= pending.fun, value < pending.fun)
             follows = (pending.near(pending, radius) & ahead).any(axis=0)
             leads = ~follows & ~entries.near(pending, radius).any(axis=0)
             archive = archive._replace(entries=entries)._appended(pending.where(leads))
             return archive, pending.where(~leads)
 
-        return lax.while_loop(lambda carry: (carry[1].fun < jnp.inf).any(), round_, (self, finds))[
-            0
-        ]
+        return while_loop(
+            lambda carry: (carry[1].fun < np.inf).any(), round_, (self, finds.compacted())
+        )[0]
 
     def _appended(self, finds: Finds) -> "Archive":
         both = self.entries.joined(finds)
@@ -92,19 +104,29 @@ class Archive(NamedTuple):
     def truncated(self, capacity: int) -> "Archive":
         """Sorted, and with no more than the best `capacity` entries."""
         both = self.entries
-        kept, dropped = jnp.split(jnp.argsort(both.fun), [capacity])
-        lost = jnp.where(both.fun < jnp.inf, both.bound, jnp.inf)[dropped].min(initial=jnp.inf)
+        kept, dropped = xp.split(xp.argsort(both.fun, stable=True), [capacity])
+        lost = xp.where(both.fun < np.inf, both.bound, np.inf)[dropped].min(initial=np.inf)
         entries = jax.tree.map(lambda field: field[..., kept], both)
-        return Archive(entries, jnp.minimum(self.least_dropped, lost))
+        return Archive(entries, xp.minimum(self.least_dropped, lost))
+
+    @staticmethod
+    def union(archives: Sequence["Archive"]) -> "Archive":
+        """On the host: the best entries of all, in a list of the same capacity."""
+        archives, capacity = jax.device_get(archives), archives[0].entries.fun.size
+        with on_host():
+            dropped = np.min([archive.least_dropped for archive in archives])
+            return Archive(Finds.joined(*(a.entries for a in archives)), dropped).truncated(
+                capacity
+            )
 
     def consolidated(self, radius: Array) -> "Archive":
         """With the entries merged that have grown together."""
 
         def again(carry: tuple[Archive, Array]) -> tuple[Archive, Array]:
             old = carry[0]
-            return old.only(jnp.bool(False)).add(old.entries, radius), old.count
+            return old.only(np.False_).add(old.entries, radius), old.count
 
-        return lax.while_loop(lambda c: c[0].count < c[1], again, (self, self.count + 1))[0]
+        return while_loop(lambda c: c[0].count < c[1], again, (self, self.count + 1))[0]
 
     def only(self, keep: Array) -> "Archive":
         """Without the other entries; `minima` closes the gaps."""
@@ -113,7 +135,7 @@ class Archive(NamedTuple):
     def best_only(self, problem: Problem, tally: Tally) -> tuple["Archive", Tally]:
         """The entries that tie with the best value, as far as local searches can tell."""
         cut, tally = tie_level(problem, tally)
-        dropped = jnp.where(self.least_dropped <= cut, self.least_dropped, jnp.inf)
+        dropped = xp.where(self.least_dropped <= cut, self.least_dropped, np.inf)
         return self.only(self.entries.fun <= cut)._replace(least_dropped=dropped), tally
 
     def outcome(
@@ -137,11 +159,11 @@ class Archive(NamedTuple):
         best = Finds.of(tally.x[:, None], tally.fun[None], tally).where(self.count == 0)
         entries = self._appended(best).entries
         x, low, high = (
-            jnp.where(entries.fun < jnp.inf, field, jnp.nan).T
+            xp.where(entries.fun < np.inf, field, np.nan).T
             for field in (entries.x, entries.low, entries.high)
         )
-        overflowed = (self.least_dropped < jnp.inf) & (
-            jnp.asarray(status, jnp.int32) != int(Status.CONTINUUM)
+        overflowed = (self.least_dropped < np.inf) & (
+            xp.asarray(status, np.int32) != int(Status.CONTINUUM)
         )
         status = tally.verdict(
             problem, first_status((overflowed, Status.TOO_MANY_MINIMA), otherwise=status)
@@ -163,20 +185,17 @@ def _absorbed(entries: Finds, finds: Finds, radius: Array) -> tuple[Finds, Finds
     """The entries after each has taken in the finds near it, and the finds that are left."""
     near = entries.near(finds, radius)
     taken, count = near.any(axis=0), entries.fun.size
-    owner = jnp.where(taken, jnp.argmax(near, axis=0), count)
+    owner = xp.where(taken, xp.argmax(near, axis=0), count)
 
     def least(own: Array, theirs: Array) -> Array:
-        return own.at[..., owner].min(theirs, mode="drop")
+        return scattered_min(own, owner, theirs)
 
     fun = least(entries.fun, finds.fun)
-    improves = taken & (finds.fun == fun.at[owner].get(mode="clip"))
-    best = (
-        jnp.full(count, -1)
-        .at[owner]
-        .max(jnp.where(improves, np.arange(owner.size), -1), mode="drop")
-    )
+    improves = taken & (finds.fun == fun[xp.minimum(owner, count - 1)])
+    lane = np.arange(owner.size, dtype=np.int32)
+    best = -scattered_min(xp.zeros(count, np.int32), owner, xp.where(improves, -lane, 0))
     merged = entries._replace(
-        x=jnp.where(fun < entries.fun, finds.x[:, best], entries.x),
+        x=xp.where(fun < entries.fun, finds.x[:, best], entries.x),
         fun=fun,
         low=least(entries.low, finds.low),
         high=-least(-entries.high, -finds.high),

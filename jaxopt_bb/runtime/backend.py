@@ -8,8 +8,8 @@ from collections.abc import Callable, Collection
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
-from jax import lax
+
+from jaxopt_bb.arrays import placement
 
 T = TypeVar("T")
 
@@ -23,20 +23,6 @@ _CPU_OPTIONS: dict[str, Any] = {
 _QUICK_CPU_OPTIONS = {**_CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False}
 # With 512-bit vectors, the default code generator of JAX 0.10 gets these plainly wrong.
 _MISCOMPILED_WHEN_WIDE = frozenset({"atan", "atan2"})
-
-
-def current_device() -> Any:
-    """The device on which new computations run."""
-    device = jax.default_device.value
-    return (
-        jax.local_devices(backend=device)[0]
-        if device is None or isinstance(device, str)
-        else device
-    )
-
-
-def on_cpu() -> bool:
-    return current_device().platform == "cpu"
 
 
 def with_current_settings(function: Callable[..., T]) -> Callable[..., T]:
@@ -58,18 +44,9 @@ def with_current_settings(function: Callable[..., T]) -> Callable[..., T]:
     return run
 
 
-def placed(tree: T) -> T:
-    """The arrays on the device. On a CPU a compiled call takes NumPy arrays faster as they are."""
-    is_guarded = getattr(jax.config, "jax_transfer_guard_host_to_device", None) not in (
-        None,
-        "allow",
-    )
-    return tree if on_cpu() and not is_guarded else jax.device_put(tree)
-
-
 def device_memory() -> float | None:
     """The bytes that JAX may use on an accelerator; None on a CPU."""
-    return (current_device().memory_stats() or {}).get("bytes_limit")
+    return (placement.current_device().memory_stats() or {}).get("bytes_limit")
 
 
 def batch_size(cpu: int, bytes_per_lane: int = 0) -> int:
@@ -77,7 +54,7 @@ def batch_size(cpu: int, bytes_per_lane: int = 0) -> int:
 
     There the batch is halved until its buffers fit in an eighth of the memory, and in 2 GB.
     """
-    if on_cpu():
+    if placement.on_cpu():
         return cpu
     batch = 64 * cpu
     while batch > cpu and batch * bytes_per_lane > min((device_memory() or math.inf) / 8, 2**31):
@@ -87,7 +64,7 @@ def batch_size(cpu: int, bytes_per_lane: int = 0) -> int:
 
 def stream_count() -> int:
     """How many searches run side by side: one for each core that this process may use."""
-    if not on_cpu():
+    if not placement.on_cpu():
         return 1
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
@@ -113,51 +90,10 @@ def _known_cpu_options(quick: bool) -> dict[str, Any]:
 def compiler_options(*, quick: bool = False, primitives: Collection[str] = ()) -> dict[str, Any]:
     """The options for a top-level `jit`, less any that this version of XLA does not know."""
     quick |= not _MISCOMPILED_WHEN_WIDE.isdisjoint(primitives)
-    return _known_cpu_options(quick) if on_cpu() else {}
+    return _known_cpu_options(quick) if placement.on_cpu() else {}
 
 
 def all_compiler_options() -> list[dict[str, Any]]:
     """Each set that a search is compiled with. The empty one serves under the caller's `jit`."""
     sets = [{}, compiler_options(quick=True), compiler_options()]
     return [options for i, options in enumerate(sets) if options not in sets[:i]]
-
-
-def _filler(like: Any) -> Any:
-    if jax.dtypes.issubdtype(like.dtype, jax.dtypes.extended):
-        return jax.numpy.zeros(like.shape, like.dtype)
-    # XLA would compile a kernel to fill an array with one value; it copies any other constant.
-    return np.eye(1, like.size, dtype=like.dtype).reshape(like.shape)
-
-
-def staged(stage: Callable[..., T], *operands: Any) -> T:
-    """Run a function as a stage of its own, between stored inputs and stored results.
-
-    XLA:CPU otherwise fuses a value into each consumer and recomputes it there. A `cond` is the one
-    barrier that every supported version respects; its predicate is hidden from the simplifier.
-    """
-    if not on_cpu():
-        return stage(*operands)
-    traced_once = jax.jit(lambda: stage(*operands))
-    shapes = traced_once.eval_shape()
-    always = lax.optimization_barrier(np.True_)
-    return lax.cond(always, traced_once, lambda: jax.tree.map(_filler, shapes))
-
-
-@jax.jit
-def _through_cond(value: T) -> T:
-    return staged(lambda: value)
-
-
-def stored(value: T) -> T:
-    """The same arrays, computed once and read from memory by whatever uses them."""
-    if not on_cpu():
-        return value
-    # Older versions remove this barrier before they fuse.
-    return (
-        lax.optimization_barrier(value) if jax.__version_info__ >= (0, 12) else _through_cond(value)
-    )
-
-
-def fenced(value: T) -> T:
-    """`stored`, and on every device hidden from XLA's algebra, which would change its rounding."""
-    return stored(lax.optimization_barrier(value))

@@ -3,7 +3,8 @@
 The entry "header" is JSON with the format's version and digests of the problem. Every other entry
 is one array of the solver's saved state, under its path in that pytree.
 
-Format 2 adds to format 1 the verification of the best point, and two digests.
+Format 2 adds to format 1 the verification of the best point, and two digests. Format 3 renames the
+arrays of the tree searches.
 """
 
 import dataclasses
@@ -19,12 +20,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxopt_bb.problem.jaxprs import array_bytes
+from jaxopt_bb.arrays.jaxprs import array_bytes
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.problem.tracing import Program, Trace
+from jaxopt_bb.problem.tracing import Trace
 from jaxopt_bb.runtime.solver import Request
 
-FORMAT, VERSION = "jaxopt-bb checkpoint", 2
+FORMAT, VERSION = "jaxopt-bb checkpoint", 3
 _POOL_SETTINGS = ("batch", "capacity")  # they do not change what is proved
 _CAUSES = {
     "bounds": "other bounds or another precision",
@@ -35,8 +36,14 @@ _CAUSES = {
     "optimizer": "another optax optimizer",
 }
 _NEW_IN_FORMAT_2 = ".best."
-# The searches of format 1 could bound these wrongly: branches, indices and mutable arrays.
-_MISJUDGED = ("select_n", "cond", "gather", "scatter", "dynamic_", "new_ref")
+# How the names of arrays began before format 3.
+_FORMER_NAMES = {
+    ".closed_bounds.": ".lows.",
+    ".findings.": ".lows.",
+    ".credit": ".notes.credit",
+    ".archive.": ".notes.archive.",
+    ".stage.": ".notes.stage.",
+}
 
 
 class Call(NamedTuple):
@@ -45,13 +52,6 @@ class Call(NamedTuple):
     settings: Any  # None for the default method
     request: Request
     traces: list[Trace]
-
-
-def may_have_been_misjudged(program: Program, dtype: np.dtype) -> bool:
-    """Whether a search of format 1 may have closed a region of this function wrongly."""
-    # In float32, a large integer was taken for exact.
-    suspects = _MISJUDGED if dtype == np.float64 else (*_MISJUDGED, "convert_element_type")
-    return program.has_nonfinite_input or any(n.startswith(suspects) for n in program.primitives)
 
 
 def _digest(*parts: Any) -> str:
@@ -104,6 +104,19 @@ def identify(problem: Problem, call: Call) -> dict[str, str]:
 
 def _named(tree: Any) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+
+
+def _renamed(arrays: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
+    """The arrays of format 1 or 2 under the names that a `fresh` state has."""
+    renamed = dict(arrays)
+    for name in fresh.keys() - arrays.keys():
+        for now, before in _FORMER_NAMES.items():
+            if name.startswith(now) and (former := before + name.removeprefix(now)) in renamed:
+                renamed[name] = renamed.pop(former)
+    # A function that was not seen to be separable was searched as it now is in stage 0.
+    if not any(name.startswith(".stage.") for name in renamed):
+        renamed |= {name: array for name, array in fresh.items() if name.startswith(".stage.")}
+    return renamed
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,6 +174,8 @@ class Checkpoint:
             identity = {"tolerances": _digest(), "optimizer": self.identity["optimizer"]} | identity
             arrays |= {k: v for k, v in _named(like).items() if k.startswith(_NEW_IN_FORMAT_2)}
             arrays.pop("allow_pickle", None)  # NumPy before 2.2 stored that argument as an array
+        if version < 3:
+            arrays = _renamed(arrays, _named(like))
         for part, cause in _CAUSES.items():
             if identity.get(part) != self.identity[part]:
                 raise self._refuse(f"belongs to a problem with {cause}")

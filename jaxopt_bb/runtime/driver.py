@@ -7,28 +7,33 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxopt_bb.arrays.pytrees import is_eager
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime import backend, memory
 from jaxopt_bb.runtime.options import RunOptions
-from jaxopt_bb.runtime.programs import programs_for, run_traced
+from jaxopt_bb.runtime.programs import programs_for, whole_run_for
 from jaxopt_bb.runtime.solver import DivisibleSolver, Solver
 from jaxopt_bb.runtime.streams import Streams
-from jaxopt_bb.runtime.watch import Watch, Wishes
+from jaxopt_bb.runtime.watch import RunSignals, Watch
 
 # A search that ends within this many steps is not worth dividing.
 _STEPS_ALONE, _CHEAP_STEPS_ALONE = 128, 4096
 _NO_LIMIT = 2**62
+_SECONDS_BETWEEN_LOOKS = 0.05  # while waiting for the compiler
 COMPILER_THREAD = "jaxopt-bb compiler"
 
 
+def run_traced(solver: Solver, problem: Problem, options: RunOptions) -> Any:
+    """A whole run under `jit` or `vmap`. Its result has a flat `x`."""
+    options.refuse_under_tracing()
+    return whole_run_for(solver, problem, options.mesh)(solver, problem)
+
+
 def run(solver: Solver, problem: Problem, options: RunOptions) -> Any:
-    """Run `solver` to its end, and return its result with a flat `x`."""
-    if not is_eager((solver, problem)):
-        options.refuse_under_tracing()
-        return run_traced(solver, problem, options.mesh)
-    solver, problem = backend.placed((solver, problem))
+    """Run `solver` to its end now, and return its result."""
+    if not solver.runs_on_host:
+        solver, problem = placement.placed((solver, problem))
     with Watch(problem, options).active() as watch:
         search = _Search(solver, problem, options, watch)
         stop = search.run()
@@ -36,9 +41,7 @@ def run(solver: Solver, problem: Problem, options: RunOptions) -> Any:
         watch.report(search.solver, search.state)
         result, error = search.result(stop), watch.error
     if error is not None:
-        raise _with_findings(
-            error, result._stopped(Status.INTERRUPTED)._unflattened(problem.layout)
-        )
+        raise _with_findings(error, result._stopped(Status.INTERRUPTED))
     if watch.interrupted and not stop:
         raise KeyboardInterrupt  # The search had ended anyway, so it is the caller who is to stop.
     return result
@@ -52,18 +55,26 @@ def _with_findings(error: BaseException, partial: Any) -> BaseException:
 
 
 class _Search:
-    """An eager run. The solver changes only when it outgrows its buffers."""
+    """An eager run. The solver changes when it outgrows its buffers, or the host."""
 
     def __init__(self, solver: Solver, problem: Problem, options: RunOptions, watch: Watch) -> None:
         self._problem, self._options, self._watch = problem, options, watch
         fresh = programs_for(solver, problem).init(solver, problem)
-        self._first_bytes = memory.bytes_of(fresh)
+        self._first_bytes = solver.first_bytes(fresh)
         self.solver, self.state = watch.resumed(solver, fresh)
-        self._streams, self._steps_alone = 1, _STEPS_ALONE
-        if isinstance(solver, DivisibleSolver) and not problem.calls_back:
-            self._streams = backend.stream_count() if options.mesh is None else options.mesh.size
-            if options.mesh is None and solver.has_cheap_steps:
-                self._steps_alone = _CHEAP_STEPS_ALONE
+
+    @property
+    def _streams(self) -> int:
+        if not isinstance(self.solver, DivisibleSolver) or self._problem.calls_back:
+            return 1
+        return backend.stream_count() if self._options.mesh is None else self._options.mesh.size
+
+    @property
+    def _steps_alone(self) -> int:
+        if not isinstance(self.solver, DivisibleSolver) or self._streams == 1:
+            return _NO_LIMIT
+        is_cheap = self._options.mesh is None and self.solver.has_cheap_steps
+        return _CHEAP_STEPS_ALONE if is_cheap else _STEPS_ALONE
 
     def run(self) -> int:
         """Returns the status with which the host stopped the search, or 0."""
@@ -75,7 +86,7 @@ class _Search:
             programs.is_warm = True
         self._watch.start(self.solver, self.state)
         while True:
-            done, stop = self._alone(_NO_LIMIT if self._streams == 1 else self._steps_alone)
+            done, stop = self._alone(self._steps_alone)
             if done and (grown := self.solver.grown(self.state)) is not None:
                 stop = stop or self._grow(*grown)
             elif done:
@@ -96,21 +107,23 @@ class _Search:
             return Status.MEMORY_LIMIT
         advance = programs_for(solver, self._problem).advance
         # A copy, since the call consumes it and a stopped search still needs the old one.
-        operands = backend.placed(
+        operands = placement.placed(
             (solver, self._problem, jax.device_put(state, may_alias=False), np.int32(0))
         )
         threads = ThreadPoolExecutor(1, thread_name_prefix=COMPILER_THREAD)
         compiled = threads.submit(backend.with_current_settings(advance), *operands)
         threads.shutdown(wait=False)
-        while not wait([compiled], timeout=0.05).done:
-            if stop := self._own_stop(self._watch.wishes()):
-                return stop
-        self.solver, self.state = operands[0], compiled.result()[0]
+        # A time limit does not count the first compilation.
+        with self._watch.clock_stopped() if self.solver.runs_on_host else contextlib.nullcontext():
+            while not wait([compiled], timeout=_SECONDS_BETWEEN_LOOKS).done:
+                if stop := self._own_stop(self._watch.signals()):
+                    return stop
+        (self.solver, self._problem), self.state = operands[:2], compiled.result()[0]
         return 0
 
-    def _own_stop(self, wishes: Wishes) -> int:
+    def _own_stop(self, signals: RunSignals) -> int:
         # Every process runs an undivided search for itself, and none may stop before the others.
-        return 0 if self._options.spans_processes and self._streams > 1 else wishes.stop
+        return 0 if self._options.spans_processes and self._streams > 1 else signals.stop
 
     def _alone(self, steps: int) -> tuple[bool, int]:
         programs, watch, taken = programs_for(self.solver, self._problem), self._watch, 0
@@ -119,11 +132,11 @@ class _Search:
             self.state, done, more = programs.advance_briefly(
                 self.solver, self._problem, self.state, most
             )
-            taken, wishes = taken + more, watch.wishes()
-            stop = self._own_stop(wishes)
+            taken, signals = taken + more, watch.signals()
+            stop = self._own_stop(signals)
             if done or stop:
                 return done, stop
-            watch.grant(wishes, self.solver, lambda: self.state)
+            watch.act_on(signals, self.solver, lambda: self.state)
         return False, 0
 
     def _divided(self) -> int:
@@ -141,15 +154,16 @@ class _Search:
 
                 team = MeshStreams(solver, self._problem, self.state, mesh)
             while True:
-                goes_on, wishes = team.advance(self._watch)
-                if wishes.stop or not goes_on:
+                goes_on, signals = team.advance(self._watch)
+                if signals.stop or not goes_on:
                     self.state = jax.device_put(team.merged())
-                    return wishes.stop
-                self._watch.grant(wishes, solver, team.merged)
+                    return signals.stop
+                self._watch.act_on(signals, solver, team.merged)
 
     def result(self, stop: int) -> Any:
         programs = programs_for(self.solver, self._problem)
         result = programs.result(self.solver, self._problem, self.solver.trimmed(self.state))
-        if self._problem.calls_back:
-            jax.block_until_ready(result)  # polishing calls the function too
-        return result._stopped(Status(stop)) if stop and not result.certified else result
+        # On the host, because JAX would compile a program for each slice of x.
+        result = jax.device_get(result)._unflattened(self._problem.layout)
+        result = result._stopped(Status(stop)) if stop and not result.certified else result
+        return jax.device_put(result)

@@ -22,9 +22,9 @@ from jaxopt_bb.runtime.options import AXIS
 from jaxopt_bb.runtime.programs import advance, paced, programs_for
 from jaxopt_bb.runtime.solver import DivisibleSolver
 from jaxopt_bb.runtime.streams import round_length, stays_divided
-from jaxopt_bb.runtime.watch import Watch, Wishes
+from jaxopt_bb.runtime.watch import RunSignals, Watch
 
-# A call costs milliseconds, and a wish to stop takes up to two calls to be granted.
+# A call costs milliseconds, and a signal to stop takes up to two calls to act.
 _SECONDS_PER_CALL = 0.25
 
 
@@ -149,11 +149,11 @@ class MeshStreams:
         self._busy_steps += self._steps_left
         self._budgets = self._nfev + (self._max_evals - self._nfev.sum()) // self._mesh.size
 
-    def advance(self, watch: Watch) -> tuple[bool, Wishes]:
+    def advance(self, watch: Watch) -> tuple[bool, RunSignals]:
         """Run for a fraction of a second. Returns whether to stay divided, and what is due."""
         if not self._steps_left:
             self._begin_round()
-        steps, told = min(self._steps_left, self._agreed_pace), (self._own_pace, *watch.wishes())
+        steps, told = min(self._steps_left, self._agreed_pace), (self._own_pace, *watch.signals())
         orders = np.array([(steps, b, *told) for b in self._budgets], self._max_evals.dtype)
         started = time.perf_counter()
         self._states, table = self._work(*self._inputs, self._states, self._dealt(orders))
@@ -166,6 +166,6 @@ class MeshStreams:
         self._must_meet |= census.improved.any() or not census.load.all()
         if not census.load.all():
             self._busy_steps = 0
-        wishes = Wishes(*(int(wish.max()) for wish in census[-3:]))
+        signals = RunSignals(*(int(signal.max()) for signal in census[-3:]))
         stays = stays_divided(self._solver, int(census.nfev.sum()), census.load, census.done)
-        return stays or self._steps_left > 0, wishes
+        return stays or self._steps_left > 0, signals

@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.cache import Recent
+from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.status import Status
@@ -123,10 +125,42 @@ class Programs:
     ) -> tuple[Any, bool, int]:
         """`advance` for a fraction of a second, so that the host can look up in between."""
         steps, started = min(most, self.steps_per_call), time.perf_counter()
-        state, news = self.advance(solver, problem, state, backend.placed(np.int32(steps)))
+        state, news = self.advance(solver, problem, state, placement.placed(np.int32(steps)))
         done, taken = jax.device_get(news).tolist()
         self.steps_per_call = paced(self.steps_per_call, taken, time.perf_counter() - started)
         return state, bool(done), taken
+
+
+class HostPrograms:
+    """What `Programs` has, for a solver that NumPy runs."""
+
+    is_warm = True
+
+    @staticmethod
+    def init(solver: Solver, problem: Problem) -> Any:
+        with on_host():
+            return solver.init(problem)
+
+    @staticmethod
+    def result(solver: Solver, problem: Problem, state: Any) -> Any:
+        with on_host():
+            return solver.result(problem, state)
+
+    @staticmethod
+    def lower_bound(solver: Solver, problem: Problem, state: Any) -> Any:
+        with on_host():
+            return solver.lower_bound(problem, state)
+
+    @staticmethod
+    def advance_briefly(
+        solver: Solver, problem: Problem, state: Any, most: int
+    ) -> tuple[Any, bool, int]:
+        """One step, after which it costs nothing to look up."""
+        with on_host():
+            if solver.done(problem, state):
+                return state, True, 0
+            state = solver.step(problem, state)
+            return state, bool(solver.done(problem, state)), 1
 
 
 def paced(old: int, taken: int, seconds: float, aim: float = 0.1) -> int:
@@ -138,14 +172,15 @@ _programs: Recent[Programs] = Recent(16)
 _whole_runs: Recent[Any] = Recent(16)
 
 
-def programs_for(solver: Solver, problem: Problem) -> Programs:
+def programs_for(solver: Solver, problem: Problem) -> Any:
     """The pieces of an eager run."""
-    key = (jax.tree.structure((solver, problem)), backend.on_cpu())
+    if solver.runs_on_host:
+        return HostPrograms
+    key = (jax.tree.structure((solver, problem)), placement.on_cpu())
     return _programs.get(key) or _programs.put(key, Programs(solver, problem))
 
 
-def run_traced(solver: Solver, problem: Problem, mesh: Mesh | None) -> Any:
+def whole_run_for(solver: Solver, problem: Problem, mesh: Mesh | None) -> Any:
     """A whole run as one computation, for use under `jit` and `vmap`."""
-    key = (jax.tree.structure((solver, problem)), backend.on_cpu(), mesh)
-    run = _whole_runs.get(key) or _whole_runs.put(key, jax.jit(_whole_run(mesh)))
-    return run(solver, problem)
+    key = (jax.tree.structure((solver, problem)), placement.on_cpu(), mesh)
+    return _whole_runs.get(key) or _whole_runs.put(key, jax.jit(_whole_run(mesh)))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.runtime import memory
 
 
 class Solver(abc.ABC):
@@ -21,6 +22,8 @@ class Solver(abc.ABC):
 
     # Whether faster code for the loop is worth twice the time to compile it.
     runs_long: ClassVar[bool] = False
+    # Whether it is run by NumPy, as an object of any kind and with a state of any shape.
+    runs_on_host: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, problem: Problem) -> Any:
@@ -51,9 +54,17 @@ class Solver(abc.ABC):
             valid &= (problem.constraints.given_tolerance > 0).all()
         return valid
 
-    def grown(self, state: Any) -> tuple[Self, Any] | None:
+    def grown(self, state: Any) -> tuple["Solver", Any] | None:
         """On the host: a roomier or stronger solver and its state, if it stopped to get one."""
         return None
+
+    def first_bytes(self, state: Any) -> int:
+        """The memory of the buffers that it starts with, given its first state."""
+        return memory.bytes_of(state)
+
+    def lower_bound(self, problem: Problem, state: Any) -> Any:
+        """What is proved so far."""
+        return -math.inf
 
     def trimmed(self, state: Any) -> Any:
         """On the host: the state without what `result` will not need, so that less is compiled."""
@@ -63,12 +74,12 @@ class Solver(abc.ABC):
         """On the host: the pytree that a checkpoint holds. Its structure is part of that format."""
         return state
 
-    def restored(self, saved: Any) -> tuple[Self, Any]:
+    def restored(self, saved: Any) -> tuple["Solver", Any]:
         """On the host: the solver and the state for what `saved` returned."""
         return self, saved
 
-    def migrated(self, problem: Problem, state: Any) -> Any:
-        """On the host: the state for one from a checkpoint of format 1."""
+    def migrated(self, problem: Problem, state: Any, version: int) -> Any:
+        """On the host: the state for one from a checkpoint of an older format."""
         return state
 
     def for_lanes(self) -> Self | None:
@@ -92,10 +103,6 @@ class DivisibleSolver(Solver):
     def may_divide(self, state: Any) -> bool:
         """On the host: whether the rest of the search can be dealt out."""
         return True
-
-    @abc.abstractmethod
-    def lower_bound(self, problem: Problem, state: Any) -> Array:
-        """What is proved so far."""
 
     @abc.abstractmethod
     def workload(self, state: Any) -> Array:
@@ -127,6 +134,7 @@ class Request(NamedTuple):
     only_global: bool = False
     rtol: Any = None
     memory_limit: float | None = None  # in bytes; None for the default
+    may_use_host: bool = True  # False if the search must be compiled from its start
     start: Any = None  # flat points, as columns, from which to search first
 
     def random_key(self) -> Array:

@@ -13,12 +13,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import backend
 from jaxopt_bb.runtime.programs import programs_for
 from jaxopt_bb.runtime.solver import DivisibleSolver
 from jaxopt_bb.runtime.tally import Tally
-from jaxopt_bb.runtime.watch import Watch, Wishes
+from jaxopt_bb.runtime.watch import RunSignals, Watch
 
 
 def round_length(busy_steps: int) -> int:
@@ -54,16 +55,16 @@ class Streams:
         """The whole search as one state."""
         return self._solver.merge(self._states)
 
-    def advance(self, watch: Watch) -> tuple[bool, Wishes]:
+    def advance(self, watch: Watch) -> tuple[bool, RunSignals]:
         """Run until the round ends or something is due. Returns whether to stay divided."""
         if not any(self._steps_left):
             self._begin_round()
         run = backend.with_current_settings(self._run)
         list(self._threads.map(run, range(len(self._states)), itertools.repeat(watch)))
         if any(self._steps_left):
-            return True, watch.wishes()
+            return True, watch.signals()
         nfev = sum(int(state.tally.nfev) for state in self._states)
-        return stays_divided(self._solver, nfev, self._loads(), self._done), watch.wishes()
+        return stays_divided(self._solver, nfev, self._loads(), self._done), watch.signals()
 
     def _loads(self) -> list[int]:
         return [int(self._solver.workload(state)) for state in self._states]
@@ -80,7 +81,7 @@ class Streams:
         self._budgets = []
         for i, state in enumerate(self._states):
             budget = np.asarray(state.tally.nfev) + share
-            x, fun, budget = backend.placed((total.x.copy(), total.fun.copy(), budget))
+            x, fun, budget = placement.placed((total.x.copy(), total.fun.copy(), budget))
             self._states[i] = state._replace(tally=state.tally._replace(x=x, fun=fun))
             self._budgets.append(dataclasses.replace(self._problem, max_evals=budget))
 
@@ -90,7 +91,7 @@ class Streams:
                 self._solver, self._budgets[i], self._states[i], self._steps_left[i]
             )
             self._steps_left[i] = 0 if self._done[i] else self._steps_left[i] - taken
-            if any(watch.wishes()):
+            if any(watch.signals()):
                 return
 
     def _rebalance(self) -> None:

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
+from jaxopt_bb.arrays.host import (
+    Array,
+    xp,
+)
 from jaxopt_bb.problem.problem import Problem, count_dtype
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status, is_proof
@@ -25,16 +27,16 @@ class Tally(NamedTuple):
 
     @classmethod
     def start(cls, problem: Problem) -> "Tally":
-        zero = jnp.zeros((), count_dtype())
+        zero = xp.zeros((), count_dtype())
         middle = problem.lower + problem.width / 2
-        return cls(middle, jnp.asarray(jnp.inf, problem.dtype), zero, zero, zero, zero)
+        return cls(middle, xp.asarray(np.inf, problem.dtype), zero, zero, zero, zero)
 
     def offer(self, points: Array, values: Array) -> "Tally":
         """Take the best column of `points` if it improves. `values` must hold no NaN."""
-        best = jnp.argmin(values)
+        best = xp.argmin(values)
         better = values[best] < self.fun
-        x = jnp.where(better, points[:, best], self.x)
-        return self._replace(x=x, fun=jnp.where(better, values[best], self.fun))
+        x = xp.where(better, points[:, best], self.x)
+        return self._replace(x=x, fun=xp.where(better, values[best], self.fun))
 
     def sampled(self, problem: Problem, points: Array) -> tuple[Array, "Tally"]:
         """The values at the columns, +inf past the budget, and the tally that has seen them."""
@@ -45,7 +47,7 @@ class Tally(NamedTuple):
     def add(self, **counts: ArrayLike) -> "Tally":
         """Raise the named counters."""
         raised = {
-            name: getattr(self, name) + jnp.asarray(count).astype(self.nfev.dtype)
+            name: getattr(self, name) + xp.asarray(count).astype(self.nfev.dtype)
             for name, count in counts.items()
         }
         return self._replace(**raised)
@@ -71,13 +73,13 @@ class Tally(NamedTuple):
         nothing = (
             Status.NO_FINITE_VALUE if problem.constraints is None else Status.NO_FEASIBLE_POINT
         )
-        code = jnp.asarray(status, jnp.int32)
+        code = xp.asarray(status, np.int32)
         return first_status(
             # Enclosures can show these without a single evaluation.
             ((code == int(Status.INFEASIBLE)) | (code == int(Status.NO_FINITE_VALUE)), status),
-            ((self.nfev == 0) & (self.fun == jnp.inf), Status.MAX_EVALS),
-            (self.fun == jnp.inf, nothing),
-            (self.fun == -jnp.inf, Status.UNBOUNDED),
+            ((self.nfev == 0) & (self.fun == np.inf), Status.MAX_EVALS),
+            (self.fun == np.inf, nothing),
+            (self.fun == -np.inf, Status.UNBOUNDED),
             otherwise=status,
         )
 
@@ -85,8 +87,8 @@ class Tally(NamedTuple):
         self, problem: Problem, status: ArrayLike, lower_bound: ArrayLike = -np.inf
     ) -> Result:
         status = self.verdict(problem, status)
-        lower_bound = jnp.minimum(jnp.asarray(lower_bound, self.fun.dtype), self.fun)
-        nls = jnp.zeros_like(self.nit)
+        lower_bound = xp.minimum(xp.asarray(lower_bound, self.fun.dtype), self.fun)
+        nls = xp.zeros_like(self.nit)
         return Result(
             self.x, self.fun, lower_bound, is_proof(status), status, nls=nls, **self.counters
         )

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.status import Status
-from jaxopt_bb.runtime.checkpoint import Checkpoint, identify
+from jaxopt_bb.runtime.checkpoint import VERSION, Checkpoint, identify
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.programs import programs_for
 from jaxopt_bb.runtime.progress import Display, Report
@@ -25,7 +25,7 @@ _SECONDS_BETWEEN_DISPLAYS = 1.0
 _FIRST_SAVE_INTERVAL, _LONGEST_SAVE_INTERVAL = 1.5, 60.0
 
 
-class Wishes(NamedTuple):
+class RunSignals(NamedTuple):
     """What is due. Processes agree on the largest of each."""
 
     stop: int  # the status to stop with, or 0
@@ -49,7 +49,7 @@ class Watch:
             if shown and options.leads
             else None
         )
-        self._started = math.inf
+        self._started = self._paused = math.inf
         self._next_save = _FIRST_SAVE_INTERVAL
         self._next_report = 0 if callable(options.progress) else _SECONDS_BETWEEN_DISPLAYS
         self._exits, self._until_saved = contextlib.ExitStack(), contextlib.ExitStack()
@@ -64,7 +64,7 @@ class Watch:
             yield self
 
     def start(self, solver: Solver, state: Any) -> None:
-        """Start the clock and take over Ctrl-C, now that the long compilation is over."""
+        """Start the clock and take over Ctrl-C, now that the search can begin."""
         if self.wants_every_step:
             self._lower_bound(solver, state)  # compiled before the clock starts
         self._started = time.monotonic()
@@ -96,7 +96,16 @@ class Watch:
 
     @property
     def seconds(self) -> float:
-        return max(time.monotonic() - self._started, 0)
+        return max(min(time.monotonic(), self._paused) - self._started, 0)
+
+    @contextlib.contextmanager
+    def clock_stopped(self) -> Iterator[None]:
+        self._paused = time.monotonic()
+        try:
+            yield
+        finally:
+            self._started += time.monotonic() - self._paused
+            self._paused = math.inf
 
     @property
     def wants_every_step(self) -> bool:
@@ -116,22 +125,22 @@ class Watch:
     def should_stop(self) -> bool:
         return bool(self._stop_status())
 
-    def wishes(self) -> Wishes:
+    def signals(self) -> RunSignals:
         save = self._checkpoint is not None and self.seconds >= self._next_save
-        return Wishes(
+        return RunSignals(
             self._stop_status(),
             save,
             self._listener is not None and self.seconds >= self._next_report,
         )
 
-    def grant(self, wishes: Wishes, solver: Solver, whole_state: Callable[[], Any]) -> None:
+    def act_on(self, signals: RunSignals, solver: Solver, whole_state: Callable[[], Any]) -> None:
         """Save and report, if either is due."""
-        if not (wishes.save or wishes.report) or wishes.stop:
+        if not (signals.save or signals.report) or signals.stop:
             return
         state = whole_state()
-        if wishes.save:
+        if signals.save:
             self.save(solver, state)
-        if wishes.report:
+        if signals.report:
             self.report(solver, state)
 
     def resumed(self, solver: Solver, state: Any) -> tuple[Solver, Any]:
@@ -141,7 +150,9 @@ class Watch:
         if (loaded := self._checkpoint.load(like=solver.saved(state))) is not None:
             saved, version = loaded
             solver, state = solver.restored(saved)
-            return solver, solver.migrated(self._problem, state) if version == 1 else state
+            return solver, state if version == VERSION else solver.migrated(
+                self._problem, state, version
+            )
         try:
             if self._options.leads:
                 self._checkpoint.save(solver.saved(state))
@@ -162,7 +173,7 @@ class Watch:
         self._next_save = self.seconds + interval
 
     def _lower_bound(self, solver: Solver, state: Any) -> float:
-        if not isinstance(solver, DivisibleSolver):
+        if not (isinstance(solver, DivisibleSolver) or solver.runs_on_host):
             return -math.inf
         return float(programs_for(solver, self._problem).lower_bound(solver, self._problem, state))
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.pytrees import pytree, select, static
 from jaxopt_bb.local.batch import (
     advance_runs,
@@ -111,7 +112,7 @@ class MultistartSolver(Solver):
     stands_in: str = static(default="")
 
     def for_lanes(self) -> Any:
-        return None if backend.on_cpu() else dataclasses.replace(self, lanes=min(self.lanes, 64))
+        return None if placement.on_cpu() else dataclasses.replace(self, lanes=min(self.lanes, 64))
 
     def init(self, problem: Problem) -> Sampling:
         tally, suspect = Tally.start(problem), Archive.empty(problem, self.lanes).entries
@@ -161,7 +162,8 @@ class MultistartSolver(Solver):
         return problem.from_unit(jnp.maximum(unit * (1 + 2 * _OVERHANG) - _OVERHANG, 0))
 
     def step(self, problem: Problem, state: Sampling) -> Sampling:
-        usable = affordable_lanes(problem, self.runner, problem.max_evals // 4, self.lanes)
+        cost = self.runner.step_cost(problem)
+        usable = affordable_lanes(problem, cost, problem.max_evals // 4, self.lanes)
         state, to_check = self._harvest(state)
         idle = ~state.runs.running & ~to_check & usable
         number = state.tally.nit + jnp.cumsum(idle, dtype=state.tally.nit.dtype) - 1

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jaxopt_bb import api
-from jaxopt_bb.graph.enclosure import enclosure_of
-from jaxopt_bb.intervals.interval import UnsupportedError
+from jaxopt_bb.graph.model import model_of
+from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.problem.checks import as_key, check_number
 from jaxopt_bb.problem.derivatives import evaluations_per_gradient
 from jaxopt_bb.problem.problem import Problem
@@ -32,8 +32,7 @@ _LEAST_SECONDS = 1e-9
 
 def _can_be_enclosed(problem: Problem) -> bool:
     try:
-        for function in problem.functions:
-            enclosure_of(function)
+        model_of(problem.functions)
     except UnsupportedError:
         return False
     return True

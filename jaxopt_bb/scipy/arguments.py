@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from jaxopt_bb.problem.bounds import Layout, flatten_bounds
+from jaxopt_bb.problem.bounds import flatten_bounds
+from jaxopt_bb.results.box import Layout
 from jaxopt_bb.runtime.progress import Report
 
 # One of these shows that the code was written for shgo, and so expects a list of minima.

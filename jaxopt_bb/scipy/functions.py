@@ -9,9 +9,9 @@ from scipy.optimize import LinearConstraint
 
 from jaxopt_bb.problem import fidelity, survey
 from jaxopt_bb.problem.blackbox import Blackbox, blackbox
-from jaxopt_bb.problem.bounds import Layout
 from jaxopt_bb.problem.constraints import Constraint, constraint_parts, vector_output
 from jaxopt_bb.problem.tracing import Output, scalar_output, trace
+from jaxopt_bb.results.box import Layout
 
 # A trace is compared with the plain function at so many points.
 COMPARISONS = 8

@@ -7,24 +7,25 @@ this rounding could still hide says how far away an exactly feasible point may b
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxopt_bb.arrays.host import (
+    Array,
+    while_loop,
+    xp,
+)
 from jaxopt_bb.arrays.pytrees import select
-from jaxopt_bb.graph.enclosure import enclosure_of
+from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval
+from jaxopt_bb.intervals.rounding import POINT
 from jaxopt_bb.problem.bounds import typical_size
 from jaxopt_bb.problem.constraints import Constraints
-from jaxopt_bb.problem.derivatives import value_and_jacobian
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.runtime.backend import stored
 
 # At a double root each step only halves the distance, so the way left is twice the step.
 _MOST_STEPS, _STEPS_LEFT = 64, 2
 # For so many steps, a variable on a face of the box stays there.
 _STEPS_ON_FACES = 6
-_ROUNDING = 2  # of x, in epsilons of its size
 # Constraints whose gradients agree to this power of epsilon count as one.
 _DIGITS_OF_RANK = 0.7
 
@@ -46,44 +47,44 @@ class _Progress(NamedTuple):
 
 def size_at(problem: Problem, x: Array) -> Array:
     """The size of each variable, which sets its rounding."""
-    return jnp.maximum(typical_size(x, problem.width), jnp.abs(x))
+    return xp.maximum(typical_size(x, problem.width), xp.abs(x))
 
 
 def boxes_around(problem: Problem, x: Array, *reaches: Array) -> tuple[Array, Array]:
     """The corners of the point itself, and of a box around it for each reach."""
-    reach = jnp.stack([jnp.zeros_like(x), *reaches], axis=1)
-    low = jnp.maximum(x[:, None] - reach, problem.lower[:, None])
-    return stored((low, jnp.minimum(x[:, None] + reach, problem.upper[:, None])))
+    reach = xp.stack([xp.zeros_like(x), *reaches], axis=1)
+    low = xp.maximum(x[:, None] - reach, problem.lower[:, None])
+    return (low, xp.minimum(x[:, None] + reach, problem.upper[:, None]))
 
 
-def _enclosed(problem: Problem, constraints: Constraints, x: Array) -> tuple[Interval, Interval]:
+def _enclosed(problem: Problem, rows: Enclosure, x: Array) -> tuple[Interval, Interval]:
     """The constraints at `x`, and on the points that round to it where they are continuous there.
 
     Next to a pole, the enclosure on those points holds every number and shows nothing.
     """
-    rounding = _ROUNDING * float(jnp.finfo(x.dtype).eps) * size_at(problem, x)
-    boxes = boxes_around(problem, x, rounding)
-    parts = [enclosure_of(c).values(c, *boxes) for c in constraints.functions]
-    ends = [jnp.broadcast_arrays(part.low, part.high, part.flaws) for part in parts]
-    low, high, flaws = stored([jnp.concatenate(own).T for own in zip(*ends, strict=True)])
-    wide_low, wide_high = (jnp.where(flaws[1] == CONTINUOUS, e[1], e[0]) for e in (low, high))
+    rounding = POINT * float(np.finfo(x.dtype).eps) * size_at(problem, x)
+    found = rows.values(*boxes_around(problem, x, rounding))
+    low, high, flaws = (
+        end[1:].T for end in xp.broadcast_arrays(found.low, found.high, found.flaws)
+    )
+    wide_low, wide_high = (xp.where(flaws[1] == CONTINUOUS, e[1], e[0]) for e in (low, high))
     return Interval(low[0], high[0], flaws[0]), Interval(wide_low, wide_high, flaws[1])
 
 
 def _inverse(jacobian: Array) -> Array:
     """Maps changes of the constraints to the shortest step, whatever units each row has."""
-    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
-    size = jnp.abs(jacobian).max(axis=1)
-    size = jnp.where(size > 0, size, np.inf)
-    rank_tolerance = float(jnp.finfo(jacobian.dtype).eps) ** _DIGITS_OF_RANK
-    return jnp.linalg.pinv(jacobian / size[:, None], rank_tolerance) / size
+    jacobian = xp.where(xp.isfinite(jacobian), jacobian, 0)
+    size = xp.abs(jacobian).max(axis=1)
+    size = xp.where(size > 0, size, np.inf)
+    rank_tolerance = float(np.finfo(jacobian.dtype).eps) ** _DIGITS_OF_RANK
+    return xp.linalg.pinv(jacobian / size[:, None], rank_tolerance) / size
 
 
 def _times(matrix: Array, vector: Array) -> Array:
-    return jnp.where(matrix == 0, 0, matrix * vector).sum(axis=1)
+    return xp.where(matrix == 0, 0, matrix * vector).sum(axis=1)
 
 
-def restored(problem: Problem, constraints: Constraints, start: Array) -> Restored:
+def restored(problem: Problem, constraints: Constraints, rows: Enclosure, start: Array) -> Restored:
     """An exactly feasible point near `start` or, failing that, the first that is tolerated."""
     lower, upper, scale = problem.lower, problem.upper, typical_size(start, problem.width)
     on_face, least, most = (start == lower) | (start == upper), constraints.lower, constraints.upper
@@ -92,33 +93,33 @@ def restored(problem: Problem, constraints: Constraints, start: Array) -> Restor
         slack = constraints.given_tolerance
         if slack is None:
             coarse = constraints.rounding_tolerance(x, jacobian, problem.width)
-            coarse = jnp.where(near_x.flaw == CONTINUOUS, coarse, 0)
-            slack = jnp.maximum(constraints.tolerance, coarse)
+            coarse = xp.where(near_x.flaw == CONTINUOUS, coarse, 0)
+            slack = xp.maximum(constraints.tolerance, coarse)
         within = (at_x.low >= least - slack) & (at_x.high <= most + slack)
-        return (within & (jnp.asarray(at_x.flaw) <= MAY_JUMP)).all()
+        return (within & (xp.asarray(at_x.flaw) <= MAY_JUMP)).all()
 
     def improve(old: _Progress) -> _Progress:
-        x, mode = old.trial, constraints.derivative_mode
-        values, jacobian = stored(value_and_jacobian(constraints, mode, x, lower, upper))
-        at_x, near_x = _enclosed(problem, constraints, x)
+        x = old.trial
+        values, jacobian = (part[1:, ..., 0] for part in rows.computed_slopes(x[:, None]))
+        at_x, near_x = _enclosed(problem, rows, x)
         may_miss = (at_x.low < least) | (at_x.high > most)
         working = old.working | may_miss
         free = ~old.pinned & (~on_face | (old.steps >= _STEPS_ON_FACES))
-        inverse = scale[:, None] * _inverse(jnp.where(working[:, None] & free, jacobian * scale, 0))
+        inverse = scale[:, None] * _inverse(xp.where(working[:, None] & free, jacobian * scale, 0))
 
-        hidden = jnp.where(may_miss, near_x.high - near_x.low, 0)
+        hidden = xp.where(may_miss, near_x.high - near_x.low, 0)
         tolerated = is_tolerated(x, jacobian, at_x, near_x)
         is_exact = tolerated & ((near_x.low <= most) & (near_x.high >= least)).all()
-        judged = Restored(x, _STEPS_LEFT * _times(jnp.abs(inverse), hidden), is_exact, tolerated)
+        judged = Restored(x, _STEPS_LEFT * _times(xp.abs(inverse), hidden), is_exact, tolerated)
         found = select(is_exact | ~old.found.is_tolerated, judged, old.found)
 
         ahead = x - _times(inverse, constraints.excess(values))
-        ahead = jnp.where(free & jnp.isfinite(ahead), ahead, x)
-        trial = jnp.clip(ahead, lower, upper)
+        ahead = xp.where(free & xp.isfinite(ahead), ahead, x)
+        trial = xp.clip(ahead, lower, upper)
         return _Progress(old.steps + 1, trial, working, old.pinned | (trial != ahead), found)
 
-    unjudged = Restored(start, jnp.zeros_like(start), jnp.bool(False), jnp.bool(False))
-    first = _Progress(jnp.int32(0), start, least == most, lower == upper, unjudged)
-    return lax.while_loop(
+    unjudged = Restored(start, xp.zeros_like(start), np.False_, np.False_)
+    first = _Progress(np.int32(0), start, least == most, lower == upper, unjudged)
+    return while_loop(
         lambda now: ~now.found.is_exact & (now.steps < _MOST_STEPS), improve, first
     ).found

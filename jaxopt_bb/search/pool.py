@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxopt_bb.arrays.barriers import stage, staged
 from jaxopt_bb.arrays.pytrees import pytree, static
-from jaxopt_bb.runtime.backend import staged
 
 TAG_BITS = 4
 CLOSED = -1  # the tag of a child that is not kept
@@ -114,6 +114,11 @@ class Pool:
             mode="promise_in_bounds", wrap_negative_indices=False
         )
 
+    @stage
+    def records_at(self, address: Array) -> Array:
+        """The whole records, as [row, lane]."""
+        return self.read(address, np.arange(self.rows, dtype=np.int32)[:, None])
+
     def _stored(self, parts: Sequence[Array]) -> Array:
         records, offset = self.records, self.blocks_used * (self.rows * self.batch)
         for part in parts:
@@ -177,7 +182,7 @@ class Pool:
         """Give up every other one of the oldest regions, which are the largest."""
         count = jnp.where(wanted, jnp.minimum(self.size // 2, self.batch), 0)
         given = self._decode(jnp.maximum(self.references[1 : 2 * self.batch : 2], 0), count)
-        records = self.read(given.address, np.arange(self.rows, dtype=np.int32)[:, None])
+        records = self.records_at(given.address)
         place = jnp.arange(self.references.size, dtype=jnp.int32)
         kept = self.references.at[place + jnp.minimum(place, count)].get(mode="clip")
         pool = dataclasses.replace(self, references=kept, size=self.size - count)
@@ -199,6 +204,12 @@ class Pool:
     def used_references(self) -> np.ndarray:
         """On the host: the references in use."""
         return np.asarray(self.references)[: int(self.size)]
+
+    @staticmethod
+    def bytes_for(blocks: int, batch: int, record_bytes: int) -> int:
+        """The memory that a pool of this capacity takes."""
+        integers = _reference_count(blocks, batch) + 2
+        return blocks * batch * record_bytes + integers * np.dtype(np.int32).itemsize
 
     @staticmethod
     def holding(blocks: np.ndarray, references: np.ndarray, capacity: int) -> "Pool":

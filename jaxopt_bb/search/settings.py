@@ -1,21 +1,33 @@
 """The settings of interval branch and bound, the default method."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from jaxopt_bb.arrays.pytrees import is_eager
-from jaxopt_bb.graph.enclosure import budget_for, enclosure_of, working_bytes
-from jaxopt_bb.local.batch import check_local, runner_for
+from jaxopt_bb.graph.model import budget_for, model_of, working_bytes
+from jaxopt_bb.local.batch import check_local
+from jaxopt_bb.local.finders import DeviceFinder, HostFinder
 from jaxopt_bb.local.walk import LocalMethod
 from jaxopt_bb.problem.problem import Problem, as_count, unlimited
 from jaxopt_bb.runtime.solver import Method, Request, Solver
-from jaxopt_bb.search.box_search import IntervalSolver
-from jaxopt_bb.search.global_set import GlobalSetSolver, tie_for
-from jaxopt_bb.search.stages import SeparableSolver, stage_numbers
+from jaxopt_bb.search.box_search import BoxSearch, Goal
+from jaxopt_bb.search.frontier import PoolFrontier
+from jaxopt_bb.search.global_set import GlobalSet, tie_for
+from jaxopt_bb.search.minimum import Minimum
+from jaxopt_bb.search.on_device import DeviceSearch
+from jaxopt_bb.search.on_host import HostSearch
+from jaxopt_bb.search.stages import Stages
 from jaxopt_bb.search.tree import check_pool_settings, pool_shape
 from jaxopt_bb.search.verification import tolerance_for
 
-_MOST_FOR_HESSIANS = 10
+_MOST_FOR_HESSIANS = 10  # variables
+# A compiled search turns second-order bounds on after this share of its default budget. Most end
+# before that, and are spared a second compilation.
+_SHARE_BEFORE_HESSIANS = 1 / 8
+# On the host, constraints go to a dense solver. It is slow beyond this many variables and rows.
+_MOST_FOR_HOST_CONSTRAINTS = 300
+# A CPU's batch is wide while its values stay in cache, which they do up to this much work on a box.
+_WIDE_BATCH, _NARROW_BATCH, _MOST_WORK_WHEN_WIDE = 256, 64, 1000
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -24,6 +36,7 @@ class IntervalBB(Method):
 
     Args:
         local: The local method that supplies upper bounds; by default a quasi-Newton method.
+            With any other, the search is compiled from its start.
         second_order: Whether to bound by the enclosed Hessian too. It proves ill-conditioned
             minima, and takes two or three times as long to compile. By default an eager call on up
             to 10 variables turns it on when the search has become long.
@@ -53,35 +66,46 @@ class IntervalBB(Method):
                 "IntervalBB lists global minimizers only: pass only_global=True, or use "
                 "method='multistart' for every local one."
             )
-        n = problem.size
-        work = sum(enclosure_of(function).work for function in problem.functions) + 10 * n
+        n, model = problem.size, model_of(problem.functions)
+        work = model.work + 10 * n
         if problem.constraints is not None:
             work += n * (n + 8 * (1 + problem.constraints.lower.size))  # the linear program
         batch, blocks = pool_shape(
             self.batch,
             self.capacity,
             request.memory_limit,
-            cpu_batch=256 if work < 1000 else 64,
+            cpu_batch=_WIDE_BATCH if work < _MOST_WORK_WHEN_WIDE else _NARROW_BATCH,
             depth=min(64 + 24 * n, 512),
             record_bytes=(3 * n + 1) * problem.dtype.itemsize,
             working_bytes=working_bytes(work, problem.dtype),
         )
-        budget = budget_for(work)
-        may_switch = self.second_order is None and n <= _MOST_FOR_HESSIANS
-        shared: dict[str, Any] = {
-            "batch": max(batch, 2),
-            "spare_blocks": blocks,
-            "tol": tolerance_for(problem, request),
-            "runner": runner_for(problem, self.local),
-            # Most searches end before this, and are spared the second compilation.
-            "second_order_from": as_count("max_evals", budget // 8)
-            if may_switch and is_eager((problem, request))
-            else unlimited(),
-            "second_order": bool(self.second_order),
-        }
+        tol, budget, batch = tolerance_for(problem, model, request), budget_for(work), max(batch, 2)
+        goal: Goal = Minimum(tol)
         if request.max_minima is not None:
-            tie = tie_for(request, problem.dtype)
-            return GlobalSetSolver(**shared, tie=tie, max_minima=request.max_minima), budget
-        if (stages := stage_numbers(problem)) is not None:
-            return SeparableSolver(**shared, stages=stages), budget  # type: ignore[arg-type]
-        return IntervalSolver(**shared), budget
+            goal = GlobalSet(tol, tie_for(request, problem.dtype), request.max_minima)
+        stages = Stages.of(problem, model) if request.max_minima is None else None
+        is_now = is_eager((problem, request))
+        starts_on_host = is_now and request.may_use_host and self._suits_host(problem)
+        finder = HostFinder() if starts_on_host else DeviceFinder.of(problem, self.local)
+        may_switch = is_now and self.second_order is None and n <= _MOST_FOR_HESSIANS
+        switch = as_count("max_evals", int(budget * _SHARE_BEFORE_HESSIANS))
+        frontier = PoolFrontier(batch, blocks)
+        search = DeviceSearch(
+            batch,
+            blocks,
+            parts=BoxSearch(model, goal, finder, stages, frontier, bool(self.second_order)),
+            second_order_from=switch if may_switch else unlimited(),
+        )
+        if not starts_on_host:
+            return search, budget
+        host = HostSearch(problem, search, self.batch, may_switch, request.memory_limit)
+        return host.compiled() if host.has_earned_compiling else host, budget
+
+    def _suits_host(self, problem: Problem) -> bool:
+        """The graph has none of a function's debugging output, which must see every evaluation."""
+        if self.local is not None or any(f.program.has_effects for f in problem.functions):
+            return False
+        constraints = problem.constraints
+        return (
+            not constraints or problem.size + constraints.lower.size <= _MOST_FOR_HOST_CONSTRAINTS
+        )

@@ -9,156 +9,144 @@ rounding or a pole can, it is the whole box again.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
+from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.arrays.pytrees import pytree
-from jaxopt_bb.bounding.assessment import Assessment
 from jaxopt_bb.bounding.boxes import Boxes
-from jaxopt_bb.graph.enclosure import enclosure_of
+from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.interval import MAY_JUMP
 from jaxopt_bb.intervals.rounding import down
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.search.box_search import Floors, IntervalSolver, least
-from jaxopt_bb.search.tree import Search
+from jaxopt_bb.problem.tolerance import Tolerance
+from jaxopt_bb.search.assessment import Assessment
+from jaxopt_bb.search.frontier import least
+from jaxopt_bb.search.state import BoxState, ClosedBounds, Stage
 
 _TRIAL_STEPS = 8
 # Up to this many variables are searched together; larger groups would hold up those after them.
 _SMALL = 4
-
-
-def stage_numbers(problem: Problem) -> np.ndarray | None:
-    """The stage that frees each variable; None if there is nothing to gain."""
-    if problem.constraints is not None or problem.size <= _SMALL:
-        return None
-    groups = sorted(enclosure_of(problem.objective).additive_groups, key=len)
-    early = [group for group in groups[:-1] if len(group) <= _SMALL]
-    stages = np.full(problem.size, len(early) + 1, np.int32)
-    for stage, group in enumerate(early, start=1):
-        stages[group] = stage
-    return stages if early else None
-
-
-class Stage(NamedTuple):
-    number: Array
-    free: Array
-    base: Array
-    carried: Array  # the sum so far, without this stage's own terms
-    at_base: Array  # no less than f(base), and +inf until that is known; 0 if it is not needed
-    floor: Array  # a bound on the whole box, from the first step
-
-    @property
-    def offset(self) -> Array:
-        """What to add to a bound in this stage."""
-        return _sum_down(self.carried, -self.at_base)
+# The shares of the tolerance for the last stage, and for all before it together. With rounding,
+# those may use up the third share, which leaves the last one its own and a little to spare.
+_LAST_SHARE, _EARLY_SHARE, _MOST_USED_EARLY = 0.5, 0.25, 0.45
 
 
 def _sum_down(a: Array, b: Array) -> Array:
-    return jnp.where(b == 0, a, down(a + b))
+    return xp.where(b == 0, a, down(a + b))
+
+
+def _offset(stage: Stage) -> Array:
+    """What to add to a bound in this stage."""
+    return _sum_down(stage.carried, -stage.at_base)
+
+
+def _stage_of(state: BoxState) -> Stage:
+    assert state.stage is not None
+    return state.stage
 
 
 @pytree
-@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class SeparableSolver(IntervalSolver):
-    stages: Array
+@dataclasses.dataclass(frozen=True, eq=False)
+class Stages:
+    numbers: Array  # of the stage that frees each variable
 
-    def init(self, problem: Problem) -> Search:
-        state, zero = super().init(problem), jnp.zeros((), problem.dtype)
-        everything = jnp.ones(problem.size, bool)
-        stage = Stage(jnp.int32(0), everything, state.tally.x, zero, zero, zero - jnp.inf)
-        return _in_stage(state, stage)
+    @classmethod
+    def of(cls, problem: Problem, model: Model) -> "Stages | None":
+        """None if there is nothing to gain."""
+        if problem.constraints is not None or problem.size <= _SMALL:
+            return None
+        groups = sorted(model.objective.outputs.additive_groups, key=len)
+        early = [group for group in groups[:-1] if len(group) <= _SMALL]
+        numbers = np.full(problem.size, len(early) + 1, np.int32)
+        for number, group in enumerate(early, start=1):
+            numbers[group] = number
+        return cls(numbers) if early else None
 
-    def still_holds(self, problem: Problem, state: Search) -> bool:
-        # A stage's bounds leave out the other groups, so they cannot show their tolerance.
-        is_tight = bool(self.tol.at(state.tally.fun) >= self.tol.absolute)
-        return is_tight and super().still_holds(problem, state)
+    def first(self, x: Array) -> Stage:
+        zero, everything = xp.zeros((), x.dtype), xp.ones(x.shape, bool)
+        return Stage(xp.zeros((), np.int32), everything, x, zero, zero, zero - np.inf)
 
-    def may_divide(self, state: Search) -> bool:
-        return int(state.notes.stage.number) == np.max(np.asarray(self.stages))
+    def is_last(self, state: BoxState) -> bool:
+        """On the host."""
+        return int(_stage_of(state).number) == np.max(np.asarray(self.numbers))
 
-    def _narrowed(self, problem: Problem, stage: Stage) -> tuple[IntervalSolver, Problem]:
-        """A stage as a search of its own. The last may leave half the gap, the rest a quarter."""
+    def renumbered(self, state: BoxState) -> Stage | None:
+        """On the host: a stage that was stored with coarser groups, if it is one of these too.
+
+        Finer groups come earlier. So if a stage has kept its number, it has kept those before it.
+        """
+        stage = _stage_of(state)
+        if stage.number > 0 and stage.free.all():
+            return stage._replace(number=self.numbers.max())
+        is_kept = stage.number == 0 or (stage.free == (self.numbers == stage.number)).all()
+        return stage if is_kept else None
+
+    def narrowed(
+        self, problem: Problem, tol: Tolerance, state: BoxState
+    ) -> tuple[Problem, Tolerance]:
+        """The stage as a problem of its own, and its share of the tolerance."""
+        stage, last = _stage_of(state), self.numbers.max()
         lower, upper = (
-            jnp.where(stage.free, end, stage.base) for end in (problem.lower, problem.upper)
+            xp.where(stage.free, end, stage.base) for end in (problem.lower, problem.upper)
         )
-        last, is_whole = self.stages.max(), stage.free.all()
-        early = 0.25 / last.astype(problem.dtype)
-        tol = self.tol.shared(
-            jnp.where(is_whole, 1, jnp.where(stage.number == last, 0.5, early)),
-            jnp.where(is_whole, 1, jnp.where(stage.number == last, 0.5, 0)),
-        )
-        assert self.runner.region is not None
-        region = self.runner.region._replace(lower=lower, upper=upper)
-        runner = dataclasses.replace(self.runner, region=region)
-        solver = dataclasses.replace(self, tol=tol, runner=runner)
-        return solver, dataclasses.replace(problem, lower=lower, upper=upper)
 
-    def step(self, problem: Problem, state: Search) -> Search:
-        solver, narrowed = self._narrowed(problem, state.notes.stage)
-        state = solver.step_with(self.verifier, narrowed, state)
-        number, is_open = state.notes.stage.number, state.pool.size > 0
-        is_over = jnp.where(
-            number == 0,
-            is_open & (state.tally.nit >= _TRIAL_STEPS),
-            ~is_open & (number < self.stages.max()),
-        )
-        # A `cond` would copy the pool.
-        return lax.while_loop(
-            lambda carry: carry[1],
-            lambda carry: (self._next_stage(problem, carry[0]), jnp.bool(False)),
-            (state, is_over),
-        )[0]
+        def share(early: Array) -> Array:
+            return xp.where(stage.free.all(), 1, xp.where(stage.number == last, _LAST_SHARE, early))
 
-    def close_finished(
-        self, problem: Problem, state: Search, found: Assessment, values: Array, kept: Array
-    ) -> tuple[Search, Array]:
-        stage: Stage = state.notes.stage
-        is_base = (found.centre == stage.base[:, None]).all(axis=0) & (
-            found.at_centre.flaws <= MAY_JUMP
-        )
-        at_base = least(found.at_centre.high, is_base)
-        floor = jnp.minimum(state.lows.rejected, least(found.boxes.bound, kept))
+        early = _EARLY_SHARE / last.astype(problem.dtype)
+        narrowed = dataclasses.replace(problem, lower=lower, upper=upper)
+        return narrowed, tol.shared(share(early), share(xp.zeros_like(early)))
+
+    def noted(self, state: BoxState, found: Assessment, kept: Array) -> BoxState:
+        """With what a step's boxes show about the base, and about the whole box."""
+        stage = _stage_of(state)
+        is_base = (found.centre == stage.base[:, None]).all(axis=0)
+        at_base = least(found.at_centre.high, is_base & (found.at_centre.flaws <= MAY_JUMP))
+        floor = xp.minimum(state.closed_bounds.rejected, least(found.boxes.bound, kept))
         stage = stage._replace(
-            at_base=jnp.where(stage.at_base == jnp.inf, at_base, stage.at_base),
-            floor=jnp.where((stage.number == 0) & (state.tally.nit == 1), floor, stage.floor),
+            at_base=xp.where(stage.at_base == np.inf, at_base, stage.at_base),
+            floor=xp.where((stage.number == 0) & (state.tally.nit == 1), floor, stage.floor),
         )
-        return super().close_finished(problem, _in_stage(state, stage), found, values, kept)
+        return state._replace(stage=stage)
 
-    def _next_stage(self, problem: Problem, state: Search) -> Search:
-        old, best, last = state.notes.stage, state.tally.fun, self.stages.max()
-        carried = _sum_down(jnp.stack([*state.lows, best]).min(), old.offset)
-        closes = best - carried <= 0.45 * self.tol.at(best)
-        gives_up = (best == jnp.inf) | ((old.number > 0) & ~closes)
-        number = jnp.where(gives_up, last, old.number + 1)
+    def is_over(self, state: BoxState) -> Array:
+        """Whether another stage is to begin."""
+        number, is_open = _stage_of(state).number, xp.asarray(state.pool.size > 0)
+        is_tried = is_open & (state.tally.nit >= _TRIAL_STEPS)
+        return xp.where(number == 0, is_tried, ~is_open & (number < self.numbers.max()))
+
+    def following(
+        self, problem: Problem, tol: Tolerance, state: BoxState
+    ) -> tuple[BoxState, Boxes]:
+        """The state in the next stage, and the boxes that it starts from."""
+        old, best, last = _stage_of(state), state.tally.fun, self.numbers.max()
+        carried = _sum_down(xp.stack([*state.closed_bounds, best]).min(), _offset(old))
+        closes = best - carried <= _MOST_USED_EARLY * tol.at(best)
+        gives_up = (best == np.inf) | ((old.number > 0) & ~closes)
+        number = xp.where(gives_up, last, old.number + 1)
         is_first = gives_up | (old.number == 0)
         stage = Stage(
             number,
-            gives_up | (self.stages == number),
-            jnp.where(old.free, state.tally.x, old.base),
-            jnp.where(is_first, 0, carried),
-            jnp.where(is_first, 0, jnp.full_like(best, jnp.inf)),
+            gives_up | (self.numbers == number),
+            xp.where(old.free, state.tally.x, old.base),
+            xp.where(is_first, 0, carried),
+            xp.where(is_first, 0, xp.full_like(best, np.inf)),
             old.floor,
         )
         # The base is a box too, so that the next step encloses the value there.
         freed = stage.free[:, None] & np.array([True, False])
         low, high = (
-            jnp.where(freed, end[:, None], stage.base[:, None])
+            xp.where(freed, end[:, None], stage.base[:, None])
             for end in (problem.lower, problem.upper)
         )
-        unknown = jnp.full(2, -jnp.inf, problem.dtype)
-        roots = Boxes(low, high, (high > low).astype(problem.dtype), unknown)
-        pool = state.pool.restarted(jnp.vstack(roots))
-        return _in_stage(state._replace(pool=pool, lows=Floors(*[-unknown[0]] * 3)), stage)
+        roots = Boxes(low, high, (high > low).astype(low.dtype), xp.full(2, -np.inf, low.dtype))
+        return state._replace(stage=stage, closed_bounds=ClosedBounds.none(low.dtype)), roots
 
-    def proved_bound(self, state: Search, bound: Array) -> Array:
-        stage: Stage = state.notes.stage
-        covers_all = (stage.number == 0) | (stage.number == self.stages.max())
-        bound = jnp.where(covers_all, _sum_down(bound, stage.offset), -jnp.inf)
-        return jnp.maximum(bound, stage.floor)
-
-
-def _in_stage(state: Search, stage: Any) -> Search:
-    return state._replace(notes=state.notes._replace(stage=stage))
+    def whole_bound(self, state: BoxState, bound: Array) -> Array:
+        """The bound on the whole problem, given the least of this stage's boxes."""
+        stage = _stage_of(state)
+        covers_all = (stage.number == 0) | (stage.number == self.numbers.max())
+        return xp.maximum(
+            xp.where(covers_all, _sum_down(bound, _offset(stage)), -np.inf), stage.floor
+        )

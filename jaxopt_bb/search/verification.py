@@ -7,39 +7,40 @@ the search then goes on until it has one. If not, it returns the other, without 
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
+from jaxopt_bb.arrays.host import (
+    Array,
+    xp,
+)
 from jaxopt_bb.arrays.pytrees import select
-from jaxopt_bb.graph.enclosure import enclosure_of
+from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval
-from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.problem.problem import Problem, candidate
 from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status, is_proof
 from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.runtime.tally import Tally
+from jaxopt_bb.search.feasibility import boxes_around, restored, size_at
 
 VERIFIED = int(Status.PROVED)
 _HANDICAP = 2  # in tolerances
+# A list's upper bound also covers this power of epsilon around a point on a constraint.
+_DIGITS_OF_MARGIN = 0.75
 
 
-def tolerance_for(problem: Problem, request: Request) -> Tolerance:
+def tolerance_for(problem: Problem, model: Model, request: Request) -> Tolerance:
     """The tolerance of a search that encloses the objective."""
-    fun, sampled = problem.objective, None
-    if request.tol is None:
-        sampled = enclosure_of(fun).surveyed(fun, problem.lower, problem.upper)
+    sampled = (
+        model.objective.surveyed(problem.lower, problem.upper) if request.tol is None else None
+    )
     return Tolerance.of(request.tol, request.rtol, problem.dtype, sampled)
-
-
-def enclosed_at(problem: Problem, points: Array) -> Interval:
-    """The objective's enclosure at each column."""
-    return enclosure_of(problem.objective).values(problem.objective, points, points)
 
 
 def doubts(values: Array, enclosed: Interval, tol: Tolerance) -> Array:
     """For each value `VERIFIED`, or the status that says why it is not."""
-    spread = jnp.maximum(enclosed.high, values) - jnp.minimum(enclosed.low, values)
+    spread = xp.maximum(enclosed.high, values) - xp.minimum(enclosed.low, values)
     return first_status(
         ((enclosed.flaws <= MAY_JUMP) & (spread <= tol.at(values)), VERIFIED),
         (enclosed.flaws == CONTINUOUS, Status.PRECISION),
@@ -56,25 +57,59 @@ class Claims(NamedTuple):
 
     @classmethod
     def none(cls, problem: Problem) -> "Claims":
-        unknown = jnp.asarray(jnp.inf, problem.dtype)
-        return cls(unknown, unknown, jnp.int32(VERIFIED))
+        unknown = xp.asarray(np.inf, problem.dtype)
+        return cls(unknown, unknown, np.int32(VERIFIED))
 
     @classmethod
     def of(
         cls, values: Array, doubt: Array, tol: Tolerance, upper: Array | None = None
     ) -> "Claims":
         """A verified value is its own rank, unless a certain `upper` bound is to serve."""
-        verified = values if upper is None else jnp.maximum(values, upper)
+        verified = values if upper is None else xp.maximum(values, upper)
         behind = values + _HANDICAP * tol.at(values)
-        return cls(jnp.where(doubt == VERIFIED, verified, behind), values, doubt)
+        return cls(xp.where(doubt == VERIFIED, verified, behind), values, doubt)
 
     def offered(self, points: Array, tally: Tally, best: "Claims") -> tuple[Tally, "Claims"]:
         """The tally and the claim of its best point, once it has seen these columns."""
-        leader = jnp.argmin(self.rank)
+        leader = xp.argmin(self.rank)
         own = Claims(*(field[leader] for field in self))
         return tally.offer(points, self.rank), select(own.rank < tally.fun, own, best)
 
     def result(self, problem: Problem, tally: Tally, status: Array, bound: Array) -> Result:
         """The result with the best point's own value, and with no proof unless it is verified."""
-        status = jnp.where(is_proof(status) & (self.doubt != VERIFIED), self.doubt, status)
+        status = xp.where(is_proof(status) & (self.doubt != VERIFIED), self.doubt, status)
         return tally._replace(fun=self.value).result(problem, status, bound)
+
+
+class Verifier(NamedTuple):
+    """Turns points into claims."""
+
+    model: Model
+    tol: Tolerance
+    ranks_by_upper_bound: bool  # a list must not lose a minimizer to the rounding of the best value
+
+    def claims(self, values: Array, enclosed: Interval) -> Claims:
+        upper = enclosed.high if self.ranks_by_upper_bound else None
+        return Claims.of(values, doubts(values, enclosed, self.tol), self.tol, upper)
+
+    def of_point(self, problem: Problem, x: Array, value: Array) -> tuple[Array, Claims]:
+        """The point, made feasible, as a column, and its claim. Infeasible, it is worth +inf."""
+        (objective, rows), constraints = self.model, problem.constraints
+        if constraints is None or rows is None:
+            return x[:, None], self.claims(value[None], objective.values(x[:, None], x[:, None]))
+        found = restored(problem, constraints, rows, x)
+        moved = objective.computed(found.x[:, None])[0]
+        value = xp.where((found.x == x).all(), value, candidate(moved))
+        values = xp.where(found.is_tolerated, value, np.inf)[None]
+        margin = float(np.finfo(x.dtype).eps) ** _DIGITS_OF_MARGIN * size_at(problem, found.x)
+        boxes = boxes_around(problem, found.x, found.reach, found.reach + margin)
+        enclosed = objective.values(*boxes)
+        low, high, flaws = xp.broadcast_arrays(enclosed.low, enclosed.high, enclosed.flaws)
+        doubt = doubts(values, Interval(low[:1], high[:1], flaws[:1]), self.tol)
+        _, where_feasible, upper = xp.where(flaws == CONTINUOUS, high, high[0])
+        if constraints.given_tolerance is None:
+            is_settled = found.is_exact & (where_feasible - values <= self.tol.at(values))
+            is_near = (doubt == VERIFIED) & ~is_settled
+            doubt = xp.where(is_near, np.int32(Status.NEARLY_FEASIBLE), doubt)
+        claim = Claims.of(values, doubt, self.tol, upper if self.ranks_by_upper_bound else None)
+        return found.x[:, None], claim

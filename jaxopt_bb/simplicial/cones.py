@@ -13,10 +13,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_bb.intervals.rounding import SQUARED_DISTANCE
 from jaxopt_bb.simplicial.simplex import Point, largest, squared_distance, squared_lengths, total
-
-# Float32 geometry errs by under 3e-6 of a vertex's squared reach; distances are widened by this.
-_WIDENING = 1e-5
 
 
 def lower_bounds(vertices: Array, values: Array, lipschitz: Array, best: Array) -> Array:
@@ -28,7 +26,7 @@ def lower_bounds(vertices: Array, values: Array, lipschitz: Array, best: Array) 
     defined = values < jnp.inf
 
     def cones(squared: Array) -> Array:
-        drop = lipschitz * jnp.sqrt(squared + _WIDENING * reach)
+        drop = lipschitz * jnp.sqrt(squared + SQUARED_DISTANCE * reach)
         return jnp.where(defined & (drop < jnp.inf), values - drop, -jnp.inf)
 
     weights = 1 / (values - best)
@@ -50,14 +48,14 @@ def is_rejected(
     count = len(vertices)
     lengths = squared_lengths(vertices)
     reach = [largest(lengths[i, j] for j in range(count) if j != i) for i in range(count)]
-    one_covers = (jnp.square(radii[i]) > reach[i] * (1 + _WIDENING) for i in range(count))
+    one_covers = (jnp.square(radii[i]) > reach[i] * (1 + SQUARED_DISTANCE) for i in range(count))
 
     scale = total(weights)
     centre = [total(map(operator.mul, weights, axis)) for axis in zip(*vertices, strict=True)]
     reach_centre = (
         jnp.square(scale * radii[i])
         > squared_distance(centre, [scale * p for p in vertices[i]])
-        + _WIDENING * (reach[i] * scale) * scale
+        + SQUARED_DISTANCE * (reach[i] * scale) * scale
         for i in range(count)
     )
     return functools.reduce(operator.or_, one_covers, functools.reduce(operator.and_, reach_centre))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_bb.runtime.backend import staged
+from jaxopt_bb.arrays.barriers import staged
 from jaxopt_bb.search.pool import TAG_BITS, Pool, Popped
 from jaxopt_bb.simplicial.lattice import Lattice
 

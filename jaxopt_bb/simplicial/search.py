@@ -1,34 +1,51 @@
 """Algorithm 1 of Herrera et al., a batch of simplices at a time."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_bb.arrays.barriers import staged
 from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.intervals.interval import Interval
+from jaxopt_bb.intervals.rounding import CONE_FALL, NARROWED_GAP, few_roundings
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status
-from jaxopt_bb.runtime.backend import staged
 from jaxopt_bb.runtime.tally import Tally
+from jaxopt_bb.search.migration import (
+    had_looser_tolerance,
+    may_have_been_misjudged,
+    with_verified_point,
+)
 from jaxopt_bb.search.pool import CLOSED, Pool, Popped
-from jaxopt_bb.search.tree import Search, TreeSolver
-from jaxopt_bb.search.verification import Claims, doubts, enclosed_at
+from jaxopt_bb.search.tree import TreeSolver, least_of_each
+from jaxopt_bb.search.verification import Claims, Verifier
 from jaxopt_bb.simplicial import cones
 from jaxopt_bb.simplicial.edge_rules import choose_edge, edge_ends
 from jaxopt_bb.simplicial.records import WHOLE, SimplexRecords, Vertices
 from jaxopt_bb.simplicial.simplex import as_points, kuhn_corners, total
-from jaxopt_bb.simplicial.slopes import Cones, GivenSlope, Slopes
+from jaxopt_bb.simplicial.slopes import Cones, EnclosedSlopes, GivenSlope, Slopes
 
 
 class Findings(NamedTuple):
     on_lattice: Array  # every open simplex can still be bisected exactly
     abandoned: Array  # the least bound of the simplices that no bisection could reject
     room_to_fall: Array  # minus the least minimum that a given constant allows
+
+
+class SimplexState(NamedTuple):
+    """Its field names are part of the checkpoint format."""
+
+    pool: Pool
+    tally: Tally
+    findings: Findings
+    best: Claims | None  # None if a given constant replaces enclosures
 
 
 @pytree
@@ -51,13 +68,13 @@ class SimplicialSolver(TreeSolver):
         return self._is_given
 
     def valid(self, problem: Problem) -> Array:
-        slopes = jnp.stack(self.slopes)
+        slopes = jnp.stack(self.slopes[:2])
         return super().valid(problem) & self.tol.valid & ((slopes >= 0) & (slopes < jnp.inf)).all()
 
     def _gap(self, best: Array) -> Array:
         """The gap to prove: the tolerance, unless rounding hides more than a quarter of it."""
         drift = self.slopes.drift if self._is_given else 0
-        return jnp.maximum(self.tol.at(best), 4 * (drift + _ulps(best)))
+        return jnp.maximum(self.tol.at(best), 4 * (drift + few_roundings(best)))
 
     def _cones(self, problem: Problem, simplices: Vertices) -> Cones:
         unit = self.records.lattice.to_unit(simplices.words, problem.dtype)
@@ -74,10 +91,12 @@ class SimplicialSolver(TreeSolver):
         shape = self._shape(simplices.words, simplices.words[:, :1]).astype(problem.dtype)
         known = self._cones(problem, simplices)
         bounds = cones.lower_bounds(shape, simplices.values, known.slope, best)
-        bounds = jnp.where(known.slope < jnp.inf, bounds - known.error - _ulps(bounds), -jnp.inf)
+        bounds = jnp.where(
+            known.slope < jnp.inf, bounds - known.error - few_roundings(bounds), -jnp.inf
+        )
         return bounds if known.floor is None else jnp.maximum(bounds, known.floor)
 
-    def init(self, problem: Problem) -> Search:
+    def init(self, problem: Problem) -> SimplexState:
         n, lattice = problem.size, self.records.lattice
         corners = np.arange(2**n) >> np.arange(n)[:, None] & 1
         points = problem.from_unit(jnp.asarray(corners, problem.dtype))
@@ -98,35 +117,43 @@ class SimplicialSolver(TreeSolver):
         if isinstance(self.slopes, GivenSlope):
             bounds = self._lower_bounds(problem, simplices, tally.fun)
             priority = jnp.where(
-                bounds > tally.fun - self._gap(tally.fun) + 2 * _ulps(tally.fun), jnp.inf, bounds
+                bounds > tally.fun - self._gap(tally.fun) + 2 * few_roundings(tally.fun),
+                jnp.inf,
+                bounds,
             )
             highest = jnp.where(values < jnp.inf, values, -jnp.inf).max()
-            room_to_fall = 1.001 * self.slopes.slope + self.slopes.drift + _ulps(highest) - highest
+            room_to_fall = (
+                CONE_FALL * self.slopes.slope + self.slopes.drift + few_roundings(highest) - highest
+            )
         pool = Pool.seeded(
             self.records.whole(simplices), WHOLE, priority, self.batch, self.spare_blocks
         )
         findings = Findings(jnp.bool(True), jnp.asarray(jnp.inf, problem.dtype), room_to_fall)
-        return Search(pool, tally, findings, best=best)
+        return SimplexState(pool, tally, findings, best=best)
 
-    def _claims(self, values: Array, enclosed: Interval) -> Claims:
-        return Claims.of(values, doubts(values, enclosed, self.tol), self.tol)
+    @property
+    def _verifier(self) -> Verifier:
+        assert isinstance(self.slopes, EnclosedSlopes)
+        return Verifier(self.slopes.model, self.tol, ranks_by_upper_bound=False)
 
     def _offered(
         self, points: Array, values: Array, enclosed: Interval | None, tally: Tally, best: Any
     ) -> tuple[Tally, Any]:
         if enclosed is None:
             return tally.offer(points, values), best
-        return self._claims(values, enclosed).offered(points, tally, best)
+        return self._verifier.claims(values, enclosed).offered(points, tally, best)
 
-    def verified(self, problem: Problem, x: Array, value: Array) -> tuple[Array, Claims]:
-        return x[:, None], self._claims(value[None], enclosed_at(problem, x[:, None]))
+    def migrated(self, problem: Problem, state: SimplexState, version: int) -> SimplexState:
+        if version > 1 or state.best is None:
+            return state
+        if had_looser_tolerance(self.tol, state.tally.fun) or may_have_been_misjudged(problem):
+            state = jax.jit(self.init)(problem)._replace(tally=state.tally)
+        return with_verified_point(problem, self._verifier, state)
 
-    def still_holds(self, problem: Problem, state: Search) -> bool:
-        # The default tolerance that rejected them did not shrink with the function.
-        is_tight = bool(self.tol.at(state.tally.fun) >= self.tol.absolute)
-        return is_tight and super().still_holds(problem, state)
+    def merge(self, states: Sequence[SimplexState]) -> SimplexState:
+        return super().merge(states)._replace(findings=least_of_each([s.findings for s in states]))
 
-    def step(self, problem: Problem, state: Search) -> Search:
+    def step(self, problem: Problem, state: SimplexState) -> SimplexState:
         pool, popped = state.pool.pop(problem.max_evals - state.tally.nfev)
         lattice = self.records.lattice
         parent = self.records.read(pool, popped)
@@ -143,10 +170,12 @@ class SimplicialSolver(TreeSolver):
         def take_note() -> tuple[Tally, Any, Findings, Array]:
             tally, best = self._offered(points, values, enclosed, state.tally, state.best)
             hopeless, floor = self._hopeless(shape, parent, midpoint, known, tally.fun)
-            findings = state.lows._replace(
-                on_lattice=state.lows.on_lattice & ~(popped.live & lattice.exhausted(words)).any(),
+            findings = state.findings._replace(
+                on_lattice=state.findings.on_lattice
+                & ~(popped.live & lattice.exhausted(words)).any(),
                 abandoned=jnp.minimum(
-                    state.lows.abandoned, jnp.where(popped.live & hopeless, floor, jnp.inf).min()
+                    state.findings.abandoned,
+                    jnp.where(popped.live & hopeless, floor, jnp.inf).min(),
                 ),
             )
             return tally, best, findings, popped.live & ~hopeless
@@ -154,7 +183,7 @@ class SimplicialSolver(TreeSolver):
         if self._is_given:
             # Nearly every step finds nothing new, and one reduction shows it.
             news = (values < state.tally.fun) | (values == jnp.inf) | lattice.exhausted(words)
-            quiet = state.tally, state.best, state.lows, popped.live
+            quiet = state.tally, state.best, state.findings, popped.live
             tally, best, findings, live = lax.cond(
                 _any(popped.live & news), take_note, lambda: quiet
             )
@@ -164,7 +193,7 @@ class SimplicialSolver(TreeSolver):
         tags = self._open_children(known, shape, parent, midpoint, edge, tally.fun, live)
         pool = pool.push(self.records.parts(parent, midpoint), tags)
         tally = tally.add(nfev=popped.taken, nodes=2 * popped.taken, nit=popped.taken)
-        return Search(pool, tally, findings, best=best)
+        return SimplexState(pool, tally, findings, best=best)
 
     def _hopeless(
         self, shape: Array, parent: Vertices, midpoint: Vertices, known: Cones, best: Array
@@ -174,12 +203,14 @@ class SimplicialSolver(TreeSolver):
         if known.floor is None:
             undefined = (parent.values == jnp.inf).all(axis=0) & (midpoint.values == jnp.inf)
             return undefined & (size < 2.0 ** (-24 / len(shape))), -jnp.inf
-        rejected = (best - known.floor <= self._gap(best) - _ulps(best)) | (
+        rejected = (best - known.floor <= self._gap(best) - few_roundings(best)) | (
             known.floor > jnp.finfo(best.dtype).max / 4
         )
         # Cones gain nothing more once the apexes are themselves uncertain by more than their fall.
         fall = known.slope * jnp.sqrt(size).astype(best.dtype)
-        apex_floor = midpoint.values - 1.001 * fall - known.error - _ulps(midpoint.values)
+        apex_floor = (
+            midpoint.values - CONE_FALL * fall - known.error - few_roundings(midpoint.values)
+        )
         blurred = (fall <= self._gap(best) / 64 + 4 * known.error) & (
             midpoint.values + fall < jnp.inf
         )
@@ -199,7 +230,7 @@ class SimplicialSolver(TreeSolver):
         live: Array,
     ) -> Array:
         """The tags [child, lane] of the children that the bounds do not reject."""
-        gap = self._gap(best) - known.error - 2 * _ulps(best)
+        gap = self._gap(best) - known.error - 2 * few_roundings(best)
         # Raising K is always sound, and a slope of a quarter of the gap already rejects everything.
         per_slope = 1 / jnp.maximum(known.slope, self._gap(best) / 4)
 
@@ -216,7 +247,7 @@ class SimplicialSolver(TreeSolver):
                 _replaced_vertices(edge, old),
             )
         )
-        slack = (gap * per_slope * (1 - 1e-6)).astype(jnp.float32)
+        slack = (gap * per_slope * NARROWED_GAP).astype(jnp.float32)
 
         def child(of_midpoint: Array, of_parent: Any) -> list[Array]:
             return [jnp.where(replaced == v, of_midpoint, own) for v, own in enumerate(of_parent)]
@@ -233,28 +264,30 @@ class SimplicialSolver(TreeSolver):
 
         return staged(tags)
 
-    def done(self, problem: Problem, state: Search) -> Array:
-        return super().done(problem, state) | ~state.lows.on_lattice
+    def done(self, problem: Problem, state: SimplexState) -> Array:
+        return super().done(problem, state) | ~state.findings.on_lattice
 
-    def grown(self, state: Search) -> tuple[Self, Search] | None:
-        if state.lows.on_lattice or int(state.pool.size) == 0:
+    def grown(self, state: SimplexState) -> tuple[Self, SimplexState] | None:
+        if state.findings.on_lattice or int(state.pool.size) == 0:
             return super().grown(state)
         records, pool = self.records.refined(state.pool)
-        findings = state.lows._replace(on_lattice=np.True_)
-        return dataclasses.replace(self, records=records), state._replace(pool=pool, lows=findings)
+        findings = state.findings._replace(on_lattice=np.True_)
+        return dataclasses.replace(self, records=records), state._replace(
+            pool=pool, findings=findings
+        )
 
-    def restored(self, saved: Any) -> tuple[Self, Search]:
+    def restored(self, saved: Any) -> tuple[Self, SimplexState]:
         solver, state = super().restored(saved)
         return dataclasses.replace(solver, records=self.records.of_pool(state.pool)), state
 
-    def bounds_of(self, problem: Problem, state: Search, popped: Popped) -> Array:
+    def bounds_of(self, problem: Problem, state: SimplexState, popped: Popped) -> Array:
         return self._lower_bounds(problem, self.records.read(state.pool, popped), state.tally.fun)
 
-    def result(self, problem: Problem, state: Search) -> Result:
-        best, findings = state.tally.fun, state.lows
+    def result(self, problem: Problem, state: SimplexState) -> Result:
+        best, findings = state.tally.fun, state.findings
         open_bound = self.open_bound(problem, state)
         bound = jnp.stack(
-            [best - self._gap(best) + _ulps(best), open_bound, findings.abandoned]
+            [best - self._gap(best) + few_roundings(best), open_bound, findings.abandoned]
         ).min()
         contradicted = best < -findings.room_to_fall
         unfinished = open_bound < jnp.inf
@@ -273,11 +306,6 @@ class SimplicialSolver(TreeSolver):
         if state.best is not None:
             return state.best.result(problem, state.tally, status, bound)
         return state.tally.result(problem, status, jnp.where(contradicted, -jnp.inf, bound))
-
-
-def _ulps(value: Array) -> Array:
-    """What rounding can hide in a few operations on numbers near `value`."""
-    return 4 * jnp.finfo(value.dtype).eps * jnp.where(jnp.isfinite(value), jnp.abs(value), 0)
 
 
 def _any(flags: Array) -> Array:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxopt_bb.arrays.pytrees import is_eager, namespace
-from jaxopt_bb.graph.enclosure import budget_for, enclosure_of, working_bytes
+from jaxopt_bb.graph.model import budget_for, model_of, working_bytes
+from jaxopt_bb.intervals.rounding import VERTEX
 from jaxopt_bb.problem.checks import check_choice, check_number
 from jaxopt_bb.problem.problem import Problem, as_scalar
 from jaxopt_bb.problem.tolerance import Tolerance
@@ -59,13 +60,16 @@ class SimplicialBB(Method):
         xp, dtype = namespace(problem.width), problem.dtype
         diagonal = _norm(problem.width)
         drift = (
-            8 * np.finfo(dtype).eps * (diagonal + _norm(xp.maximum(-problem.lower, problem.upper)))
+            VERTEX
+            * np.finfo(dtype).eps
+            * (diagonal + _norm(xp.maximum(-problem.lower, problem.upper)))
         )
         slopes: Slopes
         if self.lipschitz is None:
-            work = enclosure_of(problem.objective).work
-            slopes, budget = EnclosedSlopes(diagonal, drift), budget_for(work)
-            tolerance = tolerance_for(problem, request)
+            model = model_of(problem.functions)
+            work = model.work
+            slopes, budget = EnclosedSlopes(diagonal, drift, model), budget_for(work)
+            tolerance = tolerance_for(problem, model, request)
         else:
             lipschitz = as_scalar(self.lipschitz, dtype)
             slopes = GivenSlope(lipschitz * diagonal, lipschitz * drift)

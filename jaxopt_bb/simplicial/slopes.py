@@ -5,11 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopt_bb.graph.enclosure import enclosure_of
+from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.interval import CONTINUOUS, UNDEFINED, Interval
+from jaxopt_bb.intervals.rounding import SLOPE_NORM, VERTEX
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.runtime.backend import staged
-from jaxopt_bb.search.verification import enclosed_at
 
 
 class Cones(NamedTuple):
@@ -35,11 +34,12 @@ class GivenSlope(NamedTuple):
 class EnclosedSlopes(NamedTuple):
     diagonal: Array
     drift: Array  # how far a vertex can be off its place
+    model: Model
 
     def cones(self, problem: Problem, unit_vertices: Array) -> Cones:
         """From the box around each simplex, widened by what rounding can move a vertex."""
         slack = (
-            8
+            VERTEX
             * jnp.finfo(problem.dtype).eps
             * (problem.width + jnp.maximum(-problem.lower, problem.upper))
         )
@@ -49,18 +49,19 @@ class EnclosedSlopes(NamedTuple):
         high = jnp.minimum(
             problem.from_unit(unit_vertices.max(axis=1)) + slack[:, None], problem.upper[:, None]
         )
-        fun = problem.objective
-        values, gradient = staged(enclosure_of(fun).slopes, fun, low, high)
+        values, gradient = self.model.objective.slopes(low, high)
         steepness = jnp.where(low < high, gradient.magnitude, 0)
         scale = steepness.max(axis=0)
         norm = scale * jnp.sqrt(jnp.square(steepness / jnp.where(scale > 0, scale, 1)).sum(axis=0))
-        norm = jnp.where((values.flaws == CONTINUOUS) & (scale < jnp.inf), 1.00001 * norm, jnp.inf)
+        norm = jnp.where(
+            (values.flaws == CONTINUOUS) & (scale < jnp.inf), SLOPE_NORM * norm, jnp.inf
+        )
         floor = jnp.where(values.flaws == UNDEFINED, jnp.inf, values.low)
         return Cones(norm * self.diagonal, norm * self.drift, floor)
 
     def apexes(self, problem: Problem, points: Array, values: Array) -> tuple[Array, Interval]:
         """Not the computed values but the lower ends of their enclosures, which are certain."""
-        enclosed = staged(enclosed_at, problem, points)
+        enclosed = self.model.objective.values(points, points)
         is_known = (values < jnp.inf) & (enclosed.low > -jnp.inf)
         return jnp.where(is_known, enclosed.low, jnp.inf), enclosed
 

@@ -7,6 +7,7 @@ import pytest
 
 import jaxopt_bb as bb
 from jaxopt_bb.api import METHODS
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.runtime import backend
 
 
@@ -32,7 +33,7 @@ CALLS = {
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(backend, "on_cpu", lambda: False)
+    monkeypatch.setattr(placement, "on_cpu", lambda: False)
     jax.clear_caches()
     yield
     jax.clear_caches()

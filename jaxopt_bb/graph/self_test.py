@@ -1,4 +1,4 @@
-"""Measure how much of each rounding margin this device uses.
+"""Measure how much of each rounding margin this device and NumPy use.
 
 The reference is NumPy's extended precision where the platform has it and the C library's double
 precision otherwise. Either is far more accurate than the margins are wide.
@@ -12,6 +12,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxopt_bb.arrays.host import on_host
+from jaxopt_bb.graph.operations import MONOTONE
 from jaxopt_bb.intervals import arithmetic, elementary
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.runtime import backend
@@ -29,7 +31,7 @@ _REFERENCES: dict[str, Callable[..., Any]] = {
     "atan2": np.arctan2,
 }
 _UNARY: dict[str, Callable[..., Interval]] = {
-    **elementary.MONOTONE,
+    **{name: operation.enclosure for name, operation in MONOTONE.items()},
     **{name: getattr(elementary, name) for name in ("sin", "cos", "tan", "cosh")},
     "reciprocal": arithmetic.reciprocal,
 }
@@ -72,6 +74,7 @@ def measure_margins(dtype: np.dtype) -> dict[str, float]:
     """For each rule, the largest error seen over its margin. At 1 or more the rule is unsound.
 
     The compiler's options change the code of a function, so every set that is in use is tried.
+    So is NumPy, on which every eager search starts.
     """
     x = _arguments(dtype)
     y = np.random.default_rng(1).permutation(x)
@@ -81,10 +84,9 @@ def measure_margins(dtype: np.dtype) -> dict[str, float]:
         ends = [v for v in operands for _ in "lh"]
         lowered = jax.jit(functools.partial(_enclose_points, rule)).lower(*ends)
         reference = _REFERENCES.get(name) or getattr(np, _NUMPY_NAMES.get(name, name))
-        with np.errstate(all="ignore"):
+        found = [lowered.compile(options)(*ends) for options in backend.all_compiler_options()]
+        with on_host():
+            found.append(_enclose_points(rule, *(end.copy() for end in ends)))
             truth = reference(*(v.astype(np.longdouble) for v in operands))
-            shares[name] = max(
-                _share_used(truth, lowered.compile(options)(*ends))
-                for options in backend.all_compiler_options()
-            )
+            shares[name] = max(_share_used(truth, enclosed) for enclosed in found)
     return shares

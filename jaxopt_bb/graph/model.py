@@ -1,0 +1,120 @@
+"""A problem's functions as one graph, which is kept for the functions most recently solved."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxopt_bb.arrays import jaxprs
+from jaxopt_bb.arrays.barriers import fenced
+from jaxopt_bb.arrays.cache import Recent
+from jaxopt_bb.arrays.pytrees import is_traced
+from jaxopt_bb.graph import folding, lowering
+from jaxopt_bb.graph.builder import Builder, flushed
+from jaxopt_bb.graph.enclosure import VALUES, Enclosure
+from jaxopt_bb.graph.nodes import VARIES, Leaf
+from jaxopt_bb.graph.outputs import Outputs
+from jaxopt_bb.graph.plain import Recipe
+from jaxopt_bb.problem.tracing import Function
+
+# The default budget is this much work, which takes under a minute, within these limits on boxes.
+_DEFAULT_WORK, _FEWEST_BOXES, _MOST_BOXES = 2_000_000_000, 100_000, 20_000_000
+
+
+class Model(NamedTuple):
+    objective: Enclosure
+    rows: Enclosure | None  # the objective and then the constraints, if there are any
+
+    @property
+    def work(self) -> int:
+        """What enclosing the functions on one box costs, in interval additions."""
+        return int((self.rows or self.objective).costs(VALUES).entries)
+
+
+def budget_for(work: int) -> int:
+    """A default number of boxes that takes about as long for any function."""
+    return min(max(_DEFAULT_WORK // (work + 1), _FEWEST_BOXES), _MOST_BOXES)
+
+
+def working_bytes(work: int, dtype: np.dtype) -> int:
+    """About the memory that bounding one box takes: both ends of each value and of its slope."""
+    return 4 * work * dtype.itemsize
+
+
+class _Lowered:
+    """The graph of some programs, and how its leaves follow from their inputs."""
+
+    def __init__(self, functions: Sequence[Function], inputs: Sequence[Any]) -> None:
+        programs = [function.program for function in functions]
+        builder = Builder(inputs, [shape for program in programs for shape in program.input_shapes])
+        graph, x = builder.graph, programs[0].outline.jaxpr.invars[-1].aval
+        variables, unread, nodes = (
+            graph.leaves(Leaf.INPUT, x.shape, VARIES),
+            iter(builder.inputs),
+            [],
+        )
+        for program in programs:
+            own = [next(unread) for _ in program.input_shapes]
+            nodes.append(lowering.lowered(builder, program.outline, own, variables))
+        self.objective = Outputs(graph, variables, nodes[0])
+        rows = np.concatenate([own.ravel() for own in nodes])
+        self.rows = Outputs(graph, variables, rows) if len(nodes) > 1 else None
+        self.indices = tuple(sorted(builder.indices))
+        # A function may compute in more digits than its argument has.
+        self._dtype = np.dtype(np.float64 if builder.uses_float64 else x.dtype)
+        numbers, data = builder.given[Leaf.NUMBER], builder.given[Leaf.DATUM]
+        self._inputs, self._recipe, self._numbers = (
+            builder.inputs,
+            Recipe(numbers + data),
+            len(numbers),
+        )
+
+    def _vector(self, parts: Sequence[Any]) -> Any:
+        own = [np.zeros(0, self._dtype)] + [
+            (part if is_traced(part) else flushed(part)).astype(self._dtype).ravel()
+            for part in parts
+        ]
+        # Rules take these for exact, so XLA must not merge their rounding with a rule's.
+        return fenced(jnp.concatenate(own)) if is_traced(own) else np.concatenate(own)
+
+    def model(self, inputs: Sequence[Any]) -> Model:
+        given = {
+            plain: lax.stop_gradient(value)
+            if is_traced(value)
+            else folding.as_known(value, plain.dtype)
+            for plain, value in zip(self._inputs, inputs, strict=True)
+        }
+        parts = self._recipe.followed(given)
+        numbers, data = self._vector(parts[: self._numbers]), self._vector(parts[self._numbers :])
+        nonfinite = not all(
+            is_traced(part) or np.isfinite(part).all() for part in parts[self._numbers :]
+        )
+        nonfinite |= is_traced(data) and self.objective.can_hide_nan
+        is_finite = jnp.isfinite(data).all() if is_traced(data) and not nonfinite else None
+        objective = Enclosure(numbers, data, is_finite, self.objective, nonfinite)
+        return Model(objective, self.rows and dataclasses.replace(objective, outputs=self.rows))
+
+
+_graphs: Recent[_Lowered] = Recent(32)
+_indices: Recent[tuple[int, ...]] = Recent(32)
+
+
+def model_of(functions: Sequence[Function]) -> Model:
+    """The objective, followed by any constraints. Raises `UnsupportedError` if there is no graph.
+
+    Indices that are known are built into the graph, so it is looked up by their values too.
+    """
+    inputs = [value for function in functions for value in function.inputs]
+    programs = (*(function.program for function in functions), *map(is_traced, inputs))
+
+    def key(indices: tuple[int, ...]) -> Hashable:
+        return programs, indices, *(jaxprs.array_bytes(inputs[i]) for i in indices)
+
+    lowered = _graphs.get(key(_indices.get(programs) or ()))
+    if lowered is None:
+        lowered = _Lowered(functions, inputs)
+        _graphs.put(key(_indices.put(programs, lowered.indices)), lowered)
+    return lowered.model(inputs)

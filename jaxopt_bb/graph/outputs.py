@@ -1,0 +1,78 @@
+"""Some outputs of a graph, with the schedules for their values and derivatives.
+
+Each is made when it is first needed, because most searches never ask for a Hessian.
+"""
+
+import functools
+import threading
+from typing import Any
+
+import numpy as np
+
+from jaxopt_bb.graph import derivatives, separation
+from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.loops import Loop
+from jaxopt_bb.graph.nodes import ONE, Graph, Leaf, Nodes
+from jaxopt_bb.graph.refusals import TooLargeError
+from jaxopt_bb.graph.schedule import Schedule
+
+# With its derivatives, a graph may have this many times the nodes that a function alone may.
+_ROOM_FOR_DERIVATIVES = 4
+# Threads share graphs, and a derivative adds to one.
+_building = threading.RLock()
+
+
+class Outputs:
+    def __init__(self, graph: Graph, variables: Nodes, nodes: Nodes) -> None:
+        self.graph, self.variables, self.nodes = graph, variables, nodes
+        self._schedules: dict[tuple[int, bool], Schedule | None] = {}
+        self._most_nodes = _ROOM_FOR_DERIVATIVES * graph.most_nodes
+        self.can_hide_nan = any(
+            isinstance(each, Loop) or each is ops.POW or getattr(each, "levels", False)
+            for each in graph.operations
+        )
+
+    def schedule(self, order: int, by_form: bool) -> Schedule | None:
+        """For the values and their derivatives up to `order`; None if those are too many."""
+        with _building:
+            if (order, by_form) not in self._schedules:
+                self.graph.most_nodes = self._most_nodes
+                found = self._nodes(order)
+                self._schedules[order, by_form] = found and Schedule(self.graph, *found, by_form)
+            return self._schedules[order, by_form]
+
+    def _nodes(self, order: int) -> Any:
+        """The inputs and the outputs of a schedule."""
+        if order == 0:
+            return [self.variables], [self.nodes]
+        return self._first_order if order == 1 else self._second_order
+
+    @functools.cached_property
+    def _first_order(self) -> Any:
+        try:
+            jacobian = derivatives.jacobian(self.graph, self.nodes, self.variables)
+        except TooLargeError:
+            return None
+        return [self.variables], [self.nodes, jacobian]
+
+    @functools.cached_property
+    def _second_order(self) -> Any:
+        """Several outputs are added up with weights, which are a second input."""
+        graph, variables, is_one = self.graph, self.variables, self.nodes.ndim == 0
+        try:
+            weights = (
+                np.array(ONE, np.int32) if is_one else graph.leaves(Leaf.INPUT, self.nodes.shape)
+            )
+            gradient = derivatives.weighted_gradient(graph, self.nodes, weights, variables)
+            hessian = derivatives.jacobian(graph, gradient, variables)
+        except TooLargeError:
+            return None
+        # It is symmetric, so one triangle need not be computed.
+        hessian = np.where(np.tri(variables.size, dtype=bool), hessian, hessian.T)
+        return [variables] if is_one else [variables, weights], [self.nodes, gradient, hessian]
+
+    @functools.cached_property
+    def additive_groups(self) -> list[list[int]]:
+        """Groups of variables such that a scalar output is a sum of one term for each."""
+        with _building:
+            return separation.additive_groups(self.graph, self.nodes, self.variables)

@@ -1,0 +1,143 @@
+"""How each of JAX's arithmetic primitives is written in the graph's operations."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph import reductions
+from jaxopt_bb.graph.nodes import ONE, ZERO, Graph, Leaf, Nodes
+from jaxopt_bb.graph.reductions import combined
+from jaxopt_bb.graph.refusals import NoRuleError
+
+_LARGEST_WHOLE_EXPONENT = 2**20
+_FOLDS = {
+    "sum": ops.ADD,
+    "prod": ops.MUL,
+    "max": ops.MAX,
+    "min": ops.MIN,
+    "and": ops.AND,
+    "or": ops.OR,
+}
+_OF_NO_TERMS = {"sum": ZERO, "prod": ONE, "and": ONE, "or": ZERO}
+# On integers these give one of their operands, and so cannot wrap around.
+_PICKING = frozenset({"select_n", "sort", "clamp", "max", "min", "reduce_max", "reduce_min"})
+
+
+def _equal(graph: Graph, x: Nodes, y: Nodes, **_: Any) -> Nodes:
+    return reductions.unless_same(graph, x, y, ops.EQ, ops.IS_NUMBER)
+
+
+def _pow(graph: Graph, x: Nodes, y: Nodes, **_: Any) -> Nodes:
+    if y.size and (y == y.flat[0]).all() and graph.code[y.flat[0]] == Leaf.CONSTANT:
+        exponent = float(graph.constants[graph.first[y.flat[0]]])
+        if exponent.is_integer() and abs(exponent) < _LARGEST_WHOLE_EXPONENT:
+            return graph(ops.power(int(exponent)), np.broadcast_arrays(x, y)[0])
+    return graph(ops.POW, x, y)
+
+
+def _selected(graph: Graph, which: Nodes, first: Nodes, second: Nodes) -> Nodes:
+    if (graph.code[which] == Leaf.CONSTANT).all():
+        return np.where(graph.constants[graph.first[which]] != 0, second, first)
+    return graph(ops.SELECT, which, first, second)
+
+
+def select(graph: Graph, which: Nodes, which_type: Any, *cases: Nodes) -> Nodes:
+    """The case with the number `which`."""
+    chosen = cases[0]
+    for number, case in enumerate(cases[1:], 1):
+        reaches = which if which_type == np.bool_ else graph(ops.LE, number, which)
+        chosen = _selected(graph, reaches, chosen, case)
+    return chosen
+
+
+def _converted(graph: Graph, x: Nodes, old: Any, new: Any) -> Nodes:
+    if new == np.bool_:
+        return graph(ops.NE, x, 0)
+    if old == np.bool_:
+        return x
+    is_from_float = jnp.issubdtype(old, jnp.floating)
+    if jnp.issubdtype(new, jnp.integer):
+        whole = graph(ops.TRUNC, x) if is_from_float else x
+        return graph(ops.integer(new, wraps=not is_from_float), whole)
+    is_exact = new == np.float64 or (is_from_float and new.itemsize > old.itemsize)
+    return x if is_exact else graph(ops.cast(new), x)
+
+
+def _reduced(kind: str, graph: Graph, x: Nodes, axes: Any, **_: Any) -> Nodes:
+    terms = reductions.as_last_axis(x, axes)
+    if terms.shape[-1]:
+        return reductions.fold(graph, _FOLDS[kind], terms)
+    if kind not in _OF_NO_TERMS:
+        raise NoRuleError(f"the primitive 'reduce_{kind}' of no entries")
+    return np.full(terms.shape[:-1], _OF_NO_TERMS[kind], np.int32)
+
+
+def _running(kind: str, graph: Graph, x: Nodes, axis: int, reverse: bool, **_: Any) -> Nodes:
+    order = -1 if reverse else 1
+    terms = np.moveaxis(x, axis, -1)[..., ::order]
+    return np.moveaxis(reductions.running(graph, _FOLDS[kind], terms)[..., ::order], -1, axis)
+
+
+def _sorted(graph: Graph, x: Nodes, dimension: int, **_: Any) -> Nodes:
+    return np.moveaxis(reductions.in_order(graph, np.moveaxis(x, dimension, -1)), -1, dimension)
+
+
+def _polynomial(graph: Graph, x: Nodes, *coefficients: Nodes, **_: Any) -> Nodes:
+    return functools.reduce(
+        lambda v, c: graph(ops.ADD, graph(ops.MUL, v, x), c), coefficients[::-1]
+    )
+
+
+def _rounded(graph: Graph, x: Nodes, rounding_method: Any, **_: Any) -> Nodes:
+    is_to_even = rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN
+    return graph(ops.RINT if is_to_even else ops.ROUND_AWAY, x)
+
+
+# Each takes the graph, the operands and the primitive's parameters.
+_COMPOSED: dict[str, Callable[..., Nodes]] = {
+    "mul": lambda g, x, y, **_: combined(g, ops.MUL, x, y),
+    "gt": lambda g, x, y, **_: g(ops.LT, y, x),
+    "ge": lambda g, x, y, **_: g(ops.LE, y, x),
+    "eq": _equal,
+    "ne": lambda g, x, y, **_: g(ops.NOT, _equal(g, x, y)),
+    "pow": _pow,
+    "integer_pow": lambda g, x, y, **_: x if y == 1 else g(ops.power(y), x),
+    "one_minus_square": lambda g, x, **_: g(ops.SUB, 1, g(ops.SQUARE, x)),
+    "clamp": lambda g, low, x, high, **_: g(ops.MIN, g(ops.MAX, x, low), high),
+    "polynomial": _polynomial,
+    "round": _rounded,
+    "sort": _sorted,
+    "dot_general": lambda g, x, y, dimension_numbers, **_: reductions.dot(
+        g, x, y, dimension_numbers
+    ),
+    **{f"reduce_{kind}": functools.partial(_reduced, kind) for kind in _FOLDS},
+    **{f"cum{kind}": functools.partial(_running, kind) for kind in ("sum", "prod", "max", "min")},
+}
+NAMES = frozenset({*_COMPOSED, *ops.OF_PRIMITIVE, "select_n", "convert_element_type"})
+
+
+def in_type(graph: Graph, nodes: Nodes, dtype: Any) -> Nodes:
+    """The result of arithmetic in its type: an integer may wrap around."""
+    return graph(ops.integer(dtype, wraps=True), nodes) if dtype.kind in "iu" else nodes
+
+
+def lowered(graph: Graph, eqn: Any, operands: list[Nodes]) -> Nodes:
+    """The output of an equation whose primitive is in `NAMES`."""
+    name, aval, first_type = eqn.primitive.name, eqn.outvars[0].aval, eqn.invars[0].aval.dtype
+    if name == "convert_element_type":
+        return _converted(graph, operands[0], first_type, aval.dtype)
+    if name == "select_n":
+        nodes = select(graph, operands[0], first_type, *operands[1:])
+    elif name in _COMPOSED:
+        nodes = _COMPOSED[name](graph, *operands, **eqn.params)
+    else:
+        nodes = graph(ops.OF_PRIMITIVE[name], *operands)
+    if name == "dot_general" and aval.dtype == np.bool_:
+        nodes = graph(ops.NE, nodes, 0)
+    nodes = nodes if name in _PICKING else in_type(graph, nodes, aval.dtype)
+    return nodes if nodes.shape == aval.shape else np.broadcast_to(nodes, aval.shape)

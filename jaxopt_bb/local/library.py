@@ -1,0 +1,137 @@
+"""One local search on the host by SciPy: SLSQP with constraints, and L-BFGS-B without.
+
+SciPy gets the problem in units of the box and of the slopes at the start, so that its tolerances
+mean the same whatever the user's units are.
+"""
+
+import contextlib
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxopt_bb.graph.model import Model
+from jaxopt_bb.intervals.rounding import precision
+from jaxopt_bb.problem.problem import Problem
+
+_MOST_ITERATIONS = 200
+# What SciPy is told where a function has no value. Its line searches then step back.
+_WALL = 1e10
+# A point is proposed if it misses no constraint by more than this power of epsilon of the box.
+_DIGITS_MET = 0.45
+
+
+class _Spent(Exception):
+    """The budget has run out."""
+
+
+class _Scaled:
+    """The objective and the constraints as rows, on the unit cube of the free variables."""
+
+    def __init__(self, problem: Problem, model: Model, start: np.ndarray, budget: int) -> None:
+        self._problem, self._rows, self._budget = problem, model.rows or model.objective, budget
+        self._free, self._last = problem.width > 0, (b"", np.zeros(0), np.zeros(0))
+        self.x = np.clip(start, problem.lower, problem.upper)
+        self.fun, self.spent = np.inf, 0
+        self.start = ((self.x - problem.lower)[self._free] / problem.width[self._free]).astype(
+            float
+        )
+        self._limits = np.array([[-np.inf], [np.inf]])
+        if (constraints := problem.constraints) is not None:
+            self._limits = np.hstack([self._limits, [constraints.lower, constraints.upper]])
+        self._units: Any = None
+
+    def _at(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and their slopes. The best feasible point so far is kept."""
+        if unit.tobytes() == self._last[0] and self.spent:
+            return self._last[1:]
+        if self.spent >= self._budget:
+            raise _Spent
+        problem, free, self.spent = self._problem, self._free, self.spent + 1
+        corner = np.zeros((problem.size, 1), problem.dtype)
+        corner[free, 0] = np.clip(np.nan_to_num(unit), 0, 1)
+        x = problem.from_unit(corner)
+        values, slopes = self._rows.computed_slopes(x)
+        values, slopes = (
+            values.ravel().astype(float),
+            slopes.reshape(-1, problem.size) * problem.width,
+        )
+        slopes = np.where(np.isfinite(slopes), slopes, 0)[:, free].astype(float)
+        size = np.abs(slopes).max(axis=1, initial=0)
+        if self._units is None:
+            fallback = np.where(np.isfinite(values) & (values != 0), np.abs(values), 1)
+            self._units = np.where(size > 0, size, fallback)
+        missed = np.abs(values - np.clip(values, *self._limits))[1:]
+        is_feasible = (missed <= precision(problem.dtype).eps ** _DIGITS_MET * size[1:]).all()
+        # Among points that nearly meet the constraints, the latest is the nearest.
+        if is_feasible and values[0] < (self.fun if problem.constraints is None else np.inf):
+            self.x, self.fun = x[:, 0], values[0]
+        self._last = unit.tobytes(), values / self._units, slopes / self._units[:, None]
+        return self._last[1:]
+
+    def objective(self, unit: np.ndarray) -> tuple[float, np.ndarray]:
+        values, slopes = self._at(unit)
+        return (values[0] if np.isfinite(values[0]) else _WALL), slopes[0].copy()
+
+    def constraints(self, slack: float | None) -> list[dict[str, Any]]:
+        """For SciPy. With a `slack`, an equality is two inequalities that far from it."""
+        lower, upper = self._limits / self._units
+        is_equality = (lower == upper) & (slack is None)
+        room = np.where(lower == upper, slack or 0, 0)
+
+        def side(kind: str, rows: np.ndarray, sign: int, limit: np.ndarray) -> dict[str, Any]:
+            def excess(unit: np.ndarray) -> np.ndarray:
+                return np.nan_to_num(
+                    sign * (self._at(unit)[0] - limit)[rows],
+                    nan=-_WALL,
+                    posinf=_WALL,
+                    neginf=-_WALL,
+                )
+
+            return {"type": kind, "fun": excess, "jac": lambda u: sign * self._at(u)[1][rows]}
+
+        sides = [
+            ("eq", is_equality, 1, lower),
+            ("ineq", ~is_equality & (lower > -np.inf), 1, lower - room),
+            ("ineq", ~is_equality & (upper < np.inf), -1, upper + room),
+        ]
+        return [side(*own) for own in sides if own[1].any()]
+
+
+def searched(
+    problem: Problem, model: Model, start: np.ndarray, budget: int
+) -> tuple[np.ndarray, float, int]:
+    """The point found, its value or +inf, and the evaluations, of which `budget` are allowed."""
+    import scipy.optimize  # Importing it takes longer than most searches without it do.
+
+    scaled, eps = _Scaled(problem, model, start, budget), precision(problem.dtype).eps
+    call = {"jac": True, "bounds": [(0, 1)] * scaled.start.size}
+    with contextlib.suppress(_Spent), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about trial points that are then clipped
+        if scaled.objective(scaled.start)[0] == _WALL or not scaled.start.size:
+            return scaled.x, scaled.fun, scaled.spent
+        options = {"maxiter": _MOST_ITERATIONS, "ftol": eps}
+        if problem.constraints is None:
+            options["gtol"] = 0
+            scipy.optimize.minimize(
+                scaled.objective, scaled.start, method="L-BFGS-B", options=options, **call
+            )
+            return scaled.x, scaled.fun, scaled.spent
+        options["ftol"] = eps**0.85
+        equalities = np.count_nonzero(problem.constraints.lower == problem.constraints.upper)
+        # SLSQP fails on equalities that depend on each other, but not on inequalities that do.
+        for slack in ([None] if equalities <= scaled.start.size else []) + [eps**0.75] * bool(
+            equalities
+        ):
+            constraints = scaled.constraints(slack)
+            scipy.optimize.minimize(
+                scaled.objective,
+                scaled.start,
+                method="SLSQP",
+                constraints=constraints,
+                options=options,
+                **call,
+            )
+            if scaled.fun < np.inf:
+                break
+    return scaled.x, scaled.fun, scaled.spent

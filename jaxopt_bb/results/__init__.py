@@ -1,0 +1,1 @@
+"""What the entry points return, and the structure in which a point comes back."""

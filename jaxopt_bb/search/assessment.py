@@ -1,0 +1,99 @@
+"""Bound a batch of boxes by each first-order way in turn, and say how to cut those that remain."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopt_bb.arrays.barriers import stage
+from jaxopt_bb.arrays.host import Array, larger, xp
+from jaxopt_bb.bounding import mean_value
+from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.bounding.mean_value import Expansion
+from jaxopt_bb.bounding.monotonicity import shrunk_to_faces
+from jaxopt_bb.bounding.relaxation import Relaxed, relax
+from jaxopt_bb.graph.model import Model
+from jaxopt_bb.intervals.interval import CONTINUOUS, Interval
+from jaxopt_bb.intervals.rounding import precision
+from jaxopt_bb.problem.problem import Problem
+
+# A side is not cut below this power of epsilon of the whole box, nor below two ulps.
+_DIGITS_OF_SHORTEST_SIDE = 1.5
+
+
+class Assessment(NamedTuple):
+    boxes: Boxes
+    centre: Array
+    feasible: Array  # the centre satisfies the constraints
+    nearly_feasible: Array  # or does so to their default tolerance
+    at_centre: Interval
+    continuous: Array  # on the whole box, the objective and the constraints
+    may_bind: Array | None  # [constraint, lane]: it is continuous, and may fail on the box
+    stale: Array  # it shrank, so that another look would tell more
+
+
+def _cuttable(problem: Problem, boxes: Boxes) -> Array:
+    width, eps = boxes.high - boxes.low, precision(problem.dtype).eps
+    is_long = width / problem.width[:, None] > eps**_DIGITS_OF_SHORTEST_SIDE
+    return is_long & (width > 2 * eps * larger(-boxes.low, boxes.high))
+
+
+@stage
+def _split_scores(problem: Problem, boxes: Boxes, spread: Array, smooth: Array) -> Array:
+    """Cut where the slope varies most over the side or, failing that, the longest side."""
+    width, cuttable = boxes.high - boxes.low, _cuttable(problem, boxes)
+    smear = xp.where(cuttable, spread * width, 0)
+    usable = smooth & (smear < np.inf).all(axis=0)
+    by_length = xp.where(cuttable & ~(smooth & (spread == 0)), width / problem.width[:, None], 0)
+    return xp.where(usable, smear, by_length)
+
+
+def assess(problem: Problem, model: Model, boxes: Boxes, cutoff: Array) -> Assessment:
+    """With constraints, points whose value is above `cutoff` may be lost."""
+    if problem.constraints is not None and model.rows is not None:
+        # The best corner tends to be infeasible, and the middle serves all functions.
+        centre = boxes.middle
+        rows = Expansion(
+            *model.rows.slopes(boxes.low, boxes.high), model.rows.values(centre, centre)
+        )
+        boxes = mean_value.bounded(boxes, rows.row(0), centre)
+        relaxed = relax(rows, problem.constraints, boxes, centre, cutoff)
+        return _constrained(problem, boxes, centre, rows.row(0), relaxed)
+    values, slopes = model.objective.slopes(boxes.low, boxes.high)
+    centre, smooth = mean_value.best_centre(boxes, values, slopes), values.flaws == CONTINUOUS
+    objective = Expansion(values, slopes, model.objective.values(centre, centre))
+    boxes = shrunk_to_faces(problem, mean_value.bounded(boxes, objective, centre), slopes, smooth)
+    scores = _split_scores(problem, boxes, slopes.high - slopes.low, smooth)
+    boxes, everywhere = boxes._replace(split_score=scores), xp.ones(boxes.bound.shape, bool)
+    return Assessment(
+        boxes, centre, everywhere, everywhere, objective.at_centre, smooth, None, ~everywhere
+    )
+
+
+@stage
+def _constrained(
+    problem: Problem, before: Boxes, centre: Array, objective: Expansion, relaxed: Relaxed
+) -> Assessment:
+    smooth = relaxed.continuous.all(axis=0)
+    slopes, inside = objective.slopes, smooth & relaxed.met.all(axis=0)
+    boxes = shrunk_to_faces(problem, relaxed.boxes, slopes, inside)
+    width = boxes.high - boxes.low
+    # Shares do not fall as a side is cut, so the others would wait for ever.
+    spread = relaxed.spread * xp.sqrt(width / problem.width[:, None])
+    scores = _split_scores(
+        problem, boxes, xp.where(inside, slopes.high - slopes.low, spread), smooth
+    )
+    lost_centre = (centre < boxes.low) | (centre > boxes.high)
+    shrank = _cuttable(problem, before) & (lost_centre | (2 * width < before.high - before.low))
+    stale = shrank.any(axis=0)
+    scores = xp.where(stale & (scores == 0).all(axis=0), shrank.astype(scores.dtype), scores)
+    return Assessment(
+        boxes._replace(split_score=scores),
+        centre,
+        relaxed.feasible,
+        relaxed.nearly_feasible,
+        objective.at_centre,
+        smooth,
+        # A constraint that holds on the whole box could only lower a Lagrangian.
+        relaxed.continuous[1:] & ~relaxed.met,
+        stale,
+    )

@@ -1,0 +1,160 @@
+"""The open boxes of a search, and how the next batch is cut from them.
+
+Both kinds of frontier are stacks, on which each batch lies with its most promising box on top. So
+a search goes deep first, and keeps few boxes. A compiled search has the pool, whose size is fixed.
+A search on the host has a plain list, and takes batches of any size.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxopt_bb.arrays.barriers import stage
+from jaxopt_bb.arrays.host import Array, fori_loop, xp
+from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.search.pool import TAG_BITS, Pool, Popped
+
+# Minimizers tend to sit at round numbers, and one on a cut would belong to up to 2^n boxes.
+_CUT = 0.4873
+# Halving a side takes between a half and a quarter off its share of the overestimate.
+_SCORE_LEFT = 0.4
+
+
+class Branched(NamedTuple):
+    boxes: Boxes
+    live: Array  # the lanes whose boxes need work
+    rejected: Array  # the least bound of the boxes that were taken and need none
+
+
+def least(values: Array, where: Array) -> Array:
+    return xp.where(where, values, np.inf).min()
+
+
+def _cut(parents: Boxes, levels: Array) -> Boxes:
+    """Each box fills 2^levels lanes, and every lane gets a different piece of it."""
+    side = np.arange(len(parents.low), dtype=np.int32)[:, None]
+    lane = np.arange(parents.bound.size, dtype=np.int32)
+
+    def cut(level: Array, boxes: Boxes) -> Boxes:
+        is_highest = boxes.split_score == boxes.split_score.max(axis=0)
+        chosen = side == xp.where(is_highest, side, side.size).min(axis=0)
+        middle = xp.minimum(boxes.low + _CUT * (boxes.high - boxes.low), boxes.high)
+        is_upper = (lane >> level) & 1 == 1
+        return boxes._replace(
+            low=xp.where(chosen & is_upper, middle, boxes.low),
+            high=xp.where(chosen & ~is_upper, middle, boxes.high),
+            split_score=xp.where(chosen, _SCORE_LEFT * boxes.split_score, boxes.split_score),
+        )
+
+    return fori_loop(levels, cut, parents)
+
+
+@stage
+def _parents(pool: Pool, popped: Popped, most: Array) -> tuple[Array, Array]:
+    """The popped records, each in as many lanes as fill the batch, and the log of that number."""
+    pieces = lax.div(jnp.minimum(most, pool.batch).astype(jnp.int32), jnp.maximum(popped.taken, 1))
+    levels = 31 - lax.clz(jnp.maximum(pieces, 1))
+    return popped.address[np.arange(pool.batch, dtype=np.int32) >> levels], levels
+
+
+@dataclasses.dataclass(frozen=True)
+class PoolFrontier:
+    """A step costs the same however few lanes it uses, so few boxes go down several levels."""
+
+    batch: int
+    spare_blocks: int
+
+    def seeded(self, roots: Boxes) -> Pool:
+        return Pool.seeded(jnp.vstack(roots), 0, roots.bound, self.batch, self.spare_blocks)
+
+    def restarted(self, pool: Pool, roots: Boxes) -> Pool:
+        return pool.restarted(jnp.vstack(roots))
+
+    def branched(
+        self, pool: Pool, most: Array, is_rejected: Callable[[Array], Array]
+    ) -> tuple[Pool, Branched]:
+        """The pool less some boxes, and at most `most` pieces of them."""
+        pool, popped = pool.pop(jnp.maximum(jnp.minimum(most, self.batch) >> 1, 1))
+        address, levels = _parents(pool, popped, most)
+        boxes = _cut(Boxes.of_records(pool.records_at(address)), levels)
+        used, rejected = (
+            popped.taken << levels > np.arange(self.batch, dtype=np.int32),
+            is_rejected(boxes.bound),
+        )
+        return pool, Branched(boxes, used & ~rejected, least(boxes.bound, used & rejected))
+
+    def pushed(self, pool: Pool, boxes: Boxes, priority: Array) -> Pool:
+        """The least `priority` goes on top, and +inf is not kept."""
+        return pool.push_ranked(boxes, priority)
+
+
+class Stack(NamedTuple):
+    """Blocks of records as [row, box]. The last box of the last block is on top."""
+
+    blocks: tuple[np.ndarray, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(block.shape[1] for block in self.blocks)
+
+    def least_bound(self, dtype: np.dtype) -> Array:
+        return np.min([np.inf, *(block[-1].min() for block in self.blocks)]).astype(dtype)
+
+    def in_blocks(self, rows: int, batch: int, dtype: np.dtype) -> dict[str, np.ndarray]:
+        """The `blocks` and `references` of a pool that holds the same boxes in the same order."""
+        size = self.size
+        records = np.hstack([*self.blocks, np.zeros((rows, -size % batch), dtype)])
+        blocks = records.reshape(rows, -1, batch).swapaxes(0, 1)
+        return {"blocks": blocks, "references": np.arange(size, dtype=np.int32) << TAG_BITS}
+
+    @classmethod
+    def of_blocks(cls, blocks: np.ndarray, references: np.ndarray) -> "Stack":
+        block, lane = np.divmod(references >> TAG_BITS, blocks.shape[-1])
+        return cls((np.ascontiguousarray(blocks[block, :, lane].T),) if references.size else ())
+
+
+@dataclasses.dataclass(frozen=True)
+class StackFrontier:
+    """Few boxes are cut into about `fill` pieces, and many are halved, up to a `batch`."""
+
+    fill: int
+    batch: int
+
+    def seeded(self, roots: Boxes) -> Stack:
+        return Stack((np.vstack(roots),))
+
+    def restarted(self, stack: Stack, roots: Boxes) -> Stack:
+        return self.seeded(roots)
+
+    def branched(
+        self, stack: Stack, most: Array, is_rejected: Callable[[Array], Array]
+    ) -> tuple[Stack, Branched]:
+        blocks, taken = list(stack.blocks), list[np.ndarray]()
+        wanted = max(min(int(most), self.batch) // 2, 1)
+        while blocks and wanted:
+            block = blocks.pop()
+            blocks += [block[:, :-wanted]] if block.shape[1] > wanted else []
+            taken.append(block[:, -wanted:])
+            wanted -= np.count_nonzero(~is_rejected(taken[-1][-1]))
+        records = np.hstack(taken[::-1])
+        rejected = is_rejected(records[-1])
+        # A step needs one lane, even if that one is not live.
+        parents = records[:, :1] if rejected.all() else records[:, ~rejected]
+        count = parents.shape[1]
+        pieces = min(max(self.fill, 2 * count), int(most)) // count
+        levels = 0 if rejected.all() else pieces.bit_length() - 1
+        boxes = _cut(Boxes.of_records(np.repeat(parents, 2**levels, axis=1)), levels)
+        live = np.full(boxes.bound.shape, not rejected.all())
+        return Stack(tuple(blocks)), Branched(boxes, live, least(records[-1], rejected))
+
+    def pushed(self, stack: Stack, boxes: Boxes, priority: Array) -> Stack:
+        kept = np.flatnonzero(priority < np.inf)
+        block = np.vstack(boxes).take(kept[np.argsort(-priority[kept], kind="stable")], axis=1)
+        return Stack((*stack.blocks, block)) if kept.size else stack
+
+
+Frontier = PoolFrontier | StackFrontier

@@ -1,0 +1,84 @@
+"""The goal of finding the global minimum: which boxes it is done with, and what it concludes."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxopt_bb.arrays.barriers import stage
+from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.arrays.pytrees import pytree
+from jaxopt_bb.intervals.rounding import precision
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.problem.tolerance import Tolerance
+from jaxopt_bb.results.result import Result
+from jaxopt_bb.results.status import Status, first_status
+from jaxopt_bb.search.assessment import Assessment
+from jaxopt_bb.search.frontier import least
+from jaxopt_bb.search.state import BoxState, ClosedBounds
+
+
+def overflows(bound: Array) -> Array:
+    """Whether the values above this bound are too large to be candidates."""
+    return bound > precision(bound.dtype).largest / 4
+
+
+@stage
+def stuck_boxes(found: Assessment) -> tuple[Array, Array]:
+    """The boxes that cutting cannot improve: because of rounding, and for any reason."""
+    noise = found.at_centre.high - found.at_centre.low
+    is_noise = (noise < np.inf) & (found.boxes.bound >= found.at_centre.low - noise)
+    rounding = found.nearly_feasible & is_noise
+    return rounding, rounding | (found.boxes.split_score == 0).all(axis=0)
+
+
+def without_stuck(
+    closed: ClosedBounds, found: Assessment, kept: Array
+) -> tuple[ClosedBounds, Array]:
+    """Close the kept boxes that cutting cannot improve, and return those that stay open."""
+    (rounding, stuck), bound = stuck_boxes(found), found.boxes.bound
+    closed = closed._replace(
+        rounding=xp.minimum(closed.rounding, least(bound, kept & rounding)),
+        uncuttable=xp.minimum(closed.uncuttable, least(bound, kept & stuck & ~rounding)),
+    )
+    return closed, kept & ~stuck
+
+
+def shortfall(problem: Problem, state: BoxState, unfinished: Array) -> Array:
+    """The status of a search that has no proof."""
+    return first_status(
+        (unfinished & (state.tally.nfev < problem.max_evals), Status.POOL_FULL),
+        (unfinished, Status.MAX_EVALS),
+        (state.closed_bounds.rounding <= state.closed_bounds.uncuttable, Status.PRECISION),
+        otherwise=Status.NOT_TIGHT,
+    )
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class Minimum:
+    tol: Tolerance
+
+    def cutoff(self, best: Array) -> Array:
+        """Points with a value above this may be cut off a box."""
+        return best
+
+    def is_rejected(self, bound: Array, best: Array) -> Array:
+        """Whether a box with this bound needs no more work."""
+        return (best - bound <= self.tol.at(best)) | overflows(bound)
+
+    def finished(
+        self, problem: Problem, state: BoxState, found: Assessment, values: Array, kept: Array
+    ) -> tuple[BoxState, Array]:
+        """Take note of the kept boxes that end here, and return those that stay open."""
+        closed, kept = without_stuck(state.closed_bounds, found, kept)
+        return state._replace(closed_bounds=closed), kept
+
+    def result(self, problem: Problem, state: BoxState, bound: Array, unfinished: Array) -> Result:
+        best = state.tally.fun
+        is_empty = (bound == np.inf) & (best == np.inf) & (problem.constraints is not None)
+        status = first_status(
+            (is_empty, Status.INFEASIBLE),
+            (best - bound <= self.tol.at(best), Status.PROVED),
+            otherwise=shortfall(problem, state, unfinished),
+        )
+        return state.best.result(problem, state.tally, status, bound)

@@ -1,0 +1,90 @@
+"""The compiled loop of the search over boxes, which can be divided among cores and devices."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxopt_bb.arrays.pytrees import pytree
+from jaxopt_bb.problem.problem import Problem, unlimited
+from jaxopt_bb.runtime.archive import Archive
+from jaxopt_bb.search.box_search import BoxSearch
+from jaxopt_bb.search.frontier import PoolFrontier
+from jaxopt_bb.search.migration import migrated_boxes
+from jaxopt_bb.search.pool import Popped
+from jaxopt_bb.search.state import BoxState
+from jaxopt_bb.search.tree import TreeSolver, least_of_each
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class DeviceSearch(TreeSolver):
+    parts: BoxSearch
+    second_order_from: Array  # the evaluations after which an eager search turns it on
+
+    @property
+    def _search(self) -> BoxSearch:
+        return dataclasses.replace(self.parts, frontier=PoolFrontier(self.batch, self.spare_blocks))
+
+    @property
+    def grows_at(self) -> Any:
+        return self.second_order_from
+
+    def valid(self, problem: Problem) -> Array:
+        return super().valid(problem) & self.parts.goal.tol.valid
+
+    def init(self, problem: Problem) -> BoxState:
+        return self._search.init(problem)
+
+    def step(self, problem: Problem, state: BoxState) -> BoxState:
+        return self._search.step(problem, state)
+
+    def done(self, problem: Problem, state: BoxState) -> Array:
+        is_slow = state.tally.nfev >= self.second_order_from
+        return super().done(problem, state) | self.parts.is_hopeless(problem, state) | is_slow
+
+    def with_second_order(self) -> Self:
+        parts = dataclasses.replace(self.parts, second_order=True)
+        return dataclasses.replace(self, parts=parts, second_order_from=unlimited())
+
+    def grown(self, state: BoxState) -> tuple[Self, BoxState] | None:
+        if int(state.pool.size) and int(state.tally.nfev) >= int(self.second_order_from):
+            return self.with_second_order(), state
+        return super().grown(state)
+
+    def bounds_of(self, problem: Problem, state: Any, popped: Popped) -> Array:
+        return state.pool.read(popped.address, state.pool.rows - 1)
+
+    def lower_bound(self, problem: Problem, state: BoxState) -> Array:
+        return self.parts.lower_bound(state, self.open_bound(problem, state))
+
+    def result(self, problem: Problem, state: BoxState) -> Any:
+        return self.parts.result(problem, state, self.open_bound(problem, state))
+
+    def migrated(self, problem: Problem, state: BoxState, version: int) -> BoxState:
+        return migrated_boxes(
+            problem, self.parts, state, version, lambda: jax.jit(self.init)(problem)
+        )
+
+    def may_divide(self, state: BoxState) -> bool:
+        return self.parts.stages is None or self.parts.stages.is_last(state)
+
+    def idle_copy(self, state: BoxState) -> BoxState:
+        copy = super().idle_copy(state)
+        if copy.archive is not None:
+            copy.archive.entries.fun[:] = np.inf
+        return copy
+
+    def merge(self, states: Sequence[BoxState]) -> BoxState:
+        archives = [state.archive for state in states if state.archive is not None]
+        return (
+            super()
+            .merge(states)
+            ._replace(
+                closed_bounds=least_of_each([state.closed_bounds for state in states]),
+                archive=Archive.union(archives) if archives else None,
+            )
+        )

@@ -1,0 +1,191 @@
+"""The search over boxes on NumPy, which starts at once and hands over when compiling pays.
+
+NumPy is several times slower than compiled code, but most searches end long before XLA would have
+compiled theirs. So a search stays on the host until it has cost about as much as compiling would.
+That is never more than twice the best choice. The work is counted, not timed, so that runs repeat.
+"""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from jaxopt_bb.arrays.cache import Recent
+from jaxopt_bb.arrays.host import Array, on_host
+from jaxopt_bb.graph.enclosure import CURVATURES, SLOPES, VALUES
+from jaxopt_bb.graph.model import Model
+from jaxopt_bb.local.finders import DeviceFinder
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.runtime import memory
+from jaxopt_bb.runtime.solver import Solver
+from jaxopt_bb.runtime.tally import Tally
+from jaxopt_bb.search.frontier import Stack, StackFrontier
+from jaxopt_bb.search.migration import migrated_boxes
+from jaxopt_bb.search.on_device import DeviceSearch
+from jaxopt_bb.search.pool import Pool
+from jaxopt_bb.search.state import BoxState
+
+# Work is in microseconds of a typical core. These are for one interval addition on an array, and
+# for each of its entries.
+_CALL, _ENTRY = 25, 0.008
+# A step's own calls, and its entries for each variable, apart from those of the graph.
+_STEP_CALLS, _STEP_ENTRIES, _CONSTRAINED_CALLS = 30, 20, 150
+# A call in plain floating point takes this share of an interval's.
+_AT_POINTS = 0.2
+# Compiling takes this long, and more for each group of the graph and for constraints.
+_COMPILING, _COMPILING_GROUP, _COMPILING_CONSTRAINTS = 4e6, 2e4, 4e6
+# Adding the Hessian to the graph takes about as long as this many steps on few boxes.
+_STEPS_FOR_HESSIAN = 12
+# Larger arrays leave the cache, and a step on more boxes than this wastes many of them.
+_MOST_ENTRIES, _MOST_LANES = 2**22, 2048
+
+
+class Prices(NamedTuple):
+    """What the parts of a search cost."""
+
+    step: float
+    box: float
+    gradient: float
+    compiling: float
+
+    @classmethod
+    def of(cls, problem: Problem, model: Model) -> "Prices":
+        enclosure, rows = model.rows or model.objective, 1
+        values, slopes = enclosure.costs(VALUES), enclosure.costs(SLOPES)
+        calls, compiling = values.calls + slopes.calls + _STEP_CALLS, _COMPILING
+        gradient = _AT_POINTS * (_CALL * slopes.calls + _ENTRY * slopes.entries)
+        if problem.constraints is not None:
+            rows += problem.constraints.lower.size
+            calls, compiling = calls + _CONSTRAINED_CALLS, compiling + _COMPILING_CONSTRAINTS
+        entries = values.entries + slopes.entries + _STEP_ENTRIES * problem.size * rows
+        compiling += _COMPILING_GROUP * (values.code + slopes.code)
+        return cls(_CALL * calls, _ENTRY * entries, gradient, compiling)
+
+    def of_tally(self, tally: Tally, lanes_of_gradients: int) -> float:
+        gradients = int(tally.njev) / lanes_of_gradients
+        return self.step * int(tally.nit) + self.box * int(tally.nodes) + self.gradient * gradients
+
+    def frontier(self, batch: int | None) -> StackFrontier:
+        """Few boxes are cut until their entries cost as much as the step's calls do."""
+        if batch is not None:
+            return StackFrontier(batch, max(batch, 2))
+        most = min(max(int(_MOST_ENTRIES * _ENTRY / self.box), 2), _MOST_LANES)
+        return StackFrontier(min(max(int(self.step / self.box), 2), most // 2), most)
+
+
+@dataclasses.dataclass
+class History:
+    """Of all the searches for one goal on one graph."""
+
+    work: float = 0
+    second_order_pays: bool = False
+
+
+_histories: Recent[History] = Recent(32)
+
+
+class HostSearch(Solver):
+    """`planned` is the same search with the shape of its pool, and no compiled finder yet."""
+
+    runs_on_host: ClassVar[bool] = True
+
+    def __init__(
+        self,
+        problem: Problem,
+        planned: DeviceSearch,
+        batch: int | None,
+        may_use_second_order: bool,
+        memory_limit: float | None,
+    ) -> None:
+        self._problem, self._planned, model = problem, planned, planned.parts.model
+        self._prices = Prices.of(problem, model)
+        self.parts = dataclasses.replace(planned.parts, frontier=self._prices.frontier(batch))
+        self._may_use_second_order = may_use_second_order
+        self._most_bytes = memory.first_buffers(memory_limit)
+        self._second_order_work = 0.0
+        key = (model.objective.outputs, type(self.parts.goal))
+        self._history = _histories.get(key) or _histories.put(key, History())
+
+    @property
+    def has_earned_compiling(self) -> bool:
+        """Whether earlier calls on this function have together cost as much as compiling."""
+        return self._history.work >= self._prices.compiling
+
+    def compiled(self) -> DeviceSearch:
+        parts = dataclasses.replace(
+            self._planned.parts, finder=DeviceFinder.of(self._problem, None)
+        )
+        search = dataclasses.replace(self._planned, parts=parts)
+        pays = self._may_use_second_order and self._history.second_order_pays
+        return search.with_second_order() if pays else search
+
+    def _work(self, state: BoxState) -> float:
+        lanes = self.parts.finder.lanes(self._problem)
+        return self._prices.of_tally(state.tally, lanes) + self._second_order_work
+
+    def init(self, problem: Problem) -> BoxState:
+        return self.parts.init(problem)
+
+    def step(self, problem: Problem, state: BoxState) -> BoxState:
+        before, prices = self._work(state), self._prices
+        hessian = _STEPS_FOR_HESSIAN * (prices.step + problem.size * prices.box)
+        if self._may_use_second_order and not self.parts.second_order and before >= hessian:
+            self.parts = dataclasses.replace(self.parts, second_order=True)
+        after = self.parts.step(problem, state)
+        if self.parts.second_order and state.credit > 0:
+            model, size = self.parts.model, problem.size + 1
+            costs = (model.rows or model.objective).costs(CURVATURES)
+            boxes = int(after.tally.nodes - state.tally.nodes)
+            self._second_order_work += prices.step + _CALL * (costs.calls + _STEP_CALLS * size)
+            self._second_order_work += (
+                boxes * (prices.box + _ENTRY * (costs.entries + 2 * size**3)) / 2
+            )
+            self._history.second_order_pays = bool(after.credit > 0)
+        self._history.work += self._work(after) - before
+        return after
+
+    def _has_ended(self, problem: Problem, state: BoxState) -> bool:
+        spent = state.tally.nfev >= problem.max_evals or state.tally.fun == -np.inf
+        return bool(not state.pool.size or spent or self.parts.is_hopeless(problem, state))
+
+    def done(self, problem: Problem, state: BoxState) -> Array:
+        is_long = self._work(state) >= self._prices.compiling
+        is_large = state.pool.size * self._record_bytes > self._most_bytes
+        return is_long or is_large or self._has_ended(problem, state)
+
+    @property
+    def _record_bytes(self) -> int:
+        return (3 * self._problem.size + 1) * self._problem.dtype.itemsize
+
+    def first_bytes(self, state: BoxState) -> int:
+        """Those of the pool that it would hand over to."""
+        planned = self._planned
+        pool = Pool.bytes_for(planned.spare_blocks + 1, planned.batch, self._record_bytes)
+        return pool + memory.bytes_of(state)
+
+    def grown(self, state: BoxState) -> tuple[Any, BoxState] | None:
+        with on_host():
+            if self._has_ended(self._problem, state):
+                return None
+        self._history.work = max(self._history.work, self._prices.compiling)
+        return self.compiled().restored(self.saved(state))
+
+    def saved(self, state: Any) -> Any:
+        rows, dtype = 3 * self._problem.size + 1, self._problem.dtype
+        return state._replace(pool=state.pool.in_blocks(rows, self._planned.batch, dtype))
+
+    def restored(self, saved: Any) -> tuple[Any, BoxState]:
+        return self, saved._replace(pool=Stack.of_blocks(**saved.pool))
+
+    def migrated(self, problem: Problem, state: BoxState, version: int) -> BoxState:
+        def init() -> BoxState:
+            with on_host():
+                return self.init(problem)
+
+        return migrated_boxes(problem, self.parts, state, version, init)
+
+    def lower_bound(self, problem: Problem, state: Any) -> Array:
+        return self.parts.lower_bound(state, state.pool.least_bound(problem.dtype))
+
+    def result(self, problem: Problem, state: Any) -> Any:
+        return self.parts.result(problem, state, state.pool.least_bound(problem.dtype))
