@@ -143,7 +143,7 @@ def regions(
         outlines, used = jax.device_get(_next_outlines(solver, problem, state))
         polygons += list(outlines.T[used])
         state, done, _ = programs_for(solver, problem).advance_briefly(solver, problem, state, 1)
-        if done and (grown := solver.grown(state)) is not None:
+        if done and (grown := solver.grown(problem, state)) is not None:
             (solver, state), done = grown, False
     ax = _axes(ax)
     ax.add_collection(

@@ -258,7 +258,7 @@ class IntGOSolver(Solver):
             | (best == -jnp.inf)
         )
 
-    def grown(self, state: Branching) -> tuple["IntGOSolver", Branching] | None:
+    def grown(self, problem: Problem, state: Branching) -> tuple["IntGOSolver", Branching] | None:
         if not self._is_cramped(state):
             return None
         current, survivors = (

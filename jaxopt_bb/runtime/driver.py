@@ -87,7 +87,7 @@ class _Search:
         self._watch.start(self.solver, self.state)
         while True:
             done, stop = self._alone(self._steps_alone)
-            if done and (grown := self.solver.grown(self.state)) is not None:
+            if done and (grown := self.solver.grown(self._problem, self.state)) is not None:
                 stop = stop or self._grow(*grown)
             elif done:
                 return stop if self._problem.calls_back else 0

@@ -54,7 +54,7 @@ class Solver(abc.ABC):
             valid &= (problem.constraints.given_tolerance > 0).all()
         return valid
 
-    def grown(self, state: Any) -> tuple["Solver", Any] | None:
+    def grown(self, problem: Problem, state: Any) -> tuple["Solver", Any] | None:
         """On the host: a roomier or stronger solver and its state, if it stopped to get one."""
         return None
 

@@ -50,10 +50,10 @@ class DeviceSearch(TreeSolver):
         parts = dataclasses.replace(self.parts, second_order=True)
         return dataclasses.replace(self, parts=parts, second_order_from=unlimited())
 
-    def grown(self, state: BoxState) -> tuple[Self, BoxState] | None:
+    def grown(self, problem: Problem, state: BoxState) -> tuple[Self, BoxState] | None:
         if int(state.pool.size) and int(state.tally.nfev) >= int(self.second_order_from):
             return self.with_second_order(), state
-        return super().grown(state)
+        return super().grown(problem, state)
 
     def bounds_of(self, problem: Problem, state: Any, popped: Popped) -> Array:
         return state.pool.read(popped.address, state.pool.rows - 1)

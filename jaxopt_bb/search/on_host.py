@@ -163,9 +163,9 @@ class HostSearch(Solver):
         pool = Pool.bytes_for(planned.spare_blocks + 1, planned.batch, self._record_bytes)
         return pool + memory.bytes_of(state)
 
-    def grown(self, state: BoxState) -> tuple[Any, BoxState] | None:
+    def grown(self, problem: Problem, state: BoxState) -> tuple[Any, BoxState] | None:
         with on_host():
-            if self._has_ended(self._problem, state):
+            if self._has_ended(problem, state):
                 return None
         self._history.work = max(self._history.work, self._prices.compiling)
         return self.compiled().restored(self.saved(state))

@@ -105,7 +105,7 @@ class TreeSolver(DivisibleSolver):
         spent = tally.nfev >= problem.max_evals
         return (pool.size == 0) | ~pool.has_room | spent | (tally.fun == -jnp.inf)
 
-    def grown(self, state: State) -> tuple[Self, State] | None:
+    def grown(self, problem: Problem, state: State) -> tuple[Self, State] | None:
         pool = state.pool
         if int(pool.size) == 0 or int(pool.blocks_used) < pool.blocks:
             return None

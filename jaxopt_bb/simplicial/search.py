@@ -267,9 +267,9 @@ class SimplicialSolver(TreeSolver):
     def done(self, problem: Problem, state: SimplexState) -> Array:
         return super().done(problem, state) | ~state.findings.on_lattice
 
-    def grown(self, state: SimplexState) -> tuple[Self, SimplexState] | None:
+    def grown(self, problem: Problem, state: SimplexState) -> tuple[Self, SimplexState] | None:
         if state.findings.on_lattice or int(state.pool.size) == 0:
-            return super().grown(state)
+            return super().grown(problem, state)
         records, pool = self.records.refined(state.pool)
         findings = state.findings._replace(on_lattice=np.True_)
         return dataclasses.replace(self, records=records), state._replace(

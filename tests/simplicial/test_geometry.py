@@ -3,7 +3,7 @@ import math
 import jax
 import numpy as np
 import pytest
-from tests.branch_bound import scalar_simplicial as scalar
+from tests.simplicial import scalar_simplicial as scalar
 
 from jaxopt_bb.simplicial import cones
 from jaxopt_bb.simplicial.edge_rules import EDGE_RULES, choose_edge, edge_ends

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tests.branch_bound import scalar_simplicial as scalar
+from tests.simplicial import scalar_simplicial as scalar
 
 import jaxopt_bb as bb
 from experiments.papers import leb
