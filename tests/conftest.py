@@ -1,7 +1,9 @@
 import jax
 import pytest
 
+from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.runtime import programs
+from jaxopt_bb.search import on_host as host_search
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
@@ -33,6 +35,26 @@ def _forget_compilations():
     programs._programs._entries.clear()
     programs._whole_runs._entries.clear()
     jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _forget_work():
+    # Otherwise earlier tests would decide whether a search starts on NumPy.
+    host_search._histories._entries.clear()
+
+
+def _by_numpy(function):
+    def run(*operands):
+        with on_host():
+            return function(*operands)
+
+    return run
+
+
+@pytest.fixture(params=[_by_numpy, jax.jit], ids=["numpy", "xla"])
+def on_backend(request):
+    """Wraps code that is written over `xp`, so that each backend in turn runs it."""
+    return request.param
 
 
 @pytest.fixture

@@ -8,16 +8,23 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "jaxopt_bb"
 # A part may import itself and the parts before it.
 LAYERS = [
-    "core",
+    "arrays",
+    "results",
+    "problem",
+    "runtime",
     "intervals",
+    "graph",
     "local",
-    "branch_bound",
+    "bounding",
+    "search",
+    "simplicial",
     "sampling",
+    "papers",
     "api",
     "plots",
     "scipy",
     "__init__",
-    "cli",
+    "interfaces",
     "__main__",
 ]
 

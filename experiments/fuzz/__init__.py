@@ -1,8 +1,8 @@
 """Hunt for false claims with random array programs.
 
-Each program's enclosures, slopes, lower bounds, proofs of infeasibility and complete lists are
-compared with the plain function on dense samples. A failure is shrunk to a small program and
-printed, and the exit code is then 1. A seed always gives the same sequence of programs.
+Each program's enclosures, derivatives, lower bounds, proofs of infeasibility and complete lists are
+compared with the plain function on dense samples, on NumPy and compiled. A failure is shrunk to a
+small program and printed, and the exit code is then 1. A seed always gives the same programs.
 """
 
 import argparse
@@ -15,7 +15,7 @@ import numpy as np
 
 from experiments.fuzz.cases import Case
 from experiments.fuzz.checks import CHECKS, Counts
-from jaxopt_bb.intervals.interval import UnsupportedError
+from jaxopt_bb.graph.refusals import UnsupportedError
 
 _MOST_SHRINKING_SECONDS = 90
 # Each compiled kernel holds memory mappings, of which a process gets only so many.

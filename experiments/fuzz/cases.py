@@ -8,7 +8,7 @@ import numpy as np
 from experiments.fuzz.expressions import LENGTH, Node, random_kinds, random_tree, source
 
 # A search takes five times as long to compile as an enclosure, so most cases have none.
-_CHECKS = {"slopes": 0.62, "values": 0.18, "minimum": 0.12, "list": 0.08}
+_CHECKS = {"slopes": 0.5, "curvatures": 0.15, "values": 0.15, "minimum": 0.12, "list": 0.08}
 _SHARE_CONSTRAINED, _SHARE_NOT_FINITE = 0.4, 0.5
 _INSET = 1e-6
 _ROUND_NUMBERS = np.array([-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0])

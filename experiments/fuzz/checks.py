@@ -16,8 +16,12 @@ import jaxopt_bb as bb
 from experiments.fuzz.cases import Case, numbers
 from experiments.fuzz.expressions import Node, compiled
 from jaxopt_bb.api import make_problem
-from jaxopt_bb.graph.enclosure import enclosure_of
+from jaxopt_bb.arrays.host import on_host
+from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.bounding.second_order import second_order_bounds
+from jaxopt_bb.graph.model import Model, model_of
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, UNDEFINED
+from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import backend
 
 _SLACK = 1e-9
@@ -25,6 +29,7 @@ _TRIALS, _BOXES, _POINTS_IN_A_BOX = 12, 256, 16
 _GRID = {1: 20_001, 2: 201}  # points along each side
 _TOL, _FEASIBILITY_TOL, _MAX_EVALS = 1e-6, 1e-8, 20_000
 _REACH = 3.0
+_EAGER_BOXES = 4  # each traces the function again
 
 Counts = collections.Counter[str]
 
@@ -68,39 +73,100 @@ def _is_outside(values: np.ndarray, low: Any, high: Any) -> np.ndarray:
 
 
 def check_values(case: Case, counts: Counts) -> Iterator[str]:
-    plain = _plain(case, case.objective)
-    enclosed = bb.enclose(compiled(case.text(case.objective)))
-    enclosed = jax.jit(jax.vmap(enclosed, (0, 0, None, None, None)))
+    plain, eager = _plain(case, case.objective), bb.enclose(compiled(case.text(case.objective)))
+    batched = jax.jit(jax.vmap(eager, (0, 0, None, None, None)))
     for generator, args in case.trials(_TRIALS):
         low, high, points = _boxes(generator, case)
-        wrong = _is_outside(plain(points, args), *jax.device_get(enclosed(low, high, *args)))
-        counts["boxes"] += _BOXES
-        yield from _first(wrong, "enclose misses a value", low, high, args)
+        values = plain(points, args)
+        wrong = _is_outside(values, *jax.device_get(batched(low, high, *args)))
+        yield from _first(wrong, "enclose misses a value when compiled", low, high, args)
+        ends = np.array([eager(low[i], high[i], *args) for i in range(_EAGER_BOXES)])
+        wrong = _is_outside(values[:, :_EAGER_BOXES], *ends.T)
+        yield from _first(wrong, "enclose misses a value on NumPy", low, high, args)
+        counts["boxes"] += _BOXES + _EAGER_BOXES
+
+
+def _check_on_both_backends(
+    case: Case,
+    counts: Counts,
+    claims: Callable[[Problem, Model, np.ndarray, np.ndarray], Any],
+    contradictions: Callable[..., dict[str, np.ndarray]],
+) -> Iterator[str]:
+    """`contradictions` gets the `claims` on some boxes, points in them, and the plain function.
+
+    Compiled, the `args` are traced. So an index is a choice there, and a known number on NumPy.
+    """
+    plain, fun = _plain(case, case.objective), compiled(case.text(case.objective))
+
+    def claimed(problem: Problem, low: np.ndarray, high: np.ndarray) -> Any:
+        return claims(problem, model_of(problem.functions), low, high)
+
+    by_xla = _as_in_a_search(claimed)
+    for generator, args in case.trials(_TRIALS):
+        low, high, points = _boxes(generator, case)
+        problem = make_problem(fun, [(-_REACH, _REACH)] * case.size, args)
+        found, model = (
+            {"when compiled": by_xla(problem, low.T, high.T)},
+            model_of(problem.functions),
+        )
+        with on_host():
+            found["on NumPy"] = claims(problem, model, low.T, high.T)
+        for where, own in jax.device_get(found).items():
+            counts["boxes"] += _BOXES
+            for claim, wrong in contradictions(own, points, lambda x: plain(x, args)).items():  # noqa: B023
+                yield from _first(wrong, f"{where}, {claim}", low, high, args)
+
+
+def _range_of_sum(factors: np.ndarray, low: np.ndarray, high: np.ndarray) -> tuple[Any, Any]:
+    """Of factors [point, ..., box] times the entries of an interval array [..., box]."""
+    terms = [np.where(factors == 0, 0, factors * end) for end in (low, high)]
+    axes = tuple(range(1, factors.ndim - 1))
+    return np.minimum(*terms).sum(axis=axes), np.maximum(*terms).sum(axis=axes)
 
 
 def check_slopes(case: Case, counts: Counts) -> Iterator[str]:
     """Where a function is said to be continuous, its differences must obey the slopes."""
-    plain, fun = _plain(case, case.objective), compiled(case.text(case.objective))
-    enclosed = _as_in_a_search(lambda function, *box: enclosure_of(function).slopes(function, *box))
-    for generator, args in case.trials(_TRIALS):
-        low, high, points = _boxes(generator, case)
-        function = make_problem(fun, [(-_REACH, _REACH)] * case.size, args).objective
-        ranges, slopes = jax.device_get(enclosed(function, low.T, high.T))
-        values, flaws = plain(points, args), np.asarray(ranges.flaws)
-        steps = (points[1:] - points[:-1]).transpose(0, 2, 1)
-        terms = [np.where(steps == 0, 0, steps * end) for end in (slopes.low, slopes.high)]
+
+    def claims(problem: Problem, model: Model, low: np.ndarray, high: np.ndarray) -> Any:
+        ranges, slopes = model.objective.slopes(low, high)
+        return ranges, ranges.flaws, slopes, model.objective.computed(low / 2 + high / 2)
+
+    def contradictions(found: Any, points: np.ndarray, plain: Any) -> dict[str, np.ndarray]:
+        (ranges, flaws, slopes, at_middle), values = found, plain(points)
+        least, most = _range_of_sum((points[1:] - points[:-1]).transpose(0, 2, 1), *slopes[:2])
         rise, slack = values[1:] - values[:-1], _slack(values[1:], values[:-1])
-        least, most = np.minimum(*terms).sum(axis=1), np.maximum(*terms).sum(axis=1)
         too_steep = np.isfinite(rise) & ((rise < least - slack) | (rise > most + slack))
-        contradictions = {
-            "the enclosure misses a value": _is_outside(values, ranges.low, ranges.high),
+        return {
+            "the enclosure misses a value": _is_outside(values, *ranges[:2]),
+            "the graph computes another value": _is_outside(at_middle[None], *ranges[:2]),
             "a value is said to be undefined": np.isfinite(values) & (flaws == UNDEFINED),
             "a NaN is said to be a value": np.isnan(values) & (flaws <= MAY_JUMP),
             "the slopes miss a difference": too_steep & (flaws == CONTINUOUS),
         }
-        counts["boxes"] += _BOXES
-        for claim, wrong in contradictions.items():
-            yield from _first(wrong, claim, low, high, args)
+
+    return _check_on_both_backends(case, counts, claims, contradictions)
+
+
+def check_curvatures(case: Case, counts: Counts) -> Iterator[str]:
+    """Where a function is said to be smooth, its second differences must obey the Hessian."""
+
+    def claims(problem: Problem, model: Model, low: np.ndarray, high: np.ndarray) -> Any:
+        bound = second_order_bounds(problem, model, Boxes(low, high, None, None))
+        return *model.objective.curvatures(low, high), bound
+
+    def contradictions(found: Any, points: np.ndarray, plain: Any) -> dict[str, np.ndarray]:
+        (is_smooth, hessian, bound), values = found, plain(points)
+        between = plain(points[1:] / 2 + points[:-1] / 2)
+        steps = (points[1:] - points[:-1]).transpose(0, 2, 1) / 2
+        least, most = _range_of_sum(steps[:, None] * steps[:, :, None], *hessian[:2])
+        bend, slack = values[1:] + values[:-1] - 2 * between, _slack(values[1:], values[:-1])
+        too_bent = np.isfinite(bend) & ((bend < least - slack) | (bend > most + slack))
+        return {
+            "the Hessian misses a second difference": too_bent & is_smooth,
+            "a second-order bound is above a value": _is_outside(values, bound, np.inf),
+        }
+
+    return _check_on_both_backends(case, counts, claims, contradictions)
 
 
 class _Truth:
@@ -110,22 +176,19 @@ class _Truth:
         self._case, self._objective = case, _plain(case, case.objective)
         self._constraint = case.constraint and _plain(case, case.constraint)
 
-    def choose(self, generator: np.random.Generator, args: Any) -> dict[str, Any]:
-        """Random bounds and limits, as the arguments of a search."""
+    def choose(self, generator: np.random.Generator, args: Any) -> tuple[bb.Box, float]:
+        """Random bounds, and a limit for the constraint."""
         case, self._args = self._case, args
         upper = np.abs(numbers(generator, (case.size,), _REACH)) + 0.5
         lower = -upper if case.check == "list" else upper - generator.choice([1.0, 3.0, 6.0])
         sides = np.linspace(lower + case.inset, upper - case.inset, _GRID[case.size]).T
         self.grid = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, case.size)
-        self._limit, constraints = float(numbers(generator, (), 2.0)), []
-        if case.constraint is not None:
-            constraints = [bb.Constraint(compiled(case.text(case.constraint)), upper=self._limit)]
+        self._limit = float(numbers(generator, (), 2.0))
         self.values = self.at(self.grid, -_SLACK)
         self.least = self.values.min()
         bounds = list(zip(lower.tolist(), upper.tolist(), strict=True))
         self.where = f" with bounds = {bounds}, limit = {self._limit}, args = {args}"
-        call = {"bounds": bounds, "args": args, "constraints": constraints, "max_evals": _MAX_EVALS}
-        return call | {"method": bb.IntervalBB(second_order=case.seed[1] % 4 == 0)}
+        return bb.Box(lower, upper), self._limit
 
     def at(self, points: np.ndarray, excess: float) -> np.ndarray:
         """The values; +inf where there is none, or the constraint's excess is larger."""
@@ -157,34 +220,58 @@ def _meets_an_enclosure(low: np.ndarray, high: np.ndarray, found: bb.Minima) -> 
     return bool(meets.all(axis=2).any(axis=1).all())
 
 
-def check_search(case: Case, counts: Counts) -> Iterator[str]:
-    truth, fun = _Truth(case), compiled(case.text(case.objective))
-    search = bb.minimize
+def _search(case: Case, bounds: bb.Box, limit: Any, args: Any) -> Any:
+    search: Any = bb.minimize
     if case.check == "list":
-        search = functools.partial(bb.find_minima, only_global=True, max_minima=32)  # type: ignore[assignment]
+        search = functools.partial(bb.find_minima, only_global=True, max_minima=32)
+    functions = [] if case.constraint is None else [compiled(case.text(case.constraint))]
+    return search(
+        compiled(case.text(case.objective)),
+        bounds,
+        args=args,
+        constraints=[bb.Constraint(function, upper=limit) for function in functions],
+        max_evals=_MAX_EVALS,
+        method=bb.IntervalBB(second_order=case.seed[1] % 4 == 0),
+    )
+
+
+def _of_minimum(truth: _Truth, found: Any) -> dict[str, Any]:
+    is_too_high = found.lower_bound > truth.least + _slack(truth.least)
+    wrong = truth.contradictions(found, found.x[None], found.fun[None])
+    return wrong | {"lower_bound is above a value": is_too_high}
+
+
+def _of_list(truth: _Truth, found: Any) -> dict[str, Any]:
+    wrong = truth.contradictions(found, found.x[: found.count], found.fun[: found.count])
+    if found.status != bb.Status.PROVED_COMPLETE:
+        return wrong
+    box, lowest = found.enclosure, truth.grid[truth.values <= found.lower_bound]
+    # The function is even, so the mirror image of a global minimizer is one too.
+    has_mirror_image = _meets_an_enclosure(-box.upper[:1], -box.lower[:1], found)
+    return wrong | {
+        "a complete list lacks a mirror image": not has_mirror_image,
+        "a complete list lacks a point at its bound": not _meets_an_enclosure(
+            lowest, lowest, found
+        ),
+    }
+
+
+def check_search(case: Case, counts: Counts) -> Iterator[str]:
+    truth, eager = _Truth(case), functools.partial(_search, case)
+    searches = {"when eager": eager, "under jit": _as_in_a_search(eager)}
     for generator, args in case.trials(_TRIALS):
-        found: Any = jax.device_get(search(fun, **truth.choose(generator, args)))
-        counts.update(searches=1, proofs=int(found.certified))
-        if case.check == "minimum":
-            wrong = truth.contradictions(found, found.x[None], found.fun[None])
-            wrong["lower_bound is above a value"] = found.lower_bound > truth.least + _slack(
-                truth.least
-            )
-        else:
-            x, values = found.x[: found.count], found.fun[: found.count]
-            wrong = truth.contradictions(found, x, values)
-            if found.status == bb.Status.PROVED_COMPLETE:
-                # The function is even, so the mirror image of a global minimizer is one too.
-                box = found.enclosure
-                wrong["a complete list lacks a minimizer"] = not _meets_an_enclosure(
-                    -box.upper[:1], -box.lower[:1], found
-                )
-        yield from (claim + truth.where for claim, is_wrong in wrong.items() if is_wrong)
+        bounds, limit = truth.choose(generator, args)
+        for where, search in searches.items():
+            found = jax.device_get(search(bounds, limit, args))
+            counts.update(searches=1, proofs=int(found.certified))
+            wrong = (_of_minimum if case.check == "minimum" else _of_list)(truth, found)
+            yield from (f"{where}, {claim}{truth.where}" for claim in wrong if wrong[claim])
 
 
 CHECKS = {
     "values": check_values,
     "slopes": check_slopes,
+    "curvatures": check_curvatures,
     "minimum": check_search,
     "list": check_search,
 }

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-LENGTH = 3
+LENGTH, _REPEATS = 3, 11
 
 # `{0}`, `{1}` and `{2}` are operands, `{c}` is a constant, and `{i}` and `{j}` are indices.
 VARIABLES = ("x[0]", "x[-1]", "jnp.stack([x[0], x[-1], p[0]])", "(x[0] * p)")
@@ -22,6 +22,7 @@ OPERATIONS = {
     "arithmetic": (
         *("{0} + {1}", "{0} - {1}", "{0} * {1}", "{0} + {c}", "{c} * {0}", "{0} ** 2", "{0} ** 3"),
         *(DIVISION, "{0} / (1 + {1} ** 2)", "({0} - {c}) ** 2 + {1}"),
+        "(lambda u, v: u - v + u * v - {c} + u**2 - p + v / 2)({0}, {1})",
     ),
     "elementary": (
         *("jnp.sin({0})", "jnp.cos({0})", "jnp.tanh({0})", "jnp.arctan({0})", "jnp.tan({0})"),
@@ -64,6 +65,16 @@ OPERATIONS = {
         "lax.scan(lambda s, u: (jnp.sin(s) + u, s), jnp.sum({0}), vec({1}))[0]",
         "lax.scan(lambda s, u: (jnp.fmax(s / 2, u), s * u), jnp.sum({0}), vec({1}))[1]",
         "lax.fori_loop(0, 2, lambda _, s: jnp.abs(s) / 2 - p, vec({0}))",
+    ),
+    # These are too long to be unrolled.
+    "loops": (
+        "lax.scan(lambda s, u: (jnp.sin(s) / 2 + u, s), jnp.sum({0}), long({1}))[0]",
+        "lax.scan(lambda s, u: (jnp.fmax(s / 2, u), s * u), x[0], long({0}), reverse=True)[1][:3]",
+        "lax.scan(lambda s, u: (s / 2 + u * x[0], s), vec({0}), long(a))[1][2]",
+        "lax.fori_loop(0, 40, lambda i, s: s / 2 + vec({1})[i % 4] * x[-1], jnp.sum({0}))",
+        "lax.fori_loop(0, 40, lambda i, s: s.at[i % 3].set(jnp.tanh(s[k[0]]) + {c}), vec({0}))",
+        "lax.fori_loop(0, 9, lambda _, s: lax.scan(lambda t, u: (t / 4 + u * jnp.cos(s), t), s, "
+        "long({1}))[0], jnp.sum({0}))",
     ),
     "casts": (
         *("jnp.floor({0})", "jnp.round({0})", "jnp.sign({0})", "{0} % 1.5"),
@@ -132,7 +143,14 @@ def source(tree: Node, mirrored: bool) -> str:
     return f"lambda x, p, a, k: {f'(lambda x: {body})(jnp.abs(x))' if mirrored else body}"
 
 
+def _vector(value: Any) -> jax.Array:
+    return jnp.broadcast_to(value, (LENGTH,))
+
+
+def _long_vector(value: Any) -> jax.Array:
+    return jnp.tile(_vector(value), _REPEATS)
+
+
 def compiled(text: str) -> Callable[..., Any]:
     """The function for a text that `source` wrote. It is never given anything else."""
-    names = {"jax": jax, "jnp": jnp, "lax": lax, "vec": lambda v: jnp.broadcast_to(v, (LENGTH,))}
-    return eval(text, names)
+    return eval(text, {"jax": jax, "jnp": jnp, "lax": lax, "vec": _vector, "long": _long_vector})

@@ -5,12 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stage
-from jaxopt_bb.arrays.host import (
-    Array,
-    larger,
-    smaller,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, larger, smaller, xp
 from jaxopt_bb.bounding.linear_program import row_weights
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import arithmetic

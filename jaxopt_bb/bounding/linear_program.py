@@ -8,12 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import with_barriers
-from jaxopt_bb.arrays.host import (
-    Array,
-    larger,
-    while_loop,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, larger, while_loop, xp
 
 
 class _Tableau(NamedTuple):

@@ -10,13 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stage, with_barriers
-from jaxopt_bb.arrays.host import (
-    Array,
-    larger,
-    smaller,
-    with_entry,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, larger, smaller, with_entry, xp
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.lagrangian import Combination, row_limits
 from jaxopt_bb.bounding.linear_program import row_weights
@@ -45,7 +39,7 @@ def _weights(rows: Expansion, limits: Interval, reach: Array, left_out: Array) -
     low, high = (xp.where(reach > 0, end * reach, 0) for end in (rows.slopes.low, rows.slopes.high))
     error = ((high - low) / 2).sum(axis=1)
     return row_weights(
-        (xp.where(left_out[:, None], 0, (low + high) / 2)),
+        xp.where(left_out[:, None], 0, (low + high) / 2),
         limits.low - rows.at_centre.high - error,
         limits.high - rows.at_centre.low + error,
     )
@@ -75,7 +69,6 @@ def _allowed(slopes: Interval, terms: Interval, whole: Interval, limits: Interva
         down(down(limits.low - whole.high)[..., None, :] + terms.high),
         up(up(limits.high - whole.low)[..., None, :] + terms.low),
     )
-    room = room
     offsets = arithmetic.div(room, slopes)
     # Zero over zero allows any offset.
     tells = (slopes.mignitude > 0) | (room.mignitude > 0)

@@ -7,18 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stored
-from jaxopt_bb.arrays.host import (
-    Array,
-    larger,
-    smaller,
-    xp,
-)
-from jaxopt_bb.intervals.interval import (
-    MAY_BE_UNDEFINED,
-    Interval,
-    flaw_where,
-    worst,
-)
+from jaxopt_bb.arrays.host import Array, larger, smaller, xp
+from jaxopt_bb.intervals.interval import MAY_BE_UNDEFINED, Interval, flaw_where, worst
 from jaxopt_bb.intervals.rounding import ARITHMETIC, down, margin, summands, up
 
 

@@ -9,12 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import (
-    Array,
-    larger,
-    smaller,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, larger, smaller, xp
 from jaxopt_bb.intervals import arithmetic
 from jaxopt_bb.intervals.interval import (
     MAY_BE_UNDEFINED,

@@ -6,10 +6,7 @@ and a function at its pole, can be truly infinite, and then 0 * inf, inf - inf a
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import (
-    Array,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.intervals import arithmetic
 from jaxopt_bb.intervals.interval import MAY_BE_UNDEFINED, Interval, flaw_where, worst
 

@@ -11,10 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stage
-from jaxopt_bb.arrays.host import (
-    Array,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.local.line_search import noise
 from jaxopt_bb.local.walk import RUNNING, LocalMethod, Region, Sample, Stopping, Walk, dot
 from jaxopt_bb.results.box import Layout

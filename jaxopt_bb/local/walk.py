@@ -12,10 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import (
-    Array,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.local.long_vectors import total
 from jaxopt_bb.problem.problem import count_dtype
 from jaxopt_bb.results.box import Layout

@@ -249,7 +249,9 @@ class StoGOSolver(Solver):
             ~self._can_evaluate(problem, tally) | (tally.nit > self.rounds) | state.queues.is_full
         )
 
-    def grown(self, problem: Problem, state: Exploration) -> tuple["StoGOSolver", Exploration] | None:
+    def grown(
+        self, problem: Problem, state: Exploration
+    ) -> tuple["StoGOSolver", Exploration] | None:
         return (
             (self, state._replace(queues=state.queues.doubled())) if state.queues.is_full else None
         )

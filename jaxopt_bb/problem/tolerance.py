@@ -4,10 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import (
-    Array,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.arrays.pytrees import namespace
 from jaxopt_bb.problem import survey
 from jaxopt_bb.problem.problem import as_scalar

@@ -5,10 +5,7 @@ import enum
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxopt_bb.arrays.host import (
-    Array,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, xp
 
 
 class Status(enum.IntEnum):

@@ -7,13 +7,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxopt_bb.arrays.host import (
-    Array,
-    on_host,
-    scattered_min,
-    while_loop,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, on_host, scattered_min, while_loop, xp
 from jaxopt_bb.problem.problem import Problem, count_dtype
 from jaxopt_bb.results.box import Box
 from jaxopt_bb.results.result import Minima

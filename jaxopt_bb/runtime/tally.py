@@ -6,10 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxopt_bb.arrays.host import (
-    Array,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.problem.problem import Problem, count_dtype
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status, is_proof

@@ -9,11 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import (
-    Array,
-    while_loop,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, while_loop, xp
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval

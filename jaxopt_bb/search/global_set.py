@@ -11,12 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import (
-    Array,
-    fori_loop,
-    with_entry,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, fori_loop, with_entry, xp
 from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.local.finders import Finder
 from jaxopt_bb.problem.bounds import typical_size

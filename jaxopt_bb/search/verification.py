@@ -9,10 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import (
-    Array,
-    xp,
-)
+from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval

@@ -8,25 +8,26 @@ import scipy.optimize
 
 import jaxopt_bb as bb
 from jaxopt_bb.api import make_problem
+from jaxopt_bb.arrays.host import xp
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.lagrangian import multipliers_at
 from jaxopt_bb.bounding.linear_program import row_weights
-from jaxopt_bb.bounding.mean_value import Model
+from jaxopt_bb.bounding.mean_value import Expansion
 from jaxopt_bb.bounding.relaxation import relax
 from jaxopt_bb.bounding.second_order import second_order_bounds
-from jaxopt_bb.graph.enclosure import enclosure_of
+from jaxopt_bb.graph.model import model_of
 from problems import constrained
 
 exhaustive = pytest.mark.exhaustive
 
 
-def test_the_multipliers_reach_the_optimum_or_show_a_contradiction():
+def test_the_multipliers_reach_the_optimum_or_show_a_contradiction(on_backend):
     rng, lanes = np.random.default_rng(0), 120
     rows = rng.normal(size=(7, 5, lanes)) * (rng.random((7, 5, lanes)) < 0.7)
     rows *= 10 ** rng.uniform(-2, 2, (7, 1, lanes))
     high = rng.normal(0.2, 0.3, (7, lanes)) * np.abs(rows).sum(axis=1)
     low = np.where(np.arange(7)[:, None] == 1, high, -np.inf)
-    weights = np.asarray(jax.jit(row_weights)(rows, low, high))
+    weights = np.asarray(on_backend(row_weights)(rows, low, high))
     assert np.all(weights[2:] >= 0) and 10 < weights[0].sum() < lanes - 10
     for a, b, w in zip(rows.transpose(2, 0, 1), high.T, weights.T, strict=True):
         exact = scipy.optimize.linprog(a[0], a[2:], b[2:], a[1:2], b[1:2], bounds=(-1, 1))
@@ -35,7 +36,7 @@ def test_the_multipliers_reach_the_optimum_or_show_a_contradiction():
         assert dual == pytest.approx(exact.fun, abs=1e-6) if exact.success else dual > 0
 
 
-def test_a_minimizers_multipliers_balance_its_gradient():
+def test_a_minimizers_multipliers_balance_its_gradient(on_backend):
     # An upper limit, a lower limit and a face hold the point, and the last constraint is slack.
     x, forces = np.array([1.0, 2, -1, 3]), np.array([0.7, -2.5, 0])
     target = x + forces[0] * 2 * x + forces[1] * np.array([1, -1, 0, 1]) + [0, 0, 0, 4]
@@ -43,17 +44,15 @@ def test_a_minimizers_multipliers_balance_its_gradient():
         lambda x: jnp.stack([x @ x, x[0] - x[1] + x[3], x[2]]), [-np.inf, 2, -2], [15, np.inf, 0]
     )
     problem = make_problem(lambda x: jnp.sum((x - target) ** 2) / 2, [(-3, 3)] * 4, (), limits)
-    found = jax.jit(multipliers_at)(problem, problem.constraints, x)
+    found = on_backend(multipliers_at)(problem, model_of(problem.functions), x)
     np.testing.assert_allclose(found, forces, atol=1e-8)
 
 
-@jax.jit
-def relaxed(problem, low, high, cutoff):
-    fun, middle = problem.objective, low + (high - low) / 2
-    enclosure = enclosure_of(fun)
-    model = Model(*enclosure.slopes(fun, low, high), enclosure.values(fun, middle, middle))
-    boxes = Boxes(low, high, high - low, jnp.full_like(low[0], -jnp.inf))
-    return relax(model, problem.constraints, boxes, middle, cutoff).boxes
+def relaxed(problem, model, low, high, cutoff):
+    middle = low + (high - low) / 2
+    rows = Expansion(*model.rows.slopes(low, high), model.rows.values(middle, middle))
+    boxes = Boxes(low, high, high - low, xp.full_like(low[0], -np.inf))
+    return relax(rows, problem.constraints, boxes, middle, cutoff).boxes
 
 
 def check_nothing_is_lost(boxes, low, high, points, values, matters):
@@ -70,7 +69,7 @@ def exact_terms(x, c):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=exhaustive)])
-def test_points_exactly_on_a_limit_or_at_the_cutoff_are_kept(dtype):
+def test_points_exactly_on_a_limit_or_at_the_cutoff_are_kept(dtype, on_backend):
     # With small whole numbers every value is exact, and many points meet their limits exactly.
     rng, shrunk = np.random.default_rng(0), 0
     steps = np.array(list(itertools.product(range(5), repeat=3)))[..., None]
@@ -87,7 +86,7 @@ def test_points_exactly_on_a_limit_or_at_the_cutoff_are_kept(dtype):
         matters = ((values[:, 1:] >= lower[:, None]) & (values[:, 1:] <= upper[:, None])).all(1)
         matters &= values[:, 0] <= chosen[0]
         ends = points[0].astype(dtype), points[-1].astype(dtype)
-        boxes = relaxed(problem, *ends, dtype(chosen[0]))
+        boxes = on_backend(relaxed)(problem, model_of(problem.functions), *ends, dtype(chosen[0]))
         shrunk += check_nothing_is_lost(boxes, *ends, points, values[:, 0], matters)
     assert shrunk > 100
 
@@ -99,7 +98,7 @@ def awkward(x, weights):
 
 
 @exhaustive
-def test_no_kink_jump_pole_or_gap_in_a_constraint_loses_a_point():
+def test_no_kink_jump_pole_or_gap_in_a_constraint_loses_a_point(on_backend):
     def fun(x, weights):
         return awkward(x, weights[0])
 
@@ -110,7 +109,7 @@ def test_no_kink_jump_pole_or_gap_in_a_constraint_loses_a_point():
         return weights[3, 1:2] / x[1]
 
     rng, shrunk, sharp = np.random.default_rng(0), 0, 0
-    second_order = jax.jit(second_order_bounds)
+    second_order = on_backend(second_order_bounds)
     sample = jax.jit(
         jax.vmap(jax.vmap(lambda *a: (fun(*a), rows(*a), pole(*a)), (1, None)), (0, None))
     )
@@ -125,11 +124,12 @@ def test_no_kink_jump_pole_or_gap_in_a_constraint_loses_a_point():
         others, own = np.concatenate(others, axis=-1), problem.constraints
         feasible = ((others >= own.lower) & (others <= own.upper)).all(axis=-1)
         cutoff = np.quantile(values, 0.7)
-        boxes = relaxed(problem, low, high, cutoff)
+        model = model_of(problem.functions)
+        boxes = on_backend(relaxed)(problem, model, low, high, cutoff)
         matters = feasible & (values <= cutoff)
         shrunk += check_nothing_is_lost(boxes, low, high, points, values, matters)
         multipliers = rng.normal(size=(4, 256)) * (rng.random((4, 256)) < 0.5)
-        bounds = np.asarray(second_order(problem, Boxes(low, high, None, None), multipliers))
+        bounds = np.asarray(second_order(problem, model, Boxes(low, high, None, None), multipliers))
         assert np.all((values >= bounds)[feasible])
         sharp += (np.isfinite(bounds) & feasible.any(axis=0)).sum()
     assert shrunk > 100 and sharp > 1000

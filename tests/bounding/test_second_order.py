@@ -13,15 +13,19 @@ import jaxopt_bb as bb
 from jaxopt_bb.api import make_problem
 from jaxopt_bb.bounding import second_order as curvature
 from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.runtime import driver
 from jaxopt_bb.search import settings as interval
 
-least_of_form = jax.jit(lambda low, high: curvature.least_of_form(Interval(low, high)))
 LANES = 200
 
 
-def test_the_bound_on_a_convex_form_is_valid_and_nearly_exact():
+def least_of_form(low, high):
+    return curvature.least_of_form(Interval(low, high))
+
+
+def test_the_bound_on_a_convex_form_is_valid_and_nearly_exact(on_backend):
     rng = np.random.default_rng(0)
     # |A u - b|^2 with a condition number of up to 1e6, and minimizers inside and outside.
     matrices = rng.normal(size=(LANES, 4, 4)) * 10 ** rng.uniform(-3, 0, (LANES, 4, 1))
@@ -34,16 +38,16 @@ def test_the_bound_on_a_convex_form_is_valid_and_nearly_exact():
     )
     rows = np.concatenate([matrices, -targets[..., None]], axis=2)
     form = np.einsum("lki,lkj->ijl", rows, rows)
-    bounds = np.asarray(least_of_form(form, form))
+    bounds = np.asarray(on_backend(least_of_form)(form, form))
     assert np.all(bounds <= exact + 1e-14)
     assert np.mean(bounds >= 0.5 * exact - 1e-9) > 0.9
 
 
-def test_the_bound_holds_for_indefinite_matrices_in_the_interval():
+def test_the_bound_holds_for_indefinite_matrices_in_the_interval(on_backend):
     rng = np.random.default_rng(1)
     middle, radius = (m + m.transpose(1, 0, 2) for m in rng.normal(size=(2, 5, 5, LANES)))
     radius = np.abs(radius) * rng.choice([0, 0.01, 1], LANES)
-    bounds = np.asarray(least_of_form(middle - radius, middle + radius))
+    bounds = np.asarray(on_backend(least_of_form)(middle - radius, middle + radius))
     grid = np.array([(*u, 1) for u in itertools.product(np.linspace(-1, 1, 7), repeat=4)])
     worst = np.einsum("pi,ijl,pj->pl", grid, middle, grid)
     worst -= np.einsum("pi,ijl,pj->pl", np.abs(grid), radius, np.abs(grid))
@@ -59,7 +63,7 @@ lying.defjvp(lambda primals, tangents: (lying(primals[0]), 2 * primals[0] * tang
 
 
 @pytest.mark.exhaustive
-def test_no_kink_jump_or_false_derivative_hides_below_the_bound():
+def test_no_kink_jump_or_false_derivative_hides_below_the_bound(on_backend):
     def fun(x, weights):
         u, v = x
         terms = [
@@ -76,11 +80,13 @@ def test_no_kink_jump_or_false_derivative_hides_below_the_bound():
     low = rng.uniform(-1.5, 1.5, (2, 512))
     high = low + 10 ** rng.uniform(-3, 0, low.shape)
     inside = low + rng.beta(0.4, 0.4, (300, *low.shape)) * (high - low)
-    bound = jax.jit(curvature.second_order_bounds)
+    bound = on_backend(curvature.second_order_bounds)
     sample = jax.jit(jax.vmap(jax.vmap(fun, (1, None)), (0, None)))
     for weights in 3 * np.eye(6):
         problem = make_problem(fun, [(-3, 3)] * 2, (weights,))
-        bounds = np.asarray(bound(problem, Boxes(low, high, None, None)))
+        bounds = np.asarray(
+            bound(problem, model_of(problem.functions), Boxes(low, high, None, None))
+        )
         least = np.asarray(sample(inside, weights)).min(axis=0)
         assert np.all(bounds <= least) and np.mean(least - bounds < 1e-2) > 0.5
 
@@ -97,8 +103,11 @@ def fit(**options):
 
 
 @pytest.mark.exhaustive
-def test_a_long_search_turns_to_second_order_and_can_be_stopped_meanwhile(monkeypatch, tmp_path):
+def test_a_compiled_search_turns_to_second_order_and_can_be_stopped_meanwhile(
+    monkeypatch, tmp_path
+):
     monkeypatch.setattr(interval, "budget_for", lambda work: 16_000)
+    monkeypatch.setattr(bb.IntervalBB, "_suits_host", lambda *_: False)
     unproved = fit(method=bb.IntervalBB(second_order=False))
     assert unproved.status == bb.Status.MAX_EVALS
 

@@ -8,7 +8,6 @@ import pytest
 from experiments import fuzz
 from experiments.fuzz.cases import Case
 from experiments.fuzz.expressions import Node
-from jaxopt_bb.graph import enclosure
 from jaxopt_bb.intervals import rounding
 
 X = Node("x[0]")
@@ -25,8 +24,6 @@ def test_a_planted_fault_is_found_and_shrunk(monkeypatch):
     case = Case("slopes", PROGRAM, None, 1, False, (0, 0))
     assert fuzz.failure(case, collections.Counter()) is None
     monkeypatch.setitem(rounding.MARGINS, "tanh", (0, -1e13))
-    enclosure._enclosures._entries.clear()
     jax.clear_caches()
     smallest, _ = fuzz.shrunk(case, fuzz.failure(case, collections.Counter()))
-    enclosure._enclosures._entries.clear()
     assert str(smallest.objective) == "jnp.tanh(x[0])"

@@ -1,4 +1,4 @@
-"""Every rule against mpmath: compiled, in batches above 4,096, and at awkward arguments."""
+"""Every rule against mpmath: on both backends, in batches above 4,096, and at awkward arguments."""
 
 import itertools
 
@@ -11,8 +11,15 @@ from jax.scipy import special
 
 import jaxopt_bb as bb
 from jaxopt_bb.api import make_problem
-from jaxopt_bb.graph.enclosure import enclosure_of
-from jaxopt_bb.intervals import rounding, rules
+from jaxopt_bb.arrays.host import on_host
+from jaxopt_bb.graph import operations
+from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.model import model_of
+from jaxopt_bb.intervals import rounding
+from jaxopt_bb.intervals.interval import UNDEFINED
+from jaxopt_bb.problem.bounds import flatten_bounds
+from jaxopt_bb.problem.constraints import vector_output
+from jaxopt_bb.problem.tracing import trace
 
 LANES, CHECKED = 4500, 500
 
@@ -123,12 +130,30 @@ def boxes(dtype):
     return inside - reach[0], inside + reach[1], inside
 
 
+def enclosed_by_xla(fun, lower, upper):
+    return map(np.asarray, jax.jit(jax.vmap(bb.enclose(fun)))(lower, upper))
+
+
+def enclosed_by_numpy(fun, lower, upper):
+    """What an eager `enclose` does, on all the boxes at once."""
+    layout = flatten_bounds(bb.Box(lower[0], upper[0]), finite=False)[2]
+    function = trace(fun, (), layout, lower.dtype, vector_output).function
+    enclosure = model_of([function]).objective
+    with on_host():
+        found = enclosure.values(*rounding.without_subnormals(lower.T, upper.T))
+    is_empty = found.flaws == UNDEFINED
+    return np.where(is_empty, np.inf, found.low).T, np.where(is_empty, -np.inf, found.high).T
+
+
+on_both = pytest.mark.parametrize("enclosed", [enclosed_by_numpy, enclosed_by_xla])
+
+
+@on_both
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_every_elementwise_rule_holds_the_true_value(dtype):
+def test_every_elementwise_rule_holds_the_true_value(dtype, enclosed):
     lower, upper, inside = boxes(dtype)
     # All in one function, so that there is one compilation.
-    enclosed = bb.enclose(lambda p: jnp.stack([ours(*p) for ours, _ in CASES.values()]))
-    lows, highs = map(np.asarray, jax.jit(jax.vmap(enclosed))(lower, upper))
+    lows, highs = enclosed(lambda p: jnp.stack([f(*p) for f, _ in CASES.values()]), lower, upper)
     assert not np.isnan(lows).any() and not np.isnan(highs).any()
     with mp.workdps(60):
         for (k, name), lane in itertools.product(
@@ -170,7 +195,7 @@ def test_no_elementwise_rule_is_left_out():
         "or",
         "xor",
     }
-    assert set(rules.ELEMENTWISE) <= covered
+    assert set(operations.OF_PRIMITIVE) <= covered
 
 
 MATRIX = np.random.default_rng(1).normal(size=(4, 4))
@@ -236,27 +261,26 @@ def on_arrays(x):
     return jnp.concatenate([jnp.ravel(part).astype(x.dtype) for part in parts])
 
 
-def test_array_operations_hold_values_computed_in_higher_precision():
+@on_both
+def test_array_operations_hold_values_computed_in_higher_precision(enclosed):
     rng = np.random.default_rng(0)
     inside = rng.normal(size=(LANES, 4)).astype(np.float32)
     reach = rng.choice(np.float32([0, 1e-3, 1]), (LANES, 1))
-    low, high = jax.jit(jax.vmap(bb.enclose(on_arrays)))(inside - reach, inside + reach)
-    low, high, truth = map(
-        np.asarray, (low, high, jax.jit(jax.vmap(on_arrays))(inside.astype(float)))
-    )
+    low, high = enclosed(on_arrays, inside - reach, inside + reach)
+    truth = np.asarray(jax.jit(jax.vmap(on_arrays))(inside.astype(float)))
     assert low.dtype == np.float32 and np.all((low <= truth) & (truth <= high))
     assert ((high - low) / (1 + np.abs(truth)))[reach[:, 0] == 0].max() < 1e-3
 
 
-def test_derivatives_are_enclosed_where_they_do_not_depend_on_x():
+def test_derivatives_are_enclosed_where_they_do_not_depend_on_x(on_backend):
     def fun(x, a, b, c):
         return (x[0] * a) * b - x[0] * c + ((x[1] ** 2 * a) * b - x[1] ** 2 * c)
 
     # a b - c is -1, but 0 in floating point.
-    function = make_problem(fun, [(0, 1)] * 2, (2.0**27 + 1, 2.0**27 - 1, 2.0**54)).objective
-    enclosure, corner = enclosure_of(function), np.zeros((2, 1))
-    slopes = jax.jit(enclosure.slopes)(function, corner, corner)[1]
-    is_smooth, hessian = jax.jit(enclosure.curvatures)(function, corner, corner)
+    problem = make_problem(fun, [(0, 1)] * 2, (2.0**27 + 1, 2.0**27 - 1, 2.0**54))
+    enclosure, corner = model_of(problem.functions).objective, np.zeros((2, 1))
+    slopes = on_backend(Enclosure.slopes)(enclosure, corner, corner)[1]
+    is_smooth, hessian = on_backend(Enclosure.curvatures)(enclosure, corner, corner)
     assert -99 < slopes.low[0, 0] <= -1 <= slopes.high[0, 0] < 99
     assert is_smooth.all() and -199 < hessian.low[1, 1, 0] <= -2 <= hessian.high[1, 1, 0] < 199
 

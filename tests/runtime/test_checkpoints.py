@@ -36,7 +36,7 @@ def test_a_search_of_format_1_goes_on_where_it_stopped(name, tmp_path):
         regions = saved[".pool['references']"].size
     paused = resume(name, path, max_evals=1)
     with np.load(path) as saved:
-        assert json.loads(str(saved["header"]))["version"] == 2
+        assert json.loads(str(saved["header"]))["version"] == 3
         assert saved[".pool['references']"].size == regions > 0
     assert (paused.nodes, paused.fun) == (nodes, fun)
     ended = resume(name, path)

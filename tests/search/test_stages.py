@@ -7,7 +7,7 @@ import pytest
 
 import jaxopt_bb as bb
 from jaxopt_bb.api import make_problem
-from jaxopt_bb.graph.enclosure import enclosure_of
+from jaxopt_bb.graph.model import model_of
 from problems import sfr
 from problems.common import rosenbrock, styblinski_tang
 
@@ -16,7 +16,7 @@ WEIGHTS = np.array([1.0, -2, 3, 0.5])
 
 
 def groups_of(fun, n=4):
-    return enclosure_of(make_problem(fun, [(0, 1)] * n).objective).additive_groups
+    return model_of(make_problem(fun, [(0, 1)] * n).functions).objective.outputs.additive_groups
 
 
 @pytest.mark.parametrize(

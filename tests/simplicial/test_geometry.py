@@ -3,12 +3,12 @@ import math
 import jax
 import numpy as np
 import pytest
-from tests.simplicial import scalar_simplicial as scalar
 
 from jaxopt_bb.simplicial import cones
 from jaxopt_bb.simplicial.edge_rules import EDGE_RULES, choose_edge, edge_ends
 from jaxopt_bb.simplicial.lattice import Lattice
 from jaxopt_bb.simplicial.simplex import as_points, kuhn_corners
+from tests.simplicial import scalar_simplicial as scalar
 
 
 def walk(rule, bounds, count):

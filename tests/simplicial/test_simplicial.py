@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tests.simplicial import scalar_simplicial as scalar
 
 import jaxopt_bb as bb
 from experiments.papers import leb
 from jaxopt_bb.runtime import backend, driver
+from tests.simplicial import scalar_simplicial as scalar
 
 BOX = [(-1.0, 2.0), (0.0, 1.3)]
 
