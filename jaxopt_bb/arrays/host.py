@@ -17,6 +17,12 @@ from jax import lax
 T = TypeVar("T")
 Array = Any  # of NumPy or of JAX
 
+# NumPy has no vector code for the minimum of an array and a number. From this size on, it is
+# quicker to fill a second array with the number.
+_LONG = 1024
+# XLA:CPU splits a reduction along a longer axis into two or three kernels.
+_LONGEST_REDUCED_AXIS = 32
+
 
 class _Namespace(threading.local):
     """`numpy` or `jax.numpy`. Each thread has its own, so one can compile while another runs."""
@@ -41,24 +47,40 @@ def on_host(wanted: bool = True) -> Iterator[None]:
         xp.is_numpy = before
 
 
+def _spread(b: Array, like: Array) -> Array:
+    is_slow = isinstance(b, int | float) and getattr(like, "size", 0) >= _LONG
+    return np.full_like(like, b) if is_slow else b
+
+
 def smaller(a: Array, b: Array) -> Array:
     """The fastest minimum. It is `b` where `a` is NaN; `b` must not be NaN."""
-    return np.fmin(a, b) if xp.is_numpy else jnp.where(a < b, a, b)
+    return np.fmin(a, _spread(b, a)) if xp.is_numpy else jnp.where(a < b, a, b)
 
 
 def larger(a: Array, b: Array) -> Array:
     """The fastest maximum. It is `b` where `a` is NaN; `b` must not be NaN."""
-    return np.fmax(a, b) if xp.is_numpy else jnp.where(a > b, a, b)
+    return np.fmax(a, _spread(b, a)) if xp.is_numpy else jnp.where(a > b, a, b)
 
 
-def at_most(x: Array, limit: float) -> Array:
-    """The minimum, such that a NaN stays one. `jnp.minimum` can drop it from a large array."""
-    return np.minimum(x, limit) if xp.is_numpy else jnp.where(x > limit, limit, x)
+def where_rarely(condition: Array, if_true: Array, if_false: Array) -> Array:
+    """`where`, for a condition that seldom holds anywhere. `if_false` has the result's shape."""
+    if xp.is_numpy and not np.count_nonzero(condition):
+        return if_false
+    return xp.where(condition, if_true, if_false)
 
 
-def at_least(x: Array, limit: float) -> Array:
-    """The mirror image of `at_most`."""
-    return np.maximum(x, limit) if xp.is_numpy else jnp.where(x < limit, limit, x)
+def _in_short_rows(vector: Array) -> Array:
+    is_split = not xp.is_numpy and vector.size % _LONGEST_REDUCED_AXIS == 0
+    return vector.reshape(-1, _LONGEST_REDUCED_AXIS) if is_split else vector
+
+
+def least(values: Array, where: Array) -> Array:
+    """The least of the chosen values, or +inf."""
+    return _in_short_rows(xp.where(where, values, np.inf)).min()
+
+
+def how_many(flags: Array) -> Array:
+    return _in_short_rows(flags).sum()
 
 
 def with_entry(array: Array, index: Any, value: Array) -> Array:
@@ -75,7 +97,7 @@ def scattered_min(array: Array, places: Array, values: Array) -> Array:
     if not xp.is_numpy:
         return array.at[..., places].min(values, mode="drop")
     changed, inside = np.array(array), places < array.shape[-1]
-    np.minimum.at(changed, (..., places[inside]), values[..., inside])
+    np.minimum.at(changed.T, places[inside], values[..., inside].T)
     return changed
 
 
@@ -126,5 +148,6 @@ def scan(
     leaves, structure = jax.tree.flatten(sliced)
     emitted: list[Any] = [None] * length
     for step in reversed(range(length)) if reverse else range(length):
-        carry, emitted[step] = body(carry, structure.unflatten([leaf[step] for leaf in leaves]))
+        own = [leaf[step] for leaf in leaves]
+        carry, emitted[step] = body(carry, jax.tree.unflatten(structure, own))
     return carry, jax.tree.map(lambda *steps: np.stack(steps), *emitted)

@@ -4,7 +4,7 @@ Every array has a row for each node and a column for each lane, or one column if
 all lanes. Points are held as intervals whose two ends are one object.
 """
 
-import functools
+import abc
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,7 +32,14 @@ def _rows(rows: slice | np.ndarray, array: Array) -> Array:
     return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class Evaluation:
+def _picked(x: Interval, rows: slice | np.ndarray) -> Interval:
+    """As `x.each` would, which is too slow for something that every operand goes through."""
+    low = _rows(rows, x.low)
+    high = low if x.low is x.high else _rows(rows, x.high)
+    return Interval(low, high, None if x.flaw is None else _rows(rows, x.flaws))
+
+
+class Evaluation(abc.ABC):
     """What evaluations on boxes and on points share: reading operands, and running loops."""
 
     def __init__(self, given: Sequence[Interval], lanes: int) -> None:
@@ -55,20 +62,19 @@ class Evaluation:
         return [self._read(read, sources) for read in schedule.outputs]
 
     def _read(self, read: Read, sources: list[Interval]) -> Interval:
-        parts = [
-            sources[source].each(functools.partial(_rows, rows)) for source, rows in read.pieces
-        ]
+        parts = [_picked(sources[source], rows) for source, rows in read.pieces]
         if len(parts) < 2:
             return parts[0] if parts else self._nothing
         whole = _stored(joined(xp.concatenate, parts))
-        return whole if read.order is None else whole.each(functools.partial(_rows, read.order))
+        return whole if read.order is None else _picked(whole, read.order)
 
+    @abc.abstractmethod
     def _computed(self, group: Group, operands: list[Interval]) -> Interval:
-        raise NotImplementedError
+        """The result of a group that is no loop."""
 
+    @abc.abstractmethod
     def _in_all_lanes(self, x: Interval) -> Interval:
         """In the one form that every step of a loop can hand on."""
-        raise NotImplementedError
 
     def _loop(self, group: Group, body: Schedule, operands: list[Interval]) -> Interval:
         (start, *sliced, captured), length = operands, group.operation.length
@@ -180,4 +186,5 @@ class OnBoxes(Evaluation):
 
     def _in_all_lanes(self, x: Interval) -> Interval:
         low, high, flaw = (broadcast(e, (len(e), self._lanes)) for e in (x.low, x.high, x.flaws))
-        return Interval(low, high[...] + 0 if low is high else high, flaw)
+        # A later step may get more than a point, so the two ends must not be one object.
+        return Interval(low, high.copy() if low is high else high, flaw)

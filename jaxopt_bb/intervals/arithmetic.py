@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stored
-from jaxopt_bb.arrays.host import Array, larger, smaller, xp
+from jaxopt_bb.arrays.host import Array, larger, smaller, where_rarely, xp
 from jaxopt_bb.intervals.interval import MAY_BE_UNDEFINED, Interval, flaw_where, worst
 from jaxopt_bb.intervals.rounding import ARITHMETIC, down, margin, summands, up
 
@@ -28,11 +28,13 @@ def sub(x: Interval, y: Interval) -> Interval:
 
 def _times_point(x: Interval, y: Interval) -> Interval:
     factor = y.low
-    least, most = xp.where(factor < 0, x.high, x.low), xp.where(factor < 0, x.low, x.high)
-    # Only the sign of the factor is used here, so these products cannot underflow.
-    sign = xp.sign(factor)
-    low = down(least * factor, nonnegative=(least * sign >= 0) | (factor == 0))
-    high = up(most * factor, nonpositive=(most * sign <= 0) | (factor == 0))
+    first = x.low * factor
+    second = first if x.is_point else x.high * factor
+    # A product is NaN only for a factor of zero, and then these two make both ends zero.
+    nonnegative = ((x.low >= 0) | (factor <= 0)) & ((x.high <= 0) | (factor >= 0))
+    nonpositive = ((x.high <= 0) | (factor <= 0)) & ((x.low >= 0) | (factor >= 0))
+    low = down(smaller(first, second), nonnegative=nonnegative)
+    high = up(larger(first, second), nonpositive=nonpositive)
     return Interval(low, high, worst(x.flaw, y.flaw))
 
 
@@ -44,7 +46,7 @@ def mul(x: Interval, y: Interval) -> Interval:
     # An infinite end stands for finite numbers, so zero times it is zero. Such a product is NaN,
     # and can be left out of a minimum and a maximum that start from any true product.
     first, *others = (a * b for a in (x.low, x.high) for b in (y.low, y.high))
-    least = most = xp.where(first == first, first, 0)
+    least = most = where_rarely(first != first, 0, first)
     for product in others:
         least, most = smaller(product, least), larger(product, most)
     negative = ((x.low < 0) & (y.high > 0)) | ((x.high > 0) & (y.low < 0))

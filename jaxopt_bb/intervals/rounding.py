@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxopt_bb.arrays.barriers import stored
-from jaxopt_bb.arrays.host import Array, at_least, at_most, larger, smaller, xp
+from jaxopt_bb.arrays.host import Array, larger, smaller, where_rarely, xp
 
 # One correctly rounded operation errs by 1/2, and so does applying the margin.
 ARITHMETIC = 2
@@ -91,22 +91,33 @@ def _zero_or(infinity: float, is_zero: Array, dtype: np.dtype) -> Array:
     return infinity if is_zero is False else xp.where(is_zero, dtype.type(0), dtype.type(infinity))
 
 
+def _is_seen_finite(size: Array) -> bool:
+    """Only NumPy can look. Arrays nearly always are, and then half of the work can be saved."""
+    return xp.is_numpy and np.count_nonzero(size < np.inf) == size.size
+
+
 def down(x: Array, ulps: float = ARITHMETIC, nonnegative: Array = False) -> Array:
     """A number not above the true value of `x`. Where that is `nonnegative`, zero stays zero.
 
     An overflow becomes about the largest number, and a NaN becomes -inf.
     """
     eps, tiny, largest, _ = precision(x.dtype)
-    capped = at_most(x, largest)
-    lowered = capped - (abs(capped) * (ulps * eps) + ulps * tiny)
+    if not (is_finite := _is_seen_finite(size := abs(x))):
+        size = abs(x := xp.where(x > largest, largest, x))
+    lowered = x - (size * (ulps * eps) + ulps * tiny)
+    if is_finite:
+        return where_rarely(nonnegative & (lowered < 0), 0, lowered)
     return larger(lowered, _zero_or(-np.inf, nonnegative, x.dtype))
 
 
 def up(x: Array, ulps: float = ARITHMETIC, nonpositive: Array = False) -> Array:
     """The mirror image of `down`."""
     eps, tiny, largest, _ = precision(x.dtype)
-    capped = at_least(x, -largest)
-    raised = capped + (abs(capped) * (ulps * eps) + ulps * tiny)
+    if not (is_finite := _is_seen_finite(size := abs(x))):
+        size = abs(x := xp.where(x < -largest, -largest, x))
+    raised = x + (size * (ulps * eps) + ulps * tiny)
+    if is_finite:
+        return where_rarely(nonpositive & (raised > 0), 0, raised)
     return smaller(raised, _zero_or(np.inf, nonpositive, x.dtype))
 
 

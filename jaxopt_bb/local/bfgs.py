@@ -2,7 +2,7 @@
 
 It is compiled into every global search, so it is kept small: no line search, only a radius that
 grows after a good step and shrinks after a bad one. Short first steps keep it in its basin.
-On the host, every array has a last axis of lanes.
+Its arrays may have a last axis of lanes.
 """
 
 import dataclasses

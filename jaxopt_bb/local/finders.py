@@ -1,16 +1,15 @@
-"""Where a branch and bound gets its points: local searches, compiled or on the host.
+"""Where a branch and bound gets its points: local searches, on the graph or on the function.
 
 A finder only proposes. Whatever it finds is checked by enclosures before it counts.
 """
 
 import dataclasses
 
-import jax
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stage
-from jaxopt_bb.arrays.host import Array, xp
-from jaxopt_bb.arrays.pytrees import pytree, select
+from jaxopt_bb.arrays.host import Array, with_entry, xp
+from jaxopt_bb.arrays.pytrees import pytree
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.local import library
 from jaxopt_bb.local.batch import (
@@ -19,13 +18,11 @@ from jaxopt_bb.local.batch import (
     affordable_lanes,
     runner_for,
     start_runs,
-    stopping_for,
 )
-from jaxopt_bb.local.bfgs import BFGS
+from jaxopt_bb.local.lockstep import descended
 from jaxopt_bb.local.runs import Run, Runner
-from jaxopt_bb.local.walk import RUNNING, LocalMethod, Region, Sample
+from jaxopt_bb.local.walk import LocalMethod, Region
 from jaxopt_bb.problem.problem import Problem, candidate
-from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime.tally import Tally
 
 STARTS = 16  # of one batch
@@ -50,18 +47,10 @@ def _loosened(problem: Problem) -> Problem:
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class DeviceFinder:
-    """Any local method, on the user's function and JAX's gradient of it."""
+class FunctionFinder:
+    """Any local method, on the user's function and JAX's gradient of it. It is compiled."""
 
     runner: Runner
-
-    @classmethod
-    def of(cls, problem: Problem, local: LocalMethod | None) -> "DeviceFinder":
-        return cls(runner_for(problem, local))
-
-    def lanes(self, problem: Problem) -> int:
-        """How many gradients it takes at once."""
-        return STARTS
 
     @stage
     def values(self, problem: Problem, model: Model, points: Array, live: Array) -> Array:
@@ -94,70 +83,68 @@ class DeviceFinder:
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class HostFinder:
-    """Local searches on the graph, by NumPy. It has the methods of `DeviceFinder`.
+class GraphFinder:
+    """Local searches on the graph. It has the methods of `FunctionFinder`.
 
-    Small problems get the same BFGS as on a device, since importing SciPy's optimizers takes longer
-    than most of their proofs do. Constraints and many variables are left to SciPy.
+    Small problems get our own BFGS, since importing SciPy's optimizers takes longer than most of
+    their proofs do. Constraints and many variables are left to SciPy, and so to the host.
     """
 
-    def lanes(self, problem: Problem) -> int:
-        is_small = problem.constraints is None and np.count_nonzero(problem.width) <= MOST_DENSE
-        return STARTS if is_small else 1
-
     def values(self, problem: Problem, model: Model, points: Array, live: Array) -> Array:
-        return np.where(live, candidate(model.objective.computed(points)), np.inf)
+        return xp.where(live, candidate(model.objective.computed(points)), np.inf)
 
     def searched(
         self, problem: Problem, model: Model, tally: Tally, starts: Array, live: Array, hurry: Array
     ) -> tuple[Array, Array, Tally]:
-        room = int(problem.max_evals - tally.nfev)
-        if self.lanes(problem) > 1 and problem.width.any():
-            x, fun, spent = _by_bfgs(problem, model, starts, live, hurry, room)
-        else:
-            x, fun, spent = np.array(starts), np.full(live.shape, np.inf, problem.dtype), 0
-            for lane in np.flatnonzero(live):
-                x[:, lane], fun[lane], more = library.searched(
-                    problem, model, x[:, lane], room - spent
-                )
-                spent += more
+        room = problem.max_evals - tally.nfev
+        search = _by_scipy if needs_scipy(problem) else _by_bfgs
+        x, fun, spent = search(problem, model, starts, live, hurry, room)
         return x, fun, tally.offer(x, fun).add(nfev=spent, njev=spent)
 
     def affordable(self, problem: Problem, room: Array) -> Array:
-        most = STARTS if self.lanes(problem) > 1 else _STARTS_FOR_SCIPY
+        most = _STARTS_FOR_SCIPY if needs_scipy(problem) else STARTS
         return affordable_lanes(problem, 1, room, STARTS) & (np.arange(STARTS) < most)
 
 
+def needs_scipy(problem: Problem) -> bool:
+    """NumPy can leave out the fixed variables, of which the stages of a sum have many."""
+    size = np.count_nonzero(problem.width) if xp.is_numpy else problem.size
+    return problem.constraints is not None or not 0 < size <= MOST_DENSE
+
+
+def _by_scipy(
+    problem: Problem, model: Model, starts: Array, live: Array, hurry: Array, room: Array
+) -> tuple[Array, Array, Array]:
+    x, fun, spent = np.array(starts), np.full(live.shape, np.inf, problem.dtype), 0
+    for lane in np.flatnonzero(live):
+        x[:, lane], fun[lane], more = library.searched(problem, model, x[:, lane], room - spent)
+        spent += more
+    return x, fun, spent
+
+
 def _by_bfgs(
-    problem: Problem, model: Model, starts: Array, live: Array, hurry: Array, room: int
-) -> tuple[Array, Array, int]:
-    """The searches run in lockstep, on the variables that are not fixed."""
-    free, method, stopping = problem.width > 0, BFGS(), stopping_for(problem, None)
-    region = Region(*(side[free, None] for side in (problem.lower, problem.upper, problem.width)))
-    points = np.clip(starts, problem.lower[:, None], problem.upper[:, None])
-    walk = jax.tree.map(
-        lambda field: np.repeat(np.asarray(field)[..., None], live.size, axis=-1),
-        method._start(points[free, 0], problem.layout),
-    )
-    status = np.where(live, RUNNING, Status.MAX_EVALS).astype(np.int32)
-    counts = np.zeros(live.shape, int)
-    runs = Run(
-        walk._replace(x=points[free], best_x=points[free], status=status), counts, counts, None
-    )
-    while (moving := runs.running & (np.cumsum(runs.running) <= room - counts.sum())).any():
-        if hurry and not _leader_is_running(runs):
-            break
-        points[free] = trial = method._trial(region, runs.walk)
-        values, gradients = model.objective.computed_slopes(points)
-        sample = Sample(
-            trial, candidate(values), gradients[free], problem.objective, problem.layout
-        )
-        counts += moving
-        runs = runs._replace(
-            walk=select(moving, method._tell(region, stopping, runs.walk, sample), runs.walk)
-        )
-    points[free], values = runs.point
-    return points, values, int(counts.sum())
+    problem: Problem, model: Model, starts: Array, live: Array, hurry: Array, room: Array
+) -> tuple[Array, Array, Array]:
+    lower, upper, width = (side[:, None] for side in (problem.lower, problem.upper, problem.width))
+    points = xp.clip(starts, lower, upper)
+    free = problem.width > 0 if xp.is_numpy else slice(None)
+
+    def whole(own: Array) -> Array:
+        return with_entry(points, free, own) if len(own) < len(points) else own
+
+    def value_and_gradient(own: Array) -> tuple[Array, Array]:
+        values, gradients = model.objective.computed_slopes(whole(own))
+        return values, gradients[free]
+
+    region = Region(lower[free], upper[free], xp.where(width > 0, width, 1)[free])
+    x, fun, spent = descended(problem, value_and_gradient, region, points[free], live, hurry, room)
+    return whole(x), fun, spent
 
 
-Finder = DeviceFinder | HostFinder
+Finder = FunctionFinder | GraphFinder
+
+
+def compiled_finder(problem: Problem, local: LocalMethod | None) -> Finder:
+    if local is None and not problem.has_effects and not needs_scipy(problem):
+        return GraphFinder()
+    return FunctionFinder(runner_for(problem, local))

@@ -92,6 +92,11 @@ class Problem:
         """Whether Python code sees each evaluation, so that padding lanes must not be run."""
         return any(function.program.calls_back for function in self.functions)
 
+    @property
+    def has_effects(self) -> bool:
+        """Whether a function has debugging output, which its graph leaves out."""
+        return any(function.program.has_effects for function in self.functions)
+
     def evaluate(self, points: Array, live: Array) -> Array:
         """The objective at the columns of `points`; +inf where it is NaN or `live` is false."""
         if self.objective.program.is_blackbox:

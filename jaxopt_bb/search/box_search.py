@@ -10,7 +10,17 @@ from typing import Any
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stage
-from jaxopt_bb.arrays.host import Array, cond, in_lanes, larger, smaller, while_loop, xp
+from jaxopt_bb.arrays.host import (
+    Array,
+    cond,
+    how_many,
+    in_lanes,
+    larger,
+    least,
+    smaller,
+    while_loop,
+    xp,
+)
 from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.lagrangian import multipliers_at
@@ -21,7 +31,7 @@ from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.archive import Archive
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.assessment import Assessment, assess
-from jaxopt_bb.search.frontier import Frontier, least
+from jaxopt_bb.search.frontier import Frontier
 from jaxopt_bb.search.global_set import GlobalSet
 from jaxopt_bb.search.incumbent import improved
 from jaxopt_bb.search.minimum import Minimum
@@ -32,7 +42,8 @@ from jaxopt_bb.search.verification import Claims, Verifier
 # A NaN among the arguments can make every value NaN without any box being rejected.
 _MOST_WITHOUT_A_VALUE = 200_000
 # Second-order bounds cost as much as several steps. They pay if they reject half as many boxes
-# again as the other bounds do. If they fail to for 8 steps, they are skipped for the next 48.
+# again as the other bounds do. After a step in which they fail to, they are tried on a sample of
+# the boxes, and after 8 such steps they are skipped for the next 48.
 _GAIN_THAT_PAYS, MOST_CREDIT, _REST = 1.5, 8, 48
 
 Goal = Minimum | GlobalSet
@@ -53,10 +64,8 @@ class BoxSearch:
         return Verifier(self.model, self.goal.tol, isinstance(self.goal, GlobalSet))
 
     def init(self, problem: Problem) -> BoxState:
-        score, unknown = (
-            (problem.width > 0).astype(problem.dtype),
-            xp.full(1, -np.inf, problem.dtype),
-        )
+        score = (problem.width > 0).astype(problem.dtype)
+        unknown = xp.full(1, -np.inf, problem.dtype)
         root = Boxes(problem.lower[:, None], problem.upper[:, None], score[:, None], unknown)
         goal, tally = self.goal, Tally.start(problem)
         return BoxState(
@@ -64,9 +73,9 @@ class BoxSearch:
             tally,
             Claims.none(problem),
             ClosedBounds.none(problem.dtype),
-            xp.asarray(MOST_CREDIT, np.int32),
+            xp.asarray(MOST_CREDIT - 1, np.int32),
             Archive.empty(problem, goal.max_minima) if isinstance(goal, GlobalSet) else None,
-            self.stages and self.stages.first(tally.x),
+            None if self.stages is None else self.stages.first(tally.x),
         )
 
     def step(self, problem: Problem, state: BoxState) -> BoxState:
@@ -76,9 +85,8 @@ class BoxSearch:
 
         def begin_stage(carry: tuple[BoxState, Array]) -> tuple[BoxState, Array]:
             state, roots = stages.following(problem, self.goal.tol, carry[0])
-            return state._replace(pool=self.frontier.restarted(state.pool, roots)), xp.zeros(
-                (), bool
-            )  # type: ignore[arg-type]
+            pool: Any = state.pool
+            return state._replace(pool=self.frontier.restarted(pool, roots)), xp.zeros((), bool)
 
         state = self._bound_a_batch(narrowed, Minimum(tol), state)
         # A `cond` would copy the pool.
@@ -97,8 +105,8 @@ class BoxSearch:
         found = assess(problem, self.model, boxes, cutoff)
         if problem.constraints is not None:
             rejected = smaller(cutoff, rejected)
-        values = self.finder.values(problem, self.model, found.centre, live)
-        state = state._replace(tally=tally.add(nfev=live.sum(), nodes=live.sum(), nit=1))
+        values, count = self.finder.values(problem, self.model, found.centre, live), how_many(live)
+        state = state._replace(tally=tally.add(nfev=count, nodes=count, nit=1))
         state = improved(problem, self.finder, self.verifier, state, found, values, goal.tol)
         if self.second_order:
             state, found = self._sharpened(problem, goal, state, found, live)
@@ -122,7 +130,8 @@ class BoxSearch:
             if found.may_bind is not None:
                 at_best = multipliers_at(problem, self.model, state.tally.x)
                 multipliers = xp.where(found.may_bind, at_best[:, None], 0)
-            is_open = live & ~goal.is_rejected(boxes.bound, best)
+            tried = xp.where(credit == MOST_CREDIT, live, self.frontier.sample(live))
+            is_open = tried & ~goal.is_rejected(boxes.bound, best)
             bound = in_lanes(
                 is_open,
                 lambda own, weights: larger(
@@ -132,11 +141,12 @@ class BoxSearch:
                 otherwise=boxes.bound,
             )
             before, after = (
-                (live & goal.is_rejected(b, best)).sum().astype(problem.dtype)
+                how_many(tried & goal.is_rejected(b, best)).astype(problem.dtype)
                 for b in (boxes.bound, bound)
             )
-            lowered = xp.where(credit > 1, credit - 1, -_REST)
-            return bound, xp.where(after > _GAIN_THAT_PAYS * before, MOST_CREDIT, lowered)
+            by_chance = (tried != live).any().astype(problem.dtype)
+            pays = after > _GAIN_THAT_PAYS * (before + by_chance)
+            return bound, xp.where(pays, MOST_CREDIT, xp.where(credit > 1, credit - 1, -_REST))
 
         bound, credit = cond(credit > 0, sharpen, lambda: (boxes.bound, credit + 1))
         return state._replace(credit=credit), found._replace(boxes=boxes._replace(bound=bound))

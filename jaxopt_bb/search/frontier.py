@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxopt_bb.arrays.barriers import stage
-from jaxopt_bb.arrays.host import Array, fori_loop, xp
+from jaxopt_bb.arrays.host import Array, fori_loop, least, xp
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.search.pool import TAG_BITS, Pool, Popped
 
@@ -22,16 +22,13 @@ from jaxopt_bb.search.pool import TAG_BITS, Pool, Popped
 _CUT = 0.4873
 # Halving a side takes between a half and a quarter off its share of the overestimate.
 _SCORE_LEFT = 0.4
+_SAMPLE = 24  # about so many boxes show whether a costly bound pays
 
 
 class Branched(NamedTuple):
     boxes: Boxes
     live: Array  # the lanes whose boxes need work
     rejected: Array  # the least bound of the boxes that were taken and need none
-
-
-def least(values: Array, where: Array) -> Array:
-    return xp.where(where, values, np.inf).min()
 
 
 def _cut(parents: Boxes, levels: Array) -> Boxes:
@@ -91,6 +88,10 @@ class PoolFrontier:
         """The least `priority` goes on top, and +inf is not kept."""
         return pool.push_ranked(boxes, priority)
 
+    def sample(self, live: Array) -> Array:
+        """The lanes on which to try a costly bound. Leaving some out would save nothing."""
+        return live
+
 
 class Stack(NamedTuple):
     """Blocks of records as [row, box]. The last box of the last block is on top."""
@@ -139,7 +140,7 @@ class StackFrontier:
             block = blocks.pop()
             blocks += [block[:, :-wanted]] if block.shape[1] > wanted else []
             taken.append(block[:, -wanted:])
-            wanted -= np.count_nonzero(~is_rejected(taken[-1][-1]))
+            wanted -= int(np.count_nonzero(~is_rejected(taken[-1][-1])))
         records = np.hstack(taken[::-1])
         rejected = is_rejected(records[-1])
         # A step needs one lane, even if that one is not live.
@@ -155,6 +156,10 @@ class StackFrontier:
         kept = np.flatnonzero(priority < np.inf)
         block = np.vstack(boxes).take(kept[np.argsort(-priority[kept], kind="stable")], axis=1)
         return Stack((*stack.blocks, block)) if kept.size else stack
+
+    def sample(self, live: Array) -> Array:
+        # With an odd stride, the sample has pieces from both sides of every cut.
+        return live & (np.arange(live.size) % (live.size // _SAMPLE | 1) == 0)
 
 
 Frontier = PoolFrontier | StackFrontier

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, fori_loop, with_entry, xp
+from jaxopt_bb.arrays.host import Array, fori_loop, least, with_entry, xp
 from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.local.finders import Finder
 from jaxopt_bb.problem.bounds import typical_size
@@ -23,7 +23,6 @@ from jaxopt_bb.runtime.archive import Archive, Finds
 from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.assessment import Assessment
-from jaxopt_bb.search.frontier import least
 from jaxopt_bb.search.minimum import overflows, shortfall, stuck_boxes, without_stuck
 from jaxopt_bb.search.state import BoxState
 from jaxopt_bb.search.verification import VERIFIED, Verifier, doubts

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stage
-from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.arrays.host import Array, least, xp
 from jaxopt_bb.arrays.pytrees import pytree
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.problem.problem import Problem
@@ -13,7 +13,6 @@ from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status
 from jaxopt_bb.search.assessment import Assessment
-from jaxopt_bb.search.frontier import least
 from jaxopt_bb.search.state import BoxState, ClosedBounds
 
 

@@ -1,8 +1,8 @@
 """The search over boxes on NumPy, which starts at once and hands over when compiling pays.
 
-NumPy is several times slower than compiled code, but most searches end long before XLA would have
-compiled theirs. So a search stays on the host until it has cost about as much as compiling would.
-That is never more than twice the best choice. The work is counted, not timed, so that runs repeat.
+NumPy is ten to thirty times slower than compiled code, but most searches end long before XLA would
+have compiled theirs. So a search stays on the host until it has cost about half as much as
+compiling would. The work is counted, not timed, so that runs repeat.
 """
 
 import dataclasses
@@ -14,11 +14,12 @@ from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.host import Array, on_host
 from jaxopt_bb.graph.enclosure import CURVATURES, SLOPES, VALUES
 from jaxopt_bb.graph.model import Model
-from jaxopt_bb.local.finders import DeviceFinder
+from jaxopt_bb.local.finders import STARTS, compiled_finder, needs_scipy
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import memory
 from jaxopt_bb.runtime.solver import Solver
 from jaxopt_bb.runtime.tally import Tally
+from jaxopt_bb.search.box_search import MOST_CREDIT
 from jaxopt_bb.search.frontier import Stack, StackFrontier
 from jaxopt_bb.search.migration import migrated_boxes
 from jaxopt_bb.search.on_device import DeviceSearch
@@ -27,17 +28,20 @@ from jaxopt_bb.search.state import BoxState
 
 # Work is in microseconds of a typical core. These are for one interval addition on an array, and
 # for each of its entries.
-_CALL, _ENTRY = 25, 0.008
+_CALL, _ENTRY = 50, 0.018
 # A step's own calls, and its entries for each variable, apart from those of the graph.
 _STEP_CALLS, _STEP_ENTRIES, _CONSTRAINED_CALLS = 30, 20, 150
 # A call in plain floating point takes this share of an interval's.
 _AT_POINTS = 0.2
-# Compiling takes this long, and more for each group of the graph and for constraints.
-_COMPILING, _COMPILING_GROUP, _COMPILING_CONSTRAINTS = 4e6, 2e4, 4e6
-# Adding the Hessian to the graph takes about as long as this many steps on few boxes.
-_STEPS_FOR_HESSIAN = 12
+# A search hands over after this much work, and later with each group of the graph and with
+# constraints, since those make compiling slower.
+_PATIENCE, _PATIENCE_PER_GROUP, _PATIENCE_WITH_CONSTRAINTS = 1.5e6, 1e4, 4e6
+# Trying second-order bounds on a sample costs about this many steps on few boxes. While they do not
+# pay, the search does this many times as much other work between two such trials.
+_STEPS_OF_A_TRIAL, _WORK_BETWEEN_TRIALS = 4, 6
 # Larger arrays leave the cache, and a step on more boxes than this wastes many of them.
 _MOST_ENTRIES, _MOST_LANES = 2**22, 2048
+_LARGE_BLOCK = 30 * 2**20  # bytes
 
 
 class Prices(NamedTuple):
@@ -46,20 +50,20 @@ class Prices(NamedTuple):
     step: float
     box: float
     gradient: float
-    compiling: float
+    patience: float  # the work after which it hands over
 
     @classmethod
     def of(cls, problem: Problem, model: Model) -> "Prices":
         enclosure, rows = model.rows or model.objective, 1
         values, slopes = enclosure.costs(VALUES), enclosure.costs(SLOPES)
-        calls, compiling = values.calls + slopes.calls + _STEP_CALLS, _COMPILING
+        calls, patience = values.calls + slopes.calls + _STEP_CALLS, _PATIENCE
         gradient = _AT_POINTS * (_CALL * slopes.calls + _ENTRY * slopes.entries)
         if problem.constraints is not None:
             rows += problem.constraints.lower.size
-            calls, compiling = calls + _CONSTRAINED_CALLS, compiling + _COMPILING_CONSTRAINTS
+            calls, patience = calls + _CONSTRAINED_CALLS, patience + _PATIENCE_WITH_CONSTRAINTS
         entries = values.entries + slopes.entries + _STEP_ENTRIES * problem.size * rows
-        compiling += _COMPILING_GROUP * (values.code + slopes.code)
-        return cls(_CALL * calls, _ENTRY * entries, gradient, compiling)
+        patience += _PATIENCE_PER_GROUP * (values.code + slopes.code)
+        return cls(_CALL * calls, _ENTRY * entries, gradient, patience)
 
     def of_tally(self, tally: Tally, lanes_of_gradients: int) -> float:
         gradients = int(tally.njev) / lanes_of_gradients
@@ -84,6 +88,14 @@ class History:
 _histories: Recent[History] = Recent(32)
 
 
+def _keep_freed_memory() -> None:
+    """Otherwise a quarter of the time goes into page faults.
+
+    glibc hands freed memory back to the system, until it has seen a larger block freed.
+    """
+    np.empty(_LARGE_BLOCK, np.uint8)
+
+
 class HostSearch(Solver):
     """`planned` is the same search with the shape of its pool, and no compiled finder yet."""
 
@@ -102,54 +114,62 @@ class HostSearch(Solver):
         self.parts = dataclasses.replace(planned.parts, frontier=self._prices.frontier(batch))
         self._may_use_second_order = may_use_second_order
         self._most_bytes = memory.first_buffers(memory_limit)
-        self._second_order_work = 0.0
-        key = (model.objective.outputs, type(self.parts.goal))
+        self._second_order_work = self._work_at_last_trial = 0.0
+        _keep_freed_memory()
+        key: Any = (model.objective.outputs, type(self.parts.goal))
         self._history = _histories.get(key) or _histories.put(key, History())
 
     @property
     def has_earned_compiling(self) -> bool:
-        """Whether earlier calls on this function have together cost as much as compiling."""
-        return self._history.work >= self._prices.compiling
+        """Whether earlier calls on this function have together used up the patience."""
+        return self._history.work >= self._prices.patience
 
     def compiled(self) -> DeviceSearch:
         parts = dataclasses.replace(
-            self._planned.parts, finder=DeviceFinder.of(self._problem, None)
+            self._planned.parts, finder=compiled_finder(self._problem, None)
         )
         search = dataclasses.replace(self._planned, parts=parts)
         pays = self._may_use_second_order and self._history.second_order_pays
         return search.with_second_order() if pays else search
 
     def _work(self, state: BoxState) -> float:
-        lanes = self.parts.finder.lanes(self._problem)
+        lanes = 1 if needs_scipy(self._problem) else STARTS
         return self._prices.of_tally(state.tally, lanes) + self._second_order_work
 
     def init(self, problem: Problem) -> BoxState:
         return self.parts.init(problem)
 
     def step(self, problem: Problem, state: BoxState) -> BoxState:
-        before, prices = self._work(state), self._prices
-        hessian = _STEPS_FOR_HESSIAN * (prices.step + problem.size * prices.box)
-        if self._may_use_second_order and not self.parts.second_order and before >= hessian:
-            self.parts = dataclasses.replace(self.parts, second_order=True)
-        after = self.parts.step(problem, state)
-        if self.parts.second_order and state.credit > 0:
-            model, size = self.parts.model, problem.size + 1
-            costs = (model.rows or model.objective).costs(CURVATURES)
-            boxes = int(after.tally.nodes - state.tally.nodes)
-            self._second_order_work += prices.step + _CALL * (costs.calls + _STEP_CALLS * size)
-            self._second_order_work += (
-                boxes * (prices.box + _ENTRY * (costs.entries + 2 * size**3)) / 2
-            )
-            self._history.second_order_pays = bool(after.credit > 0)
-        self._history.work += self._work(after) - before
+        before, parts, history = self._work(state), self.parts, self._history
+        is_paying = bool(state.credit == MOST_CREDIT)
+        if self._may_use_second_order and (is_paying or self._is_trial_due(before)):
+            parts, self._work_at_last_trial = dataclasses.replace(parts, second_order=True), before
+            state = state._replace(credit=np.maximum(state.credit, np.int32(MOST_CREDIT - 1)))
+        after = parts.step(problem, state)
+        if parts.second_order and state.credit > 0:
+            boxes = int(after.tally.nodes - state.tally.nodes) * is_paying
+            self._second_order_work += self._price_of_second_order(boxes)
+            history.second_order_pays |= is_paying and bool(after.credit == MOST_CREDIT)
+        history.work += self._work(after) - before
         return after
+
+    def _is_trial_due(self, work: float) -> bool:
+        trial = _STEPS_OF_A_TRIAL * (self._prices.step + self._problem.size * self._prices.box)
+        return work - self._work_at_last_trial >= _WORK_BETWEEN_TRIALS * trial
+
+    def _price_of_second_order(self, boxes: int) -> float:
+        """About half of the boxes are still open, and each of those has a matrix to factor."""
+        model, size, prices = self.parts.model, self._problem.size + 1, self._prices
+        costs = (model.rows or model.objective).costs(CURVATURES)
+        each = prices.box + _ENTRY * (costs.entries + 2 * size**3)
+        return prices.step + _CALL * (costs.calls + _STEP_CALLS * size) + boxes * each / 2
 
     def _has_ended(self, problem: Problem, state: BoxState) -> bool:
         spent = state.tally.nfev >= problem.max_evals or state.tally.fun == -np.inf
         return bool(not state.pool.size or spent or self.parts.is_hopeless(problem, state))
 
     def done(self, problem: Problem, state: BoxState) -> Array:
-        is_long = self._work(state) >= self._prices.compiling
+        is_long = self._work(state) >= self._prices.patience
         is_large = state.pool.size * self._record_bytes > self._most_bytes
         return is_long or is_large or self._has_ended(problem, state)
 
@@ -167,7 +187,7 @@ class HostSearch(Solver):
         with on_host():
             if self._has_ended(problem, state):
                 return None
-        self._history.work = max(self._history.work, self._prices.compiling)
+        self._history.work = max(self._history.work, self._prices.patience)
         return self.compiled().restored(self.saved(state))
 
     def saved(self, state: Any) -> Any:

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxopt_bb.arrays.barriers import stage, staged
+from jaxopt_bb.arrays.host import how_many
 from jaxopt_bb.arrays.pytrees import pytree, static
 
 TAG_BITS = 4
@@ -143,7 +144,7 @@ class Pool:
         keys = lax.sort(rank & -self.batch | np.arange(self.batch, dtype=np.int32), is_stable=False)
         slots = self.blocks_used * self.batch + (keys & (self.batch - 1))
         references = lax.dynamic_update_slice(self.references, slots << TAG_BITS, (self.size,))
-        size = self.size + kept.sum(dtype=jnp.int32)
+        size = self.size + how_many(kept).astype(jnp.int32)
         return Pool(
             self._stored(parts), references, size, self.blocks_used + 1, self.rows, self.batch
         )

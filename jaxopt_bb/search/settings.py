@@ -6,7 +6,7 @@ from typing import ClassVar
 from jaxopt_bb.arrays.pytrees import is_eager
 from jaxopt_bb.graph.model import budget_for, model_of, working_bytes
 from jaxopt_bb.local.batch import check_local
-from jaxopt_bb.local.finders import DeviceFinder, HostFinder
+from jaxopt_bb.local.finders import GraphFinder, compiled_finder
 from jaxopt_bb.local.walk import LocalMethod
 from jaxopt_bb.problem.problem import Problem, as_count, unlimited
 from jaxopt_bb.runtime.solver import Method, Request, Solver
@@ -86,7 +86,7 @@ class IntervalBB(Method):
         stages = Stages.of(problem, model) if request.max_minima is None else None
         is_now = is_eager((problem, request))
         starts_on_host = is_now and request.may_use_host and self._suits_host(problem)
-        finder = HostFinder() if starts_on_host else DeviceFinder.of(problem, self.local)
+        finder = GraphFinder() if starts_on_host else compiled_finder(problem, self.local)
         may_switch = is_now and self.second_order is None and n <= _MOST_FOR_HESSIANS
         switch = as_count("max_evals", int(budget * _SHARE_BEFORE_HESSIANS))
         frontier = PoolFrontier(batch, blocks)
@@ -102,8 +102,7 @@ class IntervalBB(Method):
         return host.compiled() if host.has_earned_compiling else host, budget
 
     def _suits_host(self, problem: Problem) -> bool:
-        """The graph has none of a function's debugging output, which must see every evaluation."""
-        if self.local is not None or any(f.program.has_effects for f in problem.functions):
+        if self.local is not None or problem.has_effects:
             return False
         constraints = problem.constraints
         return (

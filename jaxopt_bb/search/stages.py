@@ -12,7 +12,7 @@ import dataclasses
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.arrays.host import Array, least, xp
 from jaxopt_bb.arrays.pytrees import pytree
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.graph.model import Model
@@ -21,7 +21,6 @@ from jaxopt_bb.intervals.rounding import down
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.search.assessment import Assessment
-from jaxopt_bb.search.frontier import least
 from jaxopt_bb.search.state import BoxState, ClosedBounds, Stage
 
 _TRIAL_STEPS = 8
