@@ -5,23 +5,25 @@ they all use NumPy and Python's own control flow, and so nothing is compiled.
 """
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxopt_bb.arrays import placement
+
 T = TypeVar("T")
+P = ParamSpec("P")
 Array = Any  # of NumPy or of JAX
 
 # NumPy has no vector code for the minimum of an array and a number. From this size on, it is
 # quicker to fill a second array with the number.
 _LONG = 1024
-# XLA:CPU splits a reduction along a longer axis into two or three kernels.
-_LONGEST_REDUCED_AXIS = 32
 
 
 class _Namespace(threading.local):
@@ -47,6 +49,21 @@ def on_host(wanted: bool = True) -> Iterator[None]:
         xp.is_numpy = before
 
 
+def traced_once(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Marks a much-used function, which JAX then traces and lowers once for each shape."""
+
+    def mark(function: Callable[P, T]) -> Callable[P, T]:
+        cached = jax.jit(function, static_argnames=static)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> T:
+            return (function if xp.is_numpy else cached)(*args, **kwargs)
+
+        return call
+
+    return mark
+
+
 def _spread(b: Array, like: Array) -> Array:
     is_slow = isinstance(b, int | float) and getattr(like, "size", 0) >= _LONG
     return np.full_like(like, b) if is_slow else b
@@ -69,18 +86,25 @@ def where_rarely(condition: Array, if_true: Array, if_false: Array) -> Array:
     return xp.where(condition, if_true, if_false)
 
 
-def _in_short_rows(vector: Array) -> Array:
-    is_split = not xp.is_numpy and vector.size % _LONGEST_REDUCED_AXIS == 0
-    return vector.reshape(-1, _LONGEST_REDUCED_AXIS) if is_split else vector
+def _folded(combine: Callable[..., Array], values: Array, start: float) -> Array:
+    """A reduction of a vector. XLA:CPU makes three kernels of one, unless it is of two arrays."""
+    first, half = np.asarray(start, values.dtype), values.size // 2
+    if values.size % 2 or not placement.on_cpu():
+        return lax.reduce(values, first, combine, [0])
+    halves = values[:half], values[half:]
+    return combine(*lax.reduce(halves, (first, first), lambda a, b: (*map(combine, a, b),), [0]))
 
 
 def least(values: Array, where: Array) -> Array:
-    """The least of the chosen values, or +inf."""
-    return _in_short_rows(xp.where(where, values, np.inf)).min()
+    """The least of the chosen entries of a vector, or +inf."""
+    chosen = xp.where(where, values, np.inf)
+    return chosen.min() if xp.is_numpy else _folded(lax.min, chosen, np.inf)
 
 
 def how_many(flags: Array) -> Array:
-    return _in_short_rows(flags).sum()
+    """The number of true entries in a vector, as int32."""
+    ones = flags.astype(np.int32)
+    return ones.sum(dtype=np.int32) if xp.is_numpy else _folded(lax.add, ones, 0)
 
 
 def with_entry(array: Array, index: Any, value: Array) -> Array:

@@ -105,6 +105,8 @@ class Enclosure:
         at_once = max(_MOST_SURVEYED_ENTRIES // (int(self.costs(VALUES).entries) + 1), 1)
         if is_traced((self, points)):
             own, points = lax.stop_gradient((self, points))
+            if at_once >= len(points):
+                return xp.moveaxis(own.computed(points.T), -1, 0)
             return lax.map(lambda x: own.computed(x[:, None])[..., 0], points, batch_size=at_once)
         with on_host():
             parts = [

@@ -14,7 +14,7 @@ from jaxopt_bb.arrays.barriers import stored
 from jaxopt_bb.arrays.host import Array, scan, xp
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.nodes import DOUBTFUL, FLAT, NEGATIVE_ZERO, PAST_POLE, Leaf
-from jaxopt_bb.graph.schedule import Group, Piece, Read, Schedule
+from jaxopt_bb.graph.schedule import Group, Piece, Read, Repeated, Rows, Schedule
 from jaxopt_bb.intervals import arithmetic, infinities
 from jaxopt_bb.intervals.interval import Interval, broadcast, joined
 
@@ -22,18 +22,23 @@ from jaxopt_bb.intervals.interval import Interval, broadcast, joined
 _ORDINARY = (1e-30, 1e30)
 
 
-def _rows(rows: slice | np.ndarray, array: Array) -> Array:
+def _rows(rows: Rows, array: Array) -> Array:
+    if isinstance(rows, Repeated):
+        once = xp.expand_dims(_rows(rows.rows, array), rows.axis)
+        return once.repeat(rows.times, axis=rows.axis).reshape(-1, array.shape[-1])
     if xp.is_numpy:
         return array[rows] if isinstance(rows, slice) else array.take(rows, axis=0)
     if isinstance(array, np.ndarray):
         return xp.asarray(array[rows])
     if isinstance(rows, slice):
-        return array if rows == slice(0, len(array), 1) else array[rows]
+        return array[rows]
     return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _picked(x: Interval, rows: slice | np.ndarray) -> Interval:
+def _picked(x: Interval, rows: Rows) -> Interval:
     """As `x.each` would, which is too slow for something that every operand goes through."""
+    if isinstance(rows, slice) and rows == slice(0, len(x.low), 1):
+        return x
     low = _rows(rows, x.low)
     high = low if x.low is x.high else _rows(rows, x.high)
     return Interval(low, high, None if x.flaw is None else _rows(rows, x.flaws))
@@ -62,9 +67,12 @@ class Evaluation(abc.ABC):
         return [self._read(read, sources) for read in schedule.outputs]
 
     def _read(self, read: Read, sources: list[Interval]) -> Interval:
+        if len(read.pieces) == 1:
+            source, rows = read.pieces[0]
+            return _picked(sources[source], rows)
         parts = [_picked(sources[source], rows) for source, rows in read.pieces]
-        if len(parts) < 2:
-            return parts[0] if parts else self._nothing
+        if not parts:
+            return self._nothing
         whole = _stored(joined(xp.concatenate, parts))
         return whole if read.order is None else _picked(whole, read.order)
 

@@ -84,6 +84,13 @@ DIV = Operation(
 )
 
 
+def _chain_value(weight: Array, partial: Array) -> Array:
+    product = weight * partial
+    if xp.is_numpy and not np.count_nonzero(product != product):
+        return product
+    return xp.where((weight == 0) | (partial == 0), 0, product)
+
+
 def _chain(weight: Interval, partial: Interval) -> Interval:
     product = arithmetic.mul(weight, partial)
     if partial.flaw is None:
@@ -95,7 +102,7 @@ def _chain(weight: Interval, partial: Interval) -> Interval:
 # A product in the chain rule. A branch that is not taken has the weight zero, whatever it computes.
 CHAIN = Operation(
     "chain",
-    lambda weight, partial: xp.where((weight == 0) | (partial == 0), 0, weight * partial),
+    _chain_value,
     _chain,
     lambda g, out, weight, partial: [partial, weight],
     cost=2,

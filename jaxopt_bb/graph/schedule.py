@@ -23,9 +23,20 @@ FIRST_INPUT = int(Leaf.INPUT)
 _MOST_GROUPS_BY_FORM = 250
 
 
+class Repeated(NamedTuple):
+    """Rows that are read several times: each in turn with `axis` 1, or as a whole with 0."""
+
+    rows: slice
+    times: int
+    axis: int
+
+
+Rows = slice | Repeated | np.ndarray
+
+
 class Piece(NamedTuple):
     source: int
-    rows: slice | np.ndarray
+    rows: Rows
 
 
 class Read(NamedTuple):
@@ -62,6 +73,20 @@ def _as_slice(rows: np.ndarray) -> slice | np.ndarray:
     return rows
 
 
+def _as_pattern(rows: np.ndarray) -> Rows:
+    """What was a broadcast in the function becomes one again, which XLA can fuse."""
+    if isinstance(found := _as_slice(rows), slice):
+        return found
+    is_first = rows == rows[0]
+    times = int(np.count_nonzero(is_first))
+    if times > 1 and rows.size % times == 0:
+        axis = int(is_first[1])
+        table = rows.reshape(-1, times).T if axis else rows.reshape(times, -1)
+        if isinstance(once := _as_slice(table[0]), slice) and (table == table[0]).all():
+            return Repeated(once, times, axis)
+    return rows
+
+
 class Schedule:
     """Computes `outputs` from `inputs`. Both are lists of arrays of nodes."""
 
@@ -77,6 +102,7 @@ class Schedule:
         grouping = grouped(graph, wanted, depth, by_form=by_form)
         if by_form and len(grouping.groups) > _MOST_GROUPS_BY_FORM:
             grouping = grouped(graph, wanted, depth)
+        self._simplified = _as_pattern if by_form else _as_slice
         self.first_group = FIRST_INPUT + len(inputs)
         code, first = graph.code[: graph.size], graph.first[: graph.size]
         is_given = code < Leaf.INPUT
@@ -86,12 +112,12 @@ class Schedule:
             self._source[nodes], self._row[nodes] = number, np.arange(nodes.size)
         self.groups = [self._group(graph, nodes, by_form) for nodes in grouping.groups]
         self.outputs = [self._read(nodes.ravel()) for nodes in outputs]
-        del self._source, self._row
+        del self._source, self._row, self._simplified
 
     def _read(self, nodes: Nodes) -> Read:
         sources, rows = self._source[nodes], self._row[nodes]
         parts = runs(sources)
-        pieces = [Piece(source, _as_slice(rows[places])) for source, places in parts]
+        pieces = [Piece(source, self._simplified(rows[places])) for source, places in parts]
         if len(pieces) < 2 or (sources[1:] >= sources[:-1]).all():
             return Read(pieces, None, nodes.size)
         return Read(pieces, np.argsort(np.concatenate([part[1] for part in parts])), nodes.size)

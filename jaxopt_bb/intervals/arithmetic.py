@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stored
-from jaxopt_bb.arrays.host import Array, larger, smaller, where_rarely, xp
+from jaxopt_bb.arrays.host import Array, larger, smaller, traced_once, where_rarely, xp
 from jaxopt_bb.intervals.interval import MAY_BE_UNDEFINED, Interval, flaw_where, worst
 from jaxopt_bb.intervals.rounding import ARITHMETIC, down, margin, summands, up
 
@@ -26,23 +26,17 @@ def sub(x: Interval, y: Interval) -> Interval:
     return add(x, neg(y))
 
 
-def _times_point(x: Interval, y: Interval) -> Interval:
-    factor = y.low
-    first = x.low * factor
-    second = first if x.is_point else x.high * factor
-    # A product is NaN only for a factor of zero, and then these two make both ends zero.
-    nonnegative = ((x.low >= 0) | (factor <= 0)) & ((x.high <= 0) | (factor >= 0))
-    nonpositive = ((x.high <= 0) | (factor <= 0)) & ((x.low >= 0) | (factor >= 0))
-    low = down(smaller(first, second), nonnegative=nonnegative)
-    high = up(larger(first, second), nonpositive=nonpositive)
-    return Interval(low, high, worst(x.flaw, y.flaw))
+@traced_once()
+def _ends_times(low: Array, high: Array, factor: Array) -> tuple[Array, Array]:
+    ends = low * factor, high * factor
+    # An end is NaN only for a factor of zero, and then these two make both ends zero.
+    nonnegative = ((low >= 0) | (factor <= 0)) & ((high <= 0) | (factor >= 0))
+    nonpositive = ((high <= 0) | (factor <= 0)) & ((low >= 0) | (factor >= 0))
+    return down(smaller(*ends), nonnegative=nonnegative), up(larger(*ends), nonpositive=nonpositive)
 
 
-def mul(x: Interval, y: Interval) -> Interval:
-    if y.is_point:
-        return _times_point(x, y)
-    if x.is_point:
-        return _times_point(y, x)
+@traced_once()
+def _product(x: Interval, y: Interval) -> tuple[Array, Array]:
     # An infinite end stands for finite numbers, so zero times it is zero. Such a product is NaN,
     # and can be left out of a minimum and a maximum that start from any true product.
     first, *others = (a * b for a in (x.low, x.high) for b in (y.low, y.high))
@@ -51,8 +45,13 @@ def mul(x: Interval, y: Interval) -> Interval:
         least, most = smaller(product, least), larger(product, most)
     negative = ((x.low < 0) & (y.high > 0)) | ((x.high > 0) & (y.low < 0))
     positive = ((x.low < 0) & (y.low < 0)) | ((x.high > 0) & (y.high > 0))
-    low, high = down(least, nonnegative=~negative), up(most, nonpositive=~positive)
-    return Interval(low, high, worst(x.flaw, y.flaw))
+    return down(least, nonnegative=~negative), up(most, nonpositive=~positive)
+
+
+def mul(x: Interval, y: Interval) -> Interval:
+    x, y = (y, x) if x.is_point else (x, y)
+    ends = _ends_times(x.low, x.high, y.low) if y.is_point else _product(x, y)
+    return Interval(*ends, worst(x.flaw, y.flaw))
 
 
 def scale(x: Interval, factor: float) -> Interval:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, larger, smaller, xp
+from jaxopt_bb.arrays.host import Array, larger, smaller, traced_once, xp
 from jaxopt_bb.intervals import arithmetic
 from jaxopt_bb.intervals.interval import (
     MAY_BE_UNDEFINED,
@@ -79,6 +79,7 @@ def cosh(x: Interval) -> Interval:
     return Monotone("cosh", xp.cosh, image=(1, math.inf))(arithmetic.absolute(x))
 
 
+@traced_once()
 def sine_of_turns(turns: Array) -> Array:
     """sin(2 pi turns) for |turns| <= 1/4. Unlike XLA:CPU's own sine, this is vectorized."""
     # The first Taylor term left out is below a tenth of an ulp.

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxopt_bb.arrays.barriers import stored
-from jaxopt_bb.arrays.host import Array, larger, smaller, where_rarely, xp
+from jaxopt_bb.arrays.host import Array, larger, smaller, traced_once, where_rarely, xp
 
 # One correctly rounded operation errs by 1/2, and so does applying the margin.
 ARITHMETIC = 2
@@ -88,7 +88,7 @@ def margin(name: str, dtype: np.dtype) -> int:
 
 
 def _zero_or(infinity: float, is_zero: Array, dtype: np.dtype) -> Array:
-    return infinity if is_zero is False else xp.where(is_zero, dtype.type(0), dtype.type(infinity))
+    return xp.where(is_zero, dtype.type(0), dtype.type(infinity))
 
 
 def _is_seen_finite(size: Array) -> bool:
@@ -96,6 +96,7 @@ def _is_seen_finite(size: Array) -> bool:
     return xp.is_numpy and np.count_nonzero(size < np.inf) == size.size
 
 
+@traced_once("ulps")
 def down(x: Array, ulps: float = ARITHMETIC, nonnegative: Array = False) -> Array:
     """A number not above the true value of `x`. Where that is `nonnegative`, zero stays zero.
 
@@ -110,6 +111,7 @@ def down(x: Array, ulps: float = ARITHMETIC, nonnegative: Array = False) -> Arra
     return larger(lowered, _zero_or(-np.inf, nonnegative, x.dtype))
 
 
+@traced_once("ulps")
 def up(x: Array, ulps: float = ARITHMETIC, nonpositive: Array = False) -> Array:
     """The mirror image of `down`."""
     eps, tiny, largest, _ = precision(x.dtype)

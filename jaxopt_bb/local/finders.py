@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stage
-from jaxopt_bb.arrays.host import Array, with_entry, xp
+from jaxopt_bb.arrays.host import Array, in_lanes, with_entry, xp
 from jaxopt_bb.arrays.pytrees import pytree
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.local import library
@@ -53,8 +53,13 @@ class FunctionFinder:
     runner: Runner
 
     @stage
-    def values(self, problem: Problem, model: Model, points: Array, live: Array) -> Array:
-        """The objective at the columns; +inf where it is NaN or `live` is false."""
+    def values(
+        self, problem: Problem, model: Model, points: Array, live: Array, estimates: Array
+    ) -> Array:
+        """The objective at the columns; +inf where it is NaN or `live` is false.
+
+        Where `estimates` is not NaN, it may be returned instead.
+        """
         return problem.evaluate(points, live)
 
     def searched(
@@ -90,8 +95,11 @@ class GraphFinder:
     their proofs do. Constraints and many variables are left to SciPy, and so to the host.
     """
 
-    def values(self, problem: Problem, model: Model, points: Array, live: Array) -> Array:
-        return xp.where(live, candidate(model.objective.computed(points)), np.inf)
+    def values(
+        self, problem: Problem, model: Model, points: Array, live: Array, estimates: Array
+    ) -> Array:
+        values = in_lanes(xp.isnan(estimates), model.objective.computed, (points,), estimates)
+        return xp.where(live, candidate(values), np.inf)
 
     def searched(
         self, problem: Problem, model: Model, tally: Tally, starts: Array, live: Array, hurry: Array

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, how_many, while_loop, xp
+from jaxopt_bb.arrays.host import Array, while_loop, xp
 from jaxopt_bb.local.batch import stopping_for
 from jaxopt_bb.local.bfgs import BFGS
 from jaxopt_bb.local.walk import RUNNING, Region, Sample, Walk
@@ -59,7 +59,8 @@ def descended(
         sample = Sample(trial, values, gradients, problem.objective, problem.layout)
         walk = method._tell(region, stopping, walk, sample)
         status = xp.where(moves, walk.status, status)
-        return _Lanes(walk.x, walk.fun, status, walk.own, steps + 1, spent + how_many(moves))
+        spent = spent + moves.sum(dtype=spent.dtype)
+        return _Lanes(walk.x, walk.fun, status, walk.own, steps + 1, spent)
 
     own = jax.tree.map(
         lambda field: xp.broadcast_to(field[..., None], (*field.shape, live.size)),

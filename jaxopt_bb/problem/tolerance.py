@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.arrays.host import Array, where_rarely, xp
 from jaxopt_bb.arrays.pytrees import namespace
 from jaxopt_bb.problem import survey
 from jaxopt_bb.problem.problem import as_scalar
@@ -49,10 +49,11 @@ class Tolerance(NamedTuple):
 
     def unit(self, best: Array) -> Array:
         """The function's rise above `best`, or 1 if that is less."""
-        return xp.clip(self.typical - xp.where(xp.isfinite(best), best, 0), self.least_rise, 1)
+        rise = self.typical - where_rarely(~xp.isfinite(best), 0, best)
+        return xp.minimum(xp.maximum(rise, self.least_rise), 1)
 
     def at(self, best: Array) -> Array:
-        size = xp.where(xp.isfinite(best), xp.abs(best), 0)
+        size = abs(where_rarely(~xp.isfinite(best), 0, best))
         return xp.maximum(self.absolute * self.unit(best), self.relative * size)
 
     def shared(self, absolute: Array, relative: Array) -> "Tolerance":

@@ -99,13 +99,15 @@ class BoxSearch:
         room = xp.where(tally.nodes == 0, room // 4 + 1, room)
         pool: Any = state.pool
         pool, (boxes, live, rejected) = frontier.branched(
-            pool, room, lambda bound: goal.is_rejected(bound, tally.fun)
+            pool, tally.nodes, room, lambda bound: goal.is_rejected(bound, tally.fun)
         )
         cutoff = goal.cutoff(tally.fun)
         found = assess(problem, self.model, boxes, cutoff)
         if problem.constraints is not None:
             rejected = smaller(cutoff, rejected)
-        values, count = self.finder.values(problem, self.model, found.centre, live), how_many(live)
+        estimates = goal.estimates(found.at_centre, tally.fun)
+        values = self.finder.values(problem, self.model, found.centre, live, estimates)
+        count = how_many(live)
         state = state._replace(tally=tally.add(nfev=count, nodes=count, nit=1))
         state = improved(problem, self.finder, self.verifier, state, found, values, goal.tol)
         if self.second_order:

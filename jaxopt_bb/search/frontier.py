@@ -22,6 +22,9 @@ from jaxopt_bb.search.pool import TAG_BITS, Pool, Popped
 _CUT = 0.4873
 # Halving a side takes between a half and a quarter off its share of the overestimate.
 _SCORE_LEFT = 0.4
+# On the host a batch is at most this share of the boxes done so far. Larger ones waste work while
+# the best point is still poor.
+_BATCH_PER_DONE = 0.2
 _SAMPLE = 24  # about so many boxes show whether a costly bound pays
 
 
@@ -72,9 +75,9 @@ class PoolFrontier:
         return pool.restarted(jnp.vstack(roots))
 
     def branched(
-        self, pool: Pool, most: Array, is_rejected: Callable[[Array], Array]
+        self, pool: Pool, done: Array, most: Array, is_rejected: Callable[[Array], Array]
     ) -> tuple[Pool, Branched]:
-        """The pool less some boxes, and at most `most` pieces of them."""
+        """The pool less some boxes, and at most `most` pieces of them. `done` counts past boxes."""
         pool, popped = pool.pop(jnp.maximum(jnp.minimum(most, self.batch) >> 1, 1))
         address, levels = _parents(pool, popped, most)
         boxes = _cut(Boxes.of_records(pool.records_at(address)), levels)
@@ -86,7 +89,7 @@ class PoolFrontier:
 
     def pushed(self, pool: Pool, boxes: Boxes, priority: Array) -> Pool:
         """The least `priority` goes on top, and +inf is not kept."""
-        return pool.push_ranked(boxes, priority)
+        return pool.push_ranked(jnp.vstack(boxes), priority)
 
     def sample(self, live: Array) -> Array:
         """The lanes on which to try a costly bound. Leaving some out would save nothing."""
@@ -132,10 +135,11 @@ class StackFrontier:
         return self.seeded(roots)
 
     def branched(
-        self, stack: Stack, most: Array, is_rejected: Callable[[Array], Array]
+        self, stack: Stack, done: Array, most: Array, is_rejected: Callable[[Array], Array]
     ) -> tuple[Stack, Branched]:
         blocks, taken = list(stack.blocks), list[np.ndarray]()
-        wanted = max(min(int(most), self.batch) // 2, 1)
+        batch = min(self.batch, max(self.fill, int(done * _BATCH_PER_DONE)))
+        wanted = max(min(int(most), batch) // 2, 1)
         while blocks and wanted:
             block = blocks.pop()
             blocks += [block[:, :-wanted]] if block.shape[1] > wanted else []

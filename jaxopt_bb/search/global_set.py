@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxopt_bb.arrays.host import Array, fori_loop, least, with_entry, xp
 from jaxopt_bb.arrays.pytrees import pytree, static
+from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.local.finders import Finder
 from jaxopt_bb.problem.bounds import typical_size
 from jaxopt_bb.problem.problem import Problem, as_scalar
@@ -91,6 +92,10 @@ class GlobalSet:
     def is_rejected(self, bound: Array, best: Array) -> Array:
         return (bound > self.cutoff(best)) | overflows(bound)
 
+    def estimates(self, enclosed: Interval, best: Array) -> Array:
+        """Any point may come to be listed with its value."""
+        return xp.full_like(enclosed.low, np.nan)
+
     def finished(
         self, problem: Problem, state: BoxState, found: Assessment, values: Array, kept: Array
     ) -> tuple[BoxState, Array]:
@@ -121,7 +126,7 @@ class GlobalSet:
 
     def _relevant(self, state: BoxState) -> Archive:
         archive, cut = _archive_of(state), self.cutoff(state.tally.fun)
-        dropped = least(archive.least_dropped, archive.least_dropped <= cut)
+        dropped = xp.where(archive.least_dropped <= cut, archive.least_dropped, np.inf)
         return archive.only(archive.entries.bound <= cut)._replace(least_dropped=dropped)
 
     def _is_continuum(self, problem: Problem, archive: Archive) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, least, xp
 from jaxopt_bb.arrays.pytrees import pytree
+from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tolerance import Tolerance
@@ -64,6 +65,10 @@ class Minimum:
     def is_rejected(self, bound: Array, best: Array) -> Array:
         """Whether a box with this bound needs no more work."""
         return (best - bound <= self.tol.at(best)) | overflows(bound)
+
+    def estimates(self, enclosed: Interval, best: Array) -> Array:
+        """Stand-ins for the values at points that cannot be the best; NaN for the others."""
+        return xp.where(enclosed.low > best, enclosed.high, np.nan)
 
     def finished(
         self, problem: Problem, state: BoxState, found: Assessment, values: Array, kept: Array

@@ -35,7 +35,7 @@ _STEP_CALLS, _STEP_ENTRIES, _CONSTRAINED_CALLS = 30, 20, 150
 _AT_POINTS = 0.2
 # A search hands over after this much work, and later with each group of the graph and with
 # constraints, since those make compiling slower.
-_PATIENCE, _PATIENCE_PER_GROUP, _PATIENCE_WITH_CONSTRAINTS = 1.5e6, 1e4, 4e6
+_PATIENCE, _PATIENCE_PER_GROUP, _PATIENCE_WITH_CONSTRAINTS = 1.2e6, 1e4, 4e6
 # Trying second-order bounds on a sample costs about this many steps on few boxes. While they do not
 # pay, the search does this many times as much other work between two such trials.
 _STEPS_OF_A_TRIAL, _WORK_BETWEEN_TRIALS = 4, 6

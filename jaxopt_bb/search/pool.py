@@ -130,7 +130,7 @@ class Pool:
             offset += part.size
         return records
 
-    def push_ranked(self, parts: Sequence[Array], priority: Array) -> "Pool":
+    def push_ranked(self, records: Array, priority: Array) -> "Pool":
         """Store a block whose records are the regions themselves.
 
         The least `priority` is popped first, to about three digits, and +inf is not kept.
@@ -144,9 +144,9 @@ class Pool:
         keys = lax.sort(rank & -self.batch | np.arange(self.batch, dtype=np.int32), is_stable=False)
         slots = self.blocks_used * self.batch + (keys & (self.batch - 1))
         references = lax.dynamic_update_slice(self.references, slots << TAG_BITS, (self.size,))
-        size = self.size + how_many(kept).astype(jnp.int32)
+        size = self.size + how_many(kept)
         return Pool(
-            self._stored(parts), references, size, self.blocks_used + 1, self.rows, self.batch
+            self._stored([records]), references, size, self.blocks_used + 1, self.rows, self.batch
         )
 
     def push(self, parts: Sequence[Array], tags: Array) -> "Pool":

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_bb.arrays import placement
+from jaxopt_bb.arrays.host import least
 from jaxopt_bb.arrays.pytrees import static
 from jaxopt_bb.problem.checks import check_count
 from jaxopt_bb.problem.problem import Problem
@@ -90,12 +91,12 @@ class TreeSolver(DivisibleSolver):
             return jnp.asarray(jnp.inf, problem.dtype)
 
         def drain(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            size, least = carry
+            size, lowest = carry
             pool, popped = dataclasses.replace(state.pool, size=size).pop(self.batch)
             bounds = self.bounds_of(problem, state, popped)
             # `min` can drop a NaN, and a dropped bound would be a false proof.
-            bounds = jnp.where(popped.live, jnp.where(jnp.isnan(bounds), -jnp.inf, bounds), jnp.inf)
-            return pool.size, jnp.minimum(least, bounds.min())
+            bounds = jnp.where(jnp.isnan(bounds), -jnp.inf, bounds)
+            return pool.size, jnp.minimum(lowest, least(bounds, popped.live))
 
         start = (state.pool.size, jnp.asarray(jnp.inf, problem.dtype))
         return lax.while_loop(lambda carry: carry[0] > 0, drain, start)[1]
