@@ -1,41 +1,22 @@
 """Global optimization for JAX."""
 
-from jaxopt_bb.api import find_minima, minimize, minimize_local
-from jaxopt_bb.graph.enclose import enclose
-from jaxopt_bb.local.cg import CG
-from jaxopt_bb.local.optax_bridge import Optax, scale_by_cg
-from jaxopt_bb.papers.intgo import IntGO
-from jaxopt_bb.papers.mcsfilter import MCSFilter
-from jaxopt_bb.papers.ssb import SSB
-from jaxopt_bb.papers.stogo import StoGO
-from jaxopt_bb.problem.blackbox import blackbox
-from jaxopt_bb.problem.constraints import Constraint
-from jaxopt_bb.results.box import Box
-from jaxopt_bb.results.result import Minima, Result
-from jaxopt_bb.results.status import Status
-from jaxopt_bb.sampling.multistart import Multistart
-from jaxopt_bb.search.settings import IntervalBB
-from jaxopt_bb.simplicial.settings import SimplicialBB
+import importlib
+import sys
+from typing import TYPE_CHECKING
 
-__all__ = [
-    "CG",
-    "SSB",
-    "Box",
-    "Constraint",
-    "IntGO",
-    "IntervalBB",
-    "MCSFilter",
-    "Minima",
-    "Multistart",
-    "Optax",
-    "Result",
-    "SimplicialBB",
-    "Status",
-    "StoGO",
-    "blackbox",
-    "enclose",
-    "find_minima",
-    "minimize",
-    "minimize_local",
-    "scale_by_cg",
-]
+if TYPE_CHECKING or "jax" in sys.modules:
+    from jaxopt_bb._public import *  # noqa: F403
+    from jaxopt_bb._public import __all__ as __all__
+else:
+    # Until a name is used, JAX stays unloaded, which `jaxopt-bb --help` relies on.
+
+    def __getattr__(name: str) -> object:
+        public = importlib.import_module("jaxopt_bb._public")
+        globals().update({own: getattr(public, own) for own in [*public.__all__, "__all__"]})
+        if name not in globals():
+            raise AttributeError(f"module 'jaxopt_bb' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        __getattr__("__all__")
+        return list(globals())

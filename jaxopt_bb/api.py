@@ -69,15 +69,13 @@ def _settings(method: Any, kind: type, named: Mapping[str, Callable[[], T]]) -> 
     return named[method.lower()]()
 
 
-def _surveyed(
-    objective: Function, box: tuple[Any, Any, Layout], constraints: list[Function]
-) -> Any:
+def _surveyed(objective: Function, box: tuple[Any, Any, Layout], constraints: list[Trace]) -> Any:
     """The constraints' values in a survey: on their graph if they have one, which is quicker."""
     with contextlib.suppress(UnsupportedError):
-        rows = model_of([objective, *constraints]).rows
+        rows = model_of([objective, *(each.function for each in constraints)]).rows
         assert rows is not None
         return rows.surveyed(*box[:2])[:, 1:]
-    parts = [survey.values(function, survey.points(*box[:2])) for function in constraints]
+    parts = [survey.values(each, survey.points(*box[:2])) for each in constraints]
     return namespace(parts).concatenate(parts, axis=1)
 
 
@@ -120,9 +118,9 @@ def check_tolerances(tol: Any, rtol: Any) -> None:
         check_number("tol", tol, allow_zero=rtol is not None and (is_traced(rtol) or rtol > 0))
 
 
-def _solve(solver: Solver, problem: Problem, options: RunOptions) -> Any:
+def _solve(solver: Solver, problem: Problem, traces: list[Trace], options: RunOptions) -> Any:
     if is_eager((solver, problem)):
-        return driver.run(solver, problem, options)
+        return driver.run(solver, problem, traces, options)
     if not is_traced((solver, problem)):
         return driver.run_traced(solver, problem, options)._unflattened(problem.layout)
     found = driver.run_traced(*lax.stop_gradient((solver, problem)), options)
@@ -188,7 +186,7 @@ def search(
     with options.on_first_device():
         solver, problem = plan(problem, settings, request, max_evals)
         call = Call(settings, request, traces)
-        return _solve(solver, problem, dataclasses.replace(options, call=call))
+        return _solve(solver, problem, traces, dataclasses.replace(options, call=call))
 
 
 def minimize(
@@ -319,7 +317,7 @@ def minimize_local(
         check_number("gtol", gtol, allow_zero=True)
     settings = _settings("cg" if method is None else method, LocalMethod, LOCAL_METHODS)
     start, lower, upper, layout = flatten_start(x0, bounds, inward=isinstance(fun, Blackbox))
-    problem = _problem(fun, args, (lower, upper, layout))[0]
+    problem, traces = _problem(fun, args, (lower, upper, layout))
     kind = DifferenceSolver if problem.objective.derivative_mode == "none" else LocalSolver
     solver = kind.plan(problem, settings, start, bounds is not None, gtol, max_steps)
-    return _solve(solver, problem, RunOptions(progress=False))
+    return _solve(solver, problem, traces, RunOptions(progress=False))

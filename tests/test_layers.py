@@ -10,6 +10,7 @@ PACKAGE = Path(__file__).parents[1] / "jaxopt_bb"
 LAYERS = [
     "arrays",
     "results",
+    "core",
     "problem",
     "runtime",
     "intervals",
@@ -23,6 +24,7 @@ LAYERS = [
     "api",
     "plots",
     "scipy",
+    "_public",
     "__init__",
     "interfaces",
     "__main__",
@@ -51,5 +53,13 @@ def test_importing_changes_no_setting_and_starts_no_backend():
     program = (
         "import jax; before = dict(jax.config.values); import jaxopt_bb; "
         "assert jax.config.values == before; jax.config.update('jax_num_cpu_devices', 3)"
+    )
+    assert subprocess.run([sys.executable, "-c", program], cwd=PACKAGE.parent).returncode == 0
+
+
+def test_the_names_are_there_when_the_package_is_imported_before_jax():
+    program = (
+        "import sys, jaxopt_bb as bb; assert 'jax' not in sys.modules; assert 'Box' in dir(bb); "
+        "from jaxopt_bb import *; assert minimize is bb.minimize and not hasattr(bb, 'absent')"
     )
     assert subprocess.run([sys.executable, "-c", program], cwd=PACKAGE.parent).returncode == 0

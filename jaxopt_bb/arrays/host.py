@@ -7,7 +7,7 @@ they all use NumPy and Python's own control flow, and so nothing is compiled.
 import contextlib
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -39,14 +39,23 @@ xp = _Namespace()
 
 
 @contextlib.contextmanager
-def on_host(wanted: bool = True) -> Iterator[None]:
-    """Meanwhile `xp` is NumPy, or with False JAX. Like JAX, it makes NaN without a warning."""
-    before, xp.is_numpy = xp.is_numpy, wanted
+def _using(is_numpy: bool, **errors: Any) -> Iterator[None]:
+    before, xp.is_numpy = xp.is_numpy, is_numpy
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(**errors):
             yield
     finally:
         xp.is_numpy = before
+
+
+def on_host(wanted: bool = True) -> contextlib.AbstractContextManager[None]:
+    """Meanwhile `xp` is NumPy, or with False JAX. Like JAX, it makes NaN without a warning."""
+    return _using(wanted, all="ignore")
+
+
+def for_users_code() -> contextlib.AbstractContextManager[None]:
+    """Undoes `on_host`, for a function that may expect NumPy's warnings or start a search."""
+    return _using(False, all="warn", under="ignore")
 
 
 def traced_once(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -140,6 +149,10 @@ def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) 
     if xp.is_numpy:
         return if_true() if condition else if_false()
     return lax.cond(condition, if_true, if_false)
+
+
+def switch(index: Array, branches: Sequence[Callable[[], T]]) -> T:
+    return branches[index]() if xp.is_numpy else lax.switch(index, branches)
 
 
 def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:

@@ -42,7 +42,7 @@ def _call(options: argparse.Namespace) -> tuple[list[str], dict[str, Any]]:
         "rtol": options.rtol,
         "feasibility_tol": options.feasibility_tol,
         "max_evals": options.max_evals,
-        "key": jax.random.key(options.seed),
+        "key": options.seed,
         "devices": devices or None,
         "checkpoint": options.checkpoint,
         "progress": options.progress,

@@ -1,4 +1,7 @@
-"""The commands and their exit codes."""
+"""The commands and their exit codes.
+
+Whatever needs JAX is imported only once a command runs, so that `--help` answers at once.
+"""
 
 import argparse
 import gc
@@ -7,21 +10,19 @@ import os
 import re
 import sys
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NoReturn
 
-import jax
-
-from jaxopt_bb.api import MAX_MINIMA, METHODS
-from jaxopt_bb.interfaces import commands, compilation_cache
-from jaxopt_bb.interfaces.formula import parse_number
-from jaxopt_bb.runtime.driver import COMPILER_THREAD
-from jaxopt_bb.simplicial.edge_rules import EDGE_RULES
-
 EXIT_SUCCESS, EXIT_STOPPED_SHORT, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 0, 1, 2, 130
+METHODS = ("interval", "simplicial", "intgo", "ssb", "stogo", "mcsfilter", "multistart")
+EDGE_RULES = ("first", "angle", "centroid", "midpoint", "weight")
+MAX_MINIMA = 1024
+_OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
 
 def _number(text: str) -> float:
+    from jaxopt_bb.interfaces.formula import parse_number
+
     try:
         return parse_number(text)
     except ValueError as error:
@@ -52,27 +53,24 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=_version())
     subparsers = parser.add_subparsers(dest="command", required=True)
 
-    def command(
-        name: str, run: Callable[[argparse.Namespace], bool], summary: str
-    ) -> argparse.ArgumentParser:
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
         added = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        added.set_defaults(run=run)
         added.add_argument("--device", help="cpu, gpu or tpu; a search uses all of that kind")
         added.add_argument("--json", action="store_true", help="print JSON instead of a summary")
         return added
 
-    minimize = command("minimize", commands.minimize, "find the global minimum over a box")
+    minimize = command("minimize", "find the global minimum over a box")
     _add_problem_arguments(minimize)
     minimize.add_argument("--seeds", type=int, metavar="N", help="run N seeds; show their spread")
     minimize.add_argument("--lipschitz", type=_number, help="the simplicial method's constant")
     minimize.add_argument("--edge-rule", choices=EDGE_RULES, help="of the simplicial method")
 
-    minima = command("minima", commands.minima, "list the local minima in a box")
+    minima = command("minima", "list the local minima in a box")
     _add_problem_arguments(minima)
     minima.add_argument("--only-global", action="store_true", help="the global ones, with a proof")
     minima.add_argument("--max-minima", type=int, default=MAX_MINIMA)
 
-    command("check", commands.check, "show the devices, and test the rounding margins on one")
+    command("check", "show the devices, and test the rounding margins on one")
     return parser
 
 
@@ -98,10 +96,16 @@ def _parse(argv: Sequence[str]) -> argparse.Namespace:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code."""
     options = _parse(sys.argv[1:] if argv is None else argv)
+
+    import jax
+
+    from jaxopt_bb.interfaces import commands, compilation_cache
+
     jax.config.update("jax_enable_x64", True)
     compilation_cache.turn_on()
     try:
-        return EXIT_SUCCESS if options.run(options) else EXIT_STOPPED_SHORT
+        succeeded = getattr(commands, options.command)(options)
+        return EXIT_SUCCESS if succeeded else EXIT_STOPPED_SHORT
     except (ValueError, TypeError) as error:
         print(f"jaxopt-bb: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return EXIT_BAD_INPUT
@@ -112,10 +116,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 def run() -> NoReturn:
     """The program."""
     # Collecting among JAX's modules and traces, now and at exit, would take a sixth of a short run.
-    gc.freeze()
-    gc.set_threshold(100_000)
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     code = main()
     gc.freeze()
+
+    from jaxopt_bb.runtime.driver import COMPILER_THREAD
+
     # Python would wait for a compilation that a stopped search has left behind.
     if any(thread.name.startswith(COMPILER_THREAD) for thread in threading.enumerate()):
         sys.stdout.flush()

@@ -1,13 +1,13 @@
 """Stochastic simplex bisection (Samuelsson), alone or followed by a refinement."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jaxopt_bb.arrays.pytrees import pytree, select, static
+from jaxopt_bb.arrays import random
+from jaxopt_bb.arrays.host import Array, switch, xp
+from jaxopt_bb.arrays.pytrees import is_eager, pytree, select, static
 from jaxopt_bb.papers.ssb_epoch import Corners, run_epoch
 from jaxopt_bb.problem.checks import check_count, check_number
 from jaxopt_bb.problem.problem import Problem, as_scalar
@@ -22,6 +22,7 @@ MAX_DIMENSION, _MOST_UNREFINED = 30, 12
 _BISECTION_ENDS, _EVOLUTION_ENDS = 0.08, 0.65
 # The strategy's first run only polishes the best point; its step grows quickly if it must.
 _POLISHING_STEP = 1e-4
+_EVALUATIONS_PER_VARIABLE = 2000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +59,13 @@ class SSB(Method):
                 "bb.SSB(refine=True) or method='multistart'."
             )
         greed = as_scalar(self.greed, problem.dtype)
-        return SSBSolver(request.random_key(), greed, self.rounds, bool(self.refine)), 2000 * n
+        key, settings = request.random_key(), (greed, self.rounds, bool(self.refine))
+        budget = _EVALUATIONS_PER_VARIABLE * n
+        if problem.objective.program.is_blackbox and is_eager((problem, key, greed)):
+            words = random.key_for_host(key)
+            if words is not None:
+                return HostSSBSolver(words, *settings), budget
+        return SSBSolver(key, *settings), budget
 
 
 class Progress(NamedTuple):
@@ -79,25 +86,23 @@ class SSBSolver(Solver):
 
     def init(self, problem: Problem) -> Progress:
         state = Progress(
-            (problem.lower, problem.upper), Tally.start(problem), jnp.uint32(0), None, None
+            (problem.lower, problem.upper), Tally.start(problem), np.uint32(0), None, None
         )
         if not self.refine:
             return state
-        strategy = Strategy.around(state.tally.x, jnp.zeros((), problem.dtype))
+        strategy = Strategy.around(state.tally.x, xp.zeros((), problem.dtype))
         return state._replace(population=Population.unevaluated(problem), strategy=strategy)
 
     def step(self, problem: Problem, state: Progress) -> Progress:
-        key, state = (
-            jax.random.fold_in(self.key, state.steps),
-            state._replace(steps=state.steps + 1),
-        )
+        key = random.fold_in(self.key, state.steps)
+        state = state._replace(steps=state.steps + 1)
         population, strategy = state.population, state.strategy
         spent, budget = (
             count.astype(problem.dtype) for count in (state.tally.nfev, problem.max_evals)
         )
 
         def epoch() -> Progress:
-            share = jnp.ceil(_BISECTION_ENDS * budget).astype(problem.max_evals.dtype)
+            share = xp.ceil(_BISECTION_ENDS * budget).astype(problem.max_evals.dtype)
             within = dataclasses.replace(problem, max_evals=share) if self.refine else problem
             box, tally = run_epoch(
                 within, key, state.box, state.tally, self.rounds, self.rounds // 10, self.greed
@@ -112,20 +117,26 @@ class SSBSolver(Solver):
             return state._replace(population=evolved, tally=tally)
 
         def adapt() -> Progress:
-            first = Strategy.around(state.tally.x, jnp.asarray(_POLISHING_STEP, problem.dtype))
+            first = Strategy.around(state.tally.x, xp.asarray(_POLISHING_STEP, problem.dtype))
             adapted, tally = strategy_step(
                 problem, key, select(strategy.sigma == 0, first, strategy), state.tally
             )
             return state._replace(strategy=adapted, tally=tally)
 
         # The stage depends on the count alone, so the lanes of a `vmap` over keys share it.
-        stage = (spent >= _BISECTION_ENDS * budget).astype(int) + (
-            spent >= _EVOLUTION_ENDS * budget
-        ).astype(int)
-        return lax.switch(stage, (epoch, evolve, adapt))
+        stage = sum(
+            (spent >= end * budget).astype(int) for end in (_BISECTION_ENDS, _EVOLUTION_ENDS)
+        )
+        return switch(stage, (epoch, evolve, adapt))
 
     def done(self, problem: Problem, state: Progress) -> Array:
         return state.tally.nfev >= problem.max_evals
 
     def result(self, problem: Problem, state: Progress) -> Result:
         return state.tally.result(problem, Status.SEARCHED)
+
+
+class HostSSBSolver(SSBSolver):
+    """For a black box, which compiled code would only spend its time calling back."""
+
+    runs_on_host: ClassVar[bool] = True

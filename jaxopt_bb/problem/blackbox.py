@@ -13,9 +13,10 @@ import numpy as np
 from jax import lax
 
 from jaxopt_bb.arrays.pytrees import is_eager
+from jaxopt_bb.problem.handles import addressed
 
-_recorded: contextvars.ContextVar[list["Blackbox"] | None] = contextvars.ContextVar(
-    "boxes", default=None
+_recorded: contextvars.ContextVar[list["HostCall"] | None] = contextvars.ContextVar(
+    "calls", default=None
 )
 _for_identity = contextvars.ContextVar("for_identity", default=False)
 
@@ -36,18 +37,21 @@ class Blackbox:
     def __call__(self, x: Any, *args: Any) -> Any:
         if is_eager((x, args)):
             return self._values(jax.tree.map(lambda leaf: np.asarray(leaf)[None], x), args)[0]
-        if (recorded := _recorded.get()) is not None:
-            recorded.append(self)
+        if _for_identity.get():
+            _probe()
         leaves, treedef = jax.tree.flatten(args)
         arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
         others = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
         ranks, structure = jax.tree.flatten(jax.tree.map(jnp.ndim, (x, arrays)))
-        host = _HostCall(self, (*ranks,), structure, treedef, (*map(_identity, others),), others)
+        host = HostCall(self, (*ranks,), structure, treedef, (*map(_identity, others),), others)
+        if (recorded := _recorded.get()) is not None:
+            recorded.append(host)
         value = jax.ShapeDtypeStruct(self._shape, jnp.result_type(*jax.tree.leaves(x)))
         is_local = jax.enable_x64.value and not jax.enable_x64.get_global()  # type: ignore[attr-defined]
         if is_local and not _for_identity.get():
             return _called_in_words(host, value, (x, arrays))
-        return jax.pure_callback(host, value, x, arrays, vmap_method="expand_dims")
+        callback, handle = addressed(host)
+        return jax.pure_callback(callback, value, *handle, x, arrays, vmap_method="expand_dims")
 
     @property
     def identity(self) -> str:
@@ -123,12 +127,18 @@ class Blackbox:
             self._should_stop = self.error = None
 
 
+@jax.jit
+def _probe() -> int:
+    """The digests in checkpoints are of traces that call this, under this name, before a box."""
+    return 0
+
+
 def _identity(leaf: Any) -> Hashable:
     return repr(leaf) if type(leaf) in (str, int, float, bool) else id(leaf)
 
 
 @dataclasses.dataclass(frozen=True)
-class _HostCall:
+class HostCall:
     """What compiled code calls. Two traces that make equal calls share their compilation."""
 
     box: Blackbox
@@ -145,9 +155,9 @@ class _HostCall:
 
 @dataclasses.dataclass(frozen=True)
 class _WordCall:
-    """A `_HostCall` whose 64-bit numbers come and go as pairs of 32-bit words."""
+    """A `HostCall` whose 64-bit numbers come and go as pairs of 32-bit words."""
 
-    host: _HostCall
+    host: HostCall
     dtypes: tuple[np.dtype, ...]
 
     def __call__(self, *leaves: Any) -> np.ndarray:
@@ -164,7 +174,7 @@ def _is_wide(dtype: np.dtype) -> bool:
     return dtype in (np.float64, np.int64, np.uint64)
 
 
-def _called_in_words(host: _HostCall, value: jax.ShapeDtypeStruct, operands: Any) -> Any:
+def _called_in_words(host: HostCall, value: jax.ShapeDtypeStruct, operands: Any) -> Any:
     """The callback under `with jax.enable_x64`.
 
     That setting belongs to one thread, and JAX may call back from another, where it would cut
@@ -174,9 +184,11 @@ def _called_in_words(host: _HostCall, value: jax.ShapeDtypeStruct, operands: Any
     def in_words(leaf: Any) -> Any:
         return lax.bitcast_convert_type(leaf, np.uint32) if _is_wide(leaf.dtype) else leaf
 
+    leaves = list(map(jnp.asarray, jax.tree.leaves(operands)))
+    callback, handle = addressed(_WordCall(host, tuple(leaf.dtype for leaf in leaves)))
+
     @jax.custom_jvp
     def call(*leaves: Any) -> Any:
-        callback = _WordCall(host, tuple(leaf.dtype for leaf in leaves))
         shape, words = jax.eval_shape(in_words, value), map(in_words, leaves)
         returned = jax.pure_callback(callback, shape, *words, vmap_method="expand_dims")
         return lax.bitcast_convert_type(returned, value.dtype)
@@ -186,7 +198,7 @@ def _called_in_words(host: _HostCall, value: jax.ShapeDtypeStruct, operands: Any
         # JAX would take the derivative of words for zero.
         raise NotDifferentiableError("A black box has no derivative that JAX can take.")
 
-    return call(*map(jnp.asarray, jax.tree.leaves(operands)))
+    return call(*handle, *leaves)
 
 
 def _real(returned: Any, count: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -199,9 +211,9 @@ def _real(returned: Any, count: int, shape: tuple[int, ...]) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def recording_blackboxes() -> Iterator[list[Blackbox]]:
-    """Collects the black boxes that are traced meanwhile."""
-    found: list[Blackbox] = []
+def recording_calls() -> Iterator[list[HostCall]]:
+    """Collects the calls of black boxes that are traced meanwhile."""
+    found: list[HostCall] = []
     token = _recorded.set(found)
     try:
         yield found

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxopt_bb.arrays.pytrees import is_traced
+from jaxopt_bb.arrays.random import key_of
 
 
 def check_number(name: str, value: Any, *, allow_zero: bool = False) -> None:
@@ -46,7 +47,9 @@ def as_key(key: Any) -> Any:
         return key
     if shape == (2,) and dtype == np.uint32:
         return jax.random.wrap_key_data(key)
-    if isinstance(key, int) or (shape == () and dtype is not None and dtype.kind in "iu"):
+    if isinstance(key, int):
+        return key_of(key)
+    if shape == () and dtype is not None and dtype.kind in "iu":
         return jax.random.key(key)
     raise TypeError(
         f"key must be one key such as jax.random.key(0), not {key!r}. For many, use jax.vmap."

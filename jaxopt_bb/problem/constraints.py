@@ -150,7 +150,7 @@ def _limits(ends: tuple[Any, Any], count: int, dtype: np.dtype, name: str) -> An
 
 
 def _default_tolerance(values: Any) -> Any:
-    """The usual tolerance, times the range in a survey of each constraint whose range is below 1."""
+    """The usual tolerance, times each constraint's range in a survey if that is below 1."""
     xp = namespace(values)
     finite = xp.isfinite(values)
     least = xp.where(finite, values, xp.inf).min(axis=0)
@@ -165,7 +165,7 @@ def flatten_constraints(
     args: tuple[Any, ...],
     box: tuple[Any, Any, Layout],
     tolerance: Any,
-    surveyed: Callable[[list[Function]], Any],
+    surveyed: Callable[[list[Trace]], Any],
 ) -> tuple[Constraints | None, list[Trace]]:
     """The constraints, checked, or None if there are none, and their traces.
 
@@ -184,5 +184,5 @@ def flatten_constraints(
     functions = [each.function for each in traces]
     lower, upper = namespace(limits).concatenate(limits, axis=1)
     own = None if tolerance is None else namespace(tolerance).full(lower.shape, tolerance, dtype)
-    default = _default_tolerance(surveyed(functions))
+    default = _default_tolerance(surveyed(traces))
     return Constraints(tuple(functions), lower, upper, default, own), traces

@@ -60,7 +60,7 @@ def differs(
     """Whether the plain function and its trace disagree at one of the rows."""
     if not len(rows):
         return False
-    expected = np.reshape(survey.values(traced.function, rows), (len(rows), -1))
+    expected = np.reshape(survey.values(traced, rows), (len(rows), -1))
     outputs = (var.aval for eqn in jaxprs.equations(traced.jaxpr) for var in eqn.outvars)
     dtypes = {rows.dtype, *(getattr(aval, "dtype", bool) for aval in outputs)}
     eps = max(float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.floating))

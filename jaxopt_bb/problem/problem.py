@@ -87,6 +87,10 @@ class Problem:
         """The objective, then the constraints."""
         return (self.objective, *(self.constraints.functions if self.constraints else ()))
 
+    def with_functions(self, objective: Function, *others: Function) -> "Problem":
+        constraints = self.constraints and dataclasses.replace(self.constraints, functions=others)
+        return dataclasses.replace(self, objective=objective, constraints=constraints)
+
     @property
     def calls_back(self) -> bool:
         """Whether Python code sees each evaluation, so that padding lanes must not be run."""
@@ -100,7 +104,10 @@ class Problem:
     def evaluate(self, points: Array, live: Array) -> Array:
         """The objective at the columns of `points`; +inf where it is NaN or `live` is false."""
         if self.objective.program.is_blackbox:
-            return candidate(jax.vmap(self.objective, in_axes=1)(jnp.where(live, points, jnp.nan)))
+            padded = xp.where(live, points, np.nan)
+            if xp.is_numpy:
+                return candidate(self.objective.called_at(self.layout.unflatten(padded.T)))
+            return candidate(jax.vmap(self.objective, in_axes=1)(padded))
         nothing = jnp.full(live.shape, jnp.inf, self.dtype)
         return self.map_live(lambda x, _: candidate(self.objective(x)), live, points, nothing)
 

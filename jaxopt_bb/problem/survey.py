@@ -12,8 +12,8 @@ import numpy as np
 from jax import lax
 
 from jaxopt_bb.arrays import placement
-from jaxopt_bb.arrays.pytrees import is_traced, namespace
-from jaxopt_bb.problem.tracing import Function
+from jaxopt_bb.arrays.pytrees import is_eager, namespace
+from jaxopt_bb.problem.tracing import Trace
 
 COUNT = 32
 
@@ -31,15 +31,16 @@ def points(lower: Any, upper: Any) -> Any:
     return namespace((lower, upper)).minimum(lower + unit * (upper - lower), upper)
 
 
-def values(function: Function, rows: Any) -> Any:
+def values(traced: Trace, rows: Any) -> Any:
     """The function at the rows, by its compiled program; in NumPy unless it is traced."""
-    operands, boxes = (function.inputs, rows), function.program.blackboxes
-    operands = lax.stop_gradient(operands) if is_traced(operands) else placement.placed(operands)
-    with contextlib.ExitStack() as watching:
+    function, boxes = traced.function, traced.function.program.blackboxes
+    if not is_eager((function, rows)):
+        return function.program.at_rows(*lax.stop_gradient((function.inputs, rows)))
+    with contextlib.ExitStack() as meanwhile:
         for box in boxes:
-            watching.enter_context(box.watched(lambda: False))
-        found = function.program.at_rows(*operands)
-        found = found if is_traced(found) else jax.device_get(found)
+            meanwhile.enter_context(box.watched(lambda: False))
+        function = meanwhile.enter_context(traced.shared())
+        found = jax.device_get(function.program.at_rows(*placement.placed((function.inputs, rows))))
         for box in boxes:
             if box.error is not None:
                 raise box.error

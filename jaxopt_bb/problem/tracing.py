@@ -8,7 +8,7 @@ body compiles nothing, and the numbers and arrays that it closes over are inputs
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +18,10 @@ from jax import Array
 
 from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.arrays.cache import Recent
+from jaxopt_bb.arrays.host import for_users_code
 from jaxopt_bb.arrays.pytrees import is_traced, pytree, static
-from jaxopt_bb.problem.blackbox import Blackbox, recording_blackboxes, tracing_for_identity
+from jaxopt_bb.problem import handles
+from jaxopt_bb.problem.blackbox import Blackbox, HostCall, recording_calls, tracing_for_identity
 from jaxopt_bb.problem.outline import Outline
 from jaxopt_bb.results.box import Layout
 
@@ -43,13 +45,13 @@ class Program:
         self,
         outline: Outline,
         inputs: Sequence[Any],
-        blackboxes: Sequence[Blackbox],
+        calls: Sequence[HostCall],
         is_blackbox: bool,
         has_nonfinite_input: bool,
     ) -> None:
         self.outline = outline
         self.input_shapes = [_shape(value) for value in inputs]
-        self.blackboxes = blackboxes  # those that it calls
+        self.calls = calls  # of black boxes, unless it finds them by their handles
         self.is_blackbox = is_blackbox  # it is nothing else, and so skips a point that is NaN
         self.has_nonfinite_input = has_nonfinite_input  # as far as the inputs are known
         self.hides_no_error = False  # until a function with this program has been watched
@@ -71,6 +73,10 @@ class Program:
             return outline.evaluate(inputs, values[given:-1])[0]
 
         return jax.make_jaxpr(rebuilt)(*self.input_shapes, jaxprs.shape_of(variables[-1]))
+
+    @property
+    def blackboxes(self) -> list[Blackbox]:
+        return [call.box for call in self.calls]
 
     @property
     def output_size(self) -> int:
@@ -138,6 +144,13 @@ class Function:
     def __call__(self, x: Array) -> Array:
         return self.program(*self.inputs, x)
 
+    def called_at(self, points: Any) -> np.ndarray:
+        """On the host: the values of a black box, given x with a first axis of points."""
+        (call,), types = self.program.calls, self.program.input_shapes
+        arguments = [np.asarray(v, t.dtype) for v, t in zip(self.inputs, types, strict=True)]
+        with for_users_code():
+            return call(*call.structure.unflatten([*jax.tree.leaves(points), *arguments]))
+
     @property
     def derivative_mode(self) -> str:
         return self.program.derivative_mode
@@ -157,6 +170,15 @@ class Trace(NamedTuple):
             return jaxprs.fingerprint(
                 (self.again() if self.function.program.blackboxes else self).jaxpr
             )
+
+    @contextlib.contextmanager
+    def shared(self) -> Iterator[Function]:
+        """Meanwhile the function, with a program that is the same for other black boxes."""
+        if not self.function.program.blackboxes:
+            yield self.function
+            return
+        with handles.traced_with_handles(self.again) as traced:
+            yield traced.function
 
 
 # An equal program is handed out again, so that what was derived from it is not derived anew.
@@ -215,13 +237,15 @@ def _make_trace(
         )
 
     x = jax.ShapeDtypeStruct((layout.size,), dtype)
-    with recording_blackboxes() as blackboxes:
+    with recording_calls() as calls:
         jaxpr, consts = jaxprs.open_jaxpr(jax.make_jaxpr(flat_function)(*arguments, x))
     outline, given = Outline.of(jaxpr), tuple(map(_frozen, [*consts, *arguments]))
     arrays = (*given, *map(_frozen, outline.arrays))
     inputs: Any = (*arrays, *map(np.array, outline.numbers.values()))
     is_blackbox, has_nonfinite = isinstance(fun, Blackbox), any(map(_is_nonfinite, arrays))
-    program = Program(outline, inputs, blackboxes, is_blackbox, has_nonfinite)
+    program = Program(
+        outline, inputs, () if handles.are_in_use() else calls, is_blackbox, has_nonfinite
+    )
     program = _programs.get(program) or _programs.put(program, program)
     again = functools.partial(_make_trace, fun, args, layout, dtype, output, fixed)
     return Trace(jaxpr, given, Function(inputs, program), again)

@@ -1,6 +1,7 @@
 """The one loop that runs every method."""
 
 import contextlib
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from jaxopt_bb.arrays import placement
 from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.problem.tracing import Trace
 from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime import backend, memory
 from jaxopt_bb.runtime.options import RunOptions
@@ -30,11 +32,14 @@ def run_traced(solver: Solver, problem: Problem, options: RunOptions) -> Any:
     return whole_run_for(solver, problem, options.mesh)(solver, problem)
 
 
-def run(solver: Solver, problem: Problem, options: RunOptions) -> Any:
-    """Run `solver` to its end now, and return its result."""
-    if not solver.runs_on_host:
-        solver, problem = placement.placed((solver, problem))
-    with Watch(problem, options).active() as watch:
+def run(solver: Solver, problem: Problem, traces: Sequence[Trace], options: RunOptions) -> Any:
+    """Run `solver` to its end now, and return its result. `traces` are those of the functions."""
+    blackboxes = {box for function in problem.functions for box in function.program.blackboxes}
+    with contextlib.ExitStack() as meanwhile:
+        if not solver.runs_on_host:
+            problem = problem.with_functions(*(meanwhile.enter_context(t.shared()) for t in traces))
+            solver, problem = placement.placed((solver, problem))
+        watch = meanwhile.enter_context(Watch(problem, blackboxes, options).active())
         search = _Search(solver, problem, options, watch)
         stop = search.run()
         watch.save_last(search.solver, search.state)

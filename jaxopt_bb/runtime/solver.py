@@ -5,10 +5,10 @@ import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopt_bb.arrays.random import key_of
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import memory
 
@@ -138,7 +138,7 @@ class Request(NamedTuple):
     start: Any = None  # flat points, as columns, from which to search first
 
     def random_key(self) -> Array:
-        return jax.random.key(jax.device_put(0)) if self.key is None else self.key
+        return key_of(0) if self.key is None else self.key
 
 
 class Method(abc.ABC):

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxopt_bb.problem.blackbox import Blackbox
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime.checkpoint import VERSION, Checkpoint, identify
@@ -34,9 +35,8 @@ class RunSignals(NamedTuple):
 
 
 class Watch:
-    def __init__(self, problem: Problem, options: RunOptions) -> None:
-        self._problem, self._options = problem, options
-        self._blackboxes = {box for f in problem.functions for box in f.program.blackboxes}
+    def __init__(self, problem: Problem, blackboxes: set[Blackbox], options: RunOptions) -> None:
+        self._problem, self._blackboxes, self._options = problem, blackboxes, options
         self._checkpoint = None
         if options.checkpoint is not None:
             self._checkpoint = Checkpoint(options.checkpoint, identify(problem, options.call))
@@ -150,9 +150,9 @@ class Watch:
         if (loaded := self._checkpoint.load(like=solver.saved(state))) is not None:
             saved, version = loaded
             solver, state = solver.restored(saved)
-            return solver, state if version == VERSION else solver.migrated(
-                self._problem, state, version
-            )
+            if version < VERSION:
+                state = solver.migrated(self._problem, state, version)
+            return solver, state
         try:
             if self._options.leads:
                 self._checkpoint.save(solver.saved(state))

@@ -8,11 +8,10 @@ best point at every scale.
 import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxopt_bb.arrays import random
+from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.tally import Tally
@@ -33,8 +32,8 @@ class Population(NamedTuple):
 
     @classmethod
     def unevaluated(cls, problem: Problem) -> "Population":
-        x = jnp.zeros((cls.size_for(problem.size), problem.size), problem.dtype)
-        return cls(x, x[:, 0] + jnp.inf)
+        x = xp.zeros((cls.size_for(problem.size), problem.size), problem.dtype)
+        return cls(x, x[:, 0] + np.inf)
 
 
 def differential_step(
@@ -42,7 +41,7 @@ def differential_step(
 ) -> tuple[Population, Tally]:
     """One generation, with mutants around the better half. A spent population starts afresh."""
     size, n = old.x.shape
-    draws = jax.random.uniform(key, (size, 6 + 2 * n), problem.dtype)
+    draws = random.uniform(key, (size, 6 + 2 * n), problem.dtype)
     (lead, first, second, weight, rate, sure), mask, anywhere = (
         draws[:, :6].T,
         draws[:, 6 : 6 + n],
@@ -50,24 +49,24 @@ def differential_step(
     )
 
     def pick(lot: Array, among: float) -> Array:
-        return (lot * among).astype(jnp.int32)
+        return (lot * among).astype(np.int32)
 
-    leader = old.x[jnp.argsort(old.fun)[pick(lead, size / 2)]]
+    leader = old.x[xp.argsort(old.fun, stable=True)[pick(lead, size / 2)]]
     difference = old.x[pick(first, size)] - old.x[pick(second, size)]
     mutant = leader + (0.5 + 0.5 * weight[:, None]) * difference
     crossed = (mask < 0.3 + 0.7 * rate[:, None]) | (
         pick(sure, n)[:, None] == np.arange(n, dtype=np.int32)
     )
-    trial = jnp.where(crossed, mutant, old.x)
-    inside = jnp.clip(trial, problem.lower, problem.upper)
-    trial = jnp.where(trial == inside, trial, (inside + old.x) / 2)
-    trial = jnp.where((old.fun < jnp.inf)[:, None], trial, problem.from_unit(anywhere.T).T)
+    trial = xp.where(crossed, mutant, old.x)
+    inside = xp.clip(trial, problem.lower, problem.upper)
+    trial = xp.where(trial == inside, trial, (inside + old.x) / 2)
+    trial = xp.where((old.fun < np.inf)[:, None], trial, problem.from_unit(anywhere.T).T)
     values, tally = tally.sampled(problem, trial.T)
     wins = values <= old.fun
-    x, fun = jnp.where(wins[:, None], trial, old.x), jnp.where(wins, values, old.fun)
+    x, fun = xp.where(wins[:, None], trial, old.x), xp.where(wins, values, old.fun)
     outclassed = fun.mean() - fun.min() < 0.1 * (fun.min() - tally.fun)
-    over = outclassed | (jnp.ptp(x, axis=0) <= _COLLAPSED * problem.width).all()
-    return Population(x, jnp.where(over, jnp.inf, fun)), tally
+    over = outclassed | (xp.ptp(x, axis=0) <= _COLLAPSED * problem.width).all()
+    return Population(x, xp.where(over, np.inf, fun)), tally
 
 
 class Strategy(NamedTuple):
@@ -82,18 +81,18 @@ class Strategy(NamedTuple):
 
     @classmethod
     def around(cls, mean: Array, sigma: Array) -> "Strategy":
-        identity, unknown = jnp.eye(mean.size, dtype=mean.dtype), jnp.asarray(jnp.inf, mean.dtype)
-        return cls(mean, sigma, identity, jnp.zeros_like(mean), unknown, jnp.int32(0))
+        identity, unknown = xp.eye(mean.size, dtype=mean.dtype), xp.asarray(np.inf, mean.dtype)
+        return cls(mean, sigma, identity, xp.zeros_like(mean), unknown, np.int32(0))
 
 
 def _restarted(problem: Problem, normal: Array, tally: Tally) -> Strategy:
     """Near the best point at a random scale or, now and then, anywhere."""
-    scale_lot, far_lot = jax.scipy.special.ndtr(normal[:2, 0])
+    scale_lot, far_lot = random.normal_cdf(normal[:2, 0])
     scale = 10 ** (_NEAREST + (_FARTHEST - _NEAREST) * scale_lot)
-    near = jnp.clip(tally.x + scale * problem.width * normal[2], problem.lower, problem.upper)
-    anywhere = problem.from_unit(jax.scipy.special.ndtr(normal[2:3]).T)[:, 0]
+    near = xp.clip(tally.x + scale * problem.width * normal[2], problem.lower, problem.upper)
+    anywhere = problem.from_unit(random.normal_cdf(normal[2:3]).T)[:, 0]
     far = far_lot < 0.25
-    return Strategy.around(jnp.where(far, anywhere, near), jnp.where(far, 0.2, 0.4 * scale))
+    return Strategy.around(xp.where(far, anywhere, near), xp.where(far, 0.2, 0.4 * scale))
 
 
 def strategy_step(
@@ -110,39 +109,39 @@ def strategy_step(
     # The worse half shrinks the shape along its directions, as in active CMA-ES.
     signed = (weights + np.minimum(raw, 0) / -raw[raw < 0].sum()).astype(problem.dtype)
 
-    drawn = jax.random.normal(key, (size + 3, n), problem.dtype)
+    drawn = random.normal(key, (size + 3, n), problem.dtype)
     normal = drawn[:size]
     moves = old.sigma * problem.width * (normal[:, None] * old.shape).sum(axis=2)
-    points = jnp.clip(old.mean + moves, problem.lower, problem.upper)
+    points = xp.clip(old.mean + moves, problem.lower, problem.upper)
     values, tally = tally.sampled(problem, points.T)
-    order = jnp.argsort(values)
+    order = xp.argsort(values, stable=True)
     normal, values = normal[order], values[order]
 
     path = (1 - path_rate) * old.path + math.sqrt(mass * path_rate * (2 - path_rate)) * (
         weights[:, None] * normal
     ).sum(axis=0)
-    reach = jnp.where(signed > 0, 1, n / (normal**2).sum(axis=1))
+    reach = xp.where(signed > 0, 1, n / (normal**2).sum(axis=1))
     scatter = ((signed * reach)[:, None, None] * normal[:, :, None] * normal[:, None]).sum(axis=0)
     identity = np.eye(n, dtype=problem.dtype)
     change = one_rate / 2 * (path[:, None] * path - identity) + many_rate / 2 * scatter
     new = Strategy(
-        jnp.clip(
+        xp.clip(
             old.mean + (weights[:, None] * moves[order]).sum(axis=0), problem.lower, problem.upper
         ),
-        old.sigma * jnp.exp(jnp.minimum(path_rate / 2 * ((path**2).sum() / n - 1), 1)),
+        old.sigma * xp.exp(xp.minimum(path_rate / 2 * ((path**2).sum() / n - 1), 1)),
         old.shape + (old.shape[:, :, None] * change).sum(axis=1),
         path,
-        jnp.minimum(old.least, values[0]),
-        jnp.where(values[0] < old.least, 0, old.idle + 1),
+        xp.minimum(old.least, values[0]),
+        xp.where(values[0] < old.least, 0, old.idle + 1),
     )
-    spread, eps = values[size // 2] - values[0], float(jnp.finfo(problem.dtype).eps)
+    spread, eps = values[size // 2] - values[0], float(np.finfo(problem.dtype).eps)
     outclassed = spread < 0.03 * (new.least - tally.fun)
-    flat = ~(spread > 10 * eps * jnp.abs(values[0]))
-    converged = flat | (jnp.abs(moves) <= eps**1.25 * problem.width).all()
+    flat = ~(spread > 10 * eps * xp.abs(values[0]))
+    converged = flat | (xp.abs(moves) <= eps**1.25 * problem.width).all()
     over = (
         outclassed
         | converged
         | (new.idle > 10 + 10 * n)
-        | ~jnp.isfinite(new.shape * new.sigma).all()
+        | ~xp.isfinite(new.shape * new.sigma).all()
     )
     return select(over, _restarted(problem, drawn[size:], tally), new), tally

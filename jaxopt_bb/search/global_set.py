@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, fori_loop, least, with_entry, xp
+from jaxopt_bb.arrays.host import Array, fori_loop, with_entry, xp
 from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.local.finders import Finder

@@ -36,6 +36,7 @@ _AT_POINTS = 0.2
 # A search hands over after this much work, and later with each group of the graph and with
 # constraints, since those make compiling slower.
 _PATIENCE, _PATIENCE_PER_GROUP, _PATIENCE_WITH_CONSTRAINTS = 1.2e6, 1e4, 4e6
+_FEWEST_STEPS, _FEWEST_GRADIENTS = 2, 60  # of a search
 # Trying second-order bounds on a sample costs about this many steps on few boxes. While they do not
 # pay, the search does this many times as much other work between two such trials.
 _STEPS_OF_A_TRIAL, _WORK_BETWEEN_TRIALS = 4, 6
@@ -57,7 +58,10 @@ class Prices(NamedTuple):
         enclosure, rows = model.rows or model.objective, 1
         values, slopes = enclosure.costs(VALUES), enclosure.costs(SLOPES)
         calls, patience = values.calls + slopes.calls + _STEP_CALLS, _PATIENCE
-        gradient = _AT_POINTS * (_CALL * slopes.calls + _ENTRY * slopes.entries)
+        lanes = 1 if needs_scipy(problem) else STARTS
+        gradient = _AT_POINTS * (
+            _CALL * (slopes.calls + _STEP_CALLS) / lanes + _ENTRY * slopes.entries
+        )
         if problem.constraints is not None:
             rows += problem.constraints.lower.size
             calls, patience = calls + _CONSTRAINED_CALLS, patience + _PATIENCE_WITH_CONSTRAINTS
@@ -65,9 +69,13 @@ class Prices(NamedTuple):
         patience += _PATIENCE_PER_GROUP * (values.code + slopes.code)
         return cls(_CALL * calls, _ENTRY * entries, gradient, patience)
 
-    def of_tally(self, tally: Tally, lanes_of_gradients: int) -> float:
-        gradients = int(tally.njev) / lanes_of_gradients
-        return self.step * int(tally.nit) + self.box * int(tally.nodes) + self.gradient * gradients
+    def of_tally(self, tally: Tally) -> float:
+        steps, boxes, gradients = int(tally.nit), int(tally.nodes), int(tally.njev)
+        return self.step * steps + self.box * boxes + self.gradient * gradients
+
+    @property
+    def of_shortest_search(self) -> float:
+        return _FEWEST_STEPS * (self.step + 2 * self.box) + _FEWEST_GRADIENTS * self.gradient
 
     def frontier(self, batch: int | None) -> StackFrontier:
         """Few boxes are cut until their entries cost as much as the step's calls do."""
@@ -120,9 +128,9 @@ class HostSearch(Solver):
         self._history = _histories.get(key) or _histories.put(key, History())
 
     @property
-    def has_earned_compiling(self) -> bool:
-        """Whether earlier calls on this function have together used up the patience."""
-        return self._history.work >= self._prices.patience
+    def should_be_compiled(self) -> bool:
+        """From the start: earlier calls have used up the patience, or this one is sure to."""
+        return self._history.work + self._prices.of_shortest_search >= self._prices.patience
 
     def compiled(self) -> DeviceSearch:
         parts = dataclasses.replace(
@@ -133,8 +141,7 @@ class HostSearch(Solver):
         return search.with_second_order() if pays else search
 
     def _work(self, state: BoxState) -> float:
-        lanes = 1 if needs_scipy(self._problem) else STARTS
-        return self._prices.of_tally(state.tally, lanes) + self._second_order_work
+        return self._prices.of_tally(state.tally) + self._second_order_work
 
     def init(self, problem: Problem) -> BoxState:
         return self.parts.init(problem)

@@ -99,7 +99,7 @@ class IntervalBB(Method):
         if not starts_on_host:
             return search, budget
         host = HostSearch(problem, search, self.batch, may_switch, request.memory_limit)
-        return host.compiled() if host.has_earned_compiling else host, budget
+        return host.compiled() if host.should_be_compiled else host, budget
 
     def _suits_host(self, problem: Problem) -> bool:
         if self.local is not None or problem.has_effects:

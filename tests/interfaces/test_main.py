@@ -1,9 +1,14 @@
 import json
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
+from jaxopt_bb import api
+from jaxopt_bb.interfaces import main
 from jaxopt_bb.intervals import rounding
+from jaxopt_bb.simplicial.edge_rules import EDGE_RULES
 
 SIMPLICIAL = ("--lipschitz", "4", "--tol", "1e-2")
 
@@ -87,3 +92,21 @@ def test_functions_from_a_file_or_a_module(command, target):
 def test_bad_input_exits_with_two(command, words, complaint):
     code, out, err = command("minimize", *words)
     assert code == 2 and out == "" and complaint in err
+
+
+@pytest.mark.parametrize("words", [["--help"], ["--version"], ["minimize", "--help"]])
+def test_help_and_version_do_not_import_jax(words):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxopt_bb", *words]
+    ran = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    imported = {line.rpartition("|")[2].strip() for line in ran.stderr.splitlines()}
+    assert ran.returncode == 0 and "argparse" in imported and not imported & {"jax", "numpy"}
+
+
+def test_the_choices_that_help_lists_are_the_librarys():
+    assert (tuple(api.METHODS), tuple(EDGE_RULES)) == (main.METHODS, main.EDGE_RULES)
+    assert main.MAX_MINIMA == api.MAX_MINIMA
+
+
+def test_a_formula_is_proved_without_compiling(command, compilations):
+    code, out, _ = command("minimize", "(x^2+y-11)^2 + (x+y^2-7)^2", "x=-5:5", "y=-5:5", "--json")
+    assert code == 0 and strict_json(out)["certified"] and compilations == []

@@ -72,3 +72,61 @@ def test_a_batched_box_gets_only_live_points_in_every_lane():
 def test_a_box_that_returns_no_number_says_so():
     with pytest.raises(TypeError, match="one real scalar"):
         bb.minimize_local(bb.blackbox(lambda x: x), [1.0, 2.0])
+
+
+def ripples(centre):
+    return bb.blackbox(lambda x: np.sum((x - centre) ** 2 - np.cos(5 * (x - centre))))
+
+
+def test_the_default_search_of_a_black_box_compiles_nothing(compilations):
+    result = bb.minimize(ripples(0.3), [(-3, 4)] * 2)
+    np.testing.assert_allclose(result.x, [0.3, 0.3], atol=1e-6)
+    assert compilations == []
+
+
+@pytest.mark.parametrize("is_x64_local", [False, pytest.param(True, marks=exhaustive)])
+def test_another_black_box_of_the_same_size_compiles_nothing(is_x64_local, compilations, request):
+    if is_x64_local:
+        jax.config.update("jax_enable_x64", False)
+        request.addfinalizer(lambda: jax.config.update("jax_enable_x64", True))
+    with jax.enable_x64(True):
+        for centre in (0.2, -0.1):
+            compilations.clear()
+            result = bb.minimize_local(ripples(centre), [0.0, 0.0])
+            np.testing.assert_allclose(result.x, [centre, centre], atol=1e-6)
+    assert compilations == []
+
+
+@exhaustive
+def test_other_constrained_black_boxes_compile_nothing_either(compilations):
+    for limit in (0.1, 0.2):
+        compilations.clear()
+        above = bb.Constraint(bb.blackbox(lambda x, own=limit: x[0] - own), lower=0)
+        result = bb.minimize(ripples(0), [(-0.5, 0.5)], constraints=above, max_evals=5000)
+        assert result.x[0] == pytest.approx(limit, abs=1e-6)
+    assert compilations == []
+
+
+@exhaustive
+@pytest.mark.parametrize(("size", "dtype"), [(2, np.float64), (5, np.float32)])
+def test_a_key_visits_the_same_points_on_numpy_and_compiled(size, dtype):
+    visited = []
+    box = bb.blackbox(lambda x: visited.append(x) or np.sum((x - 0.3) ** 2))
+    bounds = bb.Box(np.full(size, -1, dtype), np.linspace(1, 2, size, dtype=dtype))
+
+    def solve(key):
+        return bb.minimize(box, bounds, key=key, max_evals=300)
+
+    results = solve(jax.random.key(7)), jax.device_get(jax.jit(solve)(jax.random.key(7)))
+    assert results[0].x.dtype == results[0].fun.dtype == dtype == visited[0].dtype
+    np.testing.assert_allclose(visited[:300], visited[300:], atol=1e-4)
+
+
+def test_a_black_box_may_run_a_search_and_gets_numpys_warnings():
+    def inner_minimum(y):
+        return bb.minimize(lambda x: (x[0] - y[0]) ** 2 + x[0], [(-2, 2)]).fun
+
+    result = bb.minimize(bb.blackbox(inner_minimum), [(0, 1)], max_evals=3)
+    assert result.fun == pytest.approx(-0.25, abs=1e-6)
+    with pytest.warns(RuntimeWarning, match="invalid value"):
+        bb.minimize(bb.blackbox(lambda x: np.sqrt(x[0])), [(-1, 1)], max_evals=20)

@@ -1,4 +1,7 @@
-"""The searches whose unfinished checkpoints, in format 1, lie in the folder `format_1`."""
+"""The searches whose unfinished checkpoints lie in the folder `format_1`.
+
+Commit 42d05f4 wrote each, by `resume(name, path, budget)`, and pickled the results of two.
+"""
 
 import math
 
@@ -22,11 +25,21 @@ def wells(x):
     return (x[0] ** 2 - 1) ** 2
 
 
+def six_wells(x):
+    return sum((x[i] ** 2 - 1) ** 2 + x[i] for i in range(6))
+
+
+def above_a_line(x):
+    return x[0] + x[1]
+
+
 def simulated(x):
     return math.cosh(x[0] - 1)
 
 
 SMALL, CAMEL = bb.IntervalBB(batch=8), -1.0316284534898774
+WELL = -1.056172885244464  # the least value of (x^2 - 1)^2 + x
+ON_CAMEL, FEW = (camel, [(-3, 3)] * 2), {"max_minima": 8}
 # The entry point, its arguments, the budget of the stored run, and the true minimum.
 SEARCHES = {
     "interval": (bb.minimize, (camel, [(-3, 3)] * 2), {"method": SMALL}, 300, CAMEL),
@@ -52,6 +65,22 @@ SEARCHES = {
         99,
         1,
     ),
+    "default_black_box": (bb.minimize, (bb.blackbox(simulated), [(-3, 3)]), {}, 500, 1),
+    "separable": (bb.minimize, (six_wells, [(-3, 2)] * 6), {"method": SMALL}, 330, 6 * WELL),
+    "constrained": (
+        bb.minimize,
+        ON_CAMEL,
+        {"method": SMALL, "constraints": bb.Constraint(above_a_line, lower=0)},
+        300,
+        CAMEL,
+    ),
+    "list": (bb.find_minima, ON_CAMEL, {"method": SMALL, "only_global": True} | FEW, 400, CAMEL),
+    "intgo": (bb.minimize, ON_CAMEL, {"method": bb.IntGO(capacity=512)}, 300, CAMEL),
+    "ssb": (bb.minimize, ON_CAMEL, {"method": "ssb"}, 300, CAMEL),
+    "refined_ssb": (bb.minimize, ON_CAMEL, {"method": bb.SSB(refine=True)}, 300, CAMEL),
+    "stogo": (bb.minimize, ON_CAMEL, {"method": "stogo"}, 300, CAMEL),
+    "mcsfilter": (bb.find_minima, ON_CAMEL, {"method": "mcsfilter"} | FEW, 300, CAMEL),
+    "multistart": (bb.find_minima, ON_CAMEL, {"method": "multistart"} | FEW, 300, CAMEL),
 }
 
 

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import pickle
 import shutil
 import signal
 import subprocess
@@ -17,7 +18,7 @@ import pytest
 
 import jaxopt_bb as bb
 from tests.runtime.long_search import search
-from tests.runtime.stored_searches import SEARCHES, counter, resume, wells
+from tests.runtime.stored_searches import CAMEL, SEARCHES, counter, resume, wells
 
 exhaustive = pytest.mark.exhaustive
 HERE = Path(__file__).parent
@@ -27,8 +28,10 @@ def stored(name, folder):
     return shutil.copy(HERE / "format_1" / f"{name}.npz", folder)
 
 
-@exhaustive
-@pytest.mark.parametrize("name", ["interval", "simplicial"])
+@pytest.mark.parametrize(
+    "name",
+    ["interval", "separable", "constrained", "list", pytest.param("simplicial", marks=exhaustive)],
+)
 def test_a_search_of_format_1_goes_on_where_it_stopped(name, tmp_path):
     path = stored(name, tmp_path)
     nodes, fun = counter(path, "nodes"), counter(path, "fun")
@@ -38,9 +41,53 @@ def test_a_search_of_format_1_goes_on_where_it_stopped(name, tmp_path):
     with np.load(path) as saved:
         assert json.loads(str(saved["header"]))["version"] == 3
         assert saved[".pool['references']"].size == regions > 0
-    assert (paused.nodes, paused.fun) == (nodes, fun)
-    ended = resume(name, path)
-    assert ended.certified and ended.lower_bound <= SEARCHES[name][-1] <= ended.fun + 1e-12
+    assert paused.nodes == nodes and counter(path, "fun") == pytest.approx(fun, abs=1e-12)
+    ended, minimum = resume(name, path), SEARCHES[name][-1]
+    assert ended.certified and getattr(ended, "lower_bound", minimum) <= minimum
+    assert getattr(ended, "count", 2) == 2 and minimum <= np.min(ended.fun) + 1e-12
+
+
+@exhaustive
+def test_a_search_of_format_1_goes_on_in_its_pool_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(bb.IntervalBB, "_suits_host", lambda *_: False)
+    ended = resume("interval", stored("interval", tmp_path))
+    assert ended.certified and counter(stored("interval", tmp_path), "nodes") < ended.nodes
+    assert ended.lower_bound <= CAMEL
+
+
+by_bytecode = pytest.mark.skipif(
+    sys.version_info[:2] != (3, 11), reason="A black box is known by its bytecode."
+)
+OTHER_METHODS = ["intgo", "ssb", "refined_ssb", "stogo", "mcsfilter", "multistart"]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param("default_black_box", marks=by_bytecode),
+        *(pytest.param(name, marks=exhaustive) for name in OTHER_METHODS),
+    ],
+)
+def test_every_other_method_resumes_from_format_1(name, tmp_path):
+    path = stored(name, tmp_path)
+    with np.load(path) as saved:
+        before = {key: saved[key] for key in saved if key != "header"}
+    paused = resume(name, path, max_evals=1)
+    with np.load(path) as saved:
+        np.testing.assert_equal({key: saved[key] for key in before}, before)
+    ended = resume(name, path, max_evals=20_000)
+    assert ended.nfev > paused.nfev > 1
+    assert np.min(ended.fun) == pytest.approx(SEARCHES[name][-1], abs=1e-6)
+
+
+def test_the_pickles_of_the_first_release_load():
+    result, minima = (
+        pickle.loads((HERE / "format_1" / f"{name}.pickle").read_bytes())
+        for name in ("result", "minima")
+    )
+    assert isinstance(result, bb.Result) and result.nfev == 300 and "SEARCHED" in repr(result)
+    assert isinstance(minima, bb.Minima) and isinstance(minima.enclosure, bb.Box) and minima.success
+    np.testing.assert_allclose(minima.fun[: minima.count], [CAMEL, CAMEL])
 
 
 @exhaustive
@@ -58,7 +105,7 @@ def test_a_list_of_format_1_that_merged_two_minimizers_is_searched_again(tmp_pat
 
 
 @exhaustive
-@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="A black box is known by its bytecode.")
+@by_bytecode
 def test_a_black_boxs_search_of_format_1_resumes_under_a_local_x64(tmp_path):
     path = stored("black_box", tmp_path)
     spent = counter(path, "nfev")

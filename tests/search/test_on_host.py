@@ -1,0 +1,93 @@
+"""An eager search starts on NumPy, and hands over to compiled code when it is long."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_bb as bb
+from jaxopt_bb.search import on_host as host_search
+from jaxopt_bb.search.frontier import Stack
+from jaxopt_bb.search.pool import Pool
+from problems import madsen
+
+exhaustive = pytest.mark.exhaustive
+HANSEN = madsen.PROBLEMS["hansen"]
+
+
+def himmelblau(x):
+    return (x[0] ** 2 + x[1] - 11) ** 2 + (x[0] + x[1] ** 2 - 7) ** 2
+
+
+def test_easy_problems_compile_nothing(compilations, tmp_path):
+    jax.clear_caches()
+    box, reports = [(-5, 5)] * 2, []
+    watched = {"checkpoint": tmp_path / "search.npz", "progress": reports.append, "time_limit": 60}
+    assert bb.minimize(himmelblau, box, **watched, devices=jax.devices()).certified and reports
+    assert bb.find_minima(himmelblau, box, only_global=True).count.item() == 4
+    outside = bb.Constraint(lambda x: x @ x, lower=36)
+    assert bb.minimize(himmelblau, box, constraints=outside).certified
+    assert bb.enclose(himmelblau)([0.0, 0.0], [1.0, 1.0])[0].item() > 0
+    assert compilations == []
+
+
+def test_a_run_repeats_exactly():
+    first, second = (bb.minimize(HANSEN.fun, HANSEN.bounds) for _ in range(2))
+    assert first.certified and repr(first) == repr(second)
+
+
+def test_float32_stays_float32():
+    box = bb.Box(*np.float32([[-5, -5], [5, 5]]))
+    result = bb.minimize(himmelblau, box, constraints=bb.Constraint(lambda x: x[0], upper=0))
+    assert result.x.dtype == result.fun.dtype == result.lower_bound.dtype == np.float32
+    assert result.lower_bound <= 0 <= result.fun < 1e-3
+
+
+@pytest.mark.parametrize("count", [0, 1, 8, 21])
+def test_a_stack_becomes_a_pool_with_the_same_boxes_in_the_same_order(count):
+    records = np.random.default_rng(0).normal(size=(7, count))
+    stack = Stack(tuple(part for part in np.array_split(records, 3, axis=1) if part.size))
+    pool = Pool.holding(**stack.in_blocks(7, 8, records.dtype), capacity=2)
+    again = Stack.of_blocks(pool.used_blocks(), pool.used_references())
+    assert pool.size == count and pool.has_room
+    np.testing.assert_array_equal(np.hstack([records[:, :0], *again.blocks]), records)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """A search hands over after a few steps."""
+    monkeypatch.setattr(host_search, "_PATIENCE", 1e4)
+    monkeypatch.setattr(host_search, "_PATIENCE_PER_GROUP", 0)
+
+
+@exhaustive
+def test_no_minimizer_is_lost_in_the_handover(impatient, compilations):
+    reports = []
+    minima = bb.find_minima(HANSEN.fun, HANSEN.bounds, only_global=True, progress=reports.append)
+    assert compilations and minima.certified and minima.count == 9
+    bounds = [report.lower_bound for report in reports]
+    assert bounds == sorted(bounds) and bounds[-1] <= HANSEN.minimum + 1e-6
+
+
+@exhaustive
+def test_a_checkpoint_moves_between_the_host_and_the_pool(impatient, tmp_path):
+    path, nodes = tmp_path / "search.npz", 0
+    for budget in (600, 2500, 2600, None):
+        # Each call starts on the host again, from what the pool left.
+        host_search._histories._entries.clear()
+        result = bb.minimize(HANSEN.fun, HANSEN.bounds, checkpoint=path, max_evals=budget)
+        assert result.lower_bound <= HANSEN.minimum + 1e-7 and result.nodes >= nodes
+        nodes = result.nodes
+    assert result.certified and result.fun == pytest.approx(HANSEN.minimum, abs=1e-5)
+
+
+@exhaustive
+def test_a_function_that_is_solved_again_and_again_is_compiled_once(monkeypatch, compilations):
+    monkeypatch.setattr(host_search, "_PATIENCE", 0)
+    compiled = []
+    for shift in np.linspace(0, 1, 30):
+        compilations.clear()
+        result = bb.minimize(lambda x, a: jnp.cos(3 * x[0]) + a, [(0, 2)], args=shift)
+        assert result.certified and result.fun == pytest.approx(shift - 1)
+        compiled.append(bool(compilations))
+    assert not compiled[0] and 1 <= sum(compiled) <= 2 and not any(compiled[-5:])
