@@ -1,6 +1,5 @@
 """The enclosure of a user's function on one box."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -57,8 +56,8 @@ def enclose(fun: Callable[..., Any]) -> Callable[..., tuple[jax.Array, jax.Array
 
     def enclosed(lower: Any, upper: Any, *args: Any) -> tuple[jax.Array, jax.Array]:
         low, high, layout = flatten_bounds(Box(lower, upper), finite=False)
-        traced = functools.partial(trace, fun, args, layout, low.dtype, _real_output)
-        function = traced().function
+        traced = trace(fun, args, layout, low.dtype, _real_output)
+        function = traced.function
         if function.program.ignores_x and hides_tracing_error(traced):
             raise TypeError(UNTRACEABLE.format(name="fun"))
         operands = model_of([function]).objective, low, high

@@ -9,7 +9,7 @@ import numpy as np
 from jaxopt_bb.arrays.barriers import stored
 from jaxopt_bb.arrays.host import Array, larger, smaller, traced_once, where_rarely, xp
 from jaxopt_bb.intervals.interval import MAY_BE_UNDEFINED, Interval, flaw_where, worst
-from jaxopt_bb.intervals.rounding import ARITHMETIC, down, margin, summands, up
+from jaxopt_bb.intervals.rounding import ARITHMETIC, down, margin, outward, summands, up
 
 
 def neg(x: Interval) -> Interval:
@@ -17,9 +17,8 @@ def neg(x: Interval) -> Interval:
 
 
 def add(x: Interval, y: Interval) -> Interval:
-    low = down(x.low + y.low, nonnegative=x.low >= -y.low)
-    high = up(x.high + y.high, nonpositive=x.high <= -y.high)
-    return Interval(low, high, worst(x.flaw, y.flaw))
+    ends = outward(x.low + y.low, x.high + y.high, lambda: (x.low >= -y.low, x.high <= -y.high))
+    return Interval(*ends, worst(x.flaw, y.flaw))
 
 
 def sub(x: Interval, y: Interval) -> Interval:
@@ -28,11 +27,15 @@ def sub(x: Interval, y: Interval) -> Interval:
 
 @traced_once()
 def _ends_times(low: Array, high: Array, factor: Array) -> tuple[Array, Array]:
+    def signs() -> tuple[Array, Array]:
+        # An end is NaN only for a factor of zero, and then these two make both ends zero.
+        return (
+            ((low >= 0) | (factor <= 0)) & ((high <= 0) | (factor >= 0)),
+            ((high <= 0) | (factor <= 0)) & ((low >= 0) | (factor >= 0)),
+        )
+
     ends = low * factor, high * factor
-    # An end is NaN only for a factor of zero, and then these two make both ends zero.
-    nonnegative = ((low >= 0) | (factor <= 0)) & ((high <= 0) | (factor >= 0))
-    nonpositive = ((high <= 0) | (factor <= 0)) & ((low >= 0) | (factor >= 0))
-    return down(smaller(*ends), nonnegative=nonnegative), up(larger(*ends), nonpositive=nonpositive)
+    return outward(smaller(*ends), larger(*ends), signs)
 
 
 @traced_once()
@@ -43,9 +46,13 @@ def _product(x: Interval, y: Interval) -> tuple[Array, Array]:
     least = most = where_rarely(first != first, 0, first)
     for product in others:
         least, most = smaller(product, least), larger(product, most)
-    negative = ((x.low < 0) & (y.high > 0)) | ((x.high > 0) & (y.low < 0))
-    positive = ((x.low < 0) & (y.low < 0)) | ((x.high > 0) & (y.high > 0))
-    return down(least, nonnegative=~negative), up(most, nonpositive=~positive)
+
+    def signs() -> tuple[Array, Array]:
+        negative = ((x.low < 0) & (y.high > 0)) | ((x.high > 0) & (y.low < 0))
+        positive = ((x.low < 0) & (y.low < 0)) | ((x.high > 0) & (y.high > 0))
+        return ~negative, ~positive
+
+    return outward(least, most, signs)
 
 
 def mul(x: Interval, y: Interval) -> Interval:
@@ -62,8 +69,8 @@ def scale(x: Interval, factor: float) -> Interval:
         return x
     if factor == 0:
         return Interval(xp.zeros_like(x.low), xp.zeros_like(x.low), x.flaw)
-    low = down(x.low * factor, nonnegative=x.low >= 0)
-    return Interval(low, up(x.high * factor, nonpositive=x.high <= 0), x.flaw)
+    ends = outward(x.low * factor, x.high * factor, lambda: (x.low >= 0, x.high <= 0))
+    return Interval(*ends, x.flaw)
 
 
 def reciprocal(x: Interval) -> Interval:
@@ -99,8 +106,8 @@ def integer_pow(x: Interval, y: int) -> Interval:
     if y == 1:
         return x
     base, ulps = x if y % 2 else absolute(x), ARITHMETIC + y - 2
-    low = down(whole_power(base.low, y), ulps, base.low >= 0)
-    return Interval(low, up(whole_power(base.high, y), ulps, base.high <= 0), x.flaw)
+    low, high = whole_power(base.low, y), whole_power(base.high, y)
+    return Interval(*outward(low, high, lambda: (base.low >= 0, base.high <= 0), ulps), x.flaw)
 
 
 def maximum(x: Interval, y: Interval) -> Interval:

@@ -20,6 +20,7 @@ from jaxopt_bb.intervals.interval import (
 from jaxopt_bb.intervals.rounding import PHASE, down, margin, precision, up
 
 _EVERYWHERE = (-math.inf, math.inf)
+_SINE_COEFFICIENTS = [math.tau**power / math.factorial(power) for power in range(21, 0, -2)]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,9 +85,9 @@ def sine_of_turns(turns: Array) -> Array:
     """sin(2 pi turns) for |turns| <= 1/4. Unlike XLA:CPU's own sine, this is vectorized."""
     # The first Taylor term left out is below a tenth of an ulp.
     last = 21 if turns.dtype.itemsize == 8 else 13
-    series, squared = xp.zeros_like(turns), turns * turns
-    for power in range(last, 0, -2):
-        series = math.tau**power / math.factorial(power) - series * squared
+    (series, *others), squared = _SINE_COEFFICIENTS[-(last + 1) // 2 :], turns * turns
+    for coefficient in others:
+        series = coefficient - series * squared
     return turns * series
 
 

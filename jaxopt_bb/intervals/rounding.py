@@ -7,6 +7,8 @@ One margin serves both backends, so that a search can move from one to the other
 """
 
 import functools
+from collections.abc import Callable
+from math import isfinite
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -91,6 +93,11 @@ def _zero_or(infinity: float, is_zero: Array, dtype: np.dtype) -> Array:
     return xp.where(is_zero, dtype.type(0), dtype.type(infinity))
 
 
+def _allowance(size: Array, ulps: float) -> Array:
+    eps, tiny, _, _ = precision(size.dtype)
+    return size * (ulps * eps) + ulps * tiny
+
+
 def _is_seen_finite(size: Array) -> bool:
     """Only NumPy can look. Arrays nearly always are, and then half of the work can be saved."""
     return xp.is_numpy and np.count_nonzero(size < np.inf) == size.size
@@ -102,10 +109,10 @@ def down(x: Array, ulps: float = ARITHMETIC, nonnegative: Array = False) -> Arra
 
     An overflow becomes about the largest number, and a NaN becomes -inf.
     """
-    eps, tiny, largest, _ = precision(x.dtype)
+    largest = precision(x.dtype).largest
     if not (is_finite := _is_seen_finite(size := abs(x))):
         size = abs(x := xp.where(x > largest, largest, x))
-    lowered = x - (size * (ulps * eps) + ulps * tiny)
+    lowered = x - _allowance(size, ulps)
     if is_finite:
         return where_rarely(nonnegative & (lowered < 0), 0, lowered)
     return larger(lowered, _zero_or(-np.inf, nonnegative, x.dtype))
@@ -114,19 +121,32 @@ def down(x: Array, ulps: float = ARITHMETIC, nonnegative: Array = False) -> Arra
 @traced_once("ulps")
 def up(x: Array, ulps: float = ARITHMETIC, nonpositive: Array = False) -> Array:
     """The mirror image of `down`."""
-    eps, tiny, largest, _ = precision(x.dtype)
+    largest = precision(x.dtype).largest
     if not (is_finite := _is_seen_finite(size := abs(x))):
         size = abs(x := xp.where(x < -largest, -largest, x))
-    raised = x + (size * (ulps * eps) + ulps * tiny)
+    raised = x + _allowance(size, ulps)
     if is_finite:
         return where_rarely(nonpositive & (raised > 0), 0, raised)
     return smaller(raised, _zero_or(np.inf, nonpositive, x.dtype))
 
 
+def outward(
+    low: Array, high: Array, signs: Callable[[], tuple[Array, Array]], ulps: float = ARITHMETIC
+) -> tuple[Array, Array]:
+    """`down` and `up`. `signs()` tells where `low` is nonnegative and where `high` is nonpositive.
+
+    On NumPy it is not asked if every end is finite and not zero, which saves half of a rule's work.
+    """
+    if xp.is_numpy and np.count_nonzero(both := low * high) == both.size and isfinite(both.sum()):
+        return low - _allowance(abs(low), ulps), high + _allowance(abs(high), ulps)
+    nonnegative, nonpositive = signs()
+    return down(low, ulps, nonnegative), up(high, ulps, nonpositive)
+
+
 def summands(low: Array, high: Array, count: int) -> tuple[Array, Array]:
     """Ends widened so that adding up `count` of them, in any order, rounds outward."""
     ulps, most = count + 1, precision(low.dtype).largest / (2 * count)
-    return down(smaller(low, most), ulps, low >= 0), up(larger(high, -most), ulps, high <= 0)
+    return outward(smaller(low, most), larger(high, -most), lambda: (low >= 0, high <= 0), ulps)
 
 
 def few_roundings(value: Array) -> Array:

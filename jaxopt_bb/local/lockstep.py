@@ -12,6 +12,7 @@ import numpy as np
 from jaxopt_bb.arrays.host import Array, while_loop, xp
 from jaxopt_bb.local.batch import stopping_for
 from jaxopt_bb.local.bfgs import BFGS
+from jaxopt_bb.local.line_search import noise
 from jaxopt_bb.local.walk import RUNNING, Region, Sample, Walk
 from jaxopt_bb.problem.problem import Problem, candidate
 from jaxopt_bb.results.status import Status
@@ -37,7 +38,7 @@ def descended(
 ) -> tuple[Array, Array, Array]:
     """Where the `live` searches end, the values there, and the evaluations, up to `room`.
 
-    In a `hurry`, all searches end when the best one does.
+    In a `hurry`, all searches end when one ends at the best value.
     """
     method, stopping = BFGS(), stopping_for(problem, None)
     lane, zero = np.arange(live.size, dtype=room.dtype), xp.zeros_like(room)
@@ -46,8 +47,9 @@ def descended(
         return (lanes.status == RUNNING) & (lane < room - lanes.spent)
 
     def goes_on(lanes: _Lanes) -> Array:
-        is_leader = lanes.fun == lanes.fun.min()
-        return (moving(lanes) & (is_leader | ~hurry)).any()
+        best, moves = lanes.fun.min(), moving(lanes)
+        has_arrived = ~moves & (lanes.fun <= best + noise(best)) & (best < np.inf)
+        return moves.any() & ~(hurry & has_arrived.any())
 
     def step(lanes: _Lanes) -> _Lanes:
         x, fun, status, own, steps, spent = lanes

@@ -5,7 +5,6 @@ can behave differently on a tracer. A proof about such a trace would be about an
 """
 
 import contextlib
-import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -16,35 +15,17 @@ from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.arrays.pytrees import is_eager
 from jaxopt_bb.problem import survey
 from jaxopt_bb.problem.blackbox import Blackbox
-from jaxopt_bb.problem.tracing import TRACER_ERRORS, Output, Trace, scalar_output, trace
+from jaxopt_bb.problem.tracer_errors import reach_users_code
+from jaxopt_bb.problem.tracing import Output, Trace, scalar_output, trace
 from jaxopt_bb.results.box import Layout
 
 # NumPy and XLA round differently, so values agree if they share this fraction of their digits.
 _SHARED_DIGITS = 0.6
-# These packages catch errors of tracing for their own ends, and never in the user's place.
-_RERAISING = ("jax", "jaxlib", "jaxopt_bb", "contextlib")
 
 
-def hides_tracing_error(run_trace: Callable[[], Any]) -> bool:
-    """Whether the function raises an error of tracing, and catches it, while it is traced."""
-    seen = []
-
-    def observe(frame: Any, event: str, details: Any) -> Any:
-        if event == "call":
-            frame.f_trace_lines = False
-            if frame.f_globals.get("__name__", "").partition(".")[0] in _RERAISING:
-                return None
-        elif event == "exception" and issubclass(details[0], TRACER_ERRORS):
-            seen.append(details[0])
-        return observe
-
-    before = sys.gettrace()
-    sys.settrace(observe)
-    try:
-        run_trace()
-    finally:
-        sys.settrace(before)
-    return bool(seen)
+def hides_tracing_error(traced: Trace) -> bool:
+    """Whether the function raised an error of tracing, and caught it, while it was traced."""
+    return traced.saw_error and reach_users_code(traced.again)
 
 
 def _plain_value(fun: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> np.ndarray | None:
@@ -92,18 +73,15 @@ def faithful_trace(
 ) -> Trace:
     """The trace of the function or, if that is seen to be wrong, of the function as a black box.
 
-    A trace is suspect if it ignores x, or if the function hid an error of tracing. Watching for
-    that takes a second trace, so it is done once for each program.
+    A trace is suspect if it ignores x, or if the function hid an error of tracing.
     """
     lower, upper, layout = box
     found = trace(fun, args, layout, lower.dtype, output, name)
     program = found.function.program
-    if program.is_blackbox or (program.hides_no_error and not program.ignores_x):
+    hides_error = hides_tracing_error(found)
+    if program.is_blackbox or not (hides_error or program.ignores_x):
         return found
-    program.hides_no_error = not hides_tracing_error(found.again)
-    if program.hides_no_error and not program.ignores_x:
-        return found
-    is_wrong = program.ignores_x and not program.hides_no_error
+    is_wrong = program.ignores_x and hides_error
     if is_eager((lower, upper, found.function)):
         rows = survey.points(*_finite_part(lower, upper))
         if not (is_wrong or differs(fun, args, found, layout, rows)):

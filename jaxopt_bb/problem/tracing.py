@@ -23,14 +23,9 @@ from jaxopt_bb.arrays.pytrees import is_traced, pytree, static
 from jaxopt_bb.problem import handles
 from jaxopt_bb.problem.blackbox import Blackbox, HostCall, recording_calls, tracing_for_identity
 from jaxopt_bb.problem.outline import Outline
+from jaxopt_bb.problem.tracer_errors import TRACER_ERRORS, errors_so_far
 from jaxopt_bb.results.box import Layout
 
-# What JAX raises where a function calls NumPy or math on a tracer, or branches on one.
-TRACER_ERRORS = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-)
 UNTRACEABLE = (
     "JAX cannot trace {name}: it calls NumPy or math on its argument, or branches on it in Python. "
     "Write it with jax.numpy (jnp.where for branches), or wrap it as it is in bb.blackbox(fun) (on "
@@ -54,7 +49,6 @@ class Program:
         self.calls = calls  # of black boxes, unless it finds them by their handles
         self.is_blackbox = is_blackbox  # it is nothing else, and so skips a point that is NaN
         self.has_nonfinite_input = has_nonfinite_input  # as far as the inputs are known
-        self.hides_no_error = False  # until a function with this program has been watched
         self._key = (outline.key, is_blackbox, has_nonfinite_input, jax.enable_x64.value)
         self._hash = hash(self._key)
 
@@ -163,6 +157,7 @@ class Trace(NamedTuple):
     inputs: tuple[Any, ...]  # its constants, and the arrays among `args`
     function: Function
     again: Callable[[], "Trace"]
+    saw_error: bool  # of tracing, which JAX or the function then caught
 
     def fingerprint(self) -> str:
         """A digest of the computation that is the same in every process."""
@@ -236,7 +231,7 @@ def _make_trace(
             fun(layout.unflatten(values[-1]), *jax.tree.unflatten(treedef, filled)), dtype
         )
 
-    x = jax.ShapeDtypeStruct((layout.size,), dtype)
+    x, errors = jax.ShapeDtypeStruct((layout.size,), dtype), errors_so_far()
     with recording_calls() as calls:
         jaxpr, consts = jaxprs.open_jaxpr(jax.make_jaxpr(flat_function)(*arguments, x))
     outline, given = Outline.of(jaxpr), tuple(map(_frozen, [*consts, *arguments]))
@@ -248,7 +243,7 @@ def _make_trace(
     )
     program = _programs.get(program) or _programs.put(program, program)
     again = functools.partial(_make_trace, fun, args, layout, dtype, output, fixed)
-    return Trace(jaxpr, given, Function(inputs, program), again)
+    return Trace(jaxpr, given, Function(inputs, program), again, errors_so_far() > errors)
 
 
 def trace(

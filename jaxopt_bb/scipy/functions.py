@@ -25,8 +25,7 @@ def _is_faithful(
     except Exception:  # If it is broken as well, the real call will say so.
         return False
     return not (
-        fidelity.hides_tracing_error(traced.again)
-        or fidelity.differs(fun, args, traced, layout, rows)
+        fidelity.hides_tracing_error(traced) or fidelity.differs(fun, args, traced, layout, rows)
     )
 
 
