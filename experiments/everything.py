@@ -18,6 +18,7 @@ from experiments.benchmarks import (
     reach,
     scaling,
     simplices,
+    start,
 )
 from experiments.measure import MissingPeer
 from experiments.papers import leb, madsen, mcs, sfr, ssb
@@ -33,6 +34,7 @@ EXPERIMENTS = {
     "bench-proofs": proofs,
     "bench-constraints": constraints,
     "bench-reach": reach,
+    "bench-start": start,
     "bench-minima": minima,
     "bench-blackbox": blackbox,
     "bench-cg": cg,
@@ -56,7 +58,7 @@ _QUICK = [
     "ssb --trials 50",
     "sfr --rules sfr hz",
     "bench-leb --dimensions 4 --cores 2",
-    "bench-proofs --problems goldstein_price --peers MAiNGO",
+    "bench-proofs --problems goldstein_price --peers MAiNGO --repeats 1",
     "bench-minima --problems P7 --limit 2",
     "bench-cg --problems extended_rosenbrock --scaling",
 ]

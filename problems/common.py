@@ -52,14 +52,14 @@ def styblinski_tang(x: Array) -> Array:
 
 
 # fmt: off
-_SHEKEL_CENTRES = np.array([
+SHEKEL_CENTRES = np.array([
     [4, 4, 4, 4], [1, 1, 1, 1], [8, 8, 8, 8], [6, 6, 6, 6], [3, 7, 3, 7],
     [2, 9, 2, 9], [5, 5, 3, 3], [8, 1, 8, 1], [6, 2, 6, 2], [7, 3.6, 7, 3.6],
 ])
 # fmt: on
-_SHEKEL_WIDTHS = np.array([0.1, 0.2, 0.2, 0.4, 0.4, 0.6, 0.3, 0.7, 0.5, 0.5])
+SHEKEL_WIDTHS = np.array([0.1, 0.2, 0.2, 0.4, 0.4, 0.6, 0.3, 0.7, 0.5, 0.5])
 
 
 def shekel(x: Array, wells: int = 10) -> Array:
-    distances = jnp.sum((x - _SHEKEL_CENTRES[:wells]) ** 2, axis=1)
-    return -jnp.sum(1 / (distances + _SHEKEL_WIDTHS[:wells]))
+    distances = jnp.sum((x - SHEKEL_CENTRES[:wells]) ** 2, axis=1)
+    return -jnp.sum(1 / (distances + SHEKEL_WIDTHS[:wells]))

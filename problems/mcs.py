@@ -23,9 +23,12 @@ def branin(x: Array) -> Array:
     return valley**2 + 10 * (1 - 1 / (8 * jnp.pi)) * jnp.cos(u) + 10
 
 
+HARTMANN_DEPTHS = [1, 1.2, 3, 3.2]
+
+
 def _hartmann(x: Array, steepness: list[list[float]], centres: list[list[float]]) -> Array:
     exponents = jnp.sum(np.array(steepness) * (x - np.array(centres)) ** 2, axis=1)
-    return -jnp.sum(np.array([1, 1.2, 3, 3.2]) * jnp.exp(-exponents))
+    return -jnp.sum(np.array(HARTMANN_DEPTHS) * jnp.exp(-exponents))
 
 
 def hartmann_3(x: Array) -> Array:
@@ -41,22 +44,22 @@ def hartmann_3(x: Array) -> Array:
     )
 
 
+HARTMANN_6_STEEPNESS = [
+    [10, 3, 17, 3.5, 1.7, 8],
+    [0.05, 10, 17, 0.1, 8, 14],
+    [3, 3.5, 1.7, 10, 17, 8],
+    [17, 8, 0.05, 10, 0.1, 14],
+]
+HARTMANN_6_CENTRES = [
+    [0.1312, 0.1696, 0.5569, 0.0124, 0.8283, 0.5886],
+    [0.2329, 0.4135, 0.8307, 0.3736, 0.1004, 0.9991],
+    [0.2348, 0.1451, 0.3522, 0.2883, 0.3047, 0.665],
+    [0.4047, 0.8828, 0.8732, 0.5743, 0.1091, 0.0381],
+]
+
+
 def hartmann_6(x: Array) -> Array:
-    return _hartmann(
-        x,
-        [
-            [10, 3, 17, 3.5, 1.7, 8],
-            [0.05, 10, 17, 0.1, 8, 14],
-            [3, 3.5, 1.7, 10, 17, 8],
-            [17, 8, 0.05, 10, 0.1, 14],
-        ],
-        [
-            [0.1312, 0.1696, 0.5569, 0.0124, 0.8283, 0.5886],
-            [0.2329, 0.4135, 0.8307, 0.3736, 0.1004, 0.9991],
-            [0.2348, 0.1451, 0.3522, 0.2883, 0.3047, 0.665],
-            [0.4047, 0.8828, 0.8732, 0.5743, 0.1091, 0.0381],
-        ],
-    )
+    return _hartmann(x, HARTMANN_6_STEEPNESS, HARTMANN_6_CENTRES)
 
 
 def shubert_product(x: Array) -> Array:

@@ -3,20 +3,20 @@
 import contextlib
 import functools
 import operator
-import statistics
 import tempfile
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from experiments.benchmarks.proof_cases import CASES, GAP
 from experiments.measure import require, timed
 from jaxopt_bb.arrays import jaxprs
+from problems import constrained
 from problems.constrained import ConstrainedProblem
 
-GAP, LIMIT = 1e-6, 20.0
-NOTE = f"Seconds. A run at the limit counts as {LIMIT:.0f} s."
+LIMIT = 20.0  # seconds
 
 
 def _translated(problem: ConstrainedProblem, variables: list[Any], library: Any) -> list[Any]:
@@ -66,9 +66,7 @@ def _translated(problem: ConstrainedProblem, variables: list[Any], library: Any)
     return [term[()] for term in jaxprs.interpret(*jaxprs.open_jaxpr(closed), [x], apply)]
 
 
-def _maingo(problem: ConstrainedProblem) -> tuple[float, float | None]:
-    maingopy = require("maingopy")
-
+def _maingo(maingopy: Any, problem: ConstrainedProblem) -> tuple[float, float | None]:
     def variables(_: Any) -> list[Any]:
         return [
             maingopy.OptimizationVariable(maingopy.Bounds(*ends), maingopy.VT_CONTINUOUS)
@@ -100,8 +98,7 @@ def _maingo(problem: ConstrainedProblem) -> tuple[float, float | None]:
     return seconds, solver.get_objective_value() if status == maingopy.GLOBALLY_OPTIMAL else None
 
 
-def _scip(problem: ConstrainedProblem) -> tuple[float, float | None]:
-    scip = require("pyscipopt")
+def _scip(scip: Any, problem: ConstrainedProblem) -> tuple[float, float | None]:
     model = scip.Model()
     model.hideOutput()
     variables, value = (
@@ -118,24 +115,25 @@ def _scip(problem: ConstrainedProblem) -> tuple[float, float | None]:
     return seconds, model.getObjVal() if model.getStatus() in ("optimal", "gaplimit") else None
 
 
-PEERS = {"MAiNGO": _maingo, "SCIP": _scip}
+class Peer(NamedTuple):
+    module: str
+    solve: Callable[[Any, ConstrainedProblem], tuple[float, float | None]]
 
 
-def beside(problem: ConstrainedProblem, peers: Sequence[str], ours: float) -> dict[str, Any]:
-    """The peers' columns of a table, given our seconds."""
-    columns: dict[str, Any] = {}
-    for peer in peers:
-        seconds, value = PEERS[peer](problem)
-        # The peers allow constraints more slack, which lowers their values in proportion.
-        allowed = 1e-3 + 1e-6 * abs(problem.minimum)
-        wrong = value is not None and abs(value - problem.minimum) > allowed
-        columns[peer] = "limit" if value is None else f"{seconds:.3g}{' (wrong)' if wrong else ''}"
-        columns[f"{peer} / ours"] = (LIMIT if value is None else seconds) / ours
-    return columns
+PEERS = {"MAiNGO": Peer("maingopy", _maingo), "SCIP": Peer("pyscipopt", _scip)}
 
 
-def with_means(rows: list[dict[str, Any]], peers: Sequence[str]) -> list[dict[str, Any]]:
-    """The rows, and one with the geometric mean of each peer's ratios."""
-    keys = [f"{peer} / ours" for peer in peers]
-    means = {key: statistics.geometric_mean(row[key] for row in rows if key in row) for key in keys}
-    return [*rows, {"problem": "geometric mean", **means}]
+def solved_by(peer: str, name: str) -> dict[str, Any]:
+    """The peer's seconds on a case, without building its model, and any remark on the outcome."""
+    fun, bounds, _, minimum = CASES[name]
+    assert minimum is not None
+    problem = constrained.PROBLEMS.get(name) or ConstrainedProblem(
+        lambda x: [fun(x)], bounds, minimum
+    )
+    seconds, value = PEERS[peer].solve(require(PEERS[peer].module), problem)
+    if value is None:
+        return {"seconds": LIMIT, "remark": "limit"}
+    # The peers allow constraints more slack, which lowers their values in proportion.
+    if abs(value - minimum) > 1e-3 + 1e-6 * abs(minimum):
+        return {"seconds": seconds, "remark": f"{seconds:.3g} (wrong)"}
+    return {"seconds": seconds}

@@ -1,10 +1,13 @@
 import argparse
 import json
 
+import jax
+import numpy as np
 import pytest
 
 from experiments import cells, everything, report
 from experiments.__main__ import main
+from experiments.benchmarks import proof_cases, scalar_forms
 from experiments.tables import Table
 
 
@@ -40,3 +43,18 @@ def test_the_commands_of_the_report_are_valid(command):
 def test_a_table_is_printed_beside_the_papers(tmp_path, capsys):
     main(["leb", "--problems", "rosenbrock", "--markdown", "--out", str(tmp_path)])
     assert "| 2,806,400 | 27% (27%) |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", proof_cases.CLASSIC)
+def test_a_scalar_form_is_the_same_function(name):
+    case = proof_cases.CLASSIC[name]
+    x = np.random.default_rng(0).uniform(*np.transpose(case.bounds))
+    values = jax.jit(lambda x: (scalar_forms.FORMS[name](x), case.fun(x)))(x)
+    assert float(values[0]) == pytest.approx(float(values[1]), rel=1e-9)
+
+
+@pytest.mark.exhaustive
+def test_first_calls_are_timed_in_both_styles(tmp_path, capsys):
+    words = ["--problems", "hansen", "--peers", "--only", "first", "--repeats", "1", "--markdown"]
+    main(["bench-proofs", *words, "--out", str(tmp_path)])
+    assert capsys.readouterr().out.count("| hansen |") == 2

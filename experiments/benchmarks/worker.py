@@ -1,0 +1,65 @@
+"""One measurement in a process of its own: `python -m experiments.benchmarks.worker TASK`.
+
+TASK is JSON: a function below and its arguments. The last line of the output is JSON too.
+"""
+
+import json
+import sys
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxopt_bb as bb
+from experiments.benchmarks.proof_cases import CASES, GAP
+from experiments.benchmarks.scalar_forms import FORMS
+from experiments.measure import timed
+
+_WARM_RUNS, _MOST_WARM_SECONDS = 15, 3
+_SLACK = 100 * GAP  # a published minimum has few digits, and a point may miss a constraint
+
+
+def first_call(name: str, with_scalars: bool = False) -> dict[str, Any]:
+    fun, bounds, options, minimum = CASES[name]
+    fun, minimize = FORMS[name] if with_scalars else fun, bb.minimize
+    result, seconds = timed(lambda: minimize(fun, bounds, **options))
+    if not result.certified or (minimum is not None and abs(result.fun - minimum) > _SLACK):
+        raise RuntimeError(f"{name} was not proved at its minimum:\n{result}")
+    return {"seconds": seconds, "boxes": int(result.nodes)}
+
+
+def under_jit(name: str, max_evals: int) -> dict[str, Any]:
+    fun, bounds, options, _ = CASES[name]
+    box = bb.Box(*np.array(bounds, float).T)
+    solve = jax.jit(lambda own: bb.minimize(fun, own, max_evals=max_evals, **options))
+    first, warm = timed(lambda: solve(box))[1], list[float]()
+    while len(warm) < _WARM_RUNS and sum(warm) < _MOST_WARM_SECONDS:
+        warm.append(timed(lambda: solve(box))[1])
+    return {"compile": first - min(warm), "warm": min(warm)}
+
+
+def peer(name: str, solver: str) -> dict[str, Any]:
+    from experiments.benchmarks.proof_peers import solved_by
+
+    return solved_by(solver, name)
+
+
+def black_boxes() -> dict[str, Any]:
+    """The first two NumPy functions of two variables, one after the other."""
+    functions = {
+        "first": lambda x: np.sum(x**2 - 10 * np.cos(2 * np.pi * x)),
+        "second": lambda x: np.hypot(x[0] - 1, x[1]),
+    }
+    seconds, minimize = {}, bb.minimize
+    for name, fun in functions.items():
+        start = time.perf_counter()
+        jax.block_until_ready(minimize(bb.blackbox(fun), [(-5, 4)] * 2))
+        seconds[name] = time.perf_counter() - start
+    return seconds
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    task, *arguments = json.loads(sys.argv[1])
+    print("\n" + json.dumps(globals()[task](*arguments)))
