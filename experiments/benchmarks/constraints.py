@@ -10,7 +10,7 @@ _JIT_BUDGET = 60_000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    proof_tables.add_arguments(parser, list(CONSTRAINED), peers=True)
+    proof_tables.add_arguments(parser, CONSTRAINED, peers=True)
 
 
 def run(options: argparse.Namespace) -> list[Table]:

@@ -34,7 +34,8 @@ def libraries(options: argparse.Namespace) -> Iterator[list[Path]]:
     if archive.returncode:
         raise SystemExit(f"--against needs a commit of this checkout: {archive.stderr.decode()}")
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
         yield [CHECKOUT, Path(folder)]
 
 

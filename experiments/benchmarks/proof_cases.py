@@ -40,10 +40,7 @@ CLASSIC = {
     "shubert_4": Case(mcs.shubert_product, [(-10, 10)] * 4, {"tol": GAP}, -39303.5500543),
     "michalewicz_8": Case(michalewicz, [(0, np.pi)] * 8, {"tol": GAP}, -7.6637573),
 }
-CONSTRAINED = {
-    name: _to_the_gap(problem, constraints=problem.constraints)
-    for name, problem in constrained.PROBLEMS.items()
-}
+CONSTRAINED = list(constrained.PROBLEMS)
 
 TIMES = np.linspace(0, 10, 200)
 # The model, the parameters behind the synthetic data, and their bounds. NumPy makes the data, so
@@ -92,4 +89,10 @@ FITS_AND_SUMS = {
     "styblinski_tang_100": Case(styblinski_tang, [(-5, 5)] * 100, {}),
     "extended_maratos_12": Case(extended_maratos, [(-2, 2)] * 12, {}),
 }
-CASES = CLASSIC | CONSTRAINED | FITS_AND_SUMS
+
+
+def case(name: str) -> Case:
+    """A constrained one is made only when it is wanted, since counting its constraints runs JAX."""
+    if (problem := constrained.PROBLEMS.get(name)) is None:
+        return (CLASSIC | FITS_AND_SUMS)[name]
+    return _to_the_gap(problem, constraints=problem.constraints)

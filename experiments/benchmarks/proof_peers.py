@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from experiments.benchmarks.proof_cases import CASES, GAP
+from experiments.benchmarks.proof_cases import GAP, case
 from experiments.measure import require, timed
 from jaxopt_bb.arrays import jaxprs
 from problems import constrained
@@ -125,7 +125,7 @@ PEERS = {"MAiNGO": Peer("maingopy", _maingo), "SCIP": Peer("pyscipopt", _scip)}
 
 def solved_by(peer: str, name: str) -> dict[str, Any]:
     """The peer's seconds on a case, without building its model, and any remark on the outcome."""
-    fun, bounds, _, minimum = CASES[name]
+    fun, bounds, _, minimum = case(name)
     assert minimum is not None
     problem = constrained.PROBLEMS.get(name) or ConstrainedProblem(
         lambda x: [fun(x)], bounds, minimum

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import jaxopt_bb as bb
-from experiments.benchmarks.proof_cases import CASES, GAP
+from experiments.benchmarks.proof_cases import GAP, case
 from experiments.benchmarks.scalar_forms import FORMS
 from experiments.measure import timed
 
@@ -21,7 +21,7 @@ _SLACK = 100 * GAP  # a published minimum has few digits, and a point may miss a
 
 
 def first_call(name: str, with_scalars: bool = False) -> dict[str, Any]:
-    fun, bounds, options, minimum = CASES[name]
+    fun, bounds, options, minimum = case(name)
     fun, minimize = FORMS[name] if with_scalars else fun, bb.minimize
     result, seconds = timed(lambda: minimize(fun, bounds, **options))
     if not result.certified or (minimum is not None and abs(result.fun - minimum) > _SLACK):
@@ -30,7 +30,7 @@ def first_call(name: str, with_scalars: bool = False) -> dict[str, Any]:
 
 
 def under_jit(name: str, max_evals: int) -> dict[str, Any]:
-    fun, bounds, options, _ = CASES[name]
+    fun, bounds, options, _ = case(name)
     box = bb.Box(*np.array(bounds, float).T)
     solve = jax.jit(lambda own: bb.minimize(fun, own, max_evals=max_evals, **options))
     first, warm = timed(lambda: solve(box))[1], list[float]()

@@ -32,7 +32,13 @@ class _Namespace(threading.local):
     is_numpy = False
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(np if self.is_numpy else jnp, name)
+        # This method is slow to reach, so the name is kept until the next switch.
+        setattr(self, name, found := getattr(np if self.is_numpy else jnp, name))
+        return found
+
+    def switch(self, is_numpy: bool) -> None:
+        vars(self).clear()
+        self.is_numpy = is_numpy
 
 
 xp = _Namespace()
@@ -40,12 +46,13 @@ xp = _Namespace()
 
 @contextlib.contextmanager
 def _using(is_numpy: bool, **errors: Any) -> Iterator[None]:
-    before, xp.is_numpy = xp.is_numpy, is_numpy
+    before = xp.is_numpy
+    xp.switch(is_numpy)
     try:
         with np.errstate(**errors):
             yield
     finally:
-        xp.is_numpy = before
+        xp.switch(before)
 
 
 def on_host(wanted: bool = True) -> contextlib.AbstractContextManager[None]:

@@ -1,6 +1,7 @@
 """Enclosures of a function and of its derivatives over a batch of boxes."""
 
 import dataclasses
+import functools
 
 import numpy as np
 from jax import lax
@@ -50,25 +51,20 @@ class Enclosure:
     def _schedule(self, order: int) -> Schedule | None:
         return self.outputs.schedule(order, by_form=not xp.is_numpy)
 
-    def _given(self, as_intervals: bool) -> list[Interval]:
+    def _columns(self) -> list[Array]:
         constants = self.outputs.graph.constants.astype(self.data.dtype, copy=False)
-        columns = [values[:, None] for values in (constants, self.numbers, self.data)]
-        given = [Interval(column, column) for column in columns]
-        return (
-            [*given[:2], of_any_number(columns[2])]
-            if as_intervals and self.nonfinite_data
-            else given
-        )
+        return [values[:, None] for values in (constants, self.numbers, self.data)]
 
-    def _shaped(self, x: Interval, shape: tuple[int, ...], lanes: int) -> Interval:
-        return x.each(lambda end: broadcast(end, (len(end), lanes)).reshape(*shape, lanes))
+    def _given(self) -> list[Interval]:
+        constants, numbers, data = (Interval(column, column) for column in self._columns())
+        return [constants, numbers, of_any_number(data.low) if self.nonfinite_data else data]
 
     def _on_boxes(
         self, schedule: Schedule, shapes: list[tuple[int, ...]], *inputs: Interval
     ) -> list[Interval]:
         dtype, lanes = inputs[0].low.dtype, inputs[0].low.shape[-1]
         evaluation = OnBoxes(
-            self._given(as_intervals=True),
+            self._given(),
             lanes,
             nonfinite_data=self.nonfinite_data,
             slope_flaws=len(shapes) > CURVATURES,
@@ -77,22 +73,18 @@ class Enclosure:
         if self.is_finite is not None:
             found = [_unless_finite(self.is_finite, x) for x in found]
         return [
-            converted(self._shaped(x, s, lanes), dtype) for x, s in zip(found, shapes, strict=True)
+            converted(x.each(functools.partial(_shaped, (*shape, lanes))), dtype)
+            for x, shape in zip(found, shapes, strict=True)
         ]
 
     def _at_points(self, order: int, points: Array) -> list[Array]:
         schedule, shape = self._schedule(order), self.outputs.nodes.shape
         if schedule is None:
             return [self.computed(points), xp.full((*shape, *points.shape), np.nan, points.dtype)]
-        wide, lanes = points.astype(self.data.dtype), points.shape[-1]
-        found = AtPoints(self._given(as_intervals=False), lanes).run(
-            schedule, [Interval(wide, wide)]
-        )
-        shapes = [shape, (*shape, len(points))]
-        return [
-            self._shaped(x, s, lanes).low.astype(points.dtype)
-            for x, s in zip(found, shapes, strict=False)
-        ]
+        evaluation = AtPoints(self._columns(), points.shape[-1])
+        found = evaluation.run(schedule, [points.astype(self.data.dtype)])
+        shapes = [(*shape, points.shape[-1]), (*shape, *points.shape)]
+        return [_shaped(s, x).astype(points.dtype) for x, s in zip(found, shapes, strict=False)]
 
     @stage
     def computed(self, points: Array) -> Array:
@@ -161,6 +153,10 @@ class Enclosure:
             is_continuous = (is_continuous | (weights == 0)).all(axis=0)
         is_smooth = is_continuous & (gradient.flaws == CONTINUOUS).all(axis=0)
         return is_smooth, hessian._replace(flaw=None)
+
+
+def _shaped(shape: tuple[int, ...], rows: Array) -> Array:
+    return broadcast(rows, (len(rows), shape[-1])).reshape(shape)
 
 
 def _anything(shape: tuple[int, ...], dtype: np.dtype) -> Interval:

@@ -1,12 +1,12 @@
 """Run a schedule on a batch of boxes or of points, with NumPy or under JAX.
 
 Every array has a row for each node and a column for each lane, or one column if it is the same in
-all lanes. Points are held as intervals whose two ends are one object.
+all lanes. A value is such an array, or an interval of them.
 """
 
 import abc
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -14,17 +14,19 @@ from jaxopt_bb.arrays.barriers import stored
 from jaxopt_bb.arrays.host import Array, scan, xp
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.nodes import DOUBTFUL, FLAT, NEGATIVE_ZERO, PAST_POLE, Leaf
-from jaxopt_bb.graph.schedule import Group, Piece, Read, Repeated, Rows, Schedule
+from jaxopt_bb.graph.schedule import Group, Read, Repeated, Rows, Schedule
 from jaxopt_bb.intervals import arithmetic, infinities
-from jaxopt_bb.intervals.interval import Interval, broadcast, joined
+from jaxopt_bb.intervals.interval import Interval, broadcast, joined, with_all_lanes
+
+V = TypeVar("V")
 
 # Neither a factor of this size nor its reciprocal is near the end of any type's range.
 _ORDINARY = (1e-30, 1e30)
 
 
-def _rows(rows: Rows, array: Array) -> Array:
+def _rows(array: Array, rows: Rows) -> Array:
     if isinstance(rows, Repeated):
-        once = xp.expand_dims(_rows(rows.rows, array), rows.axis)
+        once = xp.expand_dims(_rows(array, rows.rows), rows.axis)
         return once.repeat(rows.times, axis=rows.axis).reshape(-1, array.shape[-1])
     if xp.is_numpy:
         return array[rows] if isinstance(rows, slice) else array.take(rows, axis=0)
@@ -35,109 +37,115 @@ def _rows(rows: Rows, array: Array) -> Array:
     return array.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _picked(x: Interval, rows: Rows) -> Interval:
-    """As `x.each` would, which is too slow for something that every operand goes through."""
-    if isinstance(rows, slice) and rows == slice(0, len(x.low), 1):
-        return x
-    low = _rows(rows, x.low)
-    high = low if x.low is x.high else _rows(rows, x.high)
-    return Interval(low, high, None if x.flaw is None else _rows(rows, x.flaws))
-
-
-class Evaluation(abc.ABC):
+class Evaluation(abc.ABC, Generic[V]):
     """What evaluations on boxes and on points share: reading operands, and running loops."""
 
-    def __init__(self, given: Sequence[Interval], lanes: int) -> None:
+    def __init__(self, given: Sequence[V], lanes: int) -> None:
         """`given` holds the constants, the numbers and the data, each as a column."""
         self._given, self._lanes = list(given), lanes
-        self._nothing = given[0].each(lambda column: column[:0])
 
-    def run(self, schedule: Schedule, inputs: Sequence[Interval]) -> list[Interval]:
+    @abc.abstractmethod
+    def _computed(self, group: Group, operands: list[V]) -> V:
+        """The result of a group that is no loop."""
+
+    @abc.abstractmethod
+    def _picked(self, x: V, rows: Rows) -> V: ...
+
+    @abc.abstractmethod
+    def _each(self, x: V, move: Callable[[Array], Array]) -> V: ...
+
+    @abc.abstractmethod
+    def _joined(self, parts: list[V]) -> V: ...
+
+    @abc.abstractmethod
+    def _in_all_lanes(self, x: V) -> V:
+        """In the one form that every step of a loop can hand on."""
+
+    def _packed(self, x: V) -> Any:
+        """In a form that survives a pass through JAX's control flow."""
+        return x
+
+    def _unpacked(self, packed: Any) -> V:
+        return packed
+
+    def _stored(self, x: V) -> V:
+        return x if xp.is_numpy else self._unpacked(stored(self._packed(x)))
+
+    def run(self, schedule: Schedule, inputs: Sequence[V]) -> list[V]:
         sources: list[Any] = [*self._given, *inputs]
         to_store = () if xp.is_numpy else schedule.to_store
         for group, expired in zip(schedule.groups, schedule.expired, strict=True):
-            operands = [self._read(read, sources) for read in group.reads]
+            operands = self._read(group.reads, sources)
             if group.body is None:
                 result = self._computed(group, operands)
             else:
                 result = self._loop(group, group.body, operands)
-            sources.append(_stored(result) if len(sources) in to_store else result)
+            sources.append(self._stored(result) if len(sources) in to_store else result)
             for source in expired:
                 sources[source] = None
-        return [self._read(read, sources) for read in schedule.outputs]
+        return self._read(schedule.outputs, sources)
 
-    def _read(self, read: Read, sources: list[Interval]) -> Interval:
-        if len(read.pieces) == 1:
-            source, rows = read.pieces[0]
-            return _picked(sources[source], rows)
-        parts = [_picked(sources[source], rows) for source, rows in read.pieces]
-        if not parts:
-            return self._nothing
-        whole = _stored(joined(xp.concatenate, parts))
-        return whole if read.order is None else _picked(whole, read.order)
+    def _read(self, reads: list[Read], sources: list[V]) -> list[V]:
+        operands = []
+        for pieces, order, _ in reads:
+            parts = []
+            for source, rows in pieces:
+                parts.append(
+                    sources[source] if rows is None else self._picked(sources[source], rows)
+                )
+            whole = parts[0] if len(parts) == 1 else self._stored(self._joined(parts))
+            operands.append(whole if order is None else self._picked(whole, order))
+        return operands
 
-    @abc.abstractmethod
-    def _computed(self, group: Group, operands: list[Interval]) -> Interval:
-        """The result of a group that is no loop."""
+    def _terms(self, group: Group, operands: list[V]) -> list[tuple[V, int]]:
+        def shaped(x: V, shape: tuple[int, int]) -> V:
+            return self._each(x, lambda end: end.reshape(*shape, end.shape[-1]))
 
-    @abc.abstractmethod
-    def _in_all_lanes(self, x: Interval) -> Interval:
-        """In the one form that every step of a loop can hand on."""
+        pairs = zip(operands, group.terms, strict=True)
+        return [(shaped(x, part.shape), part.axis) for x, part in pairs]
 
-    def _loop(self, group: Group, body: Schedule, operands: list[Interval]) -> Interval:
+    def _loop(self, group: Group, body: Schedule, operands: list[V]) -> V:
         (start, *sliced, captured), length = operands, group.operation.length
 
         def step(carry: Any, slices: list[Any]) -> tuple[Any, Any]:
-            outputs = self.run(body, [*map(_unpacked, (carry, *slices)), captured])
-            following, emitted = (_packed(self._in_all_lanes(x)) for x in outputs)
+            outputs = self.run(body, [*map(self._unpacked, (carry, *slices)), captured])
+            following, emitted = (self._packed(self._in_all_lanes(x)) for x in outputs)
             return following, emitted
 
-        by_step = [
-            _packed(x.each(lambda end: end.reshape(length, len(end) // length, end.shape[-1])))
-            for x in sliced
-        ]
-        final, emitted = scan(step, _packed(self._in_all_lanes(start)), by_step, length)
-        rows = _unpacked(emitted).each(lambda end: end.reshape(length * end.shape[1], self._lanes))
-        return joined(xp.concatenate, [_unpacked(final), rows])
+        def by_step(end: Array) -> Array:
+            return end.reshape(length, len(end) // length, end.shape[-1])
+
+        def as_rows(end: Array) -> Array:
+            return end.reshape(length * end.shape[1], self._lanes)
+
+        slices = [self._packed(self._each(x, by_step)) for x in sliced]
+        final, emitted = scan(step, self._packed(self._in_all_lanes(start)), slices, length)
+        return self._joined([self._unpacked(final), self._each(self._unpacked(emitted), as_rows)])
 
 
-def _packed(x: Interval) -> tuple[Array, Array, Array]:
-    """JAX hands back new objects, so a point goes through it without its second end."""
-    return x.low, None if x.is_point else x.high, x.flaw
-
-
-def _unpacked(packed: tuple[Array, Array, Array]) -> Interval:
-    low, high, flaw = packed
-    return Interval(low, low if high is None else high, flaw)
-
-
-def _stored(x: Interval) -> Interval:
-    return x if xp.is_numpy else _unpacked(stored(_packed(x)))
-
-
-def _terms(group: Group, operands: list[Interval]) -> list[tuple[Interval, int]]:
-    return [
-        (x.each(lambda end, shape=part.shape: end.reshape(*shape, end.shape[-1])), part.axis)  # type: ignore[misc]
-        for x, part in zip(operands, group.terms, strict=True)
-    ]
-
-
-class AtPoints(Evaluation):
+class AtPoints(Evaluation[Array]):
     """Plain floating-point arithmetic."""
 
-    def _computed(self, group: Group, operands: list[Interval]) -> Interval:
+    _picked = staticmethod(_rows)
+
+    def _computed(self, group: Group, operands: list[Array]) -> Array:
         if group.terms:
-            value = ops.SUM.value([(x.low, axis) for x, axis in _terms(group, operands)])
+            value = group.operation.value(self._terms(group, operands))
         else:
-            value = group.operation.value(*(x.low for x in operands))
-        value = broadcast(value, (group.size, value.shape[-1]))
-        return Interval(value, value)
+            value = group.operation.value(*operands)
+        return value if len(value) == group.size else broadcast(value, (group.size, value.shape[1]))
 
-    def _in_all_lanes(self, x: Interval) -> Interval:
-        return x.each(lambda end: broadcast(end, (len(end), self._lanes)))
+    def _each(self, x: Array, move: Callable[[Array], Array]) -> Array:
+        return move(x)
+
+    def _joined(self, parts: list[Array]) -> Array:
+        return xp.concatenate(with_all_lanes(parts))
+
+    def _in_all_lanes(self, x: Array) -> Array:
+        return broadcast(x, (len(x), self._lanes))
 
 
-class OnBoxes(Evaluation):
+class OnBoxes(Evaluation[Interval]):
     """Interval arithmetic.
 
     With `nonfinite_data` it follows NaN and infinite data entry by entry. Without `slope_flaws`,
@@ -151,11 +159,30 @@ class OnBoxes(Evaluation):
         self._may_be_infinite = PAST_POLE | (DOUBTFUL if nonfinite_data else 0)
         self._slope_flaws = slope_flaws
 
+    def _picked(self, x: Interval, rows: Rows) -> Interval:
+        low = _rows(x.low, rows)
+        high = low if x.low is x.high else _rows(x.high, rows)
+        return Interval(low, high, None if x.flaw is None else _rows(x.flaws, rows))
+
+    def _each(self, x: Interval, move: Callable[[Array], Array]) -> Interval:
+        return x.each(move)
+
+    def _joined(self, parts: list[Interval]) -> Interval:
+        return joined(xp.concatenate, parts)
+
+    def _packed(self, x: Interval) -> tuple[Array, Array, Array]:
+        # JAX hands back new objects, so a point goes through it without its second end.
+        return x.low, None if x.is_point else x.high, x.flaw
+
+    def _unpacked(self, packed: tuple[Array, Array, Array]) -> Interval:
+        low, high, flaw = packed
+        return Interval(low, low if high is None else high, flaw)
+
     def _known_factor(self, read: Read) -> float | None:
-        piece: Piece = read.pieces[0]
-        if piece.source != Leaf.CONSTANT or read.count > 1:
+        source, rows = read.pieces[0]
+        if read.count > 1 or source != Leaf.CONSTANT:
             return None
-        factor = float(self._given[Leaf.CONSTANT].low[piece.rows][0, 0])
+        factor = float(self._given[Leaf.CONSTANT].low[rows][0, 0])
         return factor if _ORDINARY[0] < abs(factor) < _ORDINARY[1] else None
 
     def _by_rule(self, group: Group, operands: list[Interval]) -> Interval:
@@ -172,9 +199,9 @@ class OnBoxes(Evaluation):
     def _computed(self, group: Group, operands: list[Interval]) -> Interval:
         operation = group.operation
         if operation is ops.CHAIN and not self._slope_flaws:
-            operands = [Interval(x.low, x.high) for x in operands]
+            operands = [x if x.flaw is None else Interval(x.low, x.high) for x in operands]
         if group.terms:
-            result = operation.enclosure(_terms(group, operands))
+            result = operation.enclosure(self._terms(group, operands))
         else:
             result = self._by_rule(group, operands)
         if group.traits & self._may_be_infinite:
@@ -186,11 +213,13 @@ class OnBoxes(Evaluation):
             negative_zero = bool(group.pole_traits & NEGATIVE_ZERO)
             result = infinities.with_both_poles(operands[operation.pole], result, negative_zero)
         low, high, flaw = result
-        shape = (group.size, max(low.shape[-1], high.shape[-1]))
         # On the host it can be seen that nothing is flawed, which saves all later rules some work.
-        if xp.is_numpy and flaw is not None and not flaw.any():
+        if flaw is not None and xp.is_numpy and not np.count_nonzero(flaw):
             flaw = None
-        return Interval(broadcast(low, shape), broadcast(high, shape), flaw)
+        if len(low) != group.size or low.shape != high.shape:
+            shape = (group.size, max(low.shape[-1], high.shape[-1]))
+            low, high = broadcast(low, shape), broadcast(high, shape)
+        return Interval(low, high, flaw)
 
     def _in_all_lanes(self, x: Interval) -> Interval:
         low, high, flaw = (broadcast(e, (len(e), self._lanes)) for e in (x.low, x.high, x.flaws))

@@ -36,7 +36,7 @@ Rows = slice | Repeated | np.ndarray
 
 class Piece(NamedTuple):
     source: int
-    rows: Rows
+    rows: Rows | None  # None for all the rows of a group
 
 
 class Read(NamedTuple):
@@ -110,14 +110,22 @@ class Schedule:
         self._row = np.where(is_given, first, grouping.row_of)
         for number, nodes in enumerate(inputs, FIRST_INPUT):
             self._source[nodes], self._row[nodes] = number, np.arange(nodes.size)
+        self._sizes = dict(enumerate((nodes.size for nodes in grouping.groups), self.first_group))
         self.groups = [self._group(graph, nodes, by_form) for nodes in grouping.groups]
         self.outputs = [self._read(nodes.ravel()) for nodes in outputs]
-        del self._source, self._row, self._simplified
+        del self._source, self._row, self._simplified, self._sizes
+
+    def _piece(self, source: int, rows: np.ndarray) -> Piece:
+        found = self._simplified(rows)
+        is_whole = isinstance(found, slice) and rows.size == self._sizes.get(source)
+        return Piece(source, None if is_whole else found)
 
     def _read(self, nodes: Nodes) -> Read:
+        if not nodes.size:
+            return Read([Piece(Leaf.CONSTANT, slice(0, 0))], None, 0)
         sources, rows = self._source[nodes], self._row[nodes]
         parts = runs(sources)
-        pieces = [Piece(source, self._simplified(rows[places])) for source, places in parts]
+        pieces = [self._piece(source, rows[places]) for source, places in parts]
         if len(pieces) < 2 or (sources[1:] >= sources[:-1]).all():
             return Read(pieces, None, nodes.size)
         return Read(pieces, np.argsort(np.concatenate([part[1] for part in parts])), nodes.size)
@@ -178,7 +186,8 @@ class Schedule:
             for read in reads:
                 for source, rows in read.pieces:
                     users[source] = users.get(source, 0) + 1
-                    if len(read.pieces) > 1 or not isinstance(rows, slice) or read.count < size:
+                    is_slice = isinstance(rows, slice | None)
+                    if len(read.pieces) > 1 or not is_slice or read.count < size:
                         reread.add(source)
 
         def work(number: int, group: Group) -> Work:

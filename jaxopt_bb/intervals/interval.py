@@ -56,17 +56,21 @@ def broadcast(array: Array, shape: tuple[int, ...]) -> Array:
     return array if array.shape == shape else xp.broadcast_to(array, shape)
 
 
+def with_all_lanes(arrays: list[Array]) -> list[Array]:
+    """The arrays, each with as many lanes as any has."""
+    lanes = max([array.shape[-1] for array in arrays])
+    return [x if x.shape[-1] == lanes else x.repeat(lanes, axis=-1) for x in arrays]
+
+
 def joined(join: Callable[[list[Array]], Array], parts: Sequence[Interval]) -> Interval:
     """`join` applied to the lows, to the highs and to the flaws, each with all their lanes."""
-
-    def of_plane(plane: list[Array]) -> Array:
-        lanes = max(array.shape[-1] for array in plane)
-        return join([broadcast(array, (*array.shape[:-1], lanes)) for array in plane])
-
-    low = of_plane([x.low for x in parts])
-    high = low if all(x.is_point for x in parts) else of_plane([x.high for x in parts])
+    low = join(with_all_lanes([x.low for x in parts]))
+    is_point = all(x.is_point for x in parts)
+    high = low if is_point else join(with_all_lanes([x.high for x in parts]))
     is_flawed = any(x.flaw is not None for x in parts)
-    return Interval(low, high, of_plane([x.flaws for x in parts]) if is_flawed else None)
+    return Interval(
+        low, high, join(with_all_lanes([x.flaws for x in parts])) if is_flawed else None
+    )
 
 
 def worst(*flaws: Array | None) -> Array | None:

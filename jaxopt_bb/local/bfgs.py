@@ -90,9 +90,8 @@ class BFGS(LocalMethod):
 
         x = xp.where(accepted, sample.x, walk.x)
         newton = -times(inverse, gradient)
-        newton = xp.where(
-            region.blocked(x, newton) | ((gradient == 0) & (region.blocked(x, -newton))), 0, newton
-        )
+        is_on_face = (x <= region.lower) | (x >= region.upper)
+        newton = xp.where(region.blocked(x, newton) | (is_on_face & (gradient == 0)), 0, newton)
         descends = dot(newton, gradient) < 0
         direction = xp.where(descends, newton, -gradient)
         size = xp.sqrt(dot(direction, direction))

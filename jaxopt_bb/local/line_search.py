@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopt_bb.arrays.pytrees import select
+from jaxopt_bb.intervals.rounding import precision
 
 MOST_TRIALS = 40
 
@@ -35,7 +36,7 @@ class Line(NamedTuple):
 
 def noise(value: Array) -> Array:
     """Differences in f below this are taken for rounding."""
-    return float(jnp.finfo(value.dtype).eps) ** (2 / 3) * abs(value)
+    return precision(value.dtype).eps ** (2 / 3) * abs(value)
 
 
 def _cubic_minimizer(p: Probe, q: Probe) -> Array:

@@ -1,6 +1,7 @@
 """How a run ended, and what to do next."""
 
 import enum
+from typing import Any
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -141,11 +142,15 @@ CURED_BY_FLOAT64 = (Status.PRECISION, Status.STALLED)
 USE_FLOAT64 = "Or switch to float64, with jax.config.update('jax_enable_x64', True)."
 
 
+def _as_code(status: Any) -> Any:
+    return np.int32(int(status)) if isinstance(status, int) else status.astype(np.int32)
+
+
 def first_status(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike) -> Array:
     """The status of the first (condition, status) pair whose condition holds."""
-    status = xp.asarray(otherwise, np.int32)
+    status = xp.asarray(_as_code(otherwise))
     for condition, code in reversed(cases):
-        status = xp.where(condition, xp.asarray(code, np.int32), status)
+        status = xp.where(condition, _as_code(code), status)
     return status
 
 
