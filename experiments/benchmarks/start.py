@@ -44,7 +44,7 @@ def _scalars(operations: int) -> Callable[[Array], Any]:
 
 def _scan(steps: int) -> Callable[[Array], Any]:
     def fun(x: Array) -> Any:
-        def step(level: Array, sample: Array) -> tuple[Array, Array]:
+        def step(level: Array, sample: Any) -> tuple[Array, Array]:
             return x[0] * level + x[1] * jnp.tanh(level + sample), (level - sample) ** 2
 
         return lax.scan(step, x[2], np.linspace(0, 1, steps))[1].sum()

@@ -29,7 +29,8 @@ def key_of(seed: int) -> jax.Array:
 
 def key_for_host(key: jax.Array) -> np.ndarray | None:
     """None if JAX has been set to another generator."""
-    is_usual = str(jax.random.key_impl(key)) == _THREEFRY and jax.config.jax_threefry_partitionable
+    config: Any = jax.config
+    is_usual = str(jax.random.key_impl(key)) == _THREEFRY and config.jax_threefry_partitionable
     return jax.device_get(jax.random.key_data(key)) if is_usual else None
 
 

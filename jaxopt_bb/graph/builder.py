@@ -39,9 +39,8 @@ class Builder:
             return None
         self.indices |= value.inputs
         own = {self.inputs[i]: self._values[i] for i in value.inputs}
-        return Recipe([value]).followed({x: folding.as_known(v, x.dtype) for x, v in own.items()})[
-            0
-        ]
+        given = {x: folding.as_known(v, x.dtype) for x, v in own.items()}
+        return Recipe([value]).followed(given)[0]
 
     def nodes(self, value: Value) -> Nodes:
         if not isinstance(value, Plain):
@@ -51,9 +50,13 @@ class Builder:
         return self._lifted[value]
 
     def _lift(self, value: Plain) -> Nodes:
-        eqn = value.step and value.step.eqn
-        if value.step is not None and eqn is not None and eqn.primitive.name in moves.KEEPING_ALL:
-            return moves.moved(eqn, [self.nodes(value.step.operands[0])])[0]
+        step = value.step
+        if (
+            step is not None
+            and step.eqn is not None
+            and step.eqn.primitive.name in moves.KEEPING_ALL
+        ):
+            return moves.moved(step.eqn, [self.nodes(step.operands[0])])[0]
         self.uses_float64 |= value.dtype == np.float64
         leaves = self.leaves(value)
         if value.dtype.kind not in "iu":

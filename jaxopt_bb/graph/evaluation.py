@@ -126,7 +126,8 @@ class Evaluation(abc.ABC, Generic[V]):
 class AtPoints(Evaluation[Array]):
     """Plain floating-point arithmetic."""
 
-    _picked = staticmethod(_rows)
+    def _picked(self, x: Array, rows: Rows) -> Array:
+        return _rows(x, rows)
 
     def _computed(self, group: Group, operands: list[Array]) -> Array:
         if group.terms:

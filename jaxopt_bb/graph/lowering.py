@@ -104,7 +104,9 @@ class _Lowering:
             )
             try:
                 if out in in_row and not all(isinstance(x, Plain) for x in operands):
-                    outputs = [self._in_row(eqn, *operands, is_last=out not in unfinished)]
+                    outputs: Sequence[Any] = [
+                        self._in_row(eqn, *operands, is_last=out not in unfinished)
+                    ]
                 else:
                     outputs = self._apply(eqn, operands, is_open and is_opened(eqn))
             except NoRuleError as error:

@@ -95,7 +95,8 @@ class _Lowered:
         nonfinite |= is_traced(data) and self.objective.can_hide_nan
         is_finite = jnp.isfinite(data).all() if is_traced(data) and not nonfinite else None
         objective = Enclosure(numbers, data, is_finite, self.objective, nonfinite)
-        return Model(objective, self.rows and dataclasses.replace(objective, outputs=self.rows))
+        rows = None if self.rows is None else dataclasses.replace(objective, outputs=self.rows)
+        return Model(objective, rows)
 
 
 _graphs: Recent[_Lowered] = Recent(32)

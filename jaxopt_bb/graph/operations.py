@@ -75,7 +75,7 @@ DIV = Operation(
     "div",
     operator.truediv,
     arithmetic.div,
-    lambda g, out, x, y: [g(power(-1), y), g.chain(-1, g.chain(x, g(power(-2), y)))],
+    lambda g, out, x, y: [_over(g, y), g.chain(-1, g.chain(x, _over(g, y, 2)))],
     cost=3,
     pole=1,
     pole_is_signed=True,
@@ -152,7 +152,7 @@ def _less_one(y: Interval) -> Interval:
 
 # An exponent less one. A whole one must stay whole, or a negative base would lose its power.
 LESS_ONE = Operation("less one", lambda y: y - 1, _less_one, lambda *_: [1])
-POW = Operation(
+POW: Operation = Operation(
     "pow",
     _of_xp("power"),
     elementary.power,
@@ -197,8 +197,8 @@ def _special(name: str) -> Callable[[Array], Array]:
     return function
 
 
-def _over(g: Any, x: Any) -> Any:
-    return g(power(-1), x)
+def _over(g: Any, x: Any, exponent: int = 1) -> Any:
+    return g(power(-exponent), x)
 
 
 def _one_less_square(g: Any, x: Any) -> Any:
@@ -226,7 +226,7 @@ _monotone("cbrt", lambda g, y, x: g.chain(g(ROUNDED, 1 / 3), g(power(-2), y)), r
 EXP = _monotone("exp", lambda g, y, x: y, image=_POSITIVE)
 _monotone("exp2", lambda g, y, x: g.chain(g(ROUNDED, math.log(2)), y), image=_POSITIVE)
 _monotone("expm1", lambda g, y, x: g(EXP, x), image=(-1, math.inf), root=0)
-LOG = _monotone("log", lambda g, y, x: _over(g, x), domain=_POSITIVE, root=1, poles=True)
+LOG: Operation = _monotone("log", lambda g, y, x: _over(g, x), domain=_POSITIVE, root=1, poles=True)
 _monotone(
     "log2",
     lambda g, y, x: g.chain(g(ROUNDED, 1 / math.log(2)), _over(g, x)),
@@ -292,9 +292,11 @@ def _periodic(name: str, slope: Callable[..., Any], cost: int) -> Operation:
     )
 
 
-COSH = Operation("cosh", _of_xp("cosh"), elementary.cosh, lambda g, y, x: [g(SINH, x)], cost=3)
+COSH: Operation = Operation(
+    "cosh", _of_xp("cosh"), elementary.cosh, lambda g, y, x: [g(SINH, x)], cost=3
+)
 SIN = _periodic("sin", lambda g, y, x: g(COS, x), cost=5)
-COS = _periodic("cos", lambda g, y, x: g.chain(-1, g(SIN, x)), cost=5)
+COS: Operation = _periodic("cos", lambda g, y, x: g.chain(-1, g(SIN, x)), cost=5)
 TAN = _periodic("tan", lambda g, y, x: g(ADD, g(SQUARE, y), 1), cost=8)
 ATAN2 = Operation(
     "atan2",
@@ -339,7 +341,7 @@ LEAST_NUMBER = Operation(
     lambda g, out, x, y: _either(g, g(LE, y, x))[::-1],
     levels=True,
 )
-SELECT = Operation(
+SELECT: Operation = Operation(
     "select",
     lambda which, if_false, if_true: xp.where(which != 0, if_true, if_false),
     discrete.select,
@@ -375,17 +377,18 @@ def _round_away(x: Array) -> Array:
 
 
 LT = _test("lt", operator.lt, discrete.less)
-LE = _test("le", operator.le, discrete.less_equal)
+LE: Operation = _test("le", operator.le, discrete.less_equal)
 EQ = _test("eq", operator.eq, discrete.equal)
 NE = _test("ne", operator.ne, discrete.not_equal)
 IS_NUMBER = _test("is number", lambda x: x == x, discrete.is_number)
 IS_FINITE = _test("is_finite", _of_xp("isfinite"), discrete.is_finite)
-NOT = _test("not", lambda x: x == 0, discrete.logical_not)
+NOT: Operation = _test("not", lambda x: x == 0, discrete.logical_not)
 AND = _test("and", _of_xp("logical_and"), discrete.logical_and)
 OR = _test("or", _of_xp("logical_or"), discrete.logical_or)
-SIGN, FLOOR, CEIL, TRUNC, RINT = (
-    _staircase(name, _of_xp(name)) for name in ("sign", "floor", "ceil", "trunc", "rint")
+SIGN, FLOOR, CEIL, RINT = (
+    _staircase(name, _of_xp(name)) for name in ("sign", "floor", "ceil", "rint")
 )
+TRUNC: Operation = _staircase("trunc", _of_xp("trunc"))
 ROUND_AWAY = _staircase("round away", _round_away)
 
 

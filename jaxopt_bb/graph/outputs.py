@@ -38,7 +38,9 @@ class Outputs:
             if (order, by_form) not in self._schedules:
                 self.graph.most_nodes = self._most_nodes
                 found = self._nodes(order)
-                self._schedules[order, by_form] = found and Schedule(self.graph, *found, by_form)
+                self._schedules[order, by_form] = found and Schedule(
+                    self.graph, found[0], found[1], by_form
+                )
             return self._schedules[order, by_form]
 
     def _nodes(self, order: int) -> Any:

@@ -110,14 +110,16 @@ class Schedule:
         self._row = np.where(is_given, first, grouping.row_of)
         for number, nodes in enumerate(inputs, FIRST_INPUT):
             self._source[nodes], self._row[nodes] = number, np.arange(nodes.size)
-        self._sizes = dict(enumerate((nodes.size for nodes in grouping.groups), self.first_group))
-        self.groups = [self._group(graph, nodes, by_form) for nodes in grouping.groups]
+        self.groups: list[Group] = []
+        for nodes in grouping.groups:
+            self.groups.append(self._group(graph, nodes, by_form))
         self.outputs = [self._read(nodes.ravel()) for nodes in outputs]
-        del self._source, self._row, self._simplified, self._sizes
+        del self._source, self._row, self._simplified
 
     def _piece(self, source: int, rows: np.ndarray) -> Piece:
         found = self._simplified(rows)
-        is_whole = isinstance(found, slice) and rows.size == self._sizes.get(source)
+        size = self.groups[source - self.first_group].size if source >= self.first_group else None
+        is_whole = isinstance(found, slice) and rows.size == size
         return Piece(source, None if is_whole else found)
 
     def _read(self, nodes: Nodes) -> Read:

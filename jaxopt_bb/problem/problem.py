@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxopt_bb.arrays.host import xp
+from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.arrays.pytrees import is_traced, namespace, pytree, select, static
 from jaxopt_bb.problem.checks import check_number
 from jaxopt_bb.problem.constraints import Constraints

@@ -138,7 +138,7 @@ class Function:
     def __call__(self, x: Array) -> Array:
         return self.program(*self.inputs, x)
 
-    def called_at(self, points: Any) -> np.ndarray:
+    def called_at(self, points: Any) -> Any:
         """On the host: the values of a black box, given x with a first axis of points."""
         (call,), types = self.program.calls, self.program.input_shapes
         arguments = [np.asarray(v, t.dtype) for v, t in zip(self.inputs, types, strict=True)]

@@ -99,7 +99,7 @@ class BoxSearch:
         room = xp.where(tally.nodes == 0, room // 4 + 1, room)
         pool: Any = state.pool
         pool, (boxes, live, rejected) = frontier.branched(
-            pool, tally.nodes, room, lambda bound: goal.is_rejected(bound, tally.fun)
+            pool, tally, room, lambda bound: goal.is_rejected(bound, tally.fun)
         )
         cutoff = goal.cutoff(tally.fun)
         found = assess(problem, self.model, boxes, cutoff)

@@ -16,7 +16,9 @@ from jax import lax
 from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, fori_loop, least, xp
 from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.pool import TAG_BITS, Pool, Popped
+from jaxopt_bb.search.shells import with_shells
 
 # Minimizers tend to sit at round numbers, and one on a cut would belong to up to 2^n boxes.
 _CUT = 0.4873
@@ -75,9 +77,9 @@ class PoolFrontier:
         return pool.restarted(jnp.vstack(roots))
 
     def branched(
-        self, pool: Pool, done: Array, most: Array, is_rejected: Callable[[Array], Array]
+        self, pool: Pool, tally: Tally, most: Array, is_rejected: Callable[[Array], Array]
     ) -> tuple[Pool, Branched]:
-        """The pool less some boxes, and at most `most` pieces of them. `done` counts past boxes."""
+        """The pool less some boxes, and at most `most` pieces of them."""
         pool, popped = pool.pop(jnp.maximum(jnp.minimum(most, self.batch) >> 1, 1))
         address, levels = _parents(pool, popped, most)
         boxes = _cut(Boxes.of_records(pool.records_at(address)), levels)
@@ -135,10 +137,10 @@ class StackFrontier:
         return self.seeded(roots)
 
     def branched(
-        self, stack: Stack, done: Array, most: Array, is_rejected: Callable[[Array], Array]
+        self, stack: Stack, tally: Tally, most: Array, is_rejected: Callable[[Array], Array]
     ) -> tuple[Stack, Branched]:
         blocks, taken = list(stack.blocks), list[np.ndarray]()
-        batch = min(self.batch, max(self.fill, int(done * _BATCH_PER_DONE)))
+        batch = min(self.batch, max(self.fill, int(tally.nodes * _BATCH_PER_DONE)))
         wanted = max(min(int(most), batch) // 2, 1)
         while blocks and wanted:
             block = blocks.pop()
@@ -153,6 +155,8 @@ class StackFrontier:
         pieces = min(max(self.fill, 2 * count), int(most)) // count
         levels = 0 if rejected.all() else pieces.bit_length() - 1
         boxes = _cut(Boxes.of_records(np.repeat(parents, 2**levels, axis=1)), levels)
+        if tally.fun < np.inf and levels:
+            boxes = with_shells(boxes, tally.x, min(int(most), self.batch))
         live = np.full(boxes.bound.shape, not rejected.all())
         return Stack(tuple(blocks)), Branched(boxes, live, least(records[-1], rejected))
 

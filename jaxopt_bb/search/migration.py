@@ -68,7 +68,7 @@ def migrated_boxes(
 ) -> BoxState:
     with on_host():
         problem, search, known = jax.device_get((problem, search, state))
-        stage = search.stages and search.stages.renumbered(known)
+        stage = None if search.stages is None else search.stages.renumbered(known)
         is_lost = search.stages is not None and stage is None
         is_lost |= version == 1 and not _was_closed_rightly(problem, search, known)
     fresh = (

@@ -271,7 +271,7 @@ class SimplicialSolver(TreeSolver):
         if state.findings.on_lattice or int(state.pool.size) == 0:
             return super().grown(problem, state)
         records, pool = self.records.refined(state.pool)
-        findings = state.findings._replace(on_lattice=np.True_)
+        findings = state.findings._replace(on_lattice=np.True_)  # type: ignore[arg-type]
         return dataclasses.replace(self, records=records), state._replace(
             pool=pool, findings=findings
         )

@@ -1,14 +1,18 @@
 """An eager search starts on NumPy, and hands over to compiled code when it is long."""
 
+from fractions import Fraction
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxopt_bb as bb
+from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.search import on_host as host_search
 from jaxopt_bb.search.frontier import Stack
 from jaxopt_bb.search.pool import Pool
+from jaxopt_bb.search.shells import with_shells
 from problems import madsen
 
 exhaustive = pytest.mark.exhaustive
@@ -51,6 +55,25 @@ def test_a_stack_becomes_a_pool_with_the_same_boxes_in_the_same_order(count):
     again = Stack.of_blocks(pool.used_blocks(), pool.used_references())
     assert pool.size == count and pool.has_room
     np.testing.assert_array_equal(np.hstack([records[:, :0], *again.blocks]), records)
+
+
+def volume(low, high):
+    exact = np.vectorize(Fraction)
+    return (exact(high) - exact(low)).prod(axis=0).sum()
+
+
+@pytest.mark.parametrize("size", [1, 2, 5])
+def test_shells_fill_their_box_exactly(size):
+    rng = np.random.default_rng(size)
+    for _ in range(50):
+        low, width = rng.normal(size=(size, 1)), rng.choice([1e-15, 1, 9], (size, 1))
+        high, score = low + width, rng.random((size, 1)) * (rng.random((size, 1)) < 0.8)
+        x = np.minimum(low + width * rng.choice([0, 0.01, 0.4, 1], (size, 1)), high)[:, 0]
+        shells = with_shells(Boxes(low, high, score, np.zeros(1)), x, 999)
+        assert volume(shells.low, shells.high) == volume(low, high)
+        assert (shells.low >= low).all() and (shells.high <= high).all()
+        overlaps = (shells.low[:, None] < shells.high[..., None]).all(axis=0)
+        assert not np.triu(overlaps & overlaps.T, 1).any()
 
 
 @pytest.fixture
