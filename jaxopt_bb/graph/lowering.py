@@ -98,10 +98,8 @@ class _Lowering:
         eqns = jaxprs.needed(jaxpr)[0]
         in_row, unfinished = _long_rows(eqns, jaxpr.outvars)
         for eqn in eqns:
-            operands, out = (
-                [read(atom, eqn, i) for i, atom in enumerate(eqn.invars)],
-                eqn.outvars[0],
-            )
+            operands = [read(atom, eqn, i) for i, atom in enumerate(eqn.invars)]
+            out = eqn.outvars[0]
             try:
                 if out in in_row and not all(isinstance(x, Plain) for x in operands):
                     outputs: Sequence[Any] = [

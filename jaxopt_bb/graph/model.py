@@ -51,11 +51,8 @@ class _Lowered:
         programs = [function.program for function in functions]
         builder = Builder(inputs, [shape for program in programs for shape in program.input_shapes])
         graph, x = builder.graph, programs[0].outline.jaxpr.invars[-1].aval
-        variables, unread, nodes = (
-            graph.leaves(Leaf.INPUT, x.shape, VARIES),
-            iter(builder.inputs),
-            [],
-        )
+        variables = graph.leaves(Leaf.INPUT, x.shape, VARIES)
+        unread, nodes = iter(builder.inputs), []
         for program in programs:
             own = [next(unread) for _ in program.input_shapes]
             nodes.append(lowering.lowered(builder, program.outline, own, variables))
@@ -66,11 +63,8 @@ class _Lowered:
         # A function may compute in more digits than its argument has.
         self._dtype = np.dtype(np.float64 if builder.uses_float64 else x.dtype)
         numbers, data = builder.given[Leaf.NUMBER], builder.given[Leaf.DATUM]
-        self._inputs, self._recipe, self._numbers = (
-            builder.inputs,
-            Recipe(numbers + data),
-            len(numbers),
-        )
+        self._inputs, self._recipe = builder.inputs, Recipe(numbers + data)
+        self._numbers = len(numbers)
 
     def _vector(self, parts: Sequence[Any]) -> Any:
         own = [np.zeros(0, self._dtype)] + [

@@ -141,10 +141,8 @@ ROUNDED = Operation(
 
 
 def _less_one(y: Interval) -> Interval:
-    found, whole = (
-        arithmetic.sub(y, Interval(*[xp.ones_like(y.low)] * 2)),
-        rounding.precision(y.low.dtype).whole,
-    )
+    found = arithmetic.sub(y, Interval(*[xp.ones_like(y.low)] * 2))
+    whole = rounding.precision(y.low.dtype).whole
     is_whole = (y.low == y.high) & (xp.floor(y.low) == y.low) & (abs(y.low) < whole)
     low, high = (xp.where(is_whole, y.low - 1, end) for end in (found.low, found.high))
     return Interval(low, high, y.flaw)

@@ -132,9 +132,8 @@ def atan2(y: Interval, x: Interval) -> Interval:
 def _positive_power(least: Array, most: Array, y: Interval) -> tuple[Array, Array]:
     corners = [xp.power(base, exponent) for base in (least, most) for exponent in (y.low, y.high)]
     ulps = margin("pow", least.dtype)
-    return down(functools.reduce(smaller, corners), ulps, True), up(
-        functools.reduce(larger, corners), ulps
-    )
+    low, high = functools.reduce(smaller, corners), functools.reduce(larger, corners)
+    return down(low, ulps, True), up(high, ulps)
 
 
 def power(x: Interval, y: Interval) -> Interval:

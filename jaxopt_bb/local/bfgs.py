@@ -65,11 +65,8 @@ class BFGS(LocalMethod):
         move = (sample.x - walk.x) / region.scale
         held = region.blocked(sample.x, -sample.gradient)
         gradient = xp.where(held, 0, sample.gradient * region.scale)
-        slope, new_slope, length = (
-            dot(old.gradient, move),
-            dot(gradient, move),
-            xp.sqrt(dot(move, move)),
-        )
+        slope, new_slope = dot(old.gradient, move), dot(gradient, move)
+        length = xp.sqrt(dot(move, move))
 
         accepted = _is_acceptable(walk.fun, sample.value, slope, new_slope)
         change = xp.where(held, 0, gradient - old.gradient)

@@ -5,6 +5,7 @@ mean the same whatever the user's units are.
 """
 
 import contextlib
+import functools
 import warnings
 from typing import Any
 
@@ -19,6 +20,8 @@ _MOST_ITERATIONS = 200
 _WALL = 1e10
 # A point is proposed if it misses no constraint by more than this power of epsilon of the box.
 _DIGITS_MET = 0.45
+# Powers of epsilon too: SLSQP's tolerance, and the width to which an equality may be opened.
+_DIGITS_OF_VALUE, _DIGITS_OF_SLACK = 0.85, 0.75
 
 
 class _Spent(Exception):
@@ -33,9 +36,8 @@ class _Scaled:
         self._free, self._last = problem.width > 0, (b"", np.zeros(0), np.zeros(0))
         self.x = np.clip(start, problem.lower, problem.upper)
         self.fun, self.spent = np.inf, 0
-        self.start = ((self.x - problem.lower)[self._free] / problem.width[self._free]).astype(
-            float
-        )
+        offsets = (self.x - problem.lower)[self._free]
+        self.start = (offsets / problem.width[self._free]).astype(float)
         self._limits = np.array([[-np.inf], [np.inf]])
         if (constraints := problem.constraints) is not None:
             self._limits = np.hstack([self._limits, [constraints.lower, constraints.upper]])
@@ -52,10 +54,8 @@ class _Scaled:
         corner[free, 0] = np.clip(np.nan_to_num(unit), 0, 1)
         x = problem.from_unit(corner)
         values, slopes = self._rows.computed_slopes(x)
-        values, slopes = (
-            values.ravel().astype(float),
-            slopes.reshape(-1, problem.size) * problem.width,
-        )
+        values = values.ravel().astype(float)
+        slopes = slopes.reshape(-1, problem.size) * problem.width
         slopes = np.where(np.isfinite(slopes), slopes, 0)[:, free].astype(float)
         size = np.abs(slopes).max(axis=1, initial=0)
         if self._units is None:
@@ -81,12 +81,8 @@ class _Scaled:
 
         def side(kind: str, rows: np.ndarray, sign: int, limit: np.ndarray) -> dict[str, Any]:
             def excess(unit: np.ndarray) -> np.ndarray:
-                return np.nan_to_num(
-                    sign * (self._at(unit)[0] - limit)[rows],
-                    nan=-_WALL,
-                    posinf=_WALL,
-                    neginf=-_WALL,
-                )
+                room = sign * (self._at(unit)[0] - limit)[rows]
+                return np.nan_to_num(room, nan=-_WALL, posinf=_WALL, neginf=-_WALL)
 
             return {"type": kind, "fun": excess, "jac": lambda u: sign * self._at(u)[1][rows]}
 
@@ -105,33 +101,29 @@ def searched(
     import scipy.optimize  # Importing it takes longer than most searches without it do.
 
     scaled, eps = _Scaled(problem, model, start, budget), precision(problem.dtype).eps
-    call = {"jac": True, "bounds": [(0, 1)] * scaled.start.size}
+    descend = functools.partial(
+        scipy.optimize.minimize,
+        scaled.objective,
+        scaled.start,
+        jac=True,
+        bounds=[(0, 1)] * scaled.start.size,
+    )
     with contextlib.suppress(_Spent), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about trial points that are then clipped
         if scaled.objective(scaled.start)[0] == _WALL or not scaled.start.size:
             return scaled.x, scaled.fun, scaled.spent
-        options = {"maxiter": _MOST_ITERATIONS, "ftol": eps}
-        if problem.constraints is None:
-            options["gtol"] = 0
-            scipy.optimize.minimize(
-                scaled.objective, scaled.start, method="L-BFGS-B", options=options, **call
+        if (constraints := problem.constraints) is None:
+            descend(
+                method="L-BFGS-B", options={"maxiter": _MOST_ITERATIONS, "ftol": eps, "gtol": 0}
             )
             return scaled.x, scaled.fun, scaled.spent
-        options["ftol"] = eps**0.85
-        equalities = np.count_nonzero(problem.constraints.lower == problem.constraints.upper)
+        equalities = np.count_nonzero(constraints.lower == constraints.upper)
         # SLSQP fails on equalities that depend on each other, but not on inequalities that do.
-        for slack in ([None] if equalities <= scaled.start.size else []) + [eps**0.75] * bool(
-            equalities
-        ):
-            constraints = scaled.constraints(slack)
-            scipy.optimize.minimize(
-                scaled.objective,
-                scaled.start,
-                method="SLSQP",
-                constraints=constraints,
-                options=options,
-                **call,
-            )
+        slacks: list[float | None] = [None] if equalities <= scaled.start.size else []
+        slacks += [eps**_DIGITS_OF_SLACK] if equalities else []
+        options = {"maxiter": _MOST_ITERATIONS, "ftol": eps**_DIGITS_OF_VALUE}
+        for slack in slacks:
+            descend(method="SLSQP", constraints=scaled.constraints(slack), options=options)
             if scaled.fun < np.inf:
                 break
     return scaled.x, scaled.fun, scaled.spent

@@ -83,10 +83,8 @@ class PoolFrontier:
         pool, popped = pool.pop(jnp.maximum(jnp.minimum(most, self.batch) >> 1, 1))
         address, levels = _parents(pool, popped, most)
         boxes = _cut(Boxes.of_records(pool.records_at(address)), levels)
-        used, rejected = (
-            popped.taken << levels > np.arange(self.batch, dtype=np.int32),
-            is_rejected(boxes.bound),
-        )
+        used = popped.taken << levels > np.arange(self.batch, dtype=np.int32)
+        rejected = is_rejected(boxes.bound)
         return pool, Branched(boxes, used & ~rejected, least(boxes.bound, used & rejected))
 
     def pushed(self, pool: Pool, boxes: Boxes, priority: Array) -> Pool:

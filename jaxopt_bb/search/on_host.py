@@ -1,6 +1,6 @@
 """The search over boxes on NumPy, which starts at once and hands over when compiling pays.
 
-NumPy is ten to thirty times slower than compiled code, but most searches end long before XLA would
+NumPy is 5 to 20 times slower than compiled code, but most searches end long before XLA would
 have compiled theirs. So a search stays on the host until it has cost about half as much as
 compiling would. The work is counted, not timed, so that runs repeat.
 """

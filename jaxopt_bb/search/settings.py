@@ -39,7 +39,7 @@ class IntervalBB(Method):
             With any other, the search is compiled from its start.
         second_order: Whether to bound by the enclosed Hessian too. It proves ill-conditioned
             minima, and takes two or three times as long to compile. By default an eager call on up
-            to 10 variables turns it on when the search has become long.
+            to 10 variables uses it where it pays.
         batch: Boxes bounded in one step, a power of two. By default it suits the function and the
             backend.
         capacity: Boxes that the pool holds. An eager call grows the pool when it is full; under
