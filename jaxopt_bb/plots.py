@@ -113,7 +113,7 @@ def _next_outlines(solver: Any, problem: Problem, state: Any) -> tuple[jax.Array
         )
         return problem.from_unit(unit.reshape(2, -1)).reshape(unit.shape), popped.live
     most, nothing = jnp.asarray(solver.batch), lambda bound: jnp.zeros(bound.shape, bool)
-    boxes, used, _ = solver.parts.frontier.branched(state.pool, most, nothing)[1]
+    boxes, used, _ = solver.parts.frontier.branched(state.pool, state.tally, most, nothing)[1]
     is_high = np.array([[0, 1, 1, 0], [0, 0, 1, 1]], bool)[..., None]
     return jnp.where(is_high, boxes.high[:, None], boxes.low[:, None]), used
 

@@ -1,6 +1,7 @@
 import jax
 import pytest
 
+import jaxopt_bb as bb
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.runtime import programs
 from jaxopt_bb.search import on_host as host_search
@@ -20,6 +21,10 @@ def _record(event, duration, **details):
 jax.monitoring.register_event_duration_secs_listener(_record)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--compiled", action="store_true", help="no interval search starts on NumPy")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests of one file, or of one method in it, share compilations, and so share a process."""
@@ -37,8 +42,16 @@ def _forget_compilations():
     jax.clear_caches()
 
 
+@pytest.fixture
+def compiled(monkeypatch):
+    """Interval searches are compiled from their start."""
+    monkeypatch.setattr(bb.IntervalBB, "_suits_host", lambda *_: False)
+
+
 @pytest.fixture(autouse=True)
-def _forget_work():
+def _choose_backend(request):
+    if request.config.getoption("compiled") and not request.node.get_closest_marker("on_host"):
+        request.getfixturevalue("compiled")
     # Otherwise earlier tests would decide whether a search starts on NumPy.
     host_search._histories._entries.clear()
 

@@ -18,7 +18,8 @@ from jaxopt_bb.problem.problem import Problem
 _MOST_ITERATIONS = 200
 # What SciPy is told where a function has no value. Its line searches then step back.
 _WALL = 1e10
-# A point is proposed if it misses no constraint by more than this power of epsilon of the box.
+# A point is proposed if it misses no constraint by more than this power of epsilon of the box,
+# or than the user's own tolerance.
 _DIGITS_MET = 0.45
 # Powers of epsilon too: SLSQP's tolerance, and the width to which an equality may be opened.
 _DIGITS_OF_VALUE, _DIGITS_OF_SLACK = 0.85, 0.75
@@ -38,9 +39,11 @@ class _Scaled:
         self.fun, self.spent = np.inf, 0
         offsets = (self.x - problem.lower)[self._free]
         self.start = (offsets / problem.width[self._free]).astype(float)
-        self._limits = np.array([[-np.inf], [np.inf]])
+        self._limits, self._tolerance = np.array([[-np.inf], [np.inf]]), np.zeros(())
         if (constraints := problem.constraints) is not None:
             self._limits = np.hstack([self._limits, [constraints.lower, constraints.upper]])
+            if constraints.given_tolerance is not None:
+                self._tolerance = np.asarray(constraints.given_tolerance)
         self._units: Any = None
 
     def _at(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +65,8 @@ class _Scaled:
             fallback = np.where(np.isfinite(values) & (values != 0), np.abs(values), 1)
             self._units = np.where(size > 0, size, fallback)
         missed = np.abs(values - np.clip(values, *self._limits))[1:]
-        is_feasible = (missed <= precision(problem.dtype).eps ** _DIGITS_MET * size[1:]).all()
+        allowed = precision(problem.dtype).eps ** _DIGITS_MET * size[1:]
+        is_feasible = (missed <= np.maximum(allowed, self._tolerance)).all()
         # Among points that nearly meet the constraints, the latest is the nearest.
         if is_feasible and values[0] < (self.fun if problem.constraints is None else np.inf):
             self.x, self.fun = x[:, 0], values[0]

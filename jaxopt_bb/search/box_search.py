@@ -162,19 +162,21 @@ class BoxSearch:
             return hopeless | self.goal.cannot_be_listed(problem, state)
         return hopeless
 
-    def lower_bound(self, state: BoxState, open_bound: Array) -> Array:
+    def _proved_bound(self, state: BoxState, open_bound: Array) -> Array:
         """On the whole problem, given the least bound of the open boxes."""
         bound = xp.stack([*state.closed_bounds, open_bound]).min()
         if state.archive is not None:
             entries = state.archive.entries
             bound = xp.minimum(bound, least(entries.bound, entries.fun < np.inf))
-        bound = bound if self.stages is None else self.stages.whole_bound(state, bound)
-        return xp.minimum(bound, state.best.value)
+        return bound if self.stages is None else self.stages.whole_bound(state, bound)
+
+    def lower_bound(self, state: BoxState, open_bound: Array) -> Array:
+        return xp.minimum(self._proved_bound(state, open_bound), state.best.value)
 
     def result(self, problem: Problem, state: BoxState, open_bound: Array) -> Any:
         if isinstance(self.goal, GlobalSet):
             return self.goal.result(problem, state, open_bound, self.finder, self.verifier)
-        bound = self.lower_bound(state, open_bound)
+        bound = self._proved_bound(state, open_bound)
         return self.goal.result(problem, state, bound, open_bound < np.inf)
 
 

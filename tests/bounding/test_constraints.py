@@ -152,7 +152,7 @@ def test_the_lagrangians_curvature_proves_an_eigenvalue_at_once():
         lambda x: x @ matrix @ x,
         [(-1, 1)] * 6,
         constraints=bb.Constraint(lambda x: x @ x, 1, 1),
-        method=bb.IntervalBB(second_order=True),
+        method=bb.IntervalBB(second_order=True, batch=64),
     )
     assert result.certified and result.lower_bound <= np.linalg.eigvalsh(matrix)[0]
     assert result.nodes < 2000

@@ -104,10 +104,9 @@ def fit(**options):
 
 @pytest.mark.exhaustive
 def test_a_compiled_search_turns_to_second_order_and_can_be_stopped_meanwhile(
-    monkeypatch, tmp_path
+    compiled, monkeypatch, tmp_path
 ):
     monkeypatch.setattr(interval, "budget_for", lambda work: 16_000)
-    monkeypatch.setattr(bb.IntervalBB, "_suits_host", lambda *_: False)
     unproved = fit(method=bb.IntervalBB(second_order=False))
     assert unproved.status == bb.Status.MAX_EVALS
 

@@ -107,6 +107,7 @@ def test_the_choices_that_help_lists_are_the_librarys():
     assert main.MAX_MINIMA == api.MAX_MINIMA
 
 
+@pytest.mark.on_host
 def test_a_formula_is_proved_without_compiling(command, compilations):
     code, out, _ = command("minimize", "(x^2+y-11)^2 + (x+y^2-7)^2", "x=-5:5", "y=-5:5", "--json")
     assert code == 0 and strict_json(out)["certified"] and compilations == []

@@ -48,8 +48,7 @@ def test_a_search_of_format_1_goes_on_where_it_stopped(name, tmp_path):
 
 
 @exhaustive
-def test_a_search_of_format_1_goes_on_in_its_pool_too(tmp_path, monkeypatch):
-    monkeypatch.setattr(bb.IntervalBB, "_suits_host", lambda *_: False)
+def test_a_search_of_format_1_goes_on_in_its_pool_too(tmp_path, compiled):
     ended = resume("interval", stored("interval", tmp_path))
     assert ended.certified and counter(stored("interval", tmp_path), "nodes") < ended.nodes
     assert ended.lower_bound <= CAMEL

@@ -41,7 +41,7 @@ def test_four_devices_share_a_tree_that_starts_on_one(nodes, monkeypatch):
 
 
 @exhaustive
-def test_an_interval_search_on_a_mesh_proves_the_same_minimum():
+def test_an_interval_search_on_a_mesh_proves_the_same_minimum(compiled):
     bounds, method = [(-10, 10)] * 3, bb.IntervalBB(batch=16)
     alone = bb.minimize(shubert_product, bounds, method=method, devices=jax.devices("cpu")[1])
     spread = bb.minimize(

@@ -1,5 +1,7 @@
 """An eager search starts on NumPy, and hands over to compiled code when it is long."""
 
+import os
+import signal
 from fractions import Fraction
 
 import jax
@@ -9,12 +11,14 @@ import pytest
 
 import jaxopt_bb as bb
 from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.runtime import driver
 from jaxopt_bb.search import on_host as host_search
 from jaxopt_bb.search.frontier import Stack
 from jaxopt_bb.search.pool import Pool
 from jaxopt_bb.search.shells import with_shells
-from problems import madsen
+from problems import madsen, mcs
 
+pytestmark = pytest.mark.on_host
 exhaustive = pytest.mark.exhaustive
 HANSEN = madsen.PROBLEMS["hansen"]
 
@@ -79,8 +83,9 @@ def test_shells_fill_their_box_exactly(size):
 @pytest.fixture
 def impatient(monkeypatch):
     """A search hands over after a few steps."""
-    monkeypatch.setattr(host_search, "_PATIENCE", 1e4)
+    monkeypatch.setattr(host_search, "_PATIENCE", 3e4)
     monkeypatch.setattr(host_search, "_PATIENCE_PER_GROUP", 0)
+    monkeypatch.setattr(host_search.Prices, "of_shortest_search", 0)
 
 
 @exhaustive
@@ -90,6 +95,32 @@ def test_no_minimizer_is_lost_in_the_handover(impatient, compilations):
     assert compilations and minima.certified and minima.count == 9
     bounds = [report.lower_bound for report in reports]
     assert bounds == sorted(bounds) and bounds[-1] <= HANSEN.minimum + 1e-6
+
+
+@exhaustive
+def test_a_search_goes_from_the_host_to_several_devices(impatient):
+    box, devices = [(-10, 10)] * 3, jax.devices("cpu")
+    result = bb.minimize(mcs.shubert_product, box, devices=devices, method=bb.IntervalBB(batch=16))
+    assert result.certified and result.fun == pytest.approx(-2709.0935, abs=1e-4)
+
+
+@exhaustive
+def test_ctrl_c_stops_a_search_on_the_host_and_during_the_handover(impatient, monkeypatch):
+    def interrupt(*_):
+        os.kill(os.getpid(), signal.SIGINT)
+
+    def grow_interrupted(search, *grown):
+        interrupt()
+        return grow(search, *grown)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+    grow, box = driver._Search._grow, [(-10, 10)] * 2
+    at_once = bb.minimize(mcs.shubert_product, box, progress=interrupt)
+    host_search._histories._entries.clear()
+    monkeypatch.setattr(driver._Search, "_grow", grow_interrupted)
+    later = bb.minimize(mcs.shubert_product, box)
+    assert at_once.status == later.status == bb.Status.INTERRUPTED
+    assert at_once.nit.item() == 1 < later.nit.item() and later.lower_bound <= -186.73
 
 
 @exhaustive

@@ -107,7 +107,7 @@ def test_a_group_that_cannot_be_closed_leaves_no_proof():
 
 
 @pytest.mark.exhaustive
-def test_a_large_group_comes_last_and_is_divided_and_resumed(tmp_path):
+def test_a_large_group_comes_last_and_is_divided_and_resumed(tmp_path, compiled):
     def fun(x, tilts):
         # The last term ties six variables together, and is 0 in the whole box.
         return jnp.sum(x**4 - 16 * x**2 + tilts * x) + jnp.maximum(jnp.sum(x[:6]) - 99, 0)
