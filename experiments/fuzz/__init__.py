@@ -26,6 +26,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("--seed", type=int, default=0)
     command.add_argument("--minutes", type=float, default=1.0, help="start no program after that")
     command.add_argument("--first", type=int, default=0, help="the number of the first program")
+    command.add_argument("--numpy-only", action="store_true", help="for many more programs")
 
 
 def failure(case: Case, counts: Counts) -> str | None:
@@ -66,7 +67,7 @@ def run(options: argparse.Namespace) -> int:
     counts: Counts = collections.Counter(programs=0, failures=0)
     deadline = time.monotonic() + 60 * options.minutes
     for number in itertools.count(options.first):
-        case = Case.random(options.seed, number)
+        case = Case.random(options.seed, number)._replace(numpy_only=options.numpy_only)
         counts["programs"] += 1
         if (found := failure(case, counts)) is not None:
             counts["failures"] += 1

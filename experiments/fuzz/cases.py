@@ -21,6 +21,7 @@ class Case(NamedTuple):
     size: int
     has_gaps: bool  # the data hold a NaN or an infinity
     seed: tuple[int, int]
+    numpy_only: bool = False
 
     @classmethod
     def random(cls, seed: int, number: int) -> "Case":

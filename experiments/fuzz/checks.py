@@ -78,12 +78,14 @@ def check_values(case: Case, counts: Counts) -> Iterator[str]:
     for generator, args in case.trials(_TRIALS):
         low, high, points = _boxes(generator, case)
         values = plain(points, args)
-        wrong = _is_outside(values, *jax.device_get(batched(low, high, *args)))
-        yield from _first(wrong, "enclose misses a value when compiled", low, high, args)
+        if not case.numpy_only:
+            wrong = _is_outside(values, *jax.device_get(batched(low, high, *args)))
+            yield from _first(wrong, "enclose misses a value when compiled", low, high, args)
+            counts["boxes"] += _BOXES
         ends = np.array([eager(low[i], high[i], *args) for i in range(_EAGER_BOXES)])
         wrong = _is_outside(values[:, :_EAGER_BOXES], *ends.T)
         yield from _first(wrong, "enclose misses a value on NumPy", low, high, args)
-        counts["boxes"] += _BOXES + _EAGER_BOXES
+        counts["boxes"] += _EAGER_BOXES
 
 
 def _check_on_both_backends(
@@ -105,10 +107,8 @@ def _check_on_both_backends(
     for generator, args in case.trials(_TRIALS):
         low, high, points = _boxes(generator, case)
         problem = make_problem(fun, [(-_REACH, _REACH)] * case.size, args)
-        found, model = (
-            {"when compiled": by_xla(problem, low.T, high.T)},
-            model_of(problem.functions),
-        )
+        found = {} if case.numpy_only else {"when compiled": by_xla(problem, low.T, high.T)}
+        model = model_of(problem.functions)
         with on_host():
             found["on NumPy"] = claims(problem, model, low.T, high.T)
         for where, own in jax.device_get(found).items():
@@ -253,7 +253,8 @@ def _of_list(truth: _Truth, found: Any) -> dict[str, Any]:
 
 def check_search(case: Case, counts: Counts) -> Iterator[str]:
     truth, eager = _Truth(case), functools.partial(_search, case)
-    searches = {"when eager": eager, "under jit": _as_in_a_search(eager)}
+    searches = {"when eager": eager}
+    searches |= {} if case.numpy_only else {"under jit": _as_in_a_search(eager)}
     for generator, args in case.trials(_TRIALS):
         bounds, limit = truth.choose(generator, args)
         for where, search in searches.items():

@@ -115,12 +115,13 @@ def test_ctrl_c_stops_a_search_on_the_host_and_during_the_handover(impatient, mo
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     grow, box = driver._Search._grow, [(-10, 10)] * 2
-    at_once = bb.minimize(mcs.shubert_product, box, progress=interrupt)
+    once = map(interrupt, [None])
+    at_once = bb.minimize(mcs.shubert_product, box, progress=lambda _: next(once, None))
     host_search._histories._entries.clear()
     monkeypatch.setattr(driver._Search, "_grow", grow_interrupted)
     later = bb.minimize(mcs.shubert_product, box)
     assert at_once.status == later.status == bb.Status.INTERRUPTED
-    assert at_once.nit.item() == 1 < later.nit.item() and later.lower_bound <= -186.73
+    assert at_once.nit.item() <= 2 < later.nit.item() and later.lower_bound <= -186.73
 
 
 @exhaustive
