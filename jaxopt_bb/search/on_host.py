@@ -1,8 +1,8 @@
 """The search over boxes on NumPy, which starts at once and hands over when compiling pays.
 
 NumPy is 5 to 20 times slower than compiled code, but most searches end long before XLA would
-have compiled theirs. So a search stays on the host until it has cost about half as much as
-compiling would. The work is counted, not timed, so that runs repeat.
+have compiled theirs. So a search stays on the host until it has cost about a third as much
+as compiling would. The work is counted, not timed, so that runs repeat.
 """
 
 import dataclasses
@@ -36,6 +36,7 @@ _AT_POINTS = 0.2
 # A search hands over after this much work, and later with each group of the graph and with
 # constraints, since those make compiling slower.
 _PATIENCE, _PATIENCE_PER_GROUP, _PATIENCE_WITH_CONSTRAINTS = 1.2e6, 1e4, 4e6
+_PATIENCE_FOR_SECOND_ORDER = 3  # times as much, as it takes that much longer to compile
 _FEWEST_STEPS, _FEWEST_GRADIENTS = 2, 60  # of a search
 # Trying second-order bounds on a sample costs about this many steps on few boxes. While they do not
 # pay, the search does this many times as much other work between two such trials.
@@ -130,15 +131,23 @@ class HostSearch(Solver):
     @property
     def should_be_compiled(self) -> bool:
         """From the start: earlier calls have used up the patience, or this one is sure to."""
-        return self._history.work + self._prices.of_shortest_search >= self._prices.patience
+        return self._history.work + self._prices.of_shortest_search >= self._patience
+
+    @property
+    def _needs_second_order(self) -> bool:
+        return self._may_use_second_order and self._history.second_order_pays
+
+    @property
+    def _patience(self) -> float:
+        factor = _PATIENCE_FOR_SECOND_ORDER if self._needs_second_order else 1
+        return factor * self._prices.patience
 
     def compiled(self) -> DeviceSearch:
         parts = dataclasses.replace(
             self._planned.parts, finder=compiled_finder(self._problem, None)
         )
         search = dataclasses.replace(self._planned, parts=parts)
-        pays = self._may_use_second_order and self._history.second_order_pays
-        return search.with_second_order() if pays else search
+        return search.with_second_order() if self._needs_second_order else search
 
     def _work(self, state: BoxState) -> float:
         return self._prices.of_tally(state.tally) + self._second_order_work
@@ -176,7 +185,7 @@ class HostSearch(Solver):
         return bool(not state.pool.size or spent or self.parts.is_hopeless(problem, state))
 
     def done(self, problem: Problem, state: BoxState) -> Array:
-        is_long = self._work(state) >= self._prices.patience
+        is_long = self._work(state) >= self._patience
         is_large = state.pool.size * self._record_bytes > self._most_bytes
         return is_long or is_large or self._has_ended(problem, state)
 
@@ -194,7 +203,7 @@ class HostSearch(Solver):
         with on_host():
             if self._has_ended(problem, state):
                 return None
-        self._history.work = max(self._history.work, self._prices.patience)
+        self._history.work = max(self._history.work, self._patience)
         return self.compiled().restored(self.saved(state))
 
     def saved(self, state: Any) -> Any:
