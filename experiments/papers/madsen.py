@@ -193,6 +193,6 @@ def run(options: argparse.Namespace) -> list[Table]:
         ),
         Table("Madsen and Žilinskas, Table 7: StoGO against tuned IntGO", both, note),
         Table(
-            "The default method on their problems", default, "The first call includes compiling."
+            "The default method on their problems", default, "The first call includes any compiling."
         ),
     ]
