@@ -193,6 +193,8 @@ def run(options: argparse.Namespace) -> list[Table]:
         ),
         Table("Madsen and Žilinskas, Table 7: StoGO against tuned IntGO", both, note),
         Table(
-            "The default method on their problems", default, "The first call includes any compiling."
+            "The default method on their problems",
+            default,
+            "The first call includes any compiling.",
         ),
     ]
