@@ -41,10 +41,14 @@ def test_a_search_of_format_1_goes_on_where_it_stopped(name, tmp_path):
     with np.load(path) as saved:
         assert json.loads(str(saved["header"]))["version"] == 3
         assert saved[".pool['references']"].size == regions > 0
-    assert paused.nodes == nodes and counter(path, "fun") == pytest.approx(fun, abs=1e-12)
+    assert counter(path, "fun") == pytest.approx(fun, abs=1e-12)
     ended, minimum = resume(name, path), SEARCHES[name][-1]
-    assert ended.certified and getattr(ended, "lower_bound", minimum) <= minimum
-    assert getattr(ended, "count", 2) == 2 and minimum <= np.min(ended.fun) + 1e-12
+    if isinstance(ended, bb.Minima):
+        assert paused.nodes == nodes and ended.certified and ended.count == 2
+        assert minimum <= ended.fun[0] + 1e-12
+        return
+    assert (paused.nodes, paused.fun) == (nodes, fun)
+    assert ended.certified and ended.lower_bound <= minimum <= ended.fun + 1e-12
 
 
 @exhaustive
