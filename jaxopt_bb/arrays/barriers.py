@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxopt_bb.arrays import jaxprs, placement
-from jaxopt_bb.arrays.host import xp
+from jaxopt_bb.arrays.host import Array, xp
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -80,6 +80,16 @@ def stored(value: T) -> T:
 def fenced(value: T) -> T:
     """`stored`, and on every device hidden from XLA's algebra, which would change its rounding."""
     return value if xp.is_numpy else stored(lax.optimization_barrier(value))
+
+
+def as_batch(value: Array, lanes: int) -> Array:
+    """With a last axis: of one lane, or for XLA:CPU of this many copies.
+
+    XLA compiles identical kernels once. So a stage that already runs on such a batch costs no more
+    compilation for these copies, as it would for a single lane.
+    """
+    column = value[..., None]
+    return stored(xp.broadcast_to(column, (*value.shape, lanes))) if _are_needed() else column
 
 
 class Work(NamedTuple):

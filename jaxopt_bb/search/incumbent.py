@@ -84,7 +84,7 @@ def improved(
         counted = after._replace(x=tally.x, fun=tally.fun)
 
         def verify() -> tuple[Tally, Claims]:
-            point, claim = verifier.of_point(problem, after.x, after.fun)
+            point, claim = verifier.of_point(problem, after.x, after.fun, values.size)
             return claim.offered(point, counted, best)
 
         return cond(after.fun < tally.fun, verify, lambda: (counted, best))

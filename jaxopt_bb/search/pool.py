@@ -102,12 +102,16 @@ class Pool:
             count = jnp.minimum(self.size, jnp.minimum(most, self.batch).astype(jnp.int32))
             size = self.size - count
             blocks_used = jnp.where(size > 0, self._block_of(self.references[size - 1]) + 1, 0)
-            taken = lax.dynamic_slice(self.references, (size,), (self.batch,))
-            return size, blocks_used, self._decode(jnp.maximum(taken, 0), count)
+            return size, blocks_used, self.peek(size)
 
         # Unstaged, these reads would drift past the push and force a copy of the whole stack.
         size, blocks_used, popped = staged(take)
         return dataclasses.replace(self, size=size, blocks_used=blocks_used), popped
+
+    def peek(self, start: Array) -> Popped:
+        """A batch of the regions from number `start` on, which stay in the pool."""
+        references = lax.dynamic_slice(self.references, (start,), (self.batch,))
+        return self._decode(jnp.maximum(references, 0), jnp.minimum(self.size - start, self.batch))
 
     def read(self, address: Array, row: ArrayLike) -> Array:
         """The entries in `row` of the records at `address`; the two broadcast."""

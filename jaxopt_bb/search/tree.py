@@ -90,16 +90,16 @@ class TreeSolver(DivisibleSolver):
         if state.pool is None:
             return jnp.asarray(jnp.inf, problem.dtype)
 
-        def drain(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            size, lowest = carry
-            pool, popped = dataclasses.replace(state.pool, size=size).pop(self.batch)
-            bounds = self.bounds_of(problem, state, popped)
+        def read_on(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            start, lowest = carry
+            regions = state.pool.peek(start)
+            bounds = self.bounds_of(problem, state, regions)
             # `min` can drop a NaN, and a dropped bound would be a false proof.
             bounds = jnp.where(jnp.isnan(bounds), -jnp.inf, bounds)
-            return pool.size, jnp.minimum(lowest, least(bounds, popped.live))
+            return start + state.pool.batch, jnp.minimum(lowest, least(bounds, regions.live))
 
-        start = (state.pool.size, jnp.asarray(jnp.inf, problem.dtype))
-        return lax.while_loop(lambda carry: carry[0] > 0, drain, start)[1]
+        first = (jnp.int32(0), jnp.asarray(jnp.inf, problem.dtype))
+        return lax.while_loop(lambda carry: carry[0] < state.pool.size, read_on, first)[1]
 
     def done(self, problem: Problem, state: State) -> Array:
         pool, tally = state.pool, state.tally

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxopt_bb.arrays.barriers import as_batch, stage
 from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.graph.model import Model
@@ -66,6 +67,7 @@ class Claims(NamedTuple):
         behind = values + _HANDICAP * tol.at(values)
         return cls(xp.where(doubt == VERIFIED, verified, behind), values, doubt)
 
+    @stage
     def offered(self, points: Array, tally: Tally, best: "Claims") -> tuple[Tally, "Claims"]:
         """The tally and the claim of its best point, once it has seen these columns."""
         leader = xp.argmin(self.rank)
@@ -85,15 +87,22 @@ class Verifier(NamedTuple):
     tol: Tolerance
     ranks_by_upper_bound: bool  # a list must not lose a minimizer to the rounding of the best value
 
+    @stage
     def claims(self, values: Array, enclosed: Interval) -> Claims:
         upper = enclosed.high if self.ranks_by_upper_bound else None
         return Claims.of(values, doubts(values, enclosed, self.tol), self.tol, upper)
 
-    def of_point(self, problem: Problem, x: Array, value: Array) -> tuple[Array, Claims]:
-        """The point, made feasible, as a column, and its claim. Infeasible, it is worth +inf."""
+    def of_point(
+        self, problem: Problem, x: Array, value: Array, lanes: int = 1
+    ) -> tuple[Array, Claims]:
+        """The point, made feasible, as a column, and its claim. Infeasible, it is worth +inf.
+
+        A caller that also encloses the values at `lanes` points may get that many copies.
+        """
         (objective, rows), constraints = self.model, problem.constraints
         if constraints is None or rows is None:
-            return x[:, None], self.claims(value[None], objective.values(x[:, None], x[:, None]))
+            points = as_batch(x, lanes)
+            return points, self.claims(as_batch(value, lanes), objective.values(points, points))
         found = restored(problem, constraints, rows, x)
         moved = objective.computed(found.x[:, None])[0]
         value = xp.where((found.x == x).all(), value, candidate(moved))
