@@ -1,6 +1,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from jaxopt_bb.search.pool import CLOSED, Pool
 
@@ -48,6 +49,25 @@ def test_a_search_visits_every_node_of_a_tree_once():
         pool, names = step(pool)
         seen += [int(name) for name in np.asarray(names) if name]
     assert sorted(seen) == list(range(10, 200))
+
+
+@pytest.mark.parametrize("closed", range(BATCH + 1))
+def test_peeking_reads_every_region_of_a_full_pool_once(closed):
+    # A window that ran past the buffer would slide back, and a lower bound would miss a region.
+    pool = Pool.holding(np.zeros((0, 1, BATCH)), np.zeros(0, np.int32), capacity=2)
+    tags = np.repeat(np.array([[0], [1]], np.int32), BATCH, axis=1)
+    push, names = jax.jit(Pool.push), np.arange(BATCH, dtype=float)
+    pool = push(pool, [names], tags)
+    tags[1, :closed] = CLOSED
+    pool = push(pool, [names + BATCH], tags)
+    assert not pool.has_room and pool.size == 4 * BATCH - closed
+
+    seen = []
+    for start in range(0, int(pool.size), BATCH):
+        regions = jax.jit(Pool.peek)(pool, np.int32(start))
+        records = pool.read(regions.address, 0)
+        seen += [(int(records[i]), int(regions.tag[i])) for i in np.flatnonzero(regions.live)]
+    assert seen[::-1] == drained(pool)
 
 
 def test_donating_and_merging_lose_nothing():
