@@ -1,6 +1,6 @@
 """The names that `import jaxopt_bb` gives."""
 
-from jaxopt_bb.api import find_minima, minimize, minimize_local
+from jaxopt_bb.api import find_minima, maximize, minimize, minimize_local
 from jaxopt_bb.graph.enclose import enclose
 from jaxopt_bb.local.cg import CG
 from jaxopt_bb.local.optax_bridge import Optax, scale_by_cg
@@ -11,7 +11,7 @@ from jaxopt_bb.papers.stogo import StoGO
 from jaxopt_bb.problem.blackbox import blackbox
 from jaxopt_bb.problem.constraints import Constraint
 from jaxopt_bb.results.box import Box
-from jaxopt_bb.results.result import Minima, Result
+from jaxopt_bb.results.result import Maximum, Minima, Result
 from jaxopt_bb.results.status import Status
 from jaxopt_bb.sampling.multistart import Multistart
 from jaxopt_bb.search.settings import IntervalBB
@@ -25,6 +25,7 @@ __all__ = [
     "IntGO",
     "IntervalBB",
     "MCSFilter",
+    "Maximum",
     "Minima",
     "Multistart",
     "Optax",
@@ -35,6 +36,7 @@ __all__ = [
     "blackbox",
     "enclose",
     "find_minima",
+    "maximize",
     "minimize",
     "minimize_local",
     "scale_by_cg",

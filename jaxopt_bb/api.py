@@ -23,18 +23,18 @@ from jaxopt_bb.papers.ssb import MAX_DIMENSION, SSB
 from jaxopt_bb.papers.stogo import StoGO
 from jaxopt_bb.problem import survey
 from jaxopt_bb.problem.blackbox import Blackbox
-from jaxopt_bb.problem.bounds import flatten_bounds, flatten_start
+from jaxopt_bb.problem.bounds import FlatBox, check_closed, flatten_start, search_box
 from jaxopt_bb.problem.checks import as_key, check_choice, check_count, check_number
 from jaxopt_bb.problem.constraints import flatten_constraints
+from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.fidelity import faithful_trace
 from jaxopt_bb.problem.problem import Problem, as_count
-from jaxopt_bb.problem.tracing import Function, Trace
-from jaxopt_bb.results.box import Layout
-from jaxopt_bb.results.result import Minima, Result
+from jaxopt_bb.problem.tracing import Function, Trace, negated
+from jaxopt_bb.results.result import Maximum, Minima, Result
 from jaxopt_bb.runtime import driver
 from jaxopt_bb.runtime.checkpoint import Call
 from jaxopt_bb.runtime.options import RunOptions
-from jaxopt_bb.runtime.progress import Report
+from jaxopt_bb.runtime.progress import MaximumReport, Report
 from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.sampling.multistart import Multistart
 from jaxopt_bb.search.settings import IntervalBB
@@ -69,45 +69,47 @@ def _settings(method: Any, kind: type, named: Mapping[str, Callable[[], T]]) -> 
     return named[method.lower()]()
 
 
-def _surveyed(objective: Function, box: tuple[Any, Any, Layout], constraints: list[Trace]) -> Any:
+def _surveyed(objective: Function, box: FlatBox, constraints: list[Trace]) -> Any:
     """The constraints' values in a survey: on their graph if they have one, which is quicker."""
     with contextlib.suppress(UnsupportedError):
         rows = model_of([objective, *(each.function for each in constraints)]).rows
         assert rows is not None
-        return rows.surveyed(*box[:2])[:, 1:]
-    parts = [survey.values(each, survey.points(*box[:2])) for each in constraints]
+        return rows.surveyed(box.lower, box.upper)[:, 1:]
+    parts = [survey.values(each, box.survey_points()) for each in constraints]
     return namespace(parts).concatenate(parts, axis=1)
 
 
 def _problem(
     fun: Any,
     args: Any,
-    box: tuple[Any, Any, Layout],
+    box: FlatBox,
     constraints: Any = (),
     feasibility_tol: Any = None,
 ) -> tuple[Problem, list[Trace]]:
-    lower, upper, layout = box
     args = args if isinstance(args, tuple) else (args,)
     objective = faithful_trace(fun, args, box)
     surveyed = functools.partial(_surveyed, objective.function, box)
     flat, traces = flatten_constraints(constraints, args, box, feasibility_tol, surveyed)
-    problem = Problem(objective.function, lower, upper, as_count("max_evals", 1), flat, layout)
+    budget = as_count("max_evals", 1)
+    problem = Problem(objective.function, *box[:2], budget, flat, box.layout, box.domain)
     return problem, [objective, *traces]
 
 
 def traced_problem(
-    fun: Any, bounds: Any, args: Any, constraints: Any, feasibility_tol: Any
+    fun: Any, bounds: Any, args: Any, constraints: Any, feasibility_tol: Any, integrality: Any = None
 ) -> tuple[Problem, list[Trace]]:
     """The checked problem of a global search, and the traces of its functions."""
     if feasibility_tol is not None:
         check_number("feasibility_tol", feasibility_tol)
-    box = flatten_bounds(bounds, inward=isinstance(fun, Blackbox))
+    box = search_box(bounds, integrality, inward=isinstance(fun, Blackbox))
     return _problem(fun, args, box, constraints, feasibility_tol)
 
 
-def make_problem(fun: Any, bounds: Any, args: Any = (), constraints: Any = ()) -> Problem:
+def make_problem(
+    fun: Any, bounds: Any, args: Any = (), constraints: Any = (), integrality: Any = None
+) -> Problem:
     """The checked problem of a global search."""
-    return traced_problem(fun, bounds, args, constraints, None)[0]
+    return traced_problem(fun, bounds, args, constraints, None, integrality)[0]
 
 
 def check_tolerances(tol: Any, rtol: Any) -> None:
@@ -131,6 +133,8 @@ def _plan_default(problem: Problem, request: Request) -> tuple[Solver, int]:
     if request.max_minima is not None and not request.only_global:
         return Multistart()._plan(problem, request)
     is_blackbox = bool(problem.objective.program.blackboxes)
+    if is_blackbox:
+        check_closed(problem.lower, problem.upper, problem.layout, "a black box")
     if (
         is_blackbox
         and request.max_minima is None
@@ -141,6 +145,8 @@ def _plan_default(problem: Problem, request: Request) -> tuple[Solver, int]:
     try:
         return IntervalBB()._plan(problem, request)
     except UnsupportedError as error:
+        who = "a function that cannot be enclosed"
+        check_closed(problem.lower, problem.upper, problem.layout, who, f". {error.cause}")
         solver, budget = Multistart()._plan(problem, request)
         if any(function.program.blackboxes for function in problem.functions):
             return solver, budget
@@ -151,6 +157,11 @@ def plan(problem: Problem, method: Any, request: Request, max_evals: Any) -> tup
     """The solver for a method, and the problem with its budget."""
     if max_evals is not None:
         max_evals = as_count("max_evals", max_evals)
+    if request.max_minima is not None:
+        check_closed(problem.lower, problem.upper, problem.layout, "a list of minima")
+        if problem.domain.integers:
+            raise ValueError("A list of minima takes no integer variables. Ask for one minimum.")
+        problem = dataclasses.replace(problem, domain=Domain())
     if method is None:
         solver, budget = _plan_default(problem, request)
     else:
@@ -160,6 +171,13 @@ def plan(problem: Problem, method: Any, request: Request, max_evals: Any) -> tup
             raise ValueError(
                 f"{name} takes no constraints. Use method='interval', 'multistart' or 'mcsfilter'."
             )
+        if problem.domain.integers and not settings._takes_integers:
+            raise ValueError(
+                f"{name} takes no integer variables. Use method='interval', 'multistart' or 'ssb'."
+            )
+        if not settings._takes_open_bounds:
+            remedy = ", or use method='interval'"
+            check_closed(problem.lower, problem.upper, problem.layout, name, remedy)
         if request.max_minima is not None and not settings._lists_minima:
             raise ValueError(
                 f"{name} finds one minimum. Use it with minimize, or leave out method."
@@ -195,6 +213,7 @@ def minimize(
     *,
     args: Any = (),
     constraints: Any = (),
+    integrality: Any = None,
     method: Method | str | None = None,
     tol: Any = None,
     rtol: Any = None,
@@ -213,8 +232,11 @@ def minimize(
         fun: Returns a scalar. NaN or +inf means that the point is no candidate.
         bounds: A sequence of (low, high) pairs, a dict of pairs, `scipy.optimize.Bounds`, or
             `Box(lower, upper)`. `x` reaches `fun`, and comes back, in that structure.
+            A side may be None or infinite.
         args: Further arguments of `fun`. New values compile nothing anew.
         constraints: `Constraint` objects, or SciPy's constraint objects and dicts.
+        integrality: True for each integer variable, in the structure of `x`; for a dict of bounds
+            also a set of names. Those reach `fun`, and come back, as floats that are whole.
         method: A settings object or its lower-case name. By default `IntervalBB()`, with
             `Multistart()` for a function that cannot be enclosed.
         tol: The absolute gap to prove between `fun` and `lower_bound`. By default 1e-6, and
@@ -238,9 +260,45 @@ def minimize(
     (-0.776, True)
     """
     check_tolerances(tol, rtol)
-    traced = traced_problem(fun, bounds, args, constraints, feasibility_tol)
+    traced = traced_problem(fun, bounds, args, constraints, feasibility_tol, integrality)
     options = RunOptions.checked(devices, checkpoint, progress, time_limit, memory_limit)
     return search(traced, method, Request(tol, as_key(key), rtol=rtol), max_evals, options)
+
+
+def maximize(
+    fun: Callable[..., Any],
+    bounds: Any,
+    *,
+    args: Any = (),
+    constraints: Any = (),
+    integrality: Any = None,
+    method: Method | str | None = None,
+    tol: Any = None,
+    rtol: Any = None,
+    feasibility_tol: Any = None,
+    max_evals: Any = None,
+    key: Any = None,
+    devices: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | Callable[[MaximumReport], Any] | None = None,
+    time_limit: float | None = None,
+    memory_limit: float | None = None,
+) -> Maximum:
+    """Find the global maximum of `fun(x, *args)`. The arguments are those of `minimize`.
+
+    NaN or -inf means that a point is no candidate. The result, and each report of progress, has an
+    `upper_bound`.
+
+    >>> result = maximize(lambda x: jnp.log(x[0]) - x[0] / 3, [(0, None)])
+    >>> round(float(result.x[0]), 3), bool(result.certified)
+    (3.0, True)
+    """
+    check_tolerances(tol, rtol)
+    traced = traced_problem(negated(fun), bounds, args, constraints, feasibility_tol, integrality)
+    options = RunOptions.checked(devices, checkpoint, progress, time_limit, memory_limit)
+    options = dataclasses.replace(options, maximizes=True)
+    request = Request(tol, as_key(key), rtol=rtol)
+    return Maximum._of_negated(search(traced, method, request, max_evals, options))
 
 
 def find_minima(
@@ -317,7 +375,7 @@ def minimize_local(
         check_number("gtol", gtol, allow_zero=True)
     settings = _settings("cg" if method is None else method, LocalMethod, LOCAL_METHODS)
     start, lower, upper, layout = flatten_start(x0, bounds, inward=isinstance(fun, Blackbox))
-    problem, traces = _problem(fun, args, (lower, upper, layout))
+    problem, traces = _problem(fun, args, FlatBox(lower, upper, layout))
     kind = DifferenceSolver if problem.objective.derivative_mode == "none" else LocalSolver
     solver = kind.plan(problem, settings, start, bounds is not None, gtol, max_steps)
     return _solve(solver, problem, traces, RunOptions(progress=False))

@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
-from jaxopt_bb.arrays.host import Array
+import numpy as np
+
+from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.intervals import arithmetic
 from jaxopt_bb.intervals.interval import Interval
+from jaxopt_bb.problem.domain import Domain
 
 
 class Boxes(NamedTuple):
@@ -24,6 +27,15 @@ class Boxes(NamedTuple):
     @property
     def middle(self) -> Array:
         return self.low + (self.high - self.low) / 2
+
+    def narrowed(self, low: Array, high: Array, is_empty: Array = False) -> "Boxes":
+        """With these corners. A box whose corners cross is empty, and keeps its old ones."""
+        is_empty = is_empty | (low > high).any(axis=0)
+        low, high = xp.where(is_empty, self.low, low), xp.where(is_empty, self.high, high)
+        return Boxes(low, high, self.split_score, xp.where(is_empty, np.inf, self.bound))
+
+    def with_whole_ends(self, domain: Domain) -> "Boxes":
+        return self.narrowed(*domain.inward(self.low, self.high)) if domain.integers else self
 
     def offsets(self, centre: Array) -> Interval:
         """Every x - centre."""

@@ -15,12 +15,16 @@ def shrunk_to_faces(problem: Problem, boxes: Boxes, slopes: Interval, applies: A
 
     Inside the domain the face also belongs to a neighbour, so the box can go. An infinite slope may
     hide a cusp on the face, which the neighbour would give up as well; then the face is kept.
+    So is that of an integer variable, which no neighbour has.
     """
     wide = applies & (boxes.low < boxes.high)
     rises, falls = wide & (slopes.low > 0), wide & (slopes.high < 0)
+    if problem.domain.is_open:
+        rises, falls = rises & (boxes.low > -np.inf), falls & (boxes.high < np.inf)
     shared = (rises & (boxes.low > problem.lower[:, None])) | (
         falls & (boxes.high < problem.upper[:, None])
     )
+    shared = problem.domain.where_integer(False, shared)
     gone = (shared & (slopes.magnitude < np.inf)).any(axis=0)
     return boxes._replace(
         low=xp.where(falls, boxes.high, boxes.low),

@@ -121,9 +121,7 @@ def _contracted(
     # Strictly outward, so that a box which is later dropped with its new face loses nothing.
     low = larger(down(centre + larger(by_rows.low.max(axis=0), by_lagrangian.low)), boxes.low)
     high = smaller(up(centre + smaller(by_rows.high.min(axis=0), by_lagrangian.high)), boxes.high)
-    empty = empty | (low > high).any(axis=0)
-    low, high = xp.where(empty, boxes.low, low), xp.where(empty, boxes.high, high)
-    return Boxes(low, high, boxes.split_score, xp.where(empty, np.inf, boxes.bound))
+    return boxes.narrowed(low, high, empty)
 
 
 def relax(

@@ -32,7 +32,7 @@ def second_order_bounds(
 
     With `multipliers` [constraint, lane] it bounds the Lagrangian, and so the feasible values.
     """
-    middle = boxes.middle
+    middle = problem.domain.inside(boxes.middle, boxes.low, boxes.high)
     if problem.constraints is None or model.rows is None or multipliers is None:
         is_smooth, hessian = model.objective.curvatures(boxes.low, boxes.high)
         value, gradient = model.objective.slopes(middle, middle)
@@ -44,6 +44,8 @@ def second_order_bounds(
         values, slopes = model.rows.slopes(middle, middle)
         value, gradient = lagrangian.value(values), lagrangian.slopes(slopes)
     form = _quadratic_form(value, gradient, hessian, boxes.offsets(middle).magnitude)
+    if problem.domain.is_open:
+        is_smooth &= (boxes.high - boxes.low < np.inf).all(axis=0)
     return xp.where(is_smooth, least_of_form(form), -np.inf)
 
 

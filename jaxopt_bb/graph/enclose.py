@@ -55,7 +55,7 @@ def enclose(fun: Callable[..., Any]) -> Callable[..., tuple[jax.Array, jax.Array
     """
 
     def enclosed(lower: Any, upper: Any, *args: Any) -> tuple[jax.Array, jax.Array]:
-        low, high, layout = flatten_bounds(Box(lower, upper), finite=False)
+        low, high, layout = flatten_bounds(Box(lower, upper))
         traced = trace(fun, args, layout, low.dtype, _real_output)
         function = traced.function
         if function.program.ignores_x and hides_tracing_error(traced):

@@ -1,7 +1,9 @@
 """What each command does. They return whether it succeeded."""
 
 import argparse
+import functools
 import importlib.util
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,8 @@ import numpy as np
 import jaxopt_bb as bb
 from jaxopt_bb.graph.self_test import measure_margins
 from jaxopt_bb.interfaces import summary
-from jaxopt_bb.interfaces.inputs import read_constraint, read_function, read_ranges
+from jaxopt_bb.interfaces.inputs import read_constraint, read_function, read_integers, read_ranges
+from jaxopt_bb.interfaces.nl.reader import read_nl
 from jaxopt_bb.runtime.options import find_devices
 from jaxopt_bb.runtime.progress import Report
 
@@ -22,21 +25,29 @@ def _call(options: argparse.Namespace) -> tuple[list[str], dict[str, Any]]:
     """The names of the variables, and the arguments that both entry points take."""
     if options.plot is not None:
         _check_plot_file(Path(options.plot))
-    if not 0 <= options.seed < 2**62:
-        raise ValueError(f"--seed must be from 0 to 2^62, not {options.seed}.")
     ranges = read_ranges(options.bounds)
     names = list(ranges)
+    if options.plot is not None and not np.isfinite(list(ranges.values())).all():
+        raise ValueError("--plot needs finite bounds; close the open sides.")
     fun = read_function(options.function, names)
     if not names:
         raise ValueError("Give the bounds of each variable, such as x=-5:5.")
-    devices = None if options.device is None else find_devices(options.device)
-    if devices is not None and len(devices) == 1:
-        # Without a mesh, one CPU device still uses every core.
-        jax.config.update("jax_default_device", devices.pop())
     return names, {
         "fun": bb.blackbox(fun) if options.blackbox else fun,
         "bounds": list(ranges.values()),
         "constraints": [read_constraint(text, names) for text in options.constraint],
+        **_search_arguments(options),
+    }
+
+
+def _search_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    if not 0 <= options.seed < 2**62:
+        raise ValueError(f"--seed must be from 0 to 2^62, not {options.seed}.")
+    devices = None if options.device is None else find_devices(options.device)
+    if devices is not None and len(devices) == 1:
+        # Without a mesh, one CPU device still uses every core.
+        jax.config.update("jax_default_device", devices.pop())
+    return {
         "method": options.method,
         "tol": options.tol,
         "rtol": options.rtol,
@@ -73,6 +84,7 @@ def _draw(
     is_tree = call["method"] in (None, "interval", "simplicial") or isinstance(
         call["method"], bb.SimplicialBB
     )
+    is_tree &= not isinstance(found, bb.Maximum) and not any(call.get("integrality", ()))
     if len(names) == 2 and is_tree and np.isfinite(getattr(found, "lower_bound", np.nan)):
         own = {name: call[name] for name in ("method", "constraints", "tol")}
         panels.append(lambda ax: plots.regions(fun, bounds, **own, names=names, ax=ax))
@@ -88,7 +100,7 @@ def _draw(
 
 
 def _many_seeds(
-    options: argparse.Namespace, call: dict[str, Any]
+    options: argparse.Namespace, optimize: Callable[..., bb.Result], call: dict[str, Any]
 ) -> tuple[bb.Result, dict[str, Any]]:
     """The best run of all, and the spread. Only one value is kept for each seed."""
     if not 1 <= options.seeds <= _MOST_SEEDS:
@@ -100,17 +112,18 @@ def _many_seeds(
     if call["method"] is None:
         call["method"] = "multistart" if options.constraint else bb.SSB(refine=True)
     del call["key"]
-    batch = jax.vmap(lambda seed: bb.minimize(**call, key=seed))
+    batch = jax.vmap(lambda seed: optimize(**call, key=seed))
+    sign = -1 if optimize is bb.maximize else 1
     lanes, values = min(options.seeds, _SEEDS_AT_ONCE), np.full(options.seeds, np.inf)
     for first in range(0, options.seeds, lanes):
         # The last batch overlaps the one before, so that all have one shape.
         own = min(first, options.seeds - lanes) + np.arange(lanes)
         runs = jax.device_get(batch(options.seed + own))
-        values[own] = runs.fun
+        values[own] = sign * runs.fun
         if (lane := values.argmin() - own[0]) >= 0:
             best = jax.tree.map(lambda field, lane=lane: field[lane], runs)
     return best, summary.describe_spread(
-        values, options.seed + int(values.argmin()), options.tol or 1e-6
+        sign * values, options.seed, int(values.argmin()), options.tol or 1e-6
     )
 
 
@@ -120,8 +133,9 @@ def _finish(options: argparse.Namespace, described: dict[str, Any], show: Any) -
         raise KeyboardInterrupt
 
 
-def minimize(options: argparse.Namespace) -> bool:
+def _optimize(optimize: Callable[..., bb.Result], options: argparse.Namespace) -> bool:
     names, call = _call(options)
+    call["integrality"] = read_integers(options.integer, names)
     if options.lipschitz is not None or options.edge_rule is not None:
         if options.method not in (None, "simplicial"):
             raise ValueError("--lipschitz and --edge-rule belong to --method simplicial.")
@@ -130,13 +144,25 @@ def minimize(options: argparse.Namespace) -> bool:
     if options.seeds is None:
         if options.plot:
             call["progress"] = reports.append
-        result, extra = bb.minimize(**call), {}
+        result, extra = optimize(**call), {}
     else:
-        result, spread = _many_seeds(options, call)
+        result, spread = _many_seeds(options, optimize, call)
         extra = {"seeds": spread}
     _finish(options, summary.describe_result(result, names) | extra, summary.print_result)
     if options.plot:
         _draw(options.plot, names, call, result, reports)
+    return result.success
+
+
+minimize = functools.partial(_optimize, bb.minimize)
+maximize = functools.partial(_optimize, bb.maximize)
+
+
+def solve(options: argparse.Namespace) -> bool:
+    model = read_nl(Path(options.model))
+    optimize = bb.maximize if model.maximizes else bb.minimize
+    result = optimize(**model.arguments, **_search_arguments(options))
+    _finish(options, summary.describe_result(result, model.names), summary.print_result)
     return result.success
 
 

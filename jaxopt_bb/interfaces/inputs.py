@@ -21,11 +21,15 @@ _RELATIONS = {
     **dict.fromkeys((">=", ">"), (0, math.inf)),
     "=": (0, 0),
 }
+_INFINITY = re.compile(r"(?:\+|([-−]))?\s*(?:inf|infinity|∞)", re.IGNORECASE)
 _PYTHON_NAME = re.compile(r"(?P<where>.+\.py|[A-Za-z_][\w.]*):(?P<name>[A-Za-z_]\w*)")
 
 
 def read_ranges(words: Sequence[str]) -> Ranges:
-    """Bounds written as x=LOW:HIGH, or x=VALUE for a fixed variable, in the order given."""
+    """Bounds written as x=LOW:HIGH, or x=VALUE for a fixed variable, in the order given.
+
+    A side that is left out, or is inf, is open.
+    """
     ranges: Ranges = {}
     for word in words:
         name, equals, text = word.partition("=")
@@ -38,15 +42,32 @@ def read_ranges(words: Sequence[str]) -> Ranges:
         if name in ranges:
             raise ValueError(f"{name} has bounds twice; keep one.")
         try:
-            low, high = parse_number(ends[0]), parse_number(ends[-1])
+            low, high = (_end(ends[0], -1), _end(ends[1], 1)) if ends[1:] else [parse_number(text)] * 2
         except ValueError as error:
             raise ValueError(f"In the bounds of {name}, written {name}=LOW:HIGH: {error}") from None
-        if not math.isfinite(high - low):
-            raise ValueError(f"The bounds of {name} must be finite, not {low}:{high}.")
+        if not (low < math.inf and high > -math.inf):
+            raise ValueError(f"The bounds of {name} must hold a finite number, unlike {low}:{high}.")
         if low > high:
             raise ValueError(f"The bounds of {name} are reversed; write {name}={high:g}:{low:g}.")
         ranges[name] = (low, high)
     return ranges
+
+
+def _end(text: str, sign: int) -> float:
+    if not text.strip():
+        return sign * math.inf
+    infinite = _INFINITY.fullmatch(text.strip())
+    return parse_number(text) if infinite is None else -math.inf if infinite[1] else math.inf
+
+
+def read_integers(words: Sequence[str], names: Sequence[str]) -> list[bool]:
+    """The mask of the variables that the words name, one each or several with commas."""
+    named = {plain(name.strip()) for word in words for name in word.split(",")}
+    if unknown := sorted(named - set(names)):
+        raise ValueError(
+            f"--integer names {unknown[0]!r}, which has no bounds. Give them, as in n=0:9."
+        )
+    return [name in named for name in names]
 
 
 def read_function(text: str, names: Sequence[str]) -> Callable[[Any], Any]:

@@ -32,9 +32,15 @@ def _number(text: str) -> float:
 def _add_problem_arguments(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("function", help="a formula in quotes, file.py:name or module:name")
-    add("bounds", nargs="*", metavar="x=LOW:HIGH", help="one for each variable")
+    add("bounds", nargs="*", metavar="x=LOW:HIGH", help="one for each variable; x=0: is open above")
     add("--constraint", action="append", default=[], help="such as 'x + y <= 1'; may be repeated")
     add("--blackbox", action="store_true", help="the Python function is not written in JAX")
+    add("--plot", metavar="FILE", help="draw the result, as .png, .svg or .pdf")
+    _add_search_arguments(command)
+
+
+def _add_search_arguments(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
     add("--method", type=str.lower, choices=METHODS)
     add("--tol", type=_number, help="the gap to prove")
     add("--rtol", type=_number, help="the gap to prove, as a share of the value")
@@ -45,7 +51,6 @@ def _add_problem_arguments(command: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="for the randomized methods")
     add("--checkpoint", metavar="FILE", help="save the search there, and resume from it")
     add("--progress", action=argparse.BooleanOptionalAction, help="by default only at a terminal")
-    add("--plot", metavar="FILE", help="draw the result, as .png, .svg or .pdf")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -59,11 +64,17 @@ def _parser() -> argparse.ArgumentParser:
         added.add_argument("--json", action="store_true", help="print JSON instead of a summary")
         return added
 
-    minimize = command("minimize", "find the global minimum over a box")
-    _add_problem_arguments(minimize)
-    minimize.add_argument("--seeds", type=int, metavar="N", help="run N seeds; show their spread")
-    minimize.add_argument("--lipschitz", type=_number, help="the simplicial method's constant")
-    minimize.add_argument("--edge-rule", choices=EDGE_RULES, help="of the simplicial method")
+    for name, goal in (("minimize", "minimum"), ("maximize", "maximum")):
+        _add_problem_arguments(optimize := command(name, f"find the global {goal} over a box"))
+        add = optimize.add_argument
+        add("--integer", action="append", default=[], metavar="NAME", help="may be repeated")
+        add("--seeds", type=int, metavar="N", help="run N seeds; show their spread")
+        add("--lipschitz", type=_number, help="the simplicial method's constant")
+        add("--edge-rule", choices=EDGE_RULES, help="of the simplicial method")
+
+    solve = command("solve", "solve a model in AMPL's .nl format")
+    solve.add_argument("model", metavar="FILE.nl", help="names are read from FILE.col, if it exists")
+    _add_search_arguments(solve)
 
     minima = command("minima", "list the local minima in a box")
     _add_problem_arguments(minima)

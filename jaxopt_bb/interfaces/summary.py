@@ -10,7 +10,7 @@ import rich.console
 import rich.table
 import rich.text
 
-from jaxopt_bb import Minima, Result, Status
+from jaxopt_bb import Maximum, Minima, Result, Status
 
 JSON_VERSION = 1
 
@@ -36,7 +36,8 @@ def _verdict(outcome: Any) -> dict[str, Any]:
 
 def describe_result(result: Result, names: Sequence[str]) -> dict[str, Any]:
     """The result in plain Python values."""
-    values = {"fun": _number(result.fun), "lower_bound": _number(result.lower_bound)}
+    bound = "upper_bound" if isinstance(result, Maximum) else "lower_bound"
+    values = {"fun": _number(result.fun), bound: _number(getattr(result, bound))}
     return {"x": _point(result.x, names), **values, **_verdict(result)}
 
 
@@ -48,14 +49,14 @@ def describe_minima(minima: Minima, names: Sequence[str]) -> dict[str, Any]:
     return {"count": count, "minima": listed, **_verdict(minima)}
 
 
-def describe_spread(values: np.ndarray, best_seed: int, tol: float) -> dict[str, Any]:
-    """How the best values of many seeds are spread."""
+def describe_spread(values: np.ndarray, first_seed: int, best: int, tol: float) -> dict[str, Any]:
+    """How the best values of many seeds are spread. `best` is the place of the best."""
     levels = {"least": 0, "lower_quartile": 0.25, "median": 0.5, "upper_quartile": 0.75, "most": 1}
     quantiles = np.quantile(values, list(levels.values()), method="inverted_cdf")
     return {
         "count": values.size,
-        "best_seed": best_seed,
-        "at_best": int((values <= values.min() + tol).sum()),
+        "best_seed": first_seed + best,
+        "at_best": int(np.isclose(values, values[best], rtol=0, atol=tol).sum()),
         **dict(zip(levels, map(_number, quantiles), strict=True)),
     }
 
@@ -86,12 +87,15 @@ def _work(described: dict[str, Any]) -> str:
 
 
 def print_result(described: dict[str, Any]) -> None:
-    point = ", ".join(f"{name} = {_shown(value)}" for name, value in described["x"].items())
+    # Names may come from a file, and a control character in one must not reach the terminal.
+    names = [name if name.isprintable() else ascii(name) for name in described["x"]]
+    point = ", ".join(f"{n} = {_shown(v)}" for n, v in zip(names, described["x"].values(), strict=True))
+    goal, side = ("maximum", "upper") if "upper_bound" in described else ("minimum", "lower")
     print_rows(
         [
-            ("minimum", _shown(described["fun"])),
+            (goal, _shown(described["fun"])),
             ("at", point),
-            ("lower bound", _shown(described["lower_bound"])),
+            (f"{side} bound", _shown(described[f"{side}_bound"])),
             ("certified", "yes" if described["certified"] else "no"),
             ("work", _work(described)),
         ]

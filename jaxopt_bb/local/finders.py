@@ -134,7 +134,7 @@ def _by_bfgs(
     problem: Problem, model: Model, starts: Array, live: Array, hurry: Array, room: Array
 ) -> tuple[Array, Array, Array]:
     lower, upper, width = (side[:, None] for side in (problem.lower, problem.upper, problem.width))
-    points = xp.clip(starts, lower, upper)
+    points = problem.domain.rounded(xp.clip(starts, lower, upper))
     free = problem.width > 0 if xp.is_numpy else slice(None)
 
     def whole(own: Array) -> Array:
@@ -142,7 +142,7 @@ def _by_bfgs(
 
     def value_and_gradient(own: Array) -> tuple[Array, Array]:
         values, gradients = model.objective.computed_slopes(whole(own))
-        return values, gradients[free]
+        return values, problem.domain.where_integer(0, gradients)[free]
 
     region = Region(lower[free], upper[free], xp.where(width > 0, width, 1)[free])
     x, fun, spent = descended(problem, value_and_gradient, region, points[free], live, hurry, room)

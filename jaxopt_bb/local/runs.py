@@ -84,6 +84,8 @@ class Runner:
         return each * (1 + self.method._most_inner_evals())
 
     def start(self, problem: Problem, x: Array) -> Run:
+        """Its integer variables stay at the whole numbers nearest to `x`."""
+        x = problem.domain.rounded(x)
         zero, penalty = jnp.zeros((), count_dtype()), None
         if problem.constraints is not None:
             none, unknown = jnp.zeros_like(problem.constraints.lower), jnp.asarray(jnp.inf, x.dtype)
@@ -100,9 +102,11 @@ class Runner:
         return barriers.stored(both(x))
 
     def step(self, problem: Problem, run: Run) -> Run:
+        x = problem.domain.where_integer(run.walk.x, self.method._trial(self.region, run.walk))
+        problem = problem.with_integers_at(x)
         box = (problem.lower, problem.upper)
-        x = self.method._trial(self.region, run.walk)
         value, gradient = self._evaluate(problem, x)
+        gradient = problem.domain.where_integer(0, gradient)
         fun = with_derivative(problem.objective, self.derivative_mode, *box, self.stride)
         sample = Sample(x, candidate(value), gradient, fun, problem.layout)
         if problem.constraints is None:
@@ -120,6 +124,7 @@ class Runner:
         penalty, box = run.penalty, (problem.lower, problem.upper)
         mode = constraints.derivative_mode
         values, jacobian = value_and_jacobian(constraints, mode, sample.x, *box)
+        jacobian = problem.domain.where_integer(0, jacobian.T).T
         first = _first_weights(sample.gradient * self.region.scale, jacobian * self.region.scale)
         weights = jnp.where(penalty.weights > 0, penalty.weights, first)
 

@@ -29,7 +29,7 @@ class _Optimum:
         fixed = lax.stop_gradient(problem), lax.stop_gradient(x)
         self.scale = typical_size(fixed[1], fixed[0].width)
         self.scale = jnp.where(self.scale > 0, self.scale, 1)
-        self.free = (x > problem.lower) & (x < problem.upper)
+        self.free = problem.domain.where_integer(False, (x > problem.lower) & (x < problem.upper))
         self.at_upper = self.active = jnp.zeros(0, bool)
         self.normals = jnp.zeros((0, x.size), x.dtype)
         if problem.constraints is not None:
@@ -97,6 +97,7 @@ def _tangents(problem: Problem, x: Array, change: Problem, trusted: Array) -> tu
     pushed_up = jax.grad(optimum.lagrangian, 1)(problem, x) < 0
     on_upper = (x >= problem.upper) & ((x > problem.lower) | pushed_up)
     carried = jnp.where(optimum.free, 0, jnp.where(on_upper, change.upper, change.lower))
+    carried = problem.domain.where_integer(0, carried)
 
     def moved(function: Callable[[Problem, Array], Array], step: Array) -> Array:
         return jax.jvp(function, (problem, x), (change, step))[1]

@@ -43,6 +43,8 @@ class SSB(Method):
     rounds: int = 50
     greed: float = 10.0
 
+    _takes_integers: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         check_count("rounds", self.rounds)
         check_number("greed", self.greed, allow_zero=True)

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
@@ -30,6 +31,7 @@ class Blackbox:
 
     def __init__(self, fun: Callable[..., Any], batched: bool, shape: tuple[int, ...] = ()) -> None:
         self._fun, self._batched, self._shape = fun, batched, shape
+        self._sign = 1
         self._should_stop: Callable[[], bool] | None = None
         # What the function raised during a watched run. It is not called again in that run.
         self.error: BaseException | None = None
@@ -60,7 +62,14 @@ class Blackbox:
         code = getattr(fun, "__code__", None)
         numbers = [c for c in getattr(code, "co_consts", ()) if isinstance(c, int | float)]
         name = getattr(fun, "__qualname__", type(fun).__qualname__)
-        return repr((name, getattr(code, "co_code", ""), getattr(code, "co_names", ()), numbers))
+        parts = (name, getattr(code, "co_code", ""), getattr(code, "co_names", ()), numbers)
+        return ("-" if self._sign < 0 else "") + repr(parts)
+
+    @functools.cached_property
+    def negated(self) -> "Blackbox":
+        other = Blackbox(self._fun, self._batched, self._shape)
+        other._sign = -self._sign
+        return other
 
     def _is_halted(self) -> bool:
         return self._should_stop is not None and (self.error is not None or self._should_stop())
@@ -69,7 +78,7 @@ class Blackbox:
         """The function at each row of the points."""
         count = len(jax.tree.leaves(points)[0])
         if self._batched:
-            return _real(self._fun(points, *args), count, self._shape)
+            return self._sign * _real(self._fun(points, *args), count, self._shape)
         values = np.full((count, *self._shape), np.nan)
         with self._catching():
             for row in range(count):
@@ -77,7 +86,7 @@ class Blackbox:
                     break
                 point = jax.tree.map(lambda leaf: leaf[row].copy(), points)  # noqa: B023
                 values[row] = _real(self._fun(point, *args), 1, self._shape)[0]
-        return values
+        return self._sign * values
 
     def _on_host(self, ranks: Any, treedef: Any, others: list[Any], *operands: Any) -> np.ndarray:
         """Any leading axes are a batch. A point with a NaN is padding, and is not evaluated."""

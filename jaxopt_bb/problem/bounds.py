@@ -3,13 +3,15 @@
 import contextlib
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_bb.arrays.pytrees import is_traced, namespace
+from jaxopt_bb.problem import survey
+from jaxopt_bb.problem.domain import Domain, integer_places, window
 from jaxopt_bb.results.box import Box, Layout
 
 _FORMS = (
@@ -116,8 +118,37 @@ def as_box(bounds: Any) -> Box:
     raise TypeError(f"bounds must be {_FORMS}, not {bounds!r}.")
 
 
+class FlatBox(NamedTuple):
+    lower: Any
+    upper: Any
+    layout: Layout
+    domain: Domain = Domain()
+
+    def survey_points(self) -> Any:
+        """As rows."""
+        return self.domain.rounded(survey.points(self.lower, self.upper).T).T
+
+
+def search_box(bounds: Any, integrality: Any = None, *, inward: bool = False) -> FlatBox:
+    """The box of a global search, whose integer variables have whole bounds."""
+    lower, upper, layout = flatten_bounds(bounds, inward=inward)
+    domain = Domain(integer_places(integrality, layout), is_open=True)
+    low, high = domain.inward(lower, upper)
+    if is_traced((lower, upper)):
+        return FlatBox(low, high, layout, domain)
+    is_open = np.isinf(lower) | np.isinf(upper)
+    with np.errstate(over="ignore", invalid="ignore"):
+        is_too_wide = ~np.isfinite(np.subtract(*window(lower, upper)))
+    faults = {
+        f"are too far out for {lower.dtype}; narrow them, or leave a side open": is_too_wide,
+        "hold no whole number; widen them, or make the variable real": low > high,
+    }
+    _refuse(lower, upper, layout, faults)
+    return FlatBox(low, high, layout, Domain(domain.integers, bool(is_open.any())))
+
+
 def flatten_bounds(
-    bounds: Any, *, finite: bool = True, inward: bool = False, dtype: Any = None
+    bounds: Any, *, inward: bool = False, dtype: Any = None
 ) -> tuple[Any, Any, Layout]:
     """The flat lower and upper corners, checked, and the layout of `x`.
 
@@ -148,7 +179,11 @@ def flatten_bounds(
     dtype = precision_of(box) if dtype is None else dtype
     lower, upper = (_concatenate(side, dtype) for side in zip(*corners, strict=True))
     if not is_traced((lower, upper)):
-        _check_corners(lower, upper, layout, finite)
+        faults = {
+            "hold a NaN; give two numbers": np.isnan(lower) | np.isnan(upper),
+            "are reversed; put the lower one first": lower > upper,
+        }
+        _refuse(lower, upper, layout, faults)
         if inward:
             low, high = (_concatenate(side, np.dtype(float)) for side in zip(*corners, strict=True))
             lower = np.where(lower < low, np.nextafter(lower, upper), lower)
@@ -156,15 +191,15 @@ def flatten_bounds(
     return lower, upper, layout
 
 
-def _check_corners(lower: np.ndarray, upper: np.ndarray, layout: Layout, finite: bool) -> None:
-    with np.errstate(over="ignore", invalid="ignore"):
-        too_wide = finite & ~np.isfinite(upper - lower)
-    faults = (
-        (np.isnan(lower) | np.isnan(upper), "hold a NaN; give two numbers"),
-        (lower > upper, "are reversed; put the lower one first"),
-        (too_wide, f"must be a finite range in {lower.dtype}; a global search needs a finite box"),
-    )
-    for broken, fault in faults:
+def check_closed(lower: Any, upper: Any, layout: Layout, who: str, remedy: str = "") -> None:
+    """Raise if a side is known to be open."""
+    if not is_traced((lower, upper)):
+        fault = f"must be a finite range for {who}; close the open side{remedy}"
+        _refuse(lower, upper, layout, {fault: np.isinf(lower) | np.isinf(upper)})
+
+
+def _refuse(lower: np.ndarray, upper: np.ndarray, layout: Layout, faults: dict[str, Any]) -> None:
+    for fault, broken in faults.items():
         if broken.any():
             i = int(np.argmax(broken))
             raise ValueError(f"The bounds ({lower[i]}, {upper[i]}) of {layout.name(i)} {fault}.")
@@ -192,7 +227,7 @@ def flatten_start(x0: Any, bounds: Any, inward: bool) -> tuple[Any, Any, Any, La
             lows = zip(_leaves(box.lower)[0], arrays, strict=True)
             widened = [namespace(low).broadcast_to(low, like.shape) for low, like in lows]
             box = Box(jax.tree.unflatten(treedef, widened), box.upper)
-    lower, upper, bounded = flatten_bounds(box, finite=False, inward=inward, dtype=dtype)
+    lower, upper, bounded = flatten_bounds(box, inward=inward, dtype=dtype)
     is_vector = bounded.treedef == jax.tree.structure(0)
     if bounded.size != layout.size or not (is_vector or bounded == layout):
         raise ValueError(

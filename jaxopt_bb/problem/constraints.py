@@ -13,10 +13,9 @@ from jax import Array
 
 from jaxopt_bb.arrays.host import xp
 from jaxopt_bb.arrays.pytrees import is_traced, namespace, pytree
-from jaxopt_bb.problem.bounds import typical_size
+from jaxopt_bb.problem.bounds import FlatBox, typical_size
 from jaxopt_bb.problem.fidelity import faithful_trace
 from jaxopt_bb.problem.tracing import Function, Trace
-from jaxopt_bb.results.box import Layout
 
 # A constraint that is all but constant counts as varying by this share of its value.
 _LEAST_RANGE = 1e-4
@@ -163,7 +162,7 @@ def _default_tolerance(values: Any) -> Any:
 def flatten_constraints(
     given: Any,
     args: tuple[Any, ...],
-    box: tuple[Any, Any, Layout],
+    box: FlatBox,
     tolerance: Any,
     surveyed: Callable[[list[Trace]], Any],
 ) -> tuple[Constraints | None, list[Trace]]:
@@ -172,10 +171,10 @@ def flatten_constraints(
     `surveyed` gives the values of functions in a survey, as [point, value].
     """
     listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    dtype, traces, limits = box[0].dtype, [], []
+    dtype, traces, limits = box.lower.dtype, [], []
     for i, constraint in enumerate(listed):
         name = f"constraints[{i}]"
-        fun, own_args, *ends = constraint_parts(constraint, args, box[2].size, dtype)
+        fun, own_args, *ends = constraint_parts(constraint, args, box.layout.size, dtype)
         traces.append(faithful_trace(fun, own_args, box, vector_output, name))
         count = traces[-1].function.program.output_size
         limits.append(_limits((ends[0], ends[1]), count, dtype, name))

@@ -15,6 +15,7 @@ from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.arrays.pytrees import is_eager
 from jaxopt_bb.problem import survey
 from jaxopt_bb.problem.blackbox import Blackbox
+from jaxopt_bb.problem.bounds import FlatBox
 from jaxopt_bb.problem.tracer_errors import reach_users_code
 from jaxopt_bb.problem.tracing import Output, Trace, scalar_output, trace
 from jaxopt_bb.results.box import Layout
@@ -67,7 +68,7 @@ def as_blackbox(fun: Callable[..., Any], args: tuple[Any, ...], x: Any, output: 
 def faithful_trace(
     fun: Callable[..., Any],
     args: tuple[Any, ...],
-    box: tuple[Any, Any, Layout],
+    box: FlatBox,
     output: Output = scalar_output,
     name: str = "fun",
 ) -> Trace:
@@ -75,7 +76,7 @@ def faithful_trace(
 
     A trace is suspect if it ignores x, or if the function hid an error of tracing.
     """
-    lower, upper, layout = box
+    lower, upper, layout, _ = box
     found = trace(fun, args, layout, lower.dtype, output, name)
     program = found.function.program
     hides_error = hides_tracing_error(found)
@@ -83,7 +84,7 @@ def faithful_trace(
         return found
     is_wrong = program.ignores_x and hides_error
     if is_eager((lower, upper, found.function)):
-        rows = survey.points(*_finite_part(lower, upper))
+        rows = box.survey_points()
         if not (is_wrong or differs(fun, args, found, layout, rows)):
             return found
         plain = as_blackbox(fun, args, layout.unflatten(rows[0]), output)
@@ -93,9 +94,3 @@ def faithful_trace(
     else:
         return found
     return trace(plain, args, layout, lower.dtype, output, name)
-
-
-def _finite_part(lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The box, with each open side closed at a distance of one or two from the other or zero."""
-    low = np.where(np.isfinite(lower), lower, np.minimum(upper, 1) - 2)
-    return low, np.where(np.isfinite(upper), upper, np.maximum(low, -1) + 2)

@@ -13,6 +13,7 @@ from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.arrays.pytrees import is_traced, namespace, pytree, select, static
 from jaxopt_bb.problem.checks import check_number
 from jaxopt_bb.problem.constraints import Constraints
+from jaxopt_bb.problem.domain import Domain, window
 from jaxopt_bb.problem.tracing import Function
 from jaxopt_bb.results.box import Layout
 
@@ -64,6 +65,7 @@ class Problem:
     max_evals: Array
     constraints: Constraints | None
     layout: Layout = static()
+    domain: Domain = static(default=Domain())
 
     @property
     def size(self) -> int:
@@ -74,13 +76,24 @@ class Problem:
         return self.lower.dtype
 
     @property
+    def window(self) -> tuple[Array, Array]:
+        """The box, or a finite part of it if it is open. Samples and units come from it."""
+        return window(self.lower, self.upper) if self.domain.is_open else (self.lower, self.upper)
+
+    @property
     def width(self) -> Array:
-        return self.upper - self.lower
+        low, high = self.window
+        return high - low
 
     def from_unit(self, unit: Array) -> Array:
-        """Map columns of the unit cube into the box; faces go exactly to faces."""
-        lower, upper = self.lower[:, None], self.upper[:, None]
+        """Map columns of the unit cube into the window; faces go exactly to faces."""
+        lower, upper = (end[:, None] for end in self.window)
         return xp.where(unit >= 1, upper, xp.minimum(lower + (upper - lower) * unit, upper))
+
+    def with_integers_at(self, x: Array) -> "Problem":
+        """With the integer variables fixed."""
+        lower, upper = (self.domain.where_integer(x, end) for end in (self.lower, self.upper))
+        return dataclasses.replace(self, lower=lower, upper=upper)
 
     @property
     def functions(self) -> tuple[Function, ...]:
@@ -103,6 +116,7 @@ class Problem:
 
     def evaluate(self, points: Array, live: Array) -> Array:
         """The objective at the columns of `points`; +inf where it is NaN or `live` is false."""
+        points = self.domain.rounded(points)
         if self.objective.program.is_blackbox:
             padded = xp.where(live, points, np.nan)
             if xp.is_numpy:

@@ -13,6 +13,7 @@ from jax import lax
 
 from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.pytrees import is_eager, namespace
+from jaxopt_bb.problem.domain import window
 from jaxopt_bb.problem.tracing import Trace
 
 COUNT = 32
@@ -27,6 +28,7 @@ def _latin_hypercube(size: int) -> np.ndarray:
 
 def points(lower: Any, upper: Any) -> Any:
     """The points, as rows."""
+    lower, upper = window(lower, upper)
     unit = _latin_hypercube(lower.size).astype(lower.dtype)
     return namespace((lower, upper)).minimum(lower + unit * (upper - lower), upper)
 

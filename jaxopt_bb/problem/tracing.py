@@ -8,6 +8,7 @@ body compiles nothing, and the numbers and arrays that it closes over are inputs
 import contextlib
 import dataclasses
 import functools
+import numbers
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -195,6 +196,21 @@ def scalar_output(value: Any, dtype: np.dtype) -> Array:
     if jnp.iscomplexobj(value):
         raise TypeError("fun must return a real scalar, not a complex one. Take jnp.abs or .real.")
     return jnp.asarray(value).reshape(()).astype(dtype)
+
+
+def negated(fun: Any) -> Any:
+    """The function to minimize for the maximum of `fun`. What is wrong with `fun` stays wrong."""
+    if isinstance(fun, Blackbox):
+        return fun.negated
+    return (lambda *operands: _negative(fun(*operands))) if callable(fun) else fun
+
+
+def _negative(value: Any) -> Any:
+    if type(value) in (tuple, list):  # a batch of values, or SciPy's pair of value and gradient
+        return type(value)(map(_negative, value))
+    if isinstance(value, jax.Array | np.ndarray | np.generic):
+        return -(value.astype(float) if value.dtype.kind in "biu" else value)
+    return -value if isinstance(value, numbers.Number) else value  # type: ignore[operator]
 
 
 def _is_input(leaf: Any, integers_fixed: bool) -> bool:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxopt_bb.arrays.pytrees import is_traced, namespace, pytree, static
 from jaxopt_bb.results.box import Box, Layout
-from jaxopt_bb.results.status import CURED_BY_FLOAT64, USE_FLOAT64, Status
+from jaxopt_bb.results.status import CURED_BY_FLOAT64, USE_FLOAT64, Status, about_a_maximum
 
 
 class _Outcome:
@@ -108,6 +108,35 @@ class Result(_Outcome):
 
     def _unflattened(self, layout: Layout) -> Self:
         return dataclasses.replace(self, x=layout.unflatten(self.x))
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Maximum(Result):
+    """The outcome of a maximization: a `Result` about the maximum, with one more attribute.
+
+    Attributes:
+        upper_bound: No value in the box is above this; +inf where there is no such bound.
+        lower_bound: The same as `fun`, which is reached.
+    """
+
+    upper_bound: Array
+
+    @classmethod
+    def _of_negated(cls, result: Result) -> "Maximum":
+        if is_traced(result):
+            fun, bound = 0 - result.fun, 0 - result.lower_bound
+        else:  # on the host, because JAX would compile a program for this
+            ends = [0 - np.asarray(end) for end in (result.fun, result.lower_bound)]
+            fun, bound = jax.device_put(ends)
+        return cls(**vars(result) | {"fun": fun, "lower_bound": fun}, upper_bound=bound)
+
+    def _explained(self, code: int) -> str:
+        return about_a_maximum(super()._explained(code))
+
+    def _shown(self) -> dict[str, Any]:
+        shown = {name.replace("lower_", "upper_"): v for name, v in super()._shown().items()}
+        return shown | {"upper_bound": self.upper_bound}
 
 
 @pytree

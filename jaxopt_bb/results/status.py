@@ -1,6 +1,7 @@
 """How a run ended, and what to do next."""
 
 import enum
+import re
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 25
     NO_FEASIBLE_POINT = 26
     NEARLY_FEASIBLE = 27
+    AT_INFINITY = 28
     TIME_LIMIT = 30
     INTERRUPTED = 31
     MEMORY_LIMIT = 32
@@ -83,7 +85,8 @@ _MESSAGES = {
     Status.PROVED_COMPLETE: "Every global minimizer is proved to lie in one of the enclosures.",
     Status.NOT_TIGHT: (
         "Around some point the enclosure stays wide however small the box, as at a pole, a jump or "
-        "0/0, so the gap cannot close. Keep the bounds away from that point, or rewrite it."
+        "0/0, or far out on an open side, so the gap cannot close. Keep the bounds away from "
+        "there, or rewrite the function."
     ),
     Status.NOT_ENCLOSABLE: (
         "This is the best point that a multistart search found. Nothing is proved, because the "
@@ -122,7 +125,14 @@ _MESSAGES = {
         "The best point meets the constraints to the default tolerance, but an exactly feasible "
         "one may have another value, or not exist. Give feasibility_tol to accept this point."
     ),
-    Status.UNBOUNDED: "The function returned -inf. Tighten the bounds to exclude that point.",
+    Status.UNBOUNDED: (
+        "The problem is unbounded: the function returned -inf, or falls without limit towards an "
+        "open side. Tighten the bounds, or add a constraint."
+    ),
+    Status.AT_INFINITY: (
+        "The function goes on falling towards an open side, so its minimum is only approached at "
+        "infinity; this is the best point so far. Close that side."
+    ),
     Status.PARTLY_UNDEFINED: (
         "The function is NaN or +inf on part of the box, where nothing could be proved. Tighten "
         "the bounds to where it is defined."
@@ -131,8 +141,9 @@ _MESSAGES = {
         "The values seen contradict the given lipschitz constant, so nothing is proved. Raise it."
     ),
     Status.INVALID_INPUT: (
-        "A traced argument was invalid: bounds must be finite and in order, and tolerances, "
-        "budgets and settings positive. Call outside jit and vmap to see which."
+        "A traced argument was invalid: bounds must be in order, and finite unless the method "
+        "takes open ones; tolerances, budgets and settings must be positive. Call outside jit and "
+        "vmap to see which."
     ),
 }
 
@@ -140,6 +151,16 @@ _MESSAGES = {
 # Advice that is added for a result in float32 alone.
 CURED_BY_FLOAT64 = (Status.PRECISION, Status.STALLED)
 USE_FLOAT64 = "Or switch to float64, with jax.config.update('jax_enable_x64', True)."
+
+
+_MIRRORED = {"between lower_bound and fun": "between fun and upper_bound", "minimum": "maximum"}
+_MIRRORED |= {"-inf": "+inf", "+inf": "-inf", "falls": "rises", "falling": "rising"}
+_MIRRORED |= {"lower one": "higher one"}
+
+
+def about_a_maximum(message: str) -> str:
+    """A message about the negated function, in terms of the function itself."""
+    return re.sub("|".join(map(re.escape, _MIRRORED)), lambda word: _MIRRORED[word[0]], message)
 
 
 def _as_code(status: Any) -> Any:

@@ -28,7 +28,7 @@ from jaxopt_bb.runtime.solver import Request
 FORMAT, VERSION = "jaxopt-bb checkpoint", 3
 _POOL_SETTINGS = ("batch", "capacity")  # they do not change what is proved
 _CAUSES = {
-    "bounds": "other bounds or another precision",
+    "bounds": "other bounds, other integers or another precision",
     "function": "another function or other constraints, or a JAX that traces them differently",
     "args": "other args, or other arrays captured by the function",
     "method": "another method, tolerance or key",
@@ -86,7 +86,7 @@ def identify(problem: Problem, call: Call) -> dict[str, str]:
     limits = problem.constraints and (problem.constraints.lower, problem.constraints.upper)
     tol = None if request.tol is None else float(request.tol)
     return {
-        "bounds": _digest(problem.lower, problem.upper),
+        "bounds": _digest(problem.lower, problem.upper, *map(str, problem.domain.integers)),
         "function": _digest(codes, limits),
         "args": _digest([trace.inputs for trace in traces]),
         "method": _digest(

@@ -11,6 +11,7 @@ import numpy as np
 from jaxopt_bb.arrays import placement
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tracing import Trace
+from jaxopt_bb.results.result import Maximum
 from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime import backend, memory
 from jaxopt_bb.runtime.options import RunOptions
@@ -46,7 +47,8 @@ def run(solver: Solver, problem: Problem, traces: Sequence[Trace], options: RunO
         watch.report(search.solver, search.state)
         result, error = search.result(stop), watch.error
     if error is not None:
-        raise _with_findings(error, result._stopped(Status.INTERRUPTED))
+        partial = result._stopped(Status.INTERRUPTED)
+        raise _with_findings(error, Maximum._of_negated(partial) if options.maximizes else partial)
     if watch.interrupted and not stop:
         raise KeyboardInterrupt  # The search had ended anyway, so it is the caller who is to stop.
     return result

@@ -50,6 +50,7 @@ class RunOptions:
     progress: Any = None
     time_limit: float | None = None
     memory_limit: float | None = None
+    maximizes: bool = False  # the objective is the user's, negated
     call: Any = None  # the `Call` by which a checkpoint is recognised
 
     @classmethod

@@ -15,14 +15,25 @@ class Report(NamedTuple):
     nodes: int
 
 
+class MaximumReport(NamedTuple):
+    """The same for a maximization."""
+
+    seconds: float
+    x: Any
+    fun: float
+    upper_bound: float
+    nfev: int
+    nodes: int
+
+
 class Display:
     """One line on standard error, which goes away at the end."""
 
     def __init__(self) -> None:
         self._live: Any = None
-        self._last = Report(0, None, math.inf, -math.inf, 0, 0)
+        self._last: Report | MaximumReport = Report(0, None, math.inf, -math.inf, 0, 0)
 
-    def __call__(self, report: Report) -> None:
+    def __call__(self, report: Report | MaximumReport) -> None:
         import rich.console
         import rich.live
         import rich.text
@@ -33,7 +44,8 @@ class Display:
             if report.nodes
             else (report.nfev - last.nfev, "evaluations")
         )
-        gap = report.fun - report.lower_bound
+        bound = report.lower_bound if isinstance(report, Report) else report.upper_bound
+        gap = abs(report.fun - bound)
         line = (
             f"{report.seconds:.0f} s   best {report.fun:.10g}   "
             + (f"gap {gap:.3g}   " if math.isfinite(gap) else "")

@@ -24,6 +24,7 @@ class Solver(abc.ABC):
     runs_long: ClassVar[bool] = False
     # Whether it is run by NumPy, as an object of any kind and with a state of any shape.
     runs_on_host: ClassVar[bool] = False
+    takes_open_bounds: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, problem: Problem) -> Any:
@@ -48,7 +49,8 @@ class Solver(abc.ABC):
 
     def valid(self, problem: Problem) -> Array:
         """The checks that could not be made at the call, because the values were traced."""
-        in_order = (problem.lower <= problem.upper) & jnp.isfinite(problem.width)
+        width = problem.width if self.takes_open_bounds else problem.upper - problem.lower
+        in_order = (problem.lower <= problem.upper) & jnp.isfinite(width)
         valid = in_order.all() & (problem.max_evals > 0)
         if problem.constraints is not None and problem.constraints.given_tolerance is not None:
             valid &= (problem.constraints.given_tolerance > 0).all()
@@ -145,6 +147,8 @@ class Method(abc.ABC):
     """The base of the settings objects that `method=` takes."""
 
     _takes_constraints: ClassVar[bool] = False
+    _takes_integers: ClassVar[bool] = False
+    _takes_open_bounds: ClassVar[bool] = False
     _lists_minima: ClassVar[bool] = False
 
     @abc.abstractmethod

@@ -25,7 +25,7 @@ class Tally(NamedTuple):
     @classmethod
     def start(cls, problem: Problem) -> "Tally":
         zero = xp.zeros((), count_dtype())
-        middle = problem.lower + problem.width / 2
+        middle = problem.domain.rounded(problem.window[0] + problem.width / 2)
         return cls(middle, xp.asarray(np.inf, problem.dtype), zero, zero, zero, zero)
 
     def offer(self, points: Array, values: Array) -> "Tally":
@@ -86,6 +86,5 @@ class Tally(NamedTuple):
         status = self.verdict(problem, status)
         lower_bound = xp.minimum(xp.asarray(lower_bound, self.fun.dtype), self.fun)
         nls = xp.zeros_like(self.nit)
-        return Result(
-            self.x, self.fun, lower_bound, is_proof(status), status, nls=nls, **self.counters
-        )
+        x = problem.domain.rounded(self.x)
+        return Result(x, self.fun, lower_bound, is_proof(status), status, nls=nls, **self.counters)

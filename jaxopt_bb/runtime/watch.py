@@ -18,7 +18,7 @@ from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime.checkpoint import VERSION, Checkpoint, identify
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.programs import programs_for
-from jaxopt_bb.runtime.progress import Display, Report
+from jaxopt_bb.runtime.progress import Display, MaximumReport, Report
 from jaxopt_bb.runtime.solver import DivisibleSolver, Solver
 
 _SECONDS_BETWEEN_DISPLAYS = 1.0
@@ -181,8 +181,10 @@ class Watch:
         if self._listener is None:
             return
         tally, bound = state.tally, self._lower_bound(solver, state)
-        x = self._problem.layout.unflatten(np.array(tally.x))
-        report = Report(self.seconds, x, float(tally.fun), bound, int(tally.nfev), int(tally.nodes))
+        x = self._problem.layout.unflatten(self._problem.domain.rounded(np.array(tally.x)))
+        kind, sign = (MaximumReport, -1) if self._options.maximizes else (Report, 1)
+        values = sign * float(tally.fun), sign * bound
+        report = kind(self.seconds, x, *values, int(tally.nfev), int(tally.nodes))
         self._dismissed |= self._listener(report) is True
         pause = self.seconds / 20 if self.wants_every_step else _SECONDS_BETWEEN_DISPLAYS
         self._next_report = self.seconds + min(pause, _SECONDS_BETWEEN_DISPLAYS)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.arrays import placement
+from jaxopt_bb.arrays import placement, random
 from jaxopt_bb.arrays.pytrees import pytree, select, static
 from jaxopt_bb.local.batch import (
     advance_runs,
@@ -40,6 +40,8 @@ _STEPS_BETWEEN_HARVESTS = 8
 _PATIENCE = 4
 # For the best point alone, this many of the best minima decide when to stop.
 _WATCHED = 16
+# A local search leaves integers alone. So all but one start in this many are beside the best point.
+_TURNS_OF_NEIGHBOURS = 3
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -58,6 +60,7 @@ class Multistart(Method):
     merge_radius: float | None = None
 
     _takes_constraints: ClassVar[bool] = True
+    _takes_integers: ClassVar[bool] = True
     _lists_minima: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -86,6 +89,16 @@ class Multistart(Method):
             only_global=request.only_global,
         )
         return solver, 100_000 if slow else 200_000 if problem.calls_back else 10_000_000
+
+
+def _neighbours(problem: Problem, x: Array, key: Array, count: int) -> Array:
+    """Points with one or two of the integers of `x` changed, mostly by a small step."""
+    pick, other, side, length = random.uniform(key, (4, problem.size, count), problem.dtype)
+    pick = jnp.where(problem.domain.is_integer(pick) & (problem.width > 0)[:, None], pick, -1)
+    is_moved = (pick == pick.max(axis=0)) | (other < 0.5 / len(problem.domain.integers))
+    step = jnp.floor((problem.width[:, None] + 1) ** length**2) * jnp.where(side < 0.5, -1.0, 1.0)
+    moved = x[:, None] + jnp.where(is_moved & (pick >= 0), step, 0)
+    return jnp.clip(moved, problem.lower[:, None], problem.upper[:, None])
 
 
 class Sampling(NamedTuple):
@@ -155,11 +168,16 @@ class MultistartSolver(Solver):
         )
         return state, again
 
-    def _starts(self, problem: Problem, number: Array) -> Array:
+    def _starts(self, problem: Problem, number: Array, best: Tally) -> Array:
         if self.given_starts is not None:
             return jnp.take(self.given_starts, number, axis=1, mode="clip")
         unit = sobol(self.key, number, problem.size, problem.dtype)
-        return problem.from_unit(jnp.maximum(unit * (1 + 2 * _OVERHANG) - _OVERHANG, 0))
+        anywhere = problem.from_unit(jnp.maximum(unit * (1 + 2 * _OVERHANG) - _OVERHANG, 0))
+        if not problem.domain.integers:
+            return anywhere
+        is_neighbour = (number >= self.lanes) & (number % _TURNS_OF_NEIGHBOURS > 0)
+        neighbours = _neighbours(problem, best.x, random.fold_in(self.key, best.nit), self.lanes)
+        return jnp.where(is_neighbour & (best.fun < jnp.inf), neighbours, anywhere)
 
     def step(self, problem: Problem, state: Sampling) -> Sampling:
         cost = self.runner.step_cost(problem)
@@ -168,7 +186,7 @@ class MultistartSolver(Solver):
         idle = ~state.runs.running & ~to_check & usable
         number = state.tally.nit + jnp.cumsum(idle, dtype=state.tally.nit.dtype) - 1
         begins = idle & (number < self._wanted(state))
-        starts = self._starts(problem, number)
+        starts = self._starts(problem, number, state.tally)
         nudged = beside(
             problem, state.suspect.x, self.radius, jnp.where(state.checks_begun == 1, 1, -1)
         )

@@ -14,15 +14,24 @@ from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.problem.checks import as_key, check_number
 from jaxopt_bb.problem.derivatives import evaluations_per_gradient
+from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.problem.tracing import negated
 from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.solver import Request
-from jaxopt_bb.scipy.arguments import Settings, as_list, as_seed, as_starts, listener
+from jaxopt_bb.scipy.arguments import (
+    Settings,
+    as_list,
+    as_seed,
+    as_starts,
+    listener,
+    of_negated_function,
+)
 from jaxopt_bb.scipy.functions import COMPARISONS, Functions
-from jaxopt_bb.scipy.results import as_optimize_result, combined
+from jaxopt_bb.scipy.results import as_optimize_result, combined, of_negated
 
-__all__ = ["minimize"]
+__all__ = ["maximize", "minimize"]
 
 _POPSIZE = 15  # as in SciPy
 # The shares of a budget for the searches from `x0`, and for a proof that follows a list.
@@ -79,7 +88,7 @@ def _solve(
     result = searches.run(method, first, _FOR_PROOF if also_proves else for_starts)
     if also_proves and searches.may_follow(result):
         result = combined(result, searches.run(None, request, for_starts), problem.width)
-    if starts is not None and searches.may_follow(result):
+    if starts is not None and searches.may_follow(result) and not problem.domain.is_open:
         searches.options = dataclasses.replace(searches.options, progress=False)
         from_starts = searches.run("multistart", request._replace(start=starts))
         return combined(result, from_starts, problem.width), from_starts.nfev > 0
@@ -94,6 +103,7 @@ def minimize(
     *,
     func: Callable[..., Any] | None = None,
     method: Any = None,
+    integrality: Any = None,
     local_minima: bool | None = None,
     tol: float | None = None,
     atol: float | None = None,
@@ -117,9 +127,10 @@ def minimize(
 
     Args:
         func: SciPy's name for `fun`.
-        method, rtol, feasibility_tol: As for `jaxopt_bb.minimize`.
+        method, integrality, rtol, feasibility_tol: As for `jaxopt_bb.minimize`.
         local_minima: Also list the local minima, as `xl` and `funl`. This is the default when one
-            of shgo's `n`, `iters`, `sampling_method` and `minimizer_kwargs` is given.
+            of shgo's `n`, `iters`, `sampling_method` and `minimizer_kwargs` is given, the
+            bounds are finite and no variable is an integer.
         tol, atol: The absolute gap to prove; `atol` wins.
         maxfev: A cap on evaluations. `maxiter` gives (maxiter + 1) * popsize for each variable.
         rng, seed: An int or a NumPy generator.
@@ -149,7 +160,7 @@ def minimize(
     progress = listener(callback) if callback else shown
     run_options = RunOptions.checked(None, None, progress, given.take("options.maxtime"), None)
     with jax.enable_x64(True):
-        bounds, box = given.box(bounds)
+        bounds, box = given.box(bounds, integrality)
         for name, value in (("maxfev", maxfev), ("maxiter", maxiter)):
             if value is not None:
                 check_number(name, value, allow_zero=name == "maxiter")
@@ -163,16 +174,33 @@ def minimize(
         functions, args = Functions(box, listed, vectorized), _as_tuple(args)
         comparisons = COMPARISONS if budget is None else int(min(COMPARISONS, budget - 1))
         objective = functions.objective(given.value_alone(function), args, comparisons)
-        traced = api.traced_problem(objective, bounds, args, functions.constraints, feasibility_tol)
+        traced = api.traced_problem(
+            objective, bounds, args, functions.constraints, feasibility_tol, integrality
+        )
         searches = _Searches(traced, run_options, budget and budget - functions.calls)
         request = Request(gap, as_key(as_seed(seed if rng is None else rng)), rtol=rtol)
-        lists = given.is_for_shgo if local_minima is None else local_minima
+        lists = given.is_for_shgo and box.domain == Domain() if local_minima is None else local_minima
         result, beats_starts = _solve(searches, method, request, bool(lists), starts)
     given.ignore(**({} if beats_starts else named_starts))
     result.update(nfev=result.nfev + functions.calls, ignored=given.ignored)
     if result.ignored:
         result.message += f" These arguments had no effect: {', '.join(result.ignored)}."
     return result
+
+
+def maximize(
+    fun: Callable[..., Any] | None = None, *arguments: Any, **keywords: Any
+) -> OptimizeResult:
+    """Maximize `fun(x, *args)`, with the arguments of `minimize`. The result has `upper_bound`.
+
+    >>> round(maximize(lambda x: x[0] * (3 - x[0]), [(0, None)], integrality=[True]).fun, 6)
+    2.0
+    """
+    if "func" in keywords:
+        keywords["func"] = negated(keywords["func"])
+    if keywords.get("callback") is not None:
+        keywords["callback"] = of_negated_function(keywords["callback"])
+    return of_negated(minimize(negated(fun), *arguments, **keywords))
 
 
 def _as_tuple(args: Any) -> tuple[Any, ...]:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
-from jaxopt_bb.problem.bounds import flatten_bounds
-from jaxopt_bb.results.box import Layout
+from jaxopt_bb.problem.bounds import FlatBox, flatten_bounds, search_box
 from jaxopt_bb.runtime.progress import Report
+from jaxopt_bb.scipy.results import of_negated
 
 # One of these shows that the code was written for shgo, and so expects a list of minima.
 SHGO_SETTINGS = frozenset({"n", "iters", "sampling_method", "minimizer_kwargs"})
@@ -33,15 +33,8 @@ class Settings:
     """The settings by name. Whatever nobody takes is `ignored`, and the result says so."""
 
     def __init__(self, settings: dict[str, Any], options: Mapping[str, Any] | None) -> None:
-        if np.any(settings.pop("integrality", None)):
-            raise TypeError(
-                "jaxopt_bb.scipy.minimize does not take integrality: every variable is real. "
-                "Round inside the function instead."
-            )
         if unknown := sorted(settings.keys() - SHGO_SETTINGS - _EVOLUTION_SETTINGS):
-            raise TypeError(
-                f"jaxopt_bb.scipy.minimize does not take {', '.join(unknown)}; remove it."
-            )
+            raise TypeError(f"jaxopt_bb.scipy does not take {', '.join(unknown)}; remove it.")
         if unknown := sorted(map(str, set(options or ()) - _SHGO_OPTIONS)):
             message = f"Unknown solver options: {', '.join(unknown)}. They have no effect."
             warnings.warn(message, OptimizeWarning, stacklevel=3)
@@ -68,16 +61,14 @@ class Settings:
     def ignored(self) -> list[str]:
         return sorted(name for name, value in self._left.items() if value is not None)
 
-    def box(self, bounds: Any) -> tuple[Any, tuple[Any, Any, Layout]]:
+    def box(self, bounds: Any, integrality: Any) -> tuple[Any, FlatBox]:
         """The bounds, narrowed to any that shgo's local searches have, and their flat form."""
         bounds = list(bounds) if isinstance(bounds, tuple) else bounds
         if (own := self.take("minimizer_kwargs.bounds")) is not None:
             lower, upper, _ = flatten_bounds(bounds)
-            low, high, _ = flatten_bounds(
-                list(own) if isinstance(own, tuple) else own, finite=False
-            )
+            low, high, _ = flatten_bounds(list(own) if isinstance(own, tuple) else own)
             bounds = list(zip(np.maximum(lower, low), np.minimum(upper, high), strict=True))
-        return bounds, flatten_bounds(bounds)
+        return bounds, search_box(bounds, integrality)
 
     def value_alone(self, fun: Callable[..., Any]) -> Callable[..., Any]:
         """With `jac=True` the function returns its gradient too, which is not needed."""
@@ -115,12 +106,23 @@ def as_seed(source: Any) -> int | None:
     return int.from_bytes((source if is_legacy else np.random.default_rng(source)).bytes(4))
 
 
+def _parameters(callback: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(callback).parameters
+    except ValueError:  # Some built-in functions do not say.
+        return {}
+
+
+def of_negated_function(callback: Callable[..., Any]) -> Callable[..., Any]:
+    """The callback of a maximization, for the search that minimizes the negated function."""
+    if list(_parameters(callback)) != ["intermediate_result"]:
+        return callback
+    return lambda intermediate_result: callback(intermediate_result=of_negated(intermediate_result))
+
+
 def listener(callback: Callable[..., Any]) -> Callable[[Report], bool]:
     """Calls back as shgo does or as differential_evolution does, whichever fits the signature."""
-    try:
-        parameters = inspect.signature(callback).parameters
-    except ValueError:  # Some built-in functions do not say.
-        parameters = {}  # type: ignore[assignment]
+    parameters = _parameters(callback)
     required = [
         p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty
     ]

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from jaxopt_bb.problem import fidelity, survey
+from jaxopt_bb.problem import fidelity
 from jaxopt_bb.problem.blackbox import Blackbox, blackbox
+from jaxopt_bb.problem.bounds import FlatBox
 from jaxopt_bb.problem.constraints import Constraint, constraint_parts, vector_output
 from jaxopt_bb.problem.tracing import Output, scalar_output, trace
 from jaxopt_bb.results.box import Layout
@@ -40,11 +41,9 @@ def _of_one_point(fun: Callable[..., Any], x: Any) -> Callable[..., Any]:
 class Functions:
     """Converts the functions of one problem."""
 
-    def __init__(
-        self, box: tuple[Any, Any, Layout], constraints: Sequence[Any], vectorized: bool
-    ) -> None:
-        self._layout, self._vectorized = box[2], vectorized
-        self._rows = survey.points(*map(np.asarray, box[:2]))
+    def __init__(self, box: FlatBox, constraints: Sequence[Any], vectorized: bool) -> None:
+        self._layout, self._vectorized = box.layout, vectorized
+        self._rows = box.survey_points()
         # (function, lower, upper) of the inequalities that must hold wherever `fun` is called
         self._guards: list[tuple[Callable[..., Any], Any, Any]] = []
         self.constraints = [self._constraint(given) for given in constraints]

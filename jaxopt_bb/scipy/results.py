@@ -7,6 +7,7 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jaxopt_bb.results.result import Minima
+from jaxopt_bb.results.status import about_a_maximum
 
 _COUNTERS = ("nfev", "njev", "nit")
 # Two searches have found the same minimizer if they differ by this share of the bounds.
@@ -23,6 +24,16 @@ def as_optimize_result(found: Any) -> OptimizeResult:
     else:
         result.update(x=found.x.copy(), fun=float(found.fun), lower_bound=float(found.lower_bound))
     return result
+
+
+def of_negated(result: OptimizeResult) -> OptimizeResult:
+    """A maximization's result, given that of minimizing the negated function."""
+    mirrored = OptimizeResult(result, **{n: 0 - result[n] for n in ("fun", "funl") if n in result})
+    if "lower_bound" in result:
+        mirrored.upper_bound = 0 - mirrored.pop("lower_bound")
+    if "message" in result:
+        mirrored.message = about_a_maximum(result.message)
+    return mirrored
 
 
 def combined(first: OptimizeResult, second: OptimizeResult, width: np.ndarray) -> OptimizeResult:

@@ -14,6 +14,7 @@ from jaxopt_bb.bounding.relaxation import Relaxed, relax
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.interval import CONTINUOUS, Interval
 from jaxopt_bb.intervals.rounding import precision
+from jaxopt_bb.problem.domain import horizon
 from jaxopt_bb.problem.problem import Problem
 
 # A side is not cut below this power of epsilon of the whole box, nor below two ulps.
@@ -34,16 +35,45 @@ class Assessment(NamedTuple):
 def _cuttable(problem: Problem, boxes: Boxes) -> Array:
     width, eps = boxes.high - boxes.low, precision(problem.dtype).eps
     is_long = width / problem.width[:, None] > eps**_DIGITS_OF_SHORTEST_SIDE
-    return is_long & (width > 2 * eps * larger(-boxes.low, boxes.high))
+    has_digits = width > 2 * eps * larger(-boxes.low, boxes.high)
+    if problem.domain.is_open:
+        is_near = larger(boxes.low, -boxes.high) < horizon(problem.dtype)
+        has_digits = xp.where(width < np.inf, has_digits, is_near)
+    return problem.domain.where_integer(True, is_long) & has_digits
+
+
+def _lengths(problem: Problem, boxes: Boxes) -> Array:
+    """Each side's share of the whole box. An open variable is first mapped onto a finite range."""
+    unit = problem.width[:, None]
+    shares = (boxes.high - boxes.low) / unit
+    if not problem.domain.is_open:
+        return shares
+    # The map flattens so slowly that a side far out still gets its turn.
+    low, high = (xp.sign(x) * (1 - 1 / (1 + xp.log1p(abs(x) / unit))) for x in boxes[:2])
+    is_open = (problem.upper - problem.lower == np.inf)[:, None]
+    return xp.where(is_open, larger(high - low, precision(problem.dtype).tiny), shares)
+
+
+def _centres(problem: Problem, points: Array, boxes: Boxes) -> Array:
+    return problem.domain.rounded(problem.domain.inside(points, boxes.low, boxes.high))
+
+
+def _variation(problem: Problem, slopes: Interval) -> Array:
+    """A constant slope needs no cut, unless the centre cannot go to the face that it leads to."""
+    variation = slopes.high - slopes.low
+    if not problem.domain.is_open:
+        return variation
+    is_open = (problem.upper - problem.lower == np.inf)[:, None]
+    return xp.where(is_open & (variation == 0), slopes.magnitude, variation)
 
 
 @stage
 def _split_scores(problem: Problem, boxes: Boxes, spread: Array, smooth: Array) -> Array:
     """Cut where the slope varies most over the side or, failing that, the longest side."""
     width, cuttable = boxes.high - boxes.low, _cuttable(problem, boxes)
-    smear = xp.where(cuttable, spread * width, 0)
+    smear = xp.where(cuttable & (spread != 0), spread * width, 0)
     usable = smooth & (smear < np.inf).all(axis=0)
-    by_length = xp.where(cuttable & ~(smooth & (spread == 0)), width / problem.width[:, None], 0)
+    by_length = xp.where(cuttable & ~(smooth & (spread == 0)), _lengths(problem, boxes), 0)
     return xp.where(usable, smear, by_length)
 
 
@@ -51,7 +81,7 @@ def assess(problem: Problem, model: Model, boxes: Boxes, cutoff: Array) -> Asses
     """With constraints, points whose value is above `cutoff` may be lost."""
     if problem.constraints is not None and model.rows is not None:
         # The best corner tends to be infeasible, and the middle serves all functions.
-        centre = boxes.middle
+        centre = _centres(problem, boxes.middle, boxes)
         rows = Expansion(
             *model.rows.slopes(boxes.low, boxes.high), model.rows.values(centre, centre)
         )
@@ -59,10 +89,11 @@ def assess(problem: Problem, model: Model, boxes: Boxes, cutoff: Array) -> Asses
         relaxed = relax(rows, problem.constraints, boxes, centre, cutoff)
         return _constrained(problem, boxes, centre, rows.row(0), relaxed)
     values, slopes = model.objective.slopes(boxes.low, boxes.high)
-    centre, smooth = mean_value.best_centre(boxes, values, slopes), values.flaws == CONTINUOUS
+    centre = _centres(problem, mean_value.best_centre(boxes, values, slopes), boxes)
+    smooth = values.flaws == CONTINUOUS
     objective = Expansion(values, slopes, model.objective.values(centre, centre))
     boxes = shrunk_to_faces(problem, mean_value.bounded(boxes, objective, centre), slopes, smooth)
-    scores = _split_scores(problem, boxes, slopes.high - slopes.low, smooth)
+    scores = _split_scores(problem, boxes, _variation(problem, slopes), smooth)
     boxes, everywhere = boxes._replace(split_score=scores), xp.ones(boxes.bound.shape, bool)
     return Assessment(
         boxes, centre, everywhere, everywhere, objective.at_centre, smooth, None, ~everywhere
@@ -75,12 +106,12 @@ def _constrained(
 ) -> Assessment:
     smooth = relaxed.continuous.all(axis=0)
     slopes, inside = objective.slopes, smooth & relaxed.met.all(axis=0)
-    boxes = shrunk_to_faces(problem, relaxed.boxes, slopes, inside)
+    boxes = shrunk_to_faces(problem, relaxed.boxes.with_whole_ends(problem.domain), slopes, inside)
     width = boxes.high - boxes.low
     # Shares do not fall as a side is cut, so the others would wait for ever.
-    spread = relaxed.spread * xp.sqrt(width / problem.width[:, None])
+    spread = relaxed.spread * xp.sqrt(_lengths(problem, boxes))
     scores = _split_scores(
-        problem, boxes, xp.where(inside, slopes.high - slopes.low, spread), smooth
+        problem, boxes, xp.where(inside, _variation(problem, slopes), spread), smooth
     )
     lost_centre = (centre < boxes.low) | (centre > boxes.high)
     shrank = _cuttable(problem, before) & (lost_centre | (2 * width < before.high - before.low))

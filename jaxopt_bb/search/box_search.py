@@ -30,6 +30,7 @@ from jaxopt_bb.local.finders import Finder
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.archive import Archive
 from jaxopt_bb.runtime.tally import Tally
+from jaxopt_bb.search import far_out
 from jaxopt_bb.search.assessment import Assessment, assess
 from jaxopt_bb.search.frontier import Frontier
 from jaxopt_bb.search.global_set import GlobalSet
@@ -158,6 +159,8 @@ class BoxSearch:
         tally = state.tally
         barren = (tally.fun == np.inf) & (tally.nfev > _MOST_WITHOUT_A_VALUE)
         hopeless = barren & (problem.constraints is None)
+        if problem.domain.is_open:
+            hopeless |= far_out.is_at_horizon(problem, tally.x)
         if isinstance(self.goal, GlobalSet):
             return hopeless | self.goal.cannot_be_listed(problem, state)
         return hopeless
@@ -177,7 +180,8 @@ class BoxSearch:
         if isinstance(self.goal, GlobalSet):
             return self.goal.result(problem, state, open_bound, self.finder, self.verifier)
         bound = self._proved_bound(state, open_bound)
-        return self.goal.result(problem, state, bound, open_bound < np.inf)
+        result = self.goal.result(problem, state, bound, open_bound < np.inf)
+        return far_out.judged(problem, self.model, result) if problem.domain.is_open else result
 
 
 @stage

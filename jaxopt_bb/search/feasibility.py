@@ -43,7 +43,7 @@ class _Progress(NamedTuple):
 
 def size_at(problem: Problem, x: Array) -> Array:
     """The size of each variable, which sets its rounding."""
-    return xp.maximum(typical_size(x, problem.width), xp.abs(x))
+    return problem.domain.where_integer(0, xp.maximum(typical_size(x, problem.width), xp.abs(x)))
 
 
 def boxes_around(problem: Problem, x: Array, *reaches: Array) -> tuple[Array, Array]:
@@ -115,7 +115,8 @@ def restored(problem: Problem, constraints: Constraints, rows: Enclosure, start:
         return _Progress(old.steps + 1, trial, working, old.pinned | (trial != ahead), found)
 
     unjudged = Restored(start, xp.zeros_like(start), np.False_, np.False_)
-    first = _Progress(np.int32(0), start, least == most, lower == upper, unjudged)
+    fixed = problem.domain.where_integer(True, lower == upper)
+    first = _Progress(np.int32(0), start, least == most, fixed, unjudged)
     return while_loop(
         lambda now: ~now.found.is_exact & (now.steps < _MOST_STEPS), improve, first
     ).found

@@ -16,6 +16,7 @@ from jax import lax
 from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, fori_loop, least, xp
 from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.pool import TAG_BITS, Pool, Popped
 from jaxopt_bb.search.shells import with_shells
@@ -36,7 +37,7 @@ class Branched(NamedTuple):
     rejected: Array  # the least bound of the boxes that were taken and need none
 
 
-def _cut(parents: Boxes, levels: Array) -> Boxes:
+def _cut(domain: Domain, parents: Boxes, levels: Array) -> Boxes:
     """Each box fills 2^levels lanes, and every lane gets a different piece of it."""
     side = np.arange(len(parents.low), dtype=np.int32)[:, None]
     lane = np.arange(parents.bound.size, dtype=np.int32)
@@ -46,11 +47,13 @@ def _cut(parents: Boxes, levels: Array) -> Boxes:
         chosen = side == xp.where(is_highest, side, side.size).min(axis=0)
         middle = xp.minimum(boxes.low + _CUT * (boxes.high - boxes.low), boxes.high)
         is_upper = (lane >> level) & 1 == 1
-        return boxes._replace(
-            low=xp.where(chosen & is_upper, middle, boxes.low),
-            high=xp.where(chosen & ~is_upper, middle, boxes.high),
-            split_score=xp.where(chosen, _SCORE_LEFT * boxes.split_score, boxes.split_score),
-        )
+        end, start = domain.cut(middle, boxes.low, boxes.high)
+        low = xp.where(chosen & is_upper, start, boxes.low)
+        high = xp.where(chosen & ~is_upper, end, boxes.high)
+        scores = xp.where(chosen, _SCORE_LEFT * boxes.split_score, boxes.split_score)
+        if not domain.integers:
+            return Boxes(low, high, scores, boxes.bound)
+        return boxes._replace(split_score=xp.where(low < high, scores, 0)).narrowed(low, high)
 
     return fori_loop(levels, cut, parents)
 
@@ -69,6 +72,7 @@ class PoolFrontier:
 
     batch: int
     spare_blocks: int
+    domain: Domain
 
     def seeded(self, roots: Boxes) -> Pool:
         return Pool.seeded(jnp.vstack(roots), 0, roots.bound, self.batch, self.spare_blocks)
@@ -82,7 +86,7 @@ class PoolFrontier:
         """The pool less some boxes, and at most `most` pieces of them."""
         pool, popped = pool.pop(jnp.maximum(jnp.minimum(most, self.batch) >> 1, 1))
         address, levels = _parents(pool, popped, most)
-        boxes = _cut(Boxes.of_records(pool.records_at(address)), levels)
+        boxes = _cut(self.domain, Boxes.of_records(pool.records_at(address)), levels)
         used = popped.taken << levels > np.arange(self.batch, dtype=np.int32)
         rejected = is_rejected(boxes.bound)
         return pool, Branched(boxes, used & ~rejected, least(boxes.bound, used & rejected))
@@ -127,6 +131,7 @@ class StackFrontier:
 
     fill: int
     batch: int
+    domain: Domain
 
     def seeded(self, roots: Boxes) -> Stack:
         return Stack((np.vstack(roots),))
@@ -152,8 +157,10 @@ class StackFrontier:
         count = parents.shape[1]
         pieces = min(max(self.fill, 2 * count), int(most)) // count
         levels = 0 if rejected.all() else pieces.bit_length() - 1
-        boxes = _cut(Boxes.of_records(np.repeat(parents, 2**levels, axis=1)), levels)
-        if tally.fun < np.inf and levels:
+        boxes = _cut(self.domain, Boxes.of_records(np.repeat(parents, 2**levels, axis=1)), levels)
+        if self.domain.integers and levels:
+            boxes = Boxes(*(field[..., boxes.bound < np.inf] for field in boxes))
+        elif tally.fun < np.inf and levels:
             boxes = with_shells(boxes, tally.x, min(int(most), self.batch))
         live = np.full(boxes.bound.shape, not rejected.all())
         return Stack(tuple(blocks)), Branched(boxes, live, least(records[-1], rejected))

@@ -43,9 +43,8 @@ def _starts(problem: Problem, tally: Tally, found: Assessment, merit: Array) -> 
     member = np.arange(lanes) * _FROM_BOXES // lanes == np.arange(_FROM_BOXES)[:, None]
     centres = found.centre[:, xp.argmin(xp.where(member, merit, np.inf), axis=1)]
     # The low digits of a centre differ from call to call and from stream to stream.
-    digits = (
-        _OF_CENTRE * (centres[:, 0] - problem.lower) / xp.where(problem.width > 0, problem.width, 1)
-    )
+    offsets = centres[:, 0] - problem.window[0]
+    digits = _OF_CENTRE * offsets / xp.where(problem.width > 0, problem.width, 1)
     shift = xp.where(
         tally.njev == 0, 0.5, digits + _OF_COUNT * (tally.njev & _COUNT_MASK).astype(digits.dtype)
     )

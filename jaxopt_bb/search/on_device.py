@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -25,9 +25,12 @@ class DeviceSearch(TreeSolver):
     parts: BoxSearch
     second_order_from: Array  # the evaluations after which an eager search turns it on
 
+    takes_open_bounds: ClassVar[bool] = True
+
     @property
     def _search(self) -> BoxSearch:
-        return dataclasses.replace(self.parts, frontier=PoolFrontier(self.batch, self.spare_blocks))
+        frontier = PoolFrontier(self.batch, self.spare_blocks, self.parts.frontier.domain)
+        return dataclasses.replace(self.parts, frontier=frontier)
 
     @property
     def grows_at(self) -> Any:

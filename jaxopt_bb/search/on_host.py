@@ -15,6 +15,7 @@ from jaxopt_bb.arrays.host import Array, on_host
 from jaxopt_bb.graph.enclosure import CURVATURES, SLOPES, VALUES
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.local.finders import STARTS, compiled_finder, needs_scipy
+from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import memory
 from jaxopt_bb.runtime.solver import Solver
@@ -78,12 +79,12 @@ class Prices(NamedTuple):
     def of_shortest_search(self) -> float:
         return _FEWEST_STEPS * (self.step + 2 * self.box) + _FEWEST_GRADIENTS * self.gradient
 
-    def frontier(self, batch: int | None) -> StackFrontier:
+    def frontier(self, batch: int | None, domain: Domain) -> StackFrontier:
         """Few boxes are cut until their entries cost as much as the step's calls do."""
         if batch is not None:
-            return StackFrontier(batch, max(batch, 2))
+            return StackFrontier(batch, max(batch, 2), domain)
         most = min(max(int(_MOST_ENTRIES * _ENTRY / self.box), 2), _MOST_LANES)
-        return StackFrontier(min(max(int(self.step / self.box), 2), most // 2), most)
+        return StackFrontier(min(max(int(self.step / self.box), 2), most // 2), most, domain)
 
 
 @dataclasses.dataclass
@@ -120,7 +121,8 @@ class HostSearch(Solver):
     ) -> None:
         self._problem, self._planned, model = problem, planned, planned.parts.model
         self._prices = Prices.of(problem, model)
-        self.parts = dataclasses.replace(planned.parts, frontier=self._prices.frontier(batch))
+        frontier = self._prices.frontier(batch, problem.domain)
+        self.parts = dataclasses.replace(planned.parts, frontier=frontier)
         self._may_use_second_order = may_use_second_order
         self._most_bytes = memory.first_buffers(memory_limit)
         self._second_order_work = self._work_at_last_trial = 0.0

@@ -52,6 +52,8 @@ class IntervalBB(Method):
     capacity: int | None = None
 
     _takes_constraints: ClassVar[bool] = True
+    _takes_integers: ClassVar[bool] = True
+    _takes_open_bounds: ClassVar[bool] = True
     _lists_minima: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -89,7 +91,7 @@ class IntervalBB(Method):
         finder = GraphFinder() if starts_on_host else compiled_finder(problem, self.local)
         may_switch = is_now and self.second_order is None and n <= _MOST_FOR_HESSIANS
         switch = as_count("max_evals", int(budget * _SHARE_BEFORE_HESSIANS))
-        frontier = PoolFrontier(batch, blocks)
+        frontier = PoolFrontier(batch, blocks, problem.domain)
         search = DeviceSearch(
             batch,
             blocks,

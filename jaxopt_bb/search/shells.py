@@ -35,7 +35,8 @@ def with_shells(boxes: Boxes, x: np.ndarray, most: int) -> Boxes:
     lane = holds.argmax()
     sides = np.argsort(-boxes.split_score[:, lane], kind="stable")
     sides = sides[boxes.split_score[sides, lane] > 0]
-    if not (holds[lane] and 0 < sides.size <= _MOST_VARIABLES):
+    is_finite = (boxes.high[sides, lane] - boxes.low[sides, lane] < np.inf).all()
+    if not (holds[lane] and is_finite and 0 < sides.size <= _MOST_VARIABLES):
         return boxes
     low, high = _pieces(boxes.low[sides, lane], boxes.high[sides, lane], x[sides])
     lanes = np.append(np.delete(np.arange(holds.size), lane), [lane] * len(low))

@@ -136,7 +136,7 @@ def enclosed_by_xla(fun, lower, upper):
 
 def enclosed_by_numpy(fun, lower, upper):
     """What an eager `enclose` does, on all the boxes at once."""
-    layout = flatten_bounds(bb.Box(lower[0], upper[0]), finite=False)[2]
+    layout = flatten_bounds(bb.Box(lower[0], upper[0]))[2]
     function = trace(fun, (), layout, lower.dtype, vector_output).function
     enclosure = model_of([function]).objective
     with on_host():

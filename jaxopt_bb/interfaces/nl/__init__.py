@@ -1,0 +1,1 @@
+"""AMPL's .nl files, as described in David M. Gay, "Writing .nl Files" (Sandia, 2005)."""

@@ -1,0 +1,72 @@
+"""Tell when the function goes on falling towards an open side, so that there is no minimizer.
+
+This is judged from a few points, and proves nothing. It can only take a certificate away.
+"""
+
+import dataclasses
+
+import numpy as np
+
+from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.graph.model import Model
+from jaxopt_bb.intervals.interval import MAY_JUMP
+from jaxopt_bb.problem.domain import horizon
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.results.result import Result
+from jaxopt_bb.results.status import Status, first_status, is_proof
+
+# A ray is tried at these multiples of the variable's size, whose ratios are equal from the third.
+_STEPS = np.array([0.37, 1.9, 1e1, 1e2, 1e3, 1e4])
+_MOST_RAYS = 8
+# If the function falls by this share of what it did in the decade before, it has no lower limit.
+_STEADY_FALL = 0.9
+# At this power of the horizon, a variable has run away, whatever else is seen.
+_POWER_OF_RUNAWAY = 0.5
+
+
+def is_at_horizon(problem: Problem, x: Array) -> Array:
+    """Whether a variable has gone so far along an open side that the search should end."""
+    far = horizon(problem.dtype) ** _POWER_OF_RUNAWAY
+    return (((x > far) & (problem.upper == np.inf)) | ((x < -far) & (problem.lower == -np.inf))).any()
+
+
+def _rays(problem: Problem, x: Array) -> Array:
+    """As [variable, ray], for the open sides that `x` is furthest along. Unused rays are zero."""
+    ends, signs = xp.concatenate([problem.upper, -problem.lower]), np.repeat([1, -1], x.size)
+    along = xp.where(ends == np.inf, xp.concatenate([x, -x]), -np.inf)
+    sides = xp.argsort(-along)[:_MOST_RAYS]
+    is_moved = sides % x.size == np.arange(x.size, dtype=sides.dtype)[:, None]
+    sign = xp.asarray(signs.astype(x.dtype))[sides]
+    return xp.where(is_moved & (along[sides] > -np.inf), sign, 0)
+
+
+def judged(problem: Problem, model: Model, result: Result) -> Result:
+    """With the status `UNBOUNDED` or `AT_INFINITY`, if its best point shows that."""
+    x, status = result.x, result.status
+    rays = _rays(problem, x)
+    moves = (rays * xp.maximum(xp.abs(x), 1)[:, None])[..., None] * _STEPS.astype(x.dtype)
+    shape = moves.shape[1:]
+    points = xp.concatenate([x[:, None], x[:, None] + moves.reshape(x.size, -1)], axis=1)
+    points = problem.domain.rounded(points)
+    values, slopes = model.objective.slopes(points, points)
+    low, high, flaws = xp.broadcast_arrays(values.low, values.high, values.flaws)
+    # A slope that has underflowed still has an enclosure below zero, and that of a plateau has not.
+    least, most = (end[:, 1:].reshape(moves.shape) for end in (slopes.low, slopes.high))
+    may_fall = (((moves > 0) & (least < 0)) | ((moves < 0) & (most > 0))).any(axis=0)
+    is_no_worse = (low[1:] <= high[0]) & (flaws[1:] <= MAY_JUMP)
+    if (constraints := problem.constraints) is not None and model.rows is not None:
+        excess = xp.abs(constraints.excess(model.rows.computed(points)[1:].T))
+        is_no_worse &= (excess[1:] <= xp.maximum(excess[0], constraints.tolerance)).all(axis=1)
+    falls = (may_fall & is_no_worse.reshape(shape)).all(axis=1)
+    heights = high[1:].reshape(shape)
+    before, last = heights[:, -3] - heights[:, -2], heights[:, -2] - heights[:, -1]
+    is_steady = (falls & (last > 0) & (last >= _STEADY_FALL * before)).any()
+    has_run_away = is_at_horizon(problem, x) & (status != int(Status.PROVED))
+    is_bottomless = is_steady | (has_run_away & ~falls.any())
+    status = first_status(
+        (~xp.isfinite(result.fun), status),
+        (is_bottomless & (result.lower_bound == -np.inf), Status.UNBOUNDED),
+        (falls.any() | has_run_away, Status.AT_INFINITY),
+        otherwise=status,
+    )
+    return dataclasses.replace(result, status=status, certified=is_proof(status))
