@@ -149,7 +149,10 @@ def in_lanes(
         return jnp.where(wanted, compute(*operands), otherwise)
     if not wanted.any():
         return otherwise
-    return with_entry(otherwise, wanted, compute(*jax.tree.map(lambda x: x[..., wanted], operands)))
+    if wanted.all():
+        return compute(*operands)
+    own = jax.tree.map(lambda x: x.compress(wanted, axis=-1), operands)
+    return with_entry(otherwise, (..., wanted), compute(*own))
 
 
 def cond(condition: Array, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:

@@ -10,6 +10,7 @@ from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, on_host, xp
 from jaxopt_bb.arrays.pytrees import is_traced, pytree, static
 from jaxopt_bb.graph.evaluation import AtPoints, OnBoxes
+from jaxopt_bb.graph.nodes import Leaf, Nodes
 from jaxopt_bb.graph.outputs import Outputs
 from jaxopt_bb.graph.schedule import Costs, Schedule
 from jaxopt_bb.intervals.interval import (
@@ -47,6 +48,19 @@ class Enclosure:
         """Of one evaluation on the host, up to this order of derivatives."""
         schedule = self.outputs.schedule(order, by_form=False)
         return self.costs(VALUES) if schedule is None else schedule.costs
+
+    def of_nodes(self, nodes: tuple[int, ...]) -> "Enclosure":
+        """Of other nodes of the same graph."""
+        return dataclasses.replace(self, outputs=self.outputs.others(nodes))
+
+    def known(self, nodes: Nodes) -> dict[int, float]:
+        """The values of those of the nodes that are given, and not traced."""
+        graph, found = self.outputs.graph, dict[int, float]()
+        for kind, values in zip(Leaf, (graph.constants, self.numbers, self.data), strict=False):
+            if not is_traced(values):
+                own = nodes[graph.code[nodes] == kind]
+                found |= zip(own.tolist(), np.asarray(values)[graph.first[own]].tolist(), strict=True)
+        return found
 
     def _schedule(self, order: int) -> Schedule | None:
         return self.outputs.schedule(order, by_form=not xp.is_numpy)

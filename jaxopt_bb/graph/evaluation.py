@@ -16,7 +16,7 @@ from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.nodes import DOUBTFUL, FLAT, NEGATIVE_ZERO, PAST_POLE, Leaf
 from jaxopt_bb.graph.schedule import Group, Read, Repeated, Rows, Schedule
 from jaxopt_bb.intervals import arithmetic, infinities
-from jaxopt_bb.intervals.interval import Interval, broadcast, joined, with_all_lanes
+from jaxopt_bb.intervals.interval import CONTINUOUS, Interval, broadcast, joined, with_all_lanes
 
 V = TypeVar("V")
 
@@ -158,7 +158,7 @@ class OnBoxes(Evaluation[Interval]):
     ) -> None:
         super().__init__(given, lanes)
         self._may_be_infinite = PAST_POLE | (DOUBTFUL if nonfinite_data else 0)
-        self._slope_flaws = slope_flaws
+        self._slope_flaws, self._nonfinite_data = slope_flaws, nonfinite_data
 
     def _picked(self, x: Interval, rows: Rows) -> Interval:
         low = _rows(x.low, rows)
@@ -205,11 +205,12 @@ class OnBoxes(Evaluation[Interval]):
             result = operation.enclosure(self._terms(group, operands))
         else:
             result = self._by_rule(group, operands)
-        if group.traits & self._may_be_infinite:
-            if group.terms:
-                result = infinities.undefined_where(infinities.is_whole_line(result), result)
-            elif operation.indeterminate is not None:
-                result = infinities.undefined_where(operation.indeterminate(*operands), result)
+        if group.traits & self._may_be_infinite and (group.terms or operation.indeterminate):
+            meet = infinities.is_whole_line(result) if group.terms else operation.indeterminate(*operands)
+            if not self._nonfinite_data:
+                # Only a pole makes an infinity then, and what follows from a pole has a flaw.
+                meet &= result.flaws > CONTINUOUS
+            result = infinities.undefined_where(meet, result)
         if operation.pole_is_signed and group.pole_traits & FLAT:
             negative_zero = bool(group.pole_traits & NEGATIVE_ZERO)
             result = infinities.with_both_poles(operands[operation.pole], result, negative_zero)

@@ -37,6 +37,7 @@ class Operation:
     levels: bool = False  # it can be constant on a whole region, and so ignore a NaN
     flips_sign: bool = False  # it can turn 0.0 into -0.0
     is_even: bool = False  # it is never -0.0
+    exponent: int | None = None  # of a whole power
 
 
 def _of_xp(name: str) -> Callable[..., Array]:
@@ -130,10 +131,13 @@ def power(exponent: int) -> Operation:
         pole=0 if exponent < 0 else None,
         pole_is_signed=exponent < 0 and exponent % 2 == 1,
         is_even=exponent % 2 == 0,
+        exponent=exponent,
     )
 
 
 SQUARE = power(2)
+# The value of a variable that was substituted. Relaxations keep a column for it.
+NAMED = Operation("named", lambda x: x, lambda x: x, lambda *_: [1], cost=0)
 # A constant of a derivative, such as log(2), which no floating-point number equals.
 ROUNDED = Operation(
     "rounded", lambda x: x, lambda x: Interval(rounding.down(x.low), rounding.up(x.high))

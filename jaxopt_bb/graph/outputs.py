@@ -27,10 +27,19 @@ class Outputs:
         self.graph, self.variables, self.nodes = graph, variables, nodes
         self._schedules: dict[tuple[int, bool], Schedule | None] = {}
         self._most_nodes = _ROOM_FOR_DERIVATIVES * graph.most_nodes
+        self._others: dict[tuple[int, ...], Outputs] = {}
         self.can_hide_nan = any(
             isinstance(each, Loop) or each is ops.POW or getattr(each, "levels", False)
             for each in graph.operations
         )
+
+    def others(self, nodes: tuple[int, ...]) -> "Outputs":
+        """The same object for the same nodes, so that compiled code is found again."""
+        with _building:
+            if nodes not in self._others:
+                self._others[nodes] = Outputs(self.graph, self.variables, np.array(nodes, np.int32))
+                self._others[nodes]._most_nodes = self._most_nodes
+            return self._others[nodes]
 
     def schedule(self, order: int, by_form: bool) -> Schedule | None:
         """For the values and their derivatives up to `order`; None if those are too many."""

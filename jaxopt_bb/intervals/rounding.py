@@ -54,6 +54,12 @@ MARGINS = {
 PHASE = 4
 # A feasible point may lie this far from a computed one, in epsilons of each variable's size.
 POINT = 2
+# A root's exponent is rounded, and that error grows with the logarithm of the radicand.
+ROOT = (1024, 8192)
+# A tangent or a secant takes a few operations besides its curve's own.
+ESTIMATOR = 8
+# A surface's value and slopes err by this for each operand, and for so many operands more.
+SURFACE, SURFACE_OPERANDS = 256, 20
 
 # The simplicial search bounds in plain floating point, and allows for that with the following.
 # Placing a vertex takes a product and a sum, which move it by under this many epsilons of the box.
@@ -147,6 +153,36 @@ def summands(low: Array, high: Array, count: int) -> tuple[Array, Array]:
     """Ends widened so that adding up `count` of them, in any order, rounds outward."""
     ulps, most = count + 1, precision(low.dtype).largest / (2 * count)
     return outward(smaller(low, most), larger(high, -most), lambda: (low >= 0, high <= 0), ulps)
+
+
+def of_dot_products(sizes: Array, count: Array) -> Array:
+    """The error of a sum of `count` products, whose sizes add up to `sizes`.
+
+    It also covers coefficients that were rounded to nearest, and two operations on the result.
+    """
+    eps, tiny, _, _ = precision(sizes.dtype)
+    factor = xp.asarray(count).astype(sizes.dtype) + 2 * ARITHMETIC
+    return factor * (eps * sizes + smaller(sizes, tiny))
+
+
+def of_estimators(name: str, size: Array) -> Array:
+    """The error of a curve's value or slope, in a tangent or a secant."""
+    return _allowance(size, margin(name, size.dtype) + ESTIMATOR)
+
+
+def of_surfaces(size: Array, operands: Array) -> Array:
+    """The same for a surface."""
+    return (operands + SURFACE_OPERANDS) * _allowance(size, SURFACE)
+
+
+def ordinary_ends(dtype: np.dtype) -> tuple[float, float]:
+    """The sizes of the ends of a lifted box, unless they are zero or infinite."""
+    return precision(dtype).largest ** -0.4, precision(dtype).largest ** 0.4
+
+
+def ordinary_range(dtype: np.dtype) -> tuple[float, float]:
+    """The sizes of coefficients and multipliers. Two of them times an end do not overflow."""
+    return precision(dtype).largest ** -0.25, precision(dtype).largest ** 0.25
 
 
 def few_roundings(value: Array) -> Array:

@@ -15,7 +15,10 @@ from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.problem.problem import Problem
 
+import os
 _MOST_ITERATIONS = 200
+# A variable's unit is its width. If that is this many times its size, the unit is a few sizes.
+_WIDEST, _UNIT_WHEN_WIDE = float(os.environ.get("WIDEST",1e4)), 10
 # What SciPy is told where a function has no value. Its line searches then step back.
 _WALL = 1e10
 # A point is proposed if it misses no constraint by more than this power of epsilon of the box,
@@ -25,20 +28,28 @@ _DIGITS_MET = 0.45
 _DIGITS_OF_VALUE, _DIGITS_OF_SLACK = 0.85, 0.75
 
 
+_ASIDE = 1e-3  # a step, in units, to a point at which no slope is zero by chance
+_SURELY_MISSED = 1e-4  # of a constraint's size
+
+
 class _Spent(Exception):
     """The budget has run out."""
 
 
 class _Scaled:
-    """The objective and the constraints as rows, on the unit cube of the free variables."""
+    """The objective and the constraints as rows, in the units of the free variables."""
 
     def __init__(self, problem: Problem, model: Model, start: np.ndarray, budget: int) -> None:
+        self.x = problem.domain.rounded(np.clip(start, problem.lower, problem.upper))
+        problem = problem.with_integers_at(self.x)
         self._problem, self._rows, self._budget = problem, model.rows or model.objective, budget
         self._free, self._last = problem.width > 0, (b"", np.zeros(0), np.zeros(0))
-        self.x = np.clip(start, problem.lower, problem.upper)
-        self.fun, self.spent = np.inf, 0
-        offsets = (self.x - problem.lower)[self._free]
-        self.start = (offsets / problem.width[self._free]).astype(float)
+        self.fun, self.spent, self._origin = np.inf, 0, self.x.astype(float)
+        size, width = np.maximum(abs(self._origin), 1), problem.upper - problem.lower
+        self._scale = np.where(width > _WIDEST * size, _UNIT_WHEN_WIDE * size, width)
+        self.bounds = np.array([problem.lower, problem.upper]) - self._origin
+        self.bounds = self.bounds[:, self._free] / self._scale[self._free]
+        self.start = np.zeros(self.bounds.shape[1])
         self._limits, self._tolerance = np.array([[-np.inf], [np.inf]]), np.zeros(())
         if (constraints := problem.constraints) is not None:
             self._limits = np.hstack([self._limits, [constraints.lower, constraints.upper]])
@@ -53,12 +64,14 @@ class _Scaled:
         if self.spent >= self._budget:
             raise _Spent
         problem, free, self.spent = self._problem, self._free, self.spent + 1
-        corner = np.zeros((problem.size, 1), problem.dtype)
-        corner[free, 0] = np.clip(np.nan_to_num(unit), 0, 1)
-        x = problem.from_unit(corner)
+        # A point on a face, or past it, goes exactly to that face.
+        moves = np.where(unit <= self.bounds[0], -np.inf, np.where(unit >= self.bounds[1], np.inf, unit))
+        x = self._origin.copy()
+        x[free] += np.where(moves == moves, moves, 0) * self._scale[free]
+        x = np.clip(x.astype(problem.dtype), problem.lower, problem.upper)[:, None]
         values, slopes = self._rows.computed_slopes(x)
         values = values.ravel().astype(float)
-        slopes = slopes.reshape(-1, problem.size) * problem.width
+        slopes = slopes.reshape(-1, problem.size) * self._scale
         slopes = np.where(np.isfinite(slopes), slopes, 0)[:, free].astype(float)
         size = np.abs(slopes).max(axis=1, initial=0)
         if self._units is None:
@@ -66,7 +79,8 @@ class _Scaled:
             self._units = np.where(size > 0, size, fallback)
         missed = np.abs(values - np.clip(values, *self._limits))[1:]
         allowed = precision(problem.dtype).eps ** _DIGITS_MET * size[1:]
-        is_feasible = (missed <= np.maximum(allowed, self._tolerance)).all()
+        allowed = np.maximum(allowed, self._tolerance)
+        is_feasible = (missed <= np.maximum(allowed, 0 if problem.constraints is None else problem.constraints.tolerance)).all()
         # Among points that nearly meet the constraints, the latest is the nearest.
         if is_feasible and values[0] < (self.fun if problem.constraints is None else np.inf):
             self.x, self.fun = x[:, 0], values[0]
@@ -77,9 +91,31 @@ class _Scaled:
         values, slopes = self._at(unit)
         return (values[0] if np.isfinite(values[0]) else _WALL), slopes[0].copy()
 
+    @functools.cached_property
+    def _varies(self) -> np.ndarray:
+        """The rows that the free variables can move. SLSQP fails on an equality that they cannot."""
+        varies = (self._at(self.start)[1] != 0).any(axis=1)
+        if varies[1:].all():
+            return varies
+        aside = np.where(self.bounds[1] > _ASIDE, _ASIDE, -_ASIDE) / np.sqrt(np.arange(self.start.size) + 1)
+        return varies | (self._at(aside)[1] != 0).any(axis=1)
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether a constraint fails that the free variables cannot move."""
+        values = self._at(self.start)[0] * self._units
+        missed = np.abs(values - np.clip(values, *self._limits))
+        allowed = np.maximum(_SURELY_MISSED * np.maximum(abs(values), 1), np.append(0, self._tolerance).max())
+        return bool(((missed > allowed) & ~self._varies).any())
+
+    @property
+    def equalities(self) -> int:
+        return np.count_nonzero(self._varies & (self._limits[0] == self._limits[1]))
+
     def constraints(self, slack: float | None) -> list[dict[str, Any]]:
         """For SciPy. With a `slack`, an equality is two inequalities that far from it."""
         lower, upper = self._limits / self._units
+        lower, upper = np.where(self._varies, lower, -np.inf), np.where(self._varies, upper, np.inf)
         is_equality = (lower == upper) & (slack is None)
         room = np.where(lower == upper, slack or 0, 0)
 
@@ -110,18 +146,20 @@ def searched(
         scaled.objective,
         scaled.start,
         jac=True,
-        bounds=[(0, 1)] * scaled.start.size,
+        bounds=scaled.bounds.T,
     )
     with contextlib.suppress(_Spent), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about trial points that are then clipped
         if scaled.objective(scaled.start)[0] == _WALL or not scaled.start.size:
             return scaled.x, scaled.fun, scaled.spent
-        if (constraints := problem.constraints) is None:
+        if problem.constraints is None:
             descend(
                 method="L-BFGS-B", options={"maxiter": _MOST_ITERATIONS, "ftol": eps, "gtol": 0}
             )
             return scaled.x, scaled.fun, scaled.spent
-        equalities = np.count_nonzero(constraints.lower == constraints.upper)
+        if scaled.is_hopeless:
+            return scaled.x, scaled.fun, scaled.spent
+        equalities = scaled.equalities
         # SLSQP fails on equalities that depend on each other, but not on inequalities that do.
         slacks: list[float | None] = [None] if equalities <= scaled.start.size else []
         slacks += [eps**_DIGITS_OF_SLACK] if equalities else []

@@ -24,8 +24,10 @@ from jaxopt_bb.arrays.host import (
 from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.lagrangian import multipliers_at
+from jaxopt_bb.bounding.lifted_boxes import narrowed_by_propagation
 from jaxopt_bb.bounding.second_order import second_order_bounds
 from jaxopt_bb.graph.model import Model
+from jaxopt_bb.lifting.model import Lifted
 from jaxopt_bb.local.finders import Finder
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.archive import Archive
@@ -57,6 +59,7 @@ class BoxSearch:
     goal: Goal
     finder: Finder
     stages: Stages | None
+    lifted: Lifted | None  # for propagation
     frontier: Frontier = static()
     second_order: bool = static()
 
@@ -103,8 +106,10 @@ class BoxSearch:
             pool, tally, room, lambda bound: goal.is_rejected(bound, tally.fun)
         )
         cutoff = goal.cutoff(tally.fun)
+        if self.lifted is not None:
+            boxes = narrowed_by_propagation(problem, self.lifted, boxes, cutoff)
         found = assess(problem, self.model, boxes, cutoff)
-        if problem.constraints is not None:
+        if problem.constraints is not None or self.lifted is not None:
             rejected = smaller(cutoff, rejected)
         estimates = goal.estimates(found.at_centre, tally.fun)
         values = self.finder.values(problem, self.model, found.centre, live, estimates)

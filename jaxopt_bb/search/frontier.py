@@ -112,6 +112,13 @@ class Stack(NamedTuple):
     def least_bound(self, dtype: np.dtype) -> Array:
         return np.min([np.inf, *(block[-1].min() for block in self.blocks)]).astype(dtype)
 
+    def best_first(self) -> "Stack":
+        """With the least bound on top. Among equals the order stays, so the search still dives."""
+        if not self.blocks:
+            return self
+        records = np.hstack(self.blocks)
+        return Stack((records.take(np.argsort(-records[-1], kind="stable"), axis=1),))
+
     def in_blocks(self, rows: int, batch: int, dtype: np.dtype) -> dict[str, np.ndarray]:
         """The `blocks` and `references` of a pool that holds the same boxes in the same order."""
         size = self.size

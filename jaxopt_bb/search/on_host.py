@@ -151,14 +151,14 @@ class HostSearch(Solver):
         search = dataclasses.replace(self._planned, parts=parts)
         return search.with_second_order() if self._needs_second_order else search
 
-    def _work(self, state: BoxState) -> float:
+    def work(self, state: BoxState) -> float:
         return self._prices.of_tally(state.tally) + self._second_order_work
 
     def init(self, problem: Problem) -> BoxState:
         return self.parts.init(problem)
 
     def step(self, problem: Problem, state: BoxState) -> BoxState:
-        before, parts, history = self._work(state), self.parts, self._history
+        before, parts, history = self.work(state), self.parts, self._history
         is_paying = bool(state.credit == MOST_CREDIT)
         if self._may_use_second_order and (is_paying or self._is_trial_due(before)):
             parts, self._work_at_last_trial = dataclasses.replace(parts, second_order=True), before
@@ -168,7 +168,7 @@ class HostSearch(Solver):
             boxes = int(after.tally.nodes - state.tally.nodes) * is_paying
             self._second_order_work += self._price_of_second_order(boxes)
             history.second_order_pays |= is_paying and bool(after.credit == MOST_CREDIT)
-        history.work += self._work(after) - before
+        history.work += self.work(after) - before
         return after
 
     def _is_trial_due(self, work: float) -> bool:
@@ -187,7 +187,7 @@ class HostSearch(Solver):
         return bool(not state.pool.size or spent or self.parts.is_hopeless(problem, state))
 
     def done(self, problem: Problem, state: BoxState) -> Array:
-        is_long = self._work(state) >= self._patience
+        is_long = self.work(state) >= self._patience
         is_large = state.pool.size * self._record_bytes > self._most_bytes
         return is_long or is_large or self._has_ended(problem, state)
 

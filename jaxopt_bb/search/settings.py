@@ -16,6 +16,10 @@ from jaxopt_bb.search.global_set import GlobalSet, tie_for
 from jaxopt_bb.search.minimum import Minimum
 from jaxopt_bb.search.on_device import DeviceSearch
 from jaxopt_bb.search.on_host import HostSearch
+from jaxopt_bb.search.race import Race
+from jaxopt_bb.lifting.substitution import reduced
+from jaxopt_bb.problem.domain import Domain
+from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.search.stages import Stages
 from jaxopt_bb.search.tree import check_pool_settings, pool_shape
 from jaxopt_bb.search.verification import tolerance_for
@@ -95,12 +99,21 @@ class IntervalBB(Method):
         search = DeviceSearch(
             batch,
             blocks,
-            parts=BoxSearch(model, goal, finder, stages, frontier, bool(self.second_order)),
+            parts=BoxSearch(model, goal, finder, stages, None, frontier, bool(self.second_order)),
             second_order_from=switch if may_switch else unlimited(),
         )
         if not starts_on_host:
             return search, budget
         host = HostSearch(problem, search, self.batch, may_switch, request.memory_limit)
+        if request.max_minima is None and (problem.constraints or problem.domain != Domain()):
+            import os
+
+            def make_cheap(own, own_model, lifted):
+                parts = dataclasses.replace(search.parts, model=own_model, stages=None, lifted=lifted if os.environ.get("PROP") or own.domain.is_open else None)
+                return HostSearch(own, dataclasses.replace(search, parts=parts), self.batch, self.second_order is None and own.size <= _MOST_FOR_HESSIANS, request.memory_limit)
+
+            with on_host():
+                return Race(host, reduced(problem, model), make_cheap), budget
         return host.compiled() if host.should_be_compiled else host, budget
 
     def _suits_host(self, problem: Problem) -> bool:

@@ -1,0 +1,186 @@
+"""The linear relaxations of a batch of boxes, solved one after another by HiGHS.
+
+Nothing here is trusted. It proposes multipliers, which `planes.Aggregate` turns into bounds.
+"""
+
+import enum
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxopt_bb.bounding.planes import Pattern, Planes
+from jaxopt_bb.bounding.propagation import sides
+
+_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "solver": "simplex",
+    "threads": 1,
+    "simplex_scale_strategy": 0,  # Rows and columns come scaled.
+    "simplex_dual_edge_weight_strategy": 1,  # Devex needs no weights computed for a given basis.
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+_MOST_ITERATIONS_PER_LINE = 3  # for each row and each column
+# A column's unit is its width, but no more than this many times its least size, or than this.
+_LARGEST_UNIT = 1e3
+_LEAST_RELATIVE_UNIT = 1e-9
+_FAR = 1e13  # in those units; HiGHS takes a bound beyond it for open
+# A column with one open side is pulled that way a little. Its reduced cost then has the sign that
+# keeps the bound finite, whatever rounding does.
+_PULL = 1e-8
+# Work is in microseconds of a typical core: of a program, its entries, and their iterations.
+_CALL, _PER_ENTRY, _PER_ITERATION, _PER_ENTRY_AND_ITERATION = 150, 0.25, 8, 0.012
+
+
+class Outcome(enum.IntEnum):
+    SOLVED = 0
+    INFEASIBLE = 1
+    FAILED = 2  # or unbounded
+
+
+class Solutions(NamedTuple):
+    """With the lanes last. Where a program is infeasible, `weights` add up to a contradiction."""
+
+    outcome: np.ndarray
+    x: np.ndarray  # NaN unless it is solved
+    weights: np.ndarray
+    bases: list[Any]
+
+
+class _Scaled(NamedTuple):
+    """The programs in units of their boxes, with the lanes first."""
+
+    origin: np.ndarray
+    unit: np.ndarray
+    row_unit: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    entries: np.ndarray
+
+
+def _scaled(pattern: Pattern, planes: Planes, ends: np.ndarray, freed: int | None) -> _Scaled:
+    lower, upper, _ = sides(ends)
+    origin = np.clip(0, lower, upper)
+    size = np.maximum(abs(origin), 1)
+    unit = np.minimum(upper - lower, _LARGEST_UNIT * size)
+    unit = np.where(upper - lower == np.inf, size, np.maximum(unit, _LEAST_RELATIVE_UNIT * size))
+    rows, columns = pattern.rows, pattern.columns
+    at_origin = rows.sum(planes.entries * columns.spread(origin))
+    entries = planes.entries * columns.spread(unit)
+    row_unit = rows.max(abs(entries))
+    row_unit = np.where(row_unit > 0, row_unit, 1)
+    entries /= rows.spread(row_unit)
+    limits = [(end - origin) / unit for end in (lower, upper)]
+    limits += [(end - at_origin) / row_unit for end in planes[1:]]
+    if freed is not None:
+        limits[0][freed], limits[1][freed] = -np.inf, np.inf
+    for own, sign in zip(limits, (-1, 1, -1, 1), strict=True):
+        own[:] = np.where(sign * own > _FAR, sign * np.inf, np.clip(own, -_FAR, _FAR))
+    entries = entries if rows.order is None else entries[rows.order]
+    fields = (origin, unit, row_unit, *limits, entries)
+    return _Scaled(*(np.ascontiguousarray(field.T) for field in fields))
+
+
+class Highs:
+    """For the relaxations of one lifted model. It counts its `work`."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        import highspy  # Only some searches need it.
+
+        self._pattern, self._highs, self._status = pattern, highspy._core._Highs(), highspy.HighsModelStatus
+        self._format = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
+        rows, columns = pattern.rows, pattern.columns.owners
+        self._shape = len(pattern.columns.sizes), len(rows.sizes), len(columns)
+        self._starts = (np.cumsum(rows.sizes) - rows.sizes).astype(np.int32)
+        self._columns = (columns if rows.order is None else columns[rows.order]).astype(np.int32)
+        self._continuous = np.zeros(self._shape[0], np.int32)
+        limit = {"simplex_iteration_limit": _MOST_ITERATIONS_PER_LINE * sum(self._shape[:2])}
+        for name, value in (_OPTIONS | limit).items():
+            self._highs.setOptionValue(name, value)
+        self.work = 0.0
+
+    def _load(self, programs: _Scaled, lane: int, costs: np.ndarray, basis: Any) -> None:
+        *limits, entries = (field[lane] for field in programs[3:])
+        matrix = self._starts, self._columns, entries
+        self._highs.passModel(*self._shape, *self._format, 0, costs, *limits, *matrix, self._continuous)
+        if basis is not None:
+            self._highs.setBasis(basis)
+
+    def _run(self) -> tuple[Outcome, Any, Any]:
+        """The outcome, the point and the multipliers, in the program's own units."""
+        highs, entries = self._highs, self._shape[2]
+        highs.run()
+        iterations = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+        self.work += _CALL + _PER_ENTRY * entries
+        self.work += iterations * (_PER_ITERATION + _PER_ENTRY_AND_ITERATION * entries)
+        if (status := highs.getModelStatus()) == self._status.kInfeasible:
+            _, has_ray, ray = highs.getDualRay()
+            return (Outcome.INFEASIBLE, np.nan, ray) if has_ray else (Outcome.FAILED, np.nan, 0)
+        if status != self._status.kOptimal:
+            return Outcome.FAILED, np.nan, 0
+        solution = highs.getSolution()
+        return Outcome.SOLVED, solution.col_value, solution.row_dual
+
+    def _set_costs(self, costs: np.ndarray) -> None:
+        self._highs.changeColsCost(costs.size, np.arange(costs.size, dtype=np.int32), costs)
+
+    def _run_pulled(self, costs: np.ndarray, pull: np.ndarray) -> tuple[Outcome, Any, Any]:
+        """The program that is loaded has the costs with the pull, which may leave it unbounded."""
+        if (found := self._run())[0] == Outcome.FAILED and pull.any():
+            self._set_costs(costs)
+            return self._run()
+        return found
+
+    def _solutions(self, programs: _Scaled, found: list[Any], units: Any, bases: list[Any]) -> Solutions:
+        x, weights = (np.empty((len(found), size)) for size in self._shape[:2])
+        for lane, (_, x[lane], weights[lane]) in enumerate(found):  # noqa: B007
+            pass
+        outcome = np.array([own[0] for own in found])
+        x, weights = programs.origin + programs.unit * x, -weights / programs.row_unit * units
+        return Solutions(outcome, x.T, weights.T, bases)
+
+    def minimized(self, planes: Planes, ends: np.ndarray, column: int, bases: Sequence[Any]) -> Solutions:
+        """One column on each box, without its own bounds. Each lane starts from its basis."""
+        programs, found, after = _scaled(self._pattern, planes, ends, column), [], []
+        costs, pulls = np.zeros(self._shape[0]), _pulls(programs)
+        costs[column] = 1
+        for lane, basis in enumerate(bases):
+            self._load(programs, lane, costs + pulls[lane], basis)
+            found.append(self._run_pulled(costs, pulls[lane]))
+            after.append(self._highs.getBasis() if found[-1][0] == Outcome.SOLVED else None)
+        return self._solutions(programs, found, programs.unit[:, column, None], after)
+
+    def extremes(self, planes: Planes, ends: np.ndarray, wanted: np.ndarray, basis: Any) -> tuple[np.ndarray, Solutions]:
+        """On one box, a program for each of the `wanted` ends, unless another has reached that.
+
+        Returns the ends that were tried, with a lane of the solutions for each.
+        """
+        programs, size = _scaled(self._pattern, planes, ends, None), self._shape[0]
+        pull, limits = _pulls(programs)[0], np.append(programs.lower, -programs.upper)
+        self._load(programs, 0, pull, basis)
+        is_reached, tried, found = np.zeros(2 * size, bool), [], []
+        for end in wanted.tolist():
+            if is_reached[end]:
+                continue
+            costs = np.zeros(size)
+            costs[end % size] = 1 if end < size else -1
+            self._set_costs(costs + pull)
+            tried.append(end)
+            found.append(self._run_pulled(costs, pull))
+            if found[-1][0] == Outcome.INFEASIBLE:
+                break
+            if found[-1][0] == Outcome.SOLVED:
+                x = np.array(found[-1][1])
+                is_reached |= np.append(x, -x) <= limits + _PULL
+        ends_tried = np.array(tried, np.intp)
+        units = programs.unit[0, ends_tried % size, None]
+        return ends_tried, self._solutions(programs, found, units, [])
+
+
+def _pulls(programs: _Scaled) -> np.ndarray:
+    return _PULL * ((programs.lower == -np.inf).astype(float) - (programs.upper == np.inf))

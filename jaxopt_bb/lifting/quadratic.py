@@ -1,0 +1,128 @@
+"""Write a convex or concave quadratic form as squares, whose tangents show its convexity.
+
+The factors are computed in floating point. What they miss of the form is bounded, and charged to
+the squares of its variables.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopt_bb.intervals import rounding
+from jaxopt_bb.lifting.columns import (
+    Columns,
+    Exact,
+    Monomial,
+    Polynomial,
+    exact,
+    of_column,
+    total,
+)
+
+# An eigenvalue, or a pivot, counts as zero up to this share of the largest.
+_NEGLIGIBLE = 1e-11
+# This share of the least eigenvalue stays on the squares of the variables, where it bounds them.
+_SHARE_ON_DIAGONAL = 0.5
+# A convex form of more variables gains too little from the planes of its products to keep them.
+_MOST_VARIABLES_WITH_PRODUCTS = 4
+
+
+class Squares(NamedTuple):
+    """A lower bound on a polynomial."""
+
+    polynomial: Polynomial
+    suffices: bool  # it is convex and exact but for rounding, and much the smaller of the two
+
+
+def _pair(monomial: Monomial) -> tuple[int, int] | None:
+    exponents = [p for _, p in monomial]
+    return (monomial[0][0], monomial[-1][0]) if exponents in ([2], [1, 1]) else None
+
+
+def _blocks(polynomial: Polynomial) -> Iterator[dict[Monomial, tuple[int, int]]]:
+    """The quadratic terms, in groups that share no columns. Lone squares are left out."""
+    pairs = {m: pair for m in polynomial if (pair := _pair(m))}
+    groups: dict[int, set[int]] = {}
+    for i, j in pairs.values():
+        if i != j and j not in groups.get(i, ()):
+            joined = groups.get(i, {i}) | groups.get(j, {j})
+            groups |= dict.fromkeys(joined, joined)
+    blocks: dict[int, dict[Monomial, tuple[int, int]]] = {}
+    for monomial, pair in pairs.items():
+        if pair[0] in groups:
+            blocks.setdefault(id(groups[pair[0]]), {})[monomial] = pair
+    return iter(blocks.values())
+
+
+def _pivoted(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Weights and rows such that the matrix is about rows' diag(weights) rows."""
+    rest, floor = matrix.copy(), _NEGLIGIBLE * np.abs(matrix).max()
+    weights, rows = [], []
+    while np.abs(rest.diagonal()).max() > floor:
+        pivot = np.abs(rest.diagonal()).argmax()
+        weights.append(rest[pivot, pivot])
+        rows.append(rest[pivot] / weights[-1])
+        rest -= weights[-1] * np.outer(rows[-1], rows[-1])
+        rest[pivot] = rest[:, pivot] = 0
+    return np.array(weights), np.reshape(rows, (len(rows), len(matrix)))
+
+
+def _squares_below(columns: Columns, variables: list[int], matrix: np.ndarray) -> Squares | None:
+    """None unless the matrix is semidefinite."""
+    if not (matrix.diagonal().min() > 0 or matrix.diagonal().max() < 0):
+        return None
+    sign = np.sign(matrix[0, 0])
+    # In units of the diagonal, so that the variables' own units do not matter.
+    units = 2.0 ** np.round(np.log2(np.abs(matrix.diagonal())) / 2)
+    matrix = matrix / units / units[:, None]
+    least = np.linalg.eigvalsh(sign * matrix)[0]
+    if least < -_NEGLIGIBLE * len(matrix):
+        return None
+    shift = _SHARE_ON_DIAGONAL * least if sign > 0 and least > _NEGLIGIBLE else 0
+    weights, rows = _pivoted(matrix - shift * np.eye(len(matrix)))
+    missed = matrix - rows.T @ (weights[:, None] * rows)
+    sizes = np.abs(matrix) + np.abs(rows).T @ np.abs(weights[:, None] * rows)
+    doubt = rounding.of_dot_products(sizes, len(matrix))
+    # Gershgorin's discs bound what is missed from below.
+    radii = (np.abs(missed - np.diag(missed.diagonal())) + doubt).sum(axis=1)
+    diagonal = missed.diagonal() - radii - rounding.of_dot_products(radii, len(matrix))
+    parts = [
+        {((c, 2),): exact(own)}
+        for c, own in zip(variables, (diagonal * units**2).tolist(), strict=True)
+    ]
+    for weight, row in zip(weights.tolist(), rows, strict=True):
+        unit = float(units[np.abs(row).argmax()])
+        entries = zip(variables, (row * units / unit).tolist(), strict=True)
+        form = columns.column(total(*(of_column(c, exact(a)) for c, a in entries)))
+        parts.append({((form, 2),): exact(weight * unit**2)})
+    return Squares(total(*parts), sign > 0 and len(matrix) > _MOST_VARIABLES_WITH_PRODUCTS)
+
+
+def squares_below(columns: Columns, polynomial: Polynomial) -> Squares | None:
+    """With each semidefinite form replaced by squares; None if it has no such form."""
+    rest, found = dict(polynomial), []
+    for block in _blocks(polynomial):
+        variables = sorted({column for pair in block.values() for column in pair})
+        if len(block) < 2 * len(variables) - 1:
+            continue  # A square is missing.
+        place, half = {c: i for i, c in enumerate(variables)}, np.zeros((len(variables),) * 2)
+        for monomial, (i, j) in block.items():
+            half[place[i], place[j]] = polynomial[monomial] / 2
+        if (squares := _squares_below(columns, variables, half + half.T)) is not None:
+            found.append(squares)
+            rest = {monomial: own for monomial, own in rest.items() if monomial not in block}
+    if not found:
+        return None
+    parts = (squares.polynomial for squares in found)
+    return Squares(total(rest, *parts), all(squares.suffices for squares in found))
+
+
+def as_norm(columns: Columns, polynomial: Polynomial) -> dict[int, Exact] | None:
+    """Columns with positive weights, whose weighted squares add up to at most the polynomial."""
+    if squares := squares_below(columns, polynomial):
+        polynomial = squares.polynomial
+    is_sum_of_squares = all([p for _, p in monomial] in ([], [2]) for monomial in polynomial)
+    if not (is_sum_of_squares and polynomial and min(polynomial.values()) > 0):
+        return None
+    return {m[0][0] if m else columns.column({(): 1}): own for m, own in polynomial.items()}

@@ -1,0 +1,205 @@
+"""Take out the variables that equations define, such as the one that stands for the objective.
+
+If an equation holds a real variable in one linear term alone, the variable is a function of the
+others. That function takes its place everywhere, and its bounds become a constraint.
+"""
+
+import dataclasses
+import heapq
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.groups import grouped
+from jaxopt_bb.graph.loops import RESULT
+from jaxopt_bb.graph.model import Model
+from jaxopt_bb.graph.nodes import VARIES, ZERO, Graph, Leaf, Nodes
+from jaxopt_bb.graph.outputs import Outputs
+from jaxopt_bb.problem.domain import Domain
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.results.box import Layout
+
+# Dividing by a coefficient below this share of the equation's largest would magnify its errors.
+_LEAST_PIVOT = 1e-4
+_MOST_NODES = 400_000
+_UNSET = -1
+_SIGNS = {ops.ADD: (1, 1), ops.SUB: (1, -1), ops.NEG: (-1,)}
+
+
+class Definition(NamedTuple):
+    variable: int
+    constraint: int
+    coefficient: float
+    is_linear: bool
+
+
+class Reduced(NamedTuple):
+    """A problem in fewer variables. Only its model can evaluate it: its functions are the old."""
+
+    problem: Problem
+    model: Model
+    kept: np.ndarray  # the places of its variables among the original ones
+    original: Enclosure | None  # those as functions of these, unless they are the same
+
+    def completed(self, x: np.ndarray, whole: Problem) -> np.ndarray:
+        """The point in the original variables."""
+        if self.original is None:
+            return x
+        found = self.original.computed(x[:, None])[:, 0]
+        return np.clip(np.where(np.isfinite(found), found, 0), whole.lower, whole.upper)
+
+
+class _Equation(NamedTuple):
+    linear: dict[int, Fraction]  # the coefficients of variables
+    nonlinear: set[int]  # the variables in other terms
+
+
+def _equations(rows: Enclosure, values: dict[int, float], numbers: np.ndarray) -> list[_Equation]:
+    graph, variables, outputs = rows.outputs.graph, rows.outputs.variables, rows.outputs.nodes
+    reads = np.zeros((graph.size, -(-variables.size // 8)), np.uint8)
+    reads[variables] = np.packbits(np.eye(variables.size, dtype=bool), axis=1)
+    for nodes in grouped(graph, outputs[1 + numbers]).groups:
+        reads[nodes] = np.bitwise_or.reduce(reads[graph.operands_of(nodes)], axis=1)
+    places, found = {node: i for i, node in enumerate(variables.tolist())}, []
+    for output in outputs[1 + numbers].tolist():
+        linear, terms, weights, pending = {}, [ZERO], {output: Fraction(1)}, [-output]
+        while pending:
+            weight = weights[node := -heapq.heappop(pending)]
+            if node in places:
+                linear[places[node]] = weight
+            elif (parts := _linear_parts(graph, node, values)) is None:
+                terms.append(node)
+            else:
+                for operand, factor in parts:
+                    if operand not in weights:
+                        heapq.heappush(pending, -operand)
+                    weights[operand] = weights.get(operand, 0) + weight * factor
+        in_terms = np.unpackbits(np.bitwise_or.reduce(reads[terms]))
+        found.append(_Equation(linear, set(np.flatnonzero(in_terms).tolist())))
+    return found
+
+
+def _linear_parts(graph: Graph, node: int, values: dict[int, float]) -> Any:
+    """The operands with their factors; None unless the node is linear in them."""
+    operation, first = graph.operations[graph.code[node]], graph.first[node]
+    operands = graph.operands[first : first + graph.count[node]].tolist()
+    if operation is ops.SUM or operation in _SIGNS:
+        return zip(operands, _SIGNS.get(operation, [1] * len(operands)), strict=True)
+    for own, other in (operands, operands[::-1]) if operation is ops.MUL else ():
+        if other in values:
+            return [(own, Fraction(values[other]))]
+    return None
+
+
+def _definitions(problem: Problem, equations: dict[int, _Equation]) -> list[Definition]:
+    """In an order in which each needs only those before it."""
+    open_sides = np.isinf(problem.lower).astype(int) + np.isinf(problem.upper)
+    is_eligible = problem.domain.where_integer(False, problem.lower < problem.upper)
+
+    def candidates(own: _Equation) -> list[int]:
+        least = _LEAST_PIVOT * max(map(abs, own.linear.values()), default=0)
+        return [
+            j
+            for j, a in own.linear.items()
+            if is_eligible[j] and j not in own.nonlinear and abs(a) > least
+            # The bounds of a variable serve enclosures better than a linear equation's terms do.
+            if own.nonlinear or open_sides[j] == 2
+            if abs(a) < 2**100 and float(problem.dtype.type(a)) == a
+        ]
+
+    chosen, needs = list[Definition](), dict[int, set[int]]()
+    for number, own in sorted(equations.items(), key=lambda item: len(candidates(item[1]))):
+        read = own.linear.keys() | own.nonlinear
+        indirect = set().union(*(needs[j] for j in read if j in needs))
+        free = [j for j in candidates(own) if j not in needs and j not in indirect]
+        if free and len(chosen) < problem.size - 1:
+            j = max(free, key=lambda j: open_sides[j])
+            chosen.append(Definition(j, number, float(own.linear[j]), not own.nonlinear))
+            added = (read | indirect) - {j}
+            needs = {k: old | added if j in old else old for k, old in needs.items()} | {j: added}
+    return sorted(chosen, key=lambda definition: len(needs[definition.variable]))
+
+
+def _copied(old: Graph, new: Graph, twins: Nodes, outputs: Nodes) -> Nodes:
+    """The outputs in the new graph, given the `twins` there of the old leaves."""
+    twins = twins.copy()
+    for nodes in grouped(old, outputs).groups:
+        operation, table = old.operations[old.code[nodes[0]]], twins[old.operands_of(nodes)]
+        twins[nodes] = new.total(table) if operation is ops.SUM else new(operation, *table.T)
+    return twins[outputs]
+
+
+def _substituted(
+    problem: Problem, rows: Enclosure, values: dict[int, float], definitions: list[Definition]
+) -> Reduced:
+    constraints, old = problem.constraints, rows.outputs.graph
+    variables, outputs = rows.outputs.variables, rows.outputs.nodes
+    assert constraints is not None
+    kept = np.setdiff1d(np.arange(problem.size), [own.variable for own in definitions])
+    graph, twins = Graph(old.most_nodes), np.full(old.size, _UNSET, np.int32)
+    twins[variables[kept]] = graph.leaves(Leaf.INPUT, kept.shape, VARIES)
+    twins[list(values)] = graph.constant(list(values.values()))
+    for j, number, coefficient, _ in definitions:
+        twins[variables[j]] = ZERO
+        rest = _copied(old, graph, twins, outputs[1 + number, None])
+        value = graph(ops.SUB, float(constraints.lower[number]), rest)
+        value = value if coefficient == 1 else graph(ops.DIV, value, coefficient)
+        twins[variables[j]] = graph(ops.NAMED, value)[0]
+
+    table = np.stack([constraints.lower, constraints.upper, np.ones_like(constraints.lower)])
+    is_needed, sources = np.ones(table.shape[1], bool), outputs.copy()
+    in_objective = grouped(old, outputs[:1]).groups
+    read = {outputs[0], *(node for nodes in in_objective for node in old.operands_of(nodes).flat)}
+    for j, number, coefficient, is_linear in definitions:
+        table[:, number] = problem.lower[j], problem.upper[j], min(1 / abs(coefficient), 1)
+        sources[1 + number] = variables[j]
+        # Where the definition has no value, the point is infeasible. Something must show that.
+        shows_nan = is_linear or (variables[j] in read and not rows.outputs.can_hide_nan)
+        is_needed[number] = np.isfinite(table[:2, number]).any() or not shows_nan
+    nodes = _copied(old, graph, twins, sources[np.append(True, is_needed)])
+
+    def enclosure(own: Nodes) -> Enclosure:
+        none = rows.data[:0]
+        return Enclosure(none, none, None, Outputs(graph, twins[variables[kept]], own), False)
+
+    (lower, upper, share), given = table[:, is_needed], constraints.given_tolerance
+    remaining = dataclasses.replace(
+        constraints,
+        lower=lower,
+        upper=upper,
+        tolerance=constraints.tolerance[is_needed] * share,
+        given_tolerance=None if given is None else given[is_needed] * share,
+    )
+    low, high = problem.lower[kept], problem.upper[kept]
+    integers = tuple(np.searchsorted(kept, problem.domain.integers).tolist())
+    smaller = dataclasses.replace(
+        problem,
+        lower=low,
+        upper=high,
+        constraints=remaining if is_needed.any() else None,
+        layout=Layout(jax.tree.structure(0), (kept.shape,)),
+        domain=Domain(integers, bool(np.isinf(high - low).any())),
+    )
+    model = Model(enclosure(np.asarray(nodes[0])), enclosure(nodes) if is_needed.any() else None)
+    return Reduced(smaller, model, kept, enclosure(twins[variables]))
+
+
+def reduced(problem: Problem, model: Model) -> Reduced:
+    """On the host: the problem without the variables that can be substituted."""
+    unchanged = Reduced(problem, model, np.arange(problem.size), None)
+    if (constraints := problem.constraints) is None or (rows := model.rows) is None:
+        return unchanged
+    graph = rows.outputs.graph
+    numbers = np.flatnonzero((constraints.lower == constraints.upper) & np.isfinite(constraints.lower))
+    if not numbers.size or rows.nonfinite_data or graph.code_of(RESULT) >= 0:
+        return unchanged
+    if graph.size > _MOST_NODES:
+        return unchanged
+    values = rows.known(np.arange(graph.size))
+    equations = dict(zip(numbers.tolist(), _equations(rows, values, numbers), strict=True))
+    definitions = _definitions(problem, equations)
+    return _substituted(problem, rows, values, definitions) if definitions else unchanged

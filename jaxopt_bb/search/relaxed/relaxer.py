@@ -1,0 +1,157 @@
+"""Bound a batch of lifted boxes: propagate, solve the relaxation, move its tangents, and repeat."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxopt_bb.arrays.segments import Segments
+from jaxopt_bb.bounding.highs import Highs, Outcome, Solutions
+from jaxopt_bb.bounding.lifted_boxes import below
+from jaxopt_bb.bounding.planes import POINTS, Aggregate, pattern_of, planes_on, spread_points
+from jaxopt_bb.bounding.propagation import has_shrunk, is_empty, propagated, sides, tidied
+from jaxopt_bb.lifting.columns import Form
+from jaxopt_bb.lifting.lift import Lifting
+from jaxopt_bb.search.relaxed.violations import Violations
+
+_ROUNDS_OF_PROPAGATION = 6
+# Another program follows if new tangents may close this share of the gap, or a box shrank so much.
+_GAIN_WORTH_A_ROUND, _SHRINKAGE_WORTH_A_ROUND = 0.1, 0.5
+_SHARE_OF_ACTIVE = 1e-3  # an active tangent counts as this much nearer, so that it stays
+# Work is in microseconds: of a pass over all relations for each kind, and for each of its entries.
+_CALLS_PER_KIND, _PER_ENTRY = 900, 0.25
+
+
+class Nodes(NamedTuple):
+    """Lifted boxes, and what their relaxations start from. Lanes are last."""
+
+    ends: np.ndarray
+    points: np.ndarray  # of the tangents
+    bases: list[Any]
+    x: np.ndarray  # the solution of the relaxation; NaN if there is none
+    forces: np.ndarray  # on each column: what moving its planes by one would gain
+
+    def at(self, lanes: np.ndarray) -> "Nodes":
+        fields = ([own[i] for i in lanes] if isinstance(own, list) else own.take(lanes, axis=-1) for own in self)
+        return Nodes(*fields)  # type: ignore[arg-type]
+
+    def put(self, lanes: np.ndarray, others: "Nodes") -> None:
+        for own, theirs in zip(self, others, strict=True):
+            if isinstance(own, list):
+                for lane, basis in zip(lanes, theirs, strict=True):
+                    own[lane] = basis
+            else:
+                own[..., lanes] = theirs
+
+
+class _Forms(NamedTuple):
+    """The columns that are linear in others, in floating point."""
+
+    columns: list[int]
+    constants: np.ndarray
+    owners: Segments
+    operands: np.ndarray
+    coefficients: np.ndarray
+
+    @classmethod
+    def of(cls, lifting: Lifting) -> "_Forms":
+        forms = {c: own for c, own in enumerate(lifting.columns.definitions) if isinstance(own, Form)}
+        terms = [(i, *term) for i, own in enumerate(forms.values()) for term in own.terms.items()]
+        owners, operands, coefficients = np.array(terms, float).reshape(-1, 3).T
+        constants = np.array([own.constant for own in forms.values()], float)
+        return cls(list(forms), constants, Segments.of(owners, len(forms)), operands.astype(int), coefficients)
+
+
+class Relaxer:
+    """It counts its `work`, and the `programs` that it has solved."""
+
+    def __init__(self, lifting: Lifting) -> None:
+        self.lifted, self.pattern = lifting.model, pattern_of(lifting.model)
+        self.highs, self.violations = Highs(self.pattern), Violations(lifting, self.pattern)
+        self._forms = _Forms.of(lifting)
+        self.anchor: np.ndarray | None = None  # the best point's columns
+        kinds = 1 + len(self.lifted.curves) + bool(len(self.lifted.products.result))
+        self.overhead = _CALLS_PER_KIND * kinds
+        self._lane_work, self._work = _PER_ENTRY * len(self.pattern.rows.owners), 0.0
+
+    @property
+    def work(self) -> float:
+        return self._work + self.highs.work
+
+    def _count(self, lanes: int, passes: float = 1) -> None:
+        self._work += passes * (self.overhead + lanes * self._lane_work)
+
+    def propagated(self, ends: np.ndarray, cutoff: float, rounds: int = _ROUNDS_OF_PROPAGATION) -> np.ndarray:
+        self._count(ends.shape[1])
+        return propagated(self.lifted, below(self.lifted, ends, np.float64(cutoff)), rounds)
+
+    def columns_at(self, x: np.ndarray) -> np.ndarray:
+        """All columns at a point of the variables, whether it is feasible or not."""
+        values = np.zeros(self.lifted.size)
+        values[: x.size] = x.ravel()
+        if self.lifted.opaque is not None:
+            values[self.lifted.opaque_columns] = self.lifted.opaque.computed(x)[:, 0]
+        linear = self._forms
+        for _ in range(self.lifted.size):
+            before, values = values, self.violations.true_values(values[:, None])[:, 0]
+            terms = linear.coefficients * values[linear.operands]
+            values[linear.columns] = linear.constants + linear.owners.sum(terms)
+            if np.array_equal(before, values, equal_nan=True):
+                break
+        return values
+
+    def fresh(self, ends: np.ndarray) -> Nodes:
+        unknown = np.full((self.lifted.size, ends.shape[1]), np.nan)
+        points = np.full((POINTS, len(self.pattern.touching), ends.shape[1]), np.nan)
+        return Nodes(ends, points, [None] * ends.shape[1], unknown, np.zeros_like(unknown))
+
+    def points_in(self, nodes: Nodes) -> np.ndarray:
+        """Tangents that have left the box start afresh. The first is at the best point."""
+        low, high, _ = sides(nodes.ends, self.pattern.touching)
+        is_inside = (nodes.points >= low) & (nodes.points <= high)
+        points = np.where(is_inside, nodes.points, spread_points(self.pattern, nodes.ends))
+        if self.anchor is not None:
+            anchor = self.anchor[self.pattern.touching, None]
+            points[0] = np.where((anchor >= low) & (anchor <= high), anchor, points[0])
+        return points
+
+    def _moved_points(self, nodes: Nodes, found: Solutions, is_missed: np.ndarray) -> np.ndarray:
+        """Each curve that the solution misses gets a tangent there, in place of a distant one."""
+        pattern, x = self.pattern, found.x[self.pattern.touching]
+        distances = np.stack([pattern.touched.sum(abs(own - x)) for own in nodes.points])
+        distances *= np.where(found.weights[pattern.tangent_rows.T] != 0, _SHARE_OF_ACTIVE, 1)
+        distances[0] *= _SHARE_OF_ACTIVE if self.anchor is not None else 1
+        is_replaced = (np.arange(POINTS)[:, None, None] == distances.argmax(axis=0)) & is_missed
+        return np.where(is_replaced[:, pattern.touched.owners], x, nodes.points)
+
+    def _round(self, nodes: Nodes, cutoff: float) -> tuple[Nodes, np.ndarray]:
+        """The nodes after one program each, and those for which another is worth while."""
+        lifted, pattern, objective = self.lifted, self.pattern, int(self.lifted.objective)
+        nodes = nodes._replace(points=self.points_in(nodes))
+        planes = planes_on(lifted, pattern, nodes.ends, nodes.points)
+        found = self.highs.minimized(planes, nodes.ends, objective, nodes.bases)
+        self._count(len(nodes.bases))
+        ends = tidied(lifted, Aggregate.of(pattern, planes, found.weights).narrowed(nodes.ends))
+        is_solved = found.outcome == Outcome.SOLVED
+        forces = np.where(is_solved, self.violations.forces(found.weights), 0)
+        missed = self.violations.of_tangents(found.x)
+        gain = np.nansum(missed * self.violations.on_tangents(found.weights), axis=0)
+        bound = ends[objective]
+        gap = cutoff - bound if cutoff < np.inf else np.maximum(abs(bound), 1)
+        has_moved = has_shrunk(nodes.ends, ends, _SHRINKAGE_WORTH_A_ROUND)
+        has_moved[objective] = False
+        again = ((gain > _GAIN_WORTH_A_ROUND * gap) | has_moved.any(axis=0)) & ~is_empty(ends)
+        points = self._moved_points(nodes, found, missed > 0)
+        return Nodes(ends, points, found.bases, found.x, forces), again
+
+    def bounded(self, nodes: Nodes, cutoff: float, most_rounds: int) -> Nodes:
+        """Points above the cutoff may be lost. The arrays of `nodes` are overwritten."""
+        lanes = np.arange(len(nodes.bases))
+        for _ in range(most_rounds):
+            nodes.ends[:, lanes] = ends = self.propagated(nodes.ends.take(lanes, axis=1), cutoff)
+            if not (lanes := lanes[~is_empty(ends)]).size:
+                break
+            after, again = self._round(nodes.at(lanes), cutoff)
+            nodes.put(lanes, after)
+            if not (lanes := lanes[again]).size:
+                break
+        return nodes
