@@ -23,14 +23,13 @@ _OPTIONS = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
+_DUAL, _PRIMAL = 1, 4  # HiGHS's numbers for the two simplex methods
 _MOST_ITERATIONS_PER_LINE = 3  # for each row and each column
 # A column's unit is its width, but no more than this many times its least size, or than this.
 _LARGEST_UNIT = 1e3
 _LEAST_RELATIVE_UNIT = 1e-9
 _FAR = 1e13  # in those units; HiGHS takes a bound beyond it for open
-# A column with one open side is pulled that way a little. Its reduced cost then has the sign that
-# keeps the bound finite, whatever rounding does.
-_PULL = 1e-8
+_PULL = 1e-8  # a little more than the tolerance on reduced costs
 # Work is in microseconds of a typical core: of a program, its entries, and their iterations.
 _CALL, _PER_ENTRY, _PER_ITERATION, _PER_ENTRY_AND_ITERATION = 150, 0.25, 8, 0.012
 
@@ -126,16 +125,6 @@ class Highs:
         solution = highs.getSolution()
         return Outcome.SOLVED, solution.col_value, solution.row_dual
 
-    def _set_costs(self, costs: np.ndarray) -> None:
-        self._highs.changeColsCost(costs.size, np.arange(costs.size, dtype=np.int32), costs)
-
-    def _run_pulled(self, costs: np.ndarray, pull: np.ndarray) -> tuple[Outcome, Any, Any]:
-        """The program that is loaded has the costs with the pull, which may leave it unbounded."""
-        if (found := self._run())[0] == Outcome.FAILED and pull.any():
-            self._set_costs(costs)
-            return self._run()
-        return found
-
     def _solutions(self, programs: _Scaled, found: list[Any], units: Any, bases: list[Any]) -> Solutions:
         x, weights = (np.empty((len(found), size)) for size in self._shape[:2])
         for lane, (_, x[lane], weights[lane]) in enumerate(found):  # noqa: B007
@@ -144,39 +133,45 @@ class Highs:
         x, weights = programs.origin + programs.unit * x, -weights / programs.row_unit * units
         return Solutions(outcome, x.T, weights.T, bases)
 
-    def minimized(self, planes: Planes, ends: np.ndarray, column: int, bases: Sequence[Any]) -> Solutions:
-        """One column on each box, without its own bounds. Each lane starts from its basis."""
+    def minimized(self, planes: Planes, ends: np.ndarray, column: int, bases: Sequence[Any], pulled: Any = False) -> Solutions:
+        """One column on each box, without its own bounds. Each lane starts from its basis.
+
+        The columns that are `pulled` gain a little by moving towards their open side. Their reduced
+        costs then have the sign that keeps the bound finite, whatever rounding does.
+        """
         programs, found, after = _scaled(self._pattern, planes, ends, column), [], []
-        costs, pulls = np.zeros(self._shape[0]), _pulls(programs)
+        costs, pulls = np.zeros(self._shape[0]), _pulls(programs) * np.transpose(pulled)
         costs[column] = 1
         for lane, basis in enumerate(bases):
             self._load(programs, lane, costs + pulls[lane], basis)
-            found.append(self._run_pulled(costs, pulls[lane]))
+            found.append(self._run())
             after.append(self._highs.getBasis() if found[-1][0] == Outcome.SOLVED else None)
         return self._solutions(programs, found, programs.unit[:, column, None], after)
 
-    def extremes(self, planes: Planes, ends: np.ndarray, wanted: np.ndarray, basis: Any) -> tuple[np.ndarray, Solutions]:
+    def extremes(self, planes: Planes, ends: np.ndarray, wanted: np.ndarray, basis: Any, most_work: float) -> tuple[np.ndarray, Solutions]:
         """On one box, a program for each of the `wanted` ends, unless another has reached that.
 
         Returns the ends that were tried, with a lane of the solutions for each.
         """
         programs, size = _scaled(self._pattern, planes, ends, None), self._shape[0]
-        pull, limits = _pulls(programs)[0], np.append(programs.lower, -programs.upper)
-        self._load(programs, 0, pull, basis)
+        limits, deadline = np.append(programs.lower, -programs.upper), self.work + most_work
+        self._load(programs, 0, np.zeros(size), basis)
+        self._highs.setOptionValue("simplex_strategy", _PRIMAL)
         is_reached, tried, found = np.zeros(2 * size, bool), [], []
         for end in wanted.tolist():
             if is_reached[end]:
                 continue
             costs = np.zeros(size)
             costs[end % size] = 1 if end < size else -1
-            self._set_costs(costs + pull)
+            self._highs.changeColsCost(size, np.arange(size, dtype=np.int32), costs)
             tried.append(end)
-            found.append(self._run_pulled(costs, pull))
-            if found[-1][0] == Outcome.INFEASIBLE:
+            found.append(self._run())
+            if found[-1][0] == Outcome.INFEASIBLE or self.work > deadline:
                 break
             if found[-1][0] == Outcome.SOLVED:
                 x = np.array(found[-1][1])
                 is_reached |= np.append(x, -x) <= limits + _PULL
+        self._highs.setOptionValue("simplex_strategy", _DUAL)
         ends_tried = np.array(tried, np.intp)
         units = programs.unit[0, ends_tried % size, None]
         return ends_tried, self._solutions(programs, found, units, [])

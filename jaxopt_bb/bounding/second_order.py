@@ -45,7 +45,7 @@ def second_order_bounds(
         value, gradient = lagrangian.value(values), lagrangian.slopes(slopes)
     form = _quadratic_form(value, gradient, hessian, boxes.offsets(middle).magnitude)
     if problem.domain.is_open:
-        is_smooth &= (boxes.high - boxes.low < np.inf).all(axis=0)
+        is_smooth = is_smooth & (boxes.high - boxes.low < np.inf).all(axis=0)
     return xp.where(is_smooth, least_of_form(form), -np.inf)
 
 

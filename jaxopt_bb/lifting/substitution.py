@@ -1,11 +1,13 @@
 """Take out the variables that equations define, such as the one that stands for the objective.
 
 If an equation holds a real variable in one linear term alone, the variable is a function of the
-others. That function takes its place everywhere, and its bounds become a constraint.
+others. That function takes its place everywhere, and its bounds become a constraint. An inequality
+serves as well, if it is all that keeps the objective from pushing the variable further.
 """
 
 import dataclasses
 import heapq
+from collections.abc import Iterator
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -34,6 +36,7 @@ class Definition(NamedTuple):
     variable: int
     constraint: int
     coefficient: float
+    limit: float
     is_linear: bool
 
 
@@ -58,14 +61,15 @@ class _Equation(NamedTuple):
     nonlinear: set[int]  # the variables in other terms
 
 
-def _equations(rows: Enclosure, values: dict[int, float], numbers: np.ndarray) -> list[_Equation]:
+def _equations(rows: Enclosure, values: dict[int, float]) -> list[_Equation]:
+    """For the objective, and then for each constraint."""
     graph, variables, outputs = rows.outputs.graph, rows.outputs.variables, rows.outputs.nodes
     reads = np.zeros((graph.size, -(-variables.size // 8)), np.uint8)
     reads[variables] = np.packbits(np.eye(variables.size, dtype=bool), axis=1)
-    for nodes in grouped(graph, outputs[1 + numbers]).groups:
+    for nodes in grouped(graph, outputs).groups:
         reads[nodes] = np.bitwise_or.reduce(reads[graph.operands_of(nodes)], axis=1)
     places, found = {node: i for i, node in enumerate(variables.tolist())}, []
-    for output in outputs[1 + numbers].tolist():
+    for output in outputs.tolist():
         linear, terms, weights, pending = {}, [ZERO], {output: Fraction(1)}, [-output]
         while pending:
             weight = weights[node := -heapq.heappop(pending)]
@@ -95,30 +99,55 @@ def _linear_parts(graph: Graph, node: int, values: dict[int, float]) -> Any:
     return None
 
 
-def _definitions(problem: Problem, equations: dict[int, _Equation]) -> list[Definition]:
+def _epigraphs(problem: Problem, rows: list[_Equation]) -> Iterator[tuple[int, int, float]]:
+    """(variable, constraint, limit) for inequalities on whose limits the objective presses."""
+    (objective, *others), constraints = rows, problem.constraints
+    assert constraints is not None
+    for j, cost in objective.linear.items():
+        holding = [i for i, own in enumerate(others) if j in own.linear or j in own.nonlinear]
+        is_free = problem.lower[j] == -np.inf and problem.upper[j] == np.inf
+        if cost and is_free and len(holding) == 1 and j not in objective.nonlinear:
+            (number,) = holding
+            is_pressed_up = cost * others[number].linear.get(j, 0) < 0
+            limit = (constraints.upper if is_pressed_up else constraints.lower)[number]
+            if np.isfinite(limit):
+                yield j, number, float(limit)
+
+
+def _definitions(problem: Problem, rows: list[_Equation]) -> list[Definition]:
     """In an order in which each needs only those before it."""
+    assert problem.constraints is not None
+    lower, upper = problem.constraints.lower, problem.constraints.upper
+    limits = {i: float(lower[i]) for i in np.flatnonzero((lower == upper) & np.isfinite(lower))}
+    only = dict[int, int]()
+    for j, number, limit in _epigraphs(problem, rows):
+        if number not in limits:
+            limits[number], only[number] = limit, j
     open_sides = np.isinf(problem.lower).astype(int) + np.isinf(problem.upper)
     is_eligible = problem.domain.where_integer(False, problem.lower < problem.upper)
 
-    def candidates(own: _Equation) -> list[int]:
+    def candidates(number: int) -> list[int]:
+        own = rows[1 + number]
         least = _LEAST_PIVOT * max(map(abs, own.linear.values()), default=0)
         return [
             j
             for j, a in own.linear.items()
-            if is_eligible[j] and j not in own.nonlinear and abs(a) > least
+            if is_eligible[j] and j not in own.nonlinear and only.get(number, j) == j
+            if abs(a) > (least if open_sides[j] < 2 else 0)
             # The bounds of a variable serve enclosures better than a linear equation's terms do.
             if own.nonlinear or open_sides[j] == 2
-            if abs(a) < 2**100 and float(problem.dtype.type(a)) == a
+            if 2**-100 < abs(a) < 2**100 and float(problem.dtype.type(a)) == a
         ]
 
     chosen, needs = list[Definition](), dict[int, set[int]]()
-    for number, own in sorted(equations.items(), key=lambda item: len(candidates(item[1]))):
+    for number in sorted(limits, key=lambda number: len(candidates(number))):
+        own = rows[1 + number]
         read = own.linear.keys() | own.nonlinear
         indirect = set().union(*(needs[j] for j in read if j in needs))
-        free = [j for j in candidates(own) if j not in needs and j not in indirect]
+        free = [j for j in candidates(number) if j not in needs and j not in indirect]
         if free and len(chosen) < problem.size - 1:
             j = max(free, key=lambda j: open_sides[j])
-            chosen.append(Definition(j, number, float(own.linear[j]), not own.nonlinear))
+            chosen.append(Definition(j, number, float(own.linear[j]), limits[number], not own.nonlinear))
             added = (read | indirect) - {j}
             needs = {k: old | added if j in old else old for k, old in needs.items()} | {j: added}
     return sorted(chosen, key=lambda definition: len(needs[definition.variable]))
@@ -143,10 +172,10 @@ def _substituted(
     graph, twins = Graph(old.most_nodes), np.full(old.size, _UNSET, np.int32)
     twins[variables[kept]] = graph.leaves(Leaf.INPUT, kept.shape, VARIES)
     twins[list(values)] = graph.constant(list(values.values()))
-    for j, number, coefficient, _ in definitions:
+    for j, number, coefficient, limit, _ in definitions:
         twins[variables[j]] = ZERO
         rest = _copied(old, graph, twins, outputs[1 + number, None])
-        value = graph(ops.SUB, float(constraints.lower[number]), rest)
+        value = graph(ops.SUB, limit, rest)
         value = value if coefficient == 1 else graph(ops.DIV, value, coefficient)
         twins[variables[j]] = graph(ops.NAMED, value)[0]
 
@@ -154,7 +183,7 @@ def _substituted(
     is_needed, sources = np.ones(table.shape[1], bool), outputs.copy()
     in_objective = grouped(old, outputs[:1]).groups
     read = {outputs[0], *(node for nodes in in_objective for node in old.operands_of(nodes).flat)}
-    for j, number, coefficient, is_linear in definitions:
+    for j, number, coefficient, _, is_linear in definitions:
         table[:, number] = problem.lower[j], problem.upper[j], min(1 / abs(coefficient), 1)
         sources[1 + number] = variables[j]
         # Where the definition has no value, the point is infeasible. Something must show that.
@@ -194,12 +223,11 @@ def reduced(problem: Problem, model: Model) -> Reduced:
     if (constraints := problem.constraints) is None or (rows := model.rows) is None:
         return unchanged
     graph = rows.outputs.graph
-    numbers = np.flatnonzero((constraints.lower == constraints.upper) & np.isfinite(constraints.lower))
-    if not numbers.size or rows.nonfinite_data or graph.code_of(RESULT) >= 0:
+    may_define = problem.domain.is_open or (constraints.lower == constraints.upper).any()
+    if not may_define or rows.nonfinite_data or graph.code_of(RESULT) >= 0:
         return unchanged
     if graph.size > _MOST_NODES:
         return unchanged
     values = rows.known(np.arange(graph.size))
-    equations = dict(zip(numbers.tolist(), _equations(rows, values, numbers), strict=True))
-    definitions = _definitions(problem, equations)
+    definitions = _definitions(problem, _equations(rows, values))
     return _substituted(problem, rows, values, definitions) if definitions else unchanged

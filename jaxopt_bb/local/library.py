@@ -28,6 +28,11 @@ _DIGITS_MET = 0.45
 _DIGITS_OF_VALUE, _DIGITS_OF_SLACK = 0.85, 0.75
 
 
+# With constraints, a search ends after so many evaluations without progress, and one more for each
+# variable. A value counts when the constraints are this close, if it has fallen by this share of its
+# distance from the value to beat, and by this many units.
+_PATIENCE, _CLOSE, _SHARE_THAT_COUNTS, _LEAST_GAIN = int(os.environ.get("PAT",20)), 1e-3, 0.05, 1e-13
+_EVALUATIONS_OF_A_REFUSAL = 20  # SLSQP gives up on dependent equalities within this many
 _ASIDE = 1e-3  # a step, in units, to a point at which no slope is zero by chance
 _SURELY_MISSED = 1e-4  # of a constraint's size
 
@@ -39,7 +44,7 @@ class _Spent(Exception):
 class _Scaled:
     """The objective and the constraints as rows, in the units of the free variables."""
 
-    def __init__(self, problem: Problem, model: Model, start: np.ndarray, budget: int) -> None:
+    def __init__(self, problem: Problem, model: Model, start: np.ndarray, budget: int, to_beat: float) -> None:
         self.x = problem.domain.rounded(np.clip(start, problem.lower, problem.upper))
         problem = problem.with_integers_at(self.x)
         self._problem, self._rows, self._budget = problem, model.rows or model.objective, budget
@@ -56,12 +61,13 @@ class _Scaled:
             if constraints.given_tolerance is not None:
                 self._tolerance = np.asarray(constraints.given_tolerance)
         self._units: Any = None
+        self._deadline, self._record, self._to_beat = np.inf, (np.inf, np.inf), to_beat
 
     def _at(self, unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows and their slopes. The best feasible point so far is kept."""
         if unit.tobytes() == self._last[0] and self.spent:
             return self._last[1:]
-        if self.spent >= self._budget:
+        if self.spent >= min(self._budget, self._deadline):
             raise _Spent
         problem, free, self.spent = self._problem, self._free, self.spent + 1
         # A point on a face, or past it, goes exactly to that face.
@@ -84,8 +90,23 @@ class _Scaled:
         # Among points that nearly meet the constraints, the latest is the nearest.
         if is_feasible and values[0] < (self.fun if problem.constraints is None else np.inf):
             self.x, self.fun = x[:, 0], values[0]
+        if problem.constraints is not None:
+            self._judge_progress(values[0], 0 if is_feasible else np.max(missed / self._units[1:]))
         self._last = unit.tobytes(), values / self._units, slopes / self._units[:, None]
         return self._last[1:]
+
+    def _judge_progress(self, value: float, missed: float) -> None:
+        """Extend the search if it has come nearer to the constraints, or gained on them."""
+        least_missed, least_value = self._record
+        is_close = missed < _CLOSE and value < np.inf
+        digits = _SHARE_THAT_COUNTS * max(value - self._to_beat, 0) + _LEAST_GAIN * self._units[0]
+        gains = is_close and value < least_value - digits
+        if gains or missed < least_missed / 2 or self._deadline == np.inf:
+            self._record = np.fmin(missed, least_missed), value if gains else least_value
+            self._deadline = self.spent + _PATIENCE + self.start.size
+
+    def restart(self) -> None:
+        self._deadline, self._record = np.inf, (np.inf, np.inf)
 
     def objective(self, unit: np.ndarray) -> tuple[float, np.ndarray]:
         values, slopes = self._at(unit)
@@ -135,12 +156,12 @@ class _Scaled:
 
 
 def searched(
-    problem: Problem, model: Model, start: np.ndarray, budget: int
+    problem: Problem, model: Model, start: np.ndarray, budget: int, to_beat: float = np.inf
 ) -> tuple[np.ndarray, float, int]:
     """The point found, its value or +inf, and the evaluations, of which `budget` are allowed."""
     import scipy.optimize  # Importing it takes longer than most searches without it do.
 
-    scaled, eps = _Scaled(problem, model, start, budget), precision(problem.dtype).eps
+    scaled, eps = _Scaled(problem, model, start, budget, to_beat), precision(problem.dtype).eps
     descend = functools.partial(
         scipy.optimize.minimize,
         scaled.objective,
@@ -165,7 +186,9 @@ def searched(
         slacks += [eps**_DIGITS_OF_SLACK] if equalities else []
         options = {"maxiter": _MOST_ITERATIONS, "ftol": eps**_DIGITS_OF_VALUE}
         for slack in slacks:
+            scaled.restart()
+            before = scaled.spent
             descend(method="SLSQP", constraints=scaled.constraints(slack), options=options)
-            if scaled.fun < np.inf:
+            if scaled.fun < np.inf or scaled.spent - before > _EVALUATIONS_OF_A_REFUSAL:
                 break
     return scaled.x, scaled.fun, scaled.spent

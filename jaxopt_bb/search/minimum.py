@@ -8,18 +8,13 @@ from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, least, xp
 from jaxopt_bb.arrays.pytrees import pytree
 from jaxopt_bb.intervals.interval import Interval
-from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status
 from jaxopt_bb.search.assessment import Assessment
 from jaxopt_bb.search.state import BoxState, ClosedBounds
-
-
-def overflows(bound: Array) -> Array:
-    """Whether the values above this bound are too large to be candidates."""
-    return bound > precision(bound.dtype).largest / 4
+from jaxopt_bb.search.verification import overflows
 
 
 @stage

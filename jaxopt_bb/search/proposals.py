@@ -75,7 +75,7 @@ class Proposals:
         self.work += gradients * self._price
 
     def _descended(self, problem: Problem, start: np.ndarray) -> tuple[np.ndarray, float]:
-        x, value, spent = library.searched(problem, self._model, start, self.room)
+        x, value, spent = library.searched(problem, self._model, start, self.room, float(self.tally.fun))
         self._spent(spent, spent)
         return x, value
 

@@ -55,6 +55,7 @@ class _CheapBoxes:
     def __init__(self, search: HostSearch, problem: Problem, state: BoxState) -> None:
         self.search, self.problem, self.state = search, problem, state
         self.work = self._sorted_at = 0.0
+        self._work_before = search.work(state)
         self.open_bound = float(state.pool.least_bound(problem.dtype))
 
     @property
@@ -73,7 +74,7 @@ class _CheapBoxes:
         state = self.search.step(problem, self.state._replace(tally=own, best=proposals.best))
         added = {name: count - own.counters[name] for name, count in state.tally.counters.items()}
         proposals.tally = proposals.tally._replace(x=state.tally.x, fun=state.tally.fun).add(**added)
-        proposals.best, self.work = state.best, self.search.work(state)
+        proposals.best, self.work = state.best, self.search.work(state) - self._work_before
         if self.work - self._sorted_at > _WORK_BETWEEN_SORTS * state.pool.size:
             state, self._sorted_at = state._replace(pool=state.pool.best_first()), self.work
             self.open_bound = float(state.pool.least_bound(problem.dtype))
@@ -122,7 +123,10 @@ class Race(Solver):
             problem = dataclasses.replace(problem, lower=box.low[:, 0], upper=box.high[:, 0], domain=Domain(problem.domain.integers, is_open))
             closed = closed._replace(rejected=np.asarray(tree.closed.rejected, problem.dtype))
         search = self._make_cheap(problem, self._reduced.model, self._lifting and self._lifting.model)
-        return _CheapBoxes(search, problem, search.init(problem)._replace(closed_bounds=closed))
+        state = search.init(problem)
+        # The gradients so far count towards its share of local searches.
+        tally = state.tally._replace(njev=self._proposals.tally.njev)
+        return _CheapBoxes(search, problem, state._replace(tally=tally, closed_bounds=closed))
 
     @property
     def _tree_work(self) -> float:

@@ -14,6 +14,8 @@ from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval
+from jaxopt_bb.intervals.rounding import precision
+from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem, candidate
 from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result
@@ -26,6 +28,11 @@ VERIFIED = int(Status.PROVED)
 _HANDICAP = 2  # in tolerances
 # A list's upper bound also covers this power of epsilon around a point on a constraint.
 _DIGITS_OF_MARGIN = 0.75
+
+
+def overflows(bound: Array) -> Array:
+    """Whether the values above this bound are too large to be candidates."""
+    return bound > precision(bound.dtype).largest / 4
 
 
 def tolerance_for(problem: Problem, model: Model, request: Request) -> Tolerance:
@@ -67,6 +74,11 @@ class Claims(NamedTuple):
         behind = values + _HANDICAP * tol.at(values)
         return cls(xp.where(doubt == VERIFIED, verified, behind), values, doubt)
 
+    def no_lower_than(self, enclosed: Interval) -> "Claims":
+        """Far out on an open side, cancellation can make a computed value as low as it likes."""
+        is_doubted = (self.doubt == int(Status.PRECISION)) & ~overflows(-enclosed.high)
+        return self._replace(rank=xp.where(is_doubted, xp.maximum(self.rank, enclosed.high), self.rank))
+
     @stage
     def offered(self, points: Array, tally: Tally, best: "Claims") -> tuple[Tally, "Claims"]:
         """The tally and the claim of its best point, once it has seen these columns."""
@@ -88,9 +100,10 @@ class Verifier(NamedTuple):
     ranks_by_upper_bound: bool  # a list must not lose a minimizer to the rounding of the best value
 
     @stage
-    def claims(self, values: Array, enclosed: Interval) -> Claims:
+    def claims(self, values: Array, enclosed: Interval, domain: Domain) -> Claims:
         upper = enclosed.high if self.ranks_by_upper_bound else None
-        return Claims.of(values, doubts(values, enclosed, self.tol), self.tol, upper)
+        found = Claims.of(values, doubts(values, enclosed, self.tol), self.tol, upper)
+        return found.no_lower_than(enclosed) if domain.is_open else found
 
     def of_point(
         self, problem: Problem, x: Array, value: Array, lanes: int = 1
@@ -102,7 +115,8 @@ class Verifier(NamedTuple):
         (objective, rows), constraints = self.model, problem.constraints
         if constraints is None or rows is None:
             points = as_batch(x, lanes)
-            return points, self.claims(as_batch(value, lanes), objective.values(points, points))
+            enclosed = objective.values(points, points)
+            return points, self.claims(as_batch(value, lanes), enclosed, problem.domain)
         found = restored(problem, constraints, rows, x)
         moved = objective.computed(found.x[:, None])[0]
         value = xp.where((found.x == x).all(), value, candidate(moved))
@@ -111,11 +125,12 @@ class Verifier(NamedTuple):
         boxes = boxes_around(problem, found.x, found.reach, found.reach + margin)
         enclosed = objective.values(*boxes)
         low, high, flaws = xp.broadcast_arrays(enclosed.low, enclosed.high, enclosed.flaws)
-        doubt = doubts(values, Interval(low[:1], high[:1], flaws[:1]), self.tol)
+        at_point = Interval(low[:1], high[:1], flaws[:1])
+        doubt = doubts(values, at_point, self.tol)
         _, where_feasible, upper = xp.where(flaws == CONTINUOUS, high, high[0])
         if constraints.given_tolerance is None:
             is_settled = found.is_exact & (where_feasible - values <= self.tol.at(values))
             is_near = (doubt == VERIFIED) & ~is_settled
             doubt = xp.where(is_near, np.int32(Status.NEARLY_FEASIBLE), doubt)
         claim = Claims.of(values, doubt, self.tol, upper if self.ranks_by_upper_bound else None)
-        return found.x[:, None], claim
+        return found.x[:, None], claim.no_lower_than(at_point) if problem.domain.is_open else claim

@@ -89,6 +89,13 @@ class Brancher:
         size = np.maximum(abs(np.clip(0, low, high)), 1)
         self._units = np.where(high > low, np.minimum(high - low, _ALL_BUT_OPEN * size), 1)
 
+    def worth_tightening(self, ends: np.ndarray) -> np.ndarray:
+        """The candidates that are open, or that a relation reads and that are not binary."""
+        low, high, _ = sides(ends[:, 0], self.candidates)
+        is_read = self._depends[self._is_nonlinear[:, 0]].any(axis=0) | self._is_variable[:, 0] * bool(T("ALLV", 1))
+        is_binary = self._is_integer[:, 0] & (high - low <= 1)
+        return self.candidates[(high - low == np.inf) | (is_read & ~is_binary)]
+
     def _pseudocosts(self) -> np.ndarray:
         """A column that was seldom cut is taken to be like the others."""
         mean = (self._gains.sum(axis=1) + _LEAST_GAIN) / (self._counts.sum(axis=1) + 1)

@@ -1,5 +1,6 @@
 """Bound a batch of lifted boxes: propagate, solve the relaxation, move its tangents, and repeat."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,13 +8,14 @@ import numpy as np
 from jaxopt_bb.arrays.segments import Segments
 from jaxopt_bb.bounding.highs import Highs, Outcome, Solutions
 from jaxopt_bb.bounding.lifted_boxes import below
-from jaxopt_bb.bounding.planes import POINTS, Aggregate, pattern_of, planes_on, spread_points
+from jaxopt_bb.bounding.planes import POINTS, Aggregate, Planes, pattern_of, planes_on, spread_points
 from jaxopt_bb.bounding.propagation import has_shrunk, is_empty, propagated, sides, tidied
 from jaxopt_bb.lifting.columns import Form
 from jaxopt_bb.lifting.lift import Lifting
 from jaxopt_bb.search.relaxed.violations import Violations
 
-_ROUNDS_OF_PROPAGATION = 6
+import os
+_ROUNDS_OF_PROPAGATION, _MOST_PULLS = int(os.environ.get('PR',6)), 2
 # Another program follows if new tangents may close this share of the gap, or a box shrank so much.
 _GAIN_WORTH_A_ROUND, _SHRINKAGE_WORTH_A_ROUND = 0.1, 0.5
 _SHARE_OF_ACTIVE = 1e-3  # an active tangent counts as this much nearer, so that it stays
@@ -123,6 +125,23 @@ class Relaxer:
         is_replaced = (np.arange(POINTS)[:, None, None] == distances.argmax(axis=0)) & is_missed
         return np.where(is_replaced[:, pattern.touched.owners], x, nodes.points)
 
+    def _despite_open_sides(self, planes: Planes, ends: np.ndarray, found: Solutions, row: Aggregate) -> np.ndarray:
+        """Solve again where a reduced cost that is lost in rounding meets an open side."""
+        objective, pulled = int(self.lifted.objective), np.zeros_like(found.x, bool)
+        lanes, bases = np.arange(len(found.bases)), found.bases
+        for _ in range(_MOST_PULLS):
+            leaks = row.least_terms(ends[:, lanes]) == -np.inf
+            leaks[objective] = False
+            is_leaking = (leaks & ~pulled[:, lanes]).any(axis=0) & (found.outcome == Outcome.SOLVED)
+            pulled[:, lanes] |= leaks
+            if not (lanes := lanes[is_leaking]).size:
+                break
+            own, bases = Planes(*(field[:, lanes] for field in planes)), list(itertools.compress(bases, is_leaking))
+            found = self.highs.minimized(own, ends[:, lanes], objective, bases, pulled[:, lanes])
+            row = Aggregate.of(self.pattern, own, found.weights)
+            ends[:, lanes] = tidied(self.lifted, row.narrowed(ends[:, lanes]))
+        return ends
+
     def _round(self, nodes: Nodes, cutoff: float) -> tuple[Nodes, np.ndarray]:
         """The nodes after one program each, and those for which another is worth while."""
         lifted, pattern, objective = self.lifted, self.pattern, int(self.lifted.objective)
@@ -130,7 +149,10 @@ class Relaxer:
         planes = planes_on(lifted, pattern, nodes.ends, nodes.points)
         found = self.highs.minimized(planes, nodes.ends, objective, nodes.bases)
         self._count(len(nodes.bases))
-        ends = tidied(lifted, Aggregate.of(pattern, planes, found.weights).narrowed(nodes.ends))
+        row = Aggregate.of(pattern, planes, found.weights)
+        ends = tidied(lifted, row.narrowed(nodes.ends))
+        if (nodes.ends == -np.inf).any():
+            ends = self._despite_open_sides(planes, ends, found, row)
         is_solved = found.outcome == Outcome.SOLVED
         forces = np.where(is_solved, self.violations.forces(found.weights), 0)
         missed = self.violations.of_tangents(found.x)

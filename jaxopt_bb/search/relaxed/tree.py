@@ -26,7 +26,8 @@ T = lambda k, d: float(os.environ.get(k, d))
 _ROOT_ROUNDS, _NODE_ROUNDS = 20, int(T("ROUNDS", 2))  # of linear programs
 _ROOT_PROPAGATION = 100  # rounds
 _MOST_TIGHTENINGS, _SHRINKAGE_WORTH_TIGHTENING = int(T("OBBT", 6)), 0.25
-_MOST_PARENTS = 48
+_WORK_OF_A_TIGHTENING, _MOST_ROOT_WORK = 2e5, 5e5
+_MOST_PARENTS = int(T('PAR',48))
 _BATCH_PER_OVERHEAD = 8  # a batch grows until its programs cost this many times its NumPy calls
 _SHARE_DIVING = T("DIVE", 0.2)
 # A box whose solution misses nothing is cut at most this often in a row. Only rounding is left.
@@ -134,7 +135,8 @@ class Tree:
             proposals.search_box(self.boxes(root.ends))
             root = self._narrowed(root)
         elif not is_empty(root.ends)[0]:
-            root = root._replace(ends=tightened(self._relaxer, root, self._brancher.candidates))
+            columns = self._brancher.worth_tightening(root.ends)
+            root = root._replace(ends=tightened(self._relaxer, root, columns, _WORK_OF_A_TIGHTENING))
         best = proposals.cutoff
         root = self._relaxer.bounded(root, self._cutoff(), _ROOT_ROUNDS)
         self._propose(root, is_urgent=self._tightenings < 2)
@@ -142,7 +144,7 @@ class Tree:
         has_moved = has_shrunk(before, root.ends, _SHRINKAGE_WORTH_TIGHTENING)[:, 0]
         size, candidates = self._lifting.model.size, self._brancher.candidates
         is_gaining = has_moved[np.append(candidates, candidates + size)].any() or proposals.cutoff < best
-        goes_on = self._tightenings == 1 or (is_gaining and self._tightenings <= _MOST_TIGHTENINGS)
+        goes_on = self._tightenings == 1 or (is_gaining and self._tightenings <= _MOST_TIGHTENINGS and self.work < _MOST_ROOT_WORK)
         self._root = root if goes_on and not is_empty(root.ends)[0] else None
         if not is_empty(root.ends)[0]:
             self.root_ends = root.ends
