@@ -14,6 +14,7 @@ from experiments.benchmarks import (
     cg,
     constraints,
     minima,
+    minlplib,
     proofs,
     reach,
     scaling,
@@ -33,6 +34,7 @@ EXPERIMENTS = {
     "bench-leb": simplices,
     "bench-proofs": proofs,
     "bench-constraints": constraints,
+    "bench-minlplib": minlplib,
     "bench-reach": reach,
     "bench-start": start,
     "bench-minima": minima,
@@ -40,6 +42,7 @@ EXPERIMENTS = {
     "bench-cg": cg,
     "bench-scaling": scaling,
 }
+_WITH_ARGUMENTS = ("bench-cg", "bench-minlplib")  # the second needs models, which are not here
 _FULL = [
     "leb --problems all --rules all --enclosed",
     "leb --dimensions 5 --rules all",
@@ -49,7 +52,7 @@ _FULL = [
     "ssb --peer-trials 20",
     "sfr --sizes 100 1000 10000",
     "bench-cg --sizes 100 1000 10000",
-    *(name for name in EXPERIMENTS if name.startswith("bench") and name != "bench-cg"),
+    *(name for name in EXPERIMENTS if name.startswith("bench") and name not in _WITH_ARGUMENTS),
 ]
 _QUICK = [
     "leb --problems dixon_price",

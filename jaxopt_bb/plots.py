@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_bb import api
+from jaxopt_bb.problem.bounds import check_closed
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.result import Minima, Result
 from jaxopt_bb.runtime.programs import programs_for
-from jaxopt_bb.runtime.progress import Report
+from jaxopt_bb.runtime.progress import MaximumReport, Report
 from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.search.on_device import DeviceSearch
 from jaxopt_bb.simplicial.search import SimplicialSolver
@@ -57,6 +58,7 @@ def landscape(
 ) -> Any:
     """A function of one or two variables on a grid, with the minima `found`."""
     problem = api.make_problem(fun, bounds, args)
+    check_closed(problem.lower, problem.upper, problem.layout, "a picture")
     if problem.size > 2:
         raise ValueError(
             f"A landscape has 1 or 2 variables, not {problem.size}; fix the others in fun."
@@ -132,6 +134,7 @@ def regions(
 ) -> Any:
     """Run a simplicial or interval search in two variables, and draw about `most` regions."""
     problem = api.make_problem(fun, bounds, args, constraints)
+    check_closed(problem.lower, problem.upper, problem.layout, "a picture")
     request = Request(tol, may_use_host=False)
     solver, problem = jax.device_put(api.plan(problem, method or "interval", request, None))
     if problem.size != 2 or not isinstance(solver, SimplicialSolver | DeviceSearch):
@@ -156,14 +159,14 @@ def regions(
     return ax
 
 
-def convergence(reports: Sequence[Report], *, ax: Any = None) -> Any:
+def convergence(reports: Sequence[Report | MaximumReport], *, ax: Any = None) -> Any:
     """The best value and the lower bound over time, from `progress=reports.append`."""
     ax = _axes(ax)
-    seconds, best, bound = (
-        np.array([(r.seconds, r.fun, r.lower_bound) for r in reports]).reshape(-1, 3).T
-    )
+    side = "upper" if any(isinstance(report, MaximumReport) for report in reports) else "lower"
+    rows = [(report.seconds, report.fun, getattr(report, f"{side}_bound")) for report in reports]
+    seconds, best, bound = np.reshape(rows, (-1, 3)).T
     final = best[-1] if best.size and np.isfinite(best[-1]) else 0
-    for values, label in ((best, "best value"), (bound, "lower bound")):
+    for values, label in ((best, "best value"), (bound, f"{side} bound")):
         if np.isfinite(values).any():
             ax.step(seconds, np.ma.masked_invalid(values - final), ".-", where="post", label=label)
             ax.legend()

@@ -1,7 +1,7 @@
 """Hunt for false claims with random array programs.
 
-Each program's enclosures, derivatives, lower bounds, proofs of infeasibility and complete lists are
-compared with the plain function on dense samples, on NumPy and compiled. A failure is shrunk to a
+Each program's enclosures, derivatives, relaxations, lower bounds, proofs of infeasibility and complete
+lists are compared with the plain function on dense samples, on NumPy and compiled. A failure is shrunk to a
 small program and printed, and the exit code is then 1. A seed always gives the same programs.
 """
 
@@ -13,10 +13,20 @@ import time
 import jax
 import numpy as np
 
+from experiments.fuzz import checks, models
 from experiments.fuzz.cases import Case
-from experiments.fuzz.checks import CHECKS, Counts
+from experiments.fuzz.checks import Counts
 from jaxopt_bb.graph.refusals import UnsupportedError
 
+CHECKS = {
+    "values": checks.check_values,
+    "slopes": checks.check_slopes,
+    "curvatures": checks.check_curvatures,
+    "minimum": checks.check_search,
+    "list": checks.check_search,
+    "lifted": models.check_lifted,
+    "model": models.check_model,
+}
 _MOST_SHRINKING_SECONDS = 90
 # Each compiled kernel holds memory mappings, of which a process gets only so many.
 _PROGRAMS_BETWEEN_CLEARINGS = 8
@@ -27,6 +37,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("--minutes", type=float, default=1.0, help="start no program after that")
     command.add_argument("--first", type=int, default=0, help="the number of the first program")
     command.add_argument("--numpy-only", action="store_true", help="for many more programs")
+    command.add_argument("--check", choices=CHECKS, help="this check on every program")
 
 
 def failure(case: Case, counts: Counts) -> str | None:
@@ -67,7 +78,7 @@ def run(options: argparse.Namespace) -> int:
     counts: Counts = collections.Counter(programs=0, failures=0)
     deadline = time.monotonic() + 60 * options.minutes
     for number in itertools.count(options.first):
-        case = Case.random(options.seed, number)._replace(numpy_only=options.numpy_only)
+        case = Case.random(options.seed, number, options.check)._replace(numpy_only=options.numpy_only)
         counts["programs"] += 1
         if (found := failure(case, counts)) is not None:
             counts["failures"] += 1

@@ -8,8 +8,10 @@ import numpy as np
 from experiments.fuzz.expressions import LENGTH, Node, random_kinds, random_tree, source
 
 # A search takes five times as long to compile as an enclosure, so most cases have none.
-_CHECKS = {"slopes": 0.5, "curvatures": 0.15, "values": 0.15, "minimum": 0.12, "list": 0.08}
+_CHECKS = {"slopes": 0.3, "curvatures": 0.1, "values": 0.1, "minimum": 0.08, "list": 0.05}
+_CHECKS |= {"lifted": 0.27, "model": 0.1}
 _SHARE_CONSTRAINED, _SHARE_NOT_FINITE = 0.4, 0.5
+_SHARE_WITH_BOWL, _SHARE_FREE_MODELS, _SHARE_MODELS_NOT_FINITE = 0.4, 0.3, 0.1
 _INSET = 1e-6
 _ROUND_NUMBERS = np.array([-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0])
 
@@ -24,9 +26,11 @@ class Case(NamedTuple):
     numpy_only: bool = False
 
     @classmethod
-    def random(cls, seed: int, number: int) -> "Case":
+    def random(cls, seed: int, number: int, only: str | None = None) -> "Case":
         generator = np.random.default_rng([seed, number])
         check = str(generator.choice(list(_CHECKS), p=list(_CHECKS.values())))
+        if (check := only or check) in ("lifted", "model"):
+            return cls._model(check, generator, (seed, number))
         searches, kinds = check in ("minimum", "list"), random_kinds(generator)
         objective = random_tree(generator, kinds, int(generator.integers(2, 4 if searches else 5)))
         if searches:
@@ -40,6 +44,16 @@ class Case(NamedTuple):
         return cls(
             check, objective, constraint, int(generator.integers(1, 3)), has_gaps, (seed, number)
         )
+
+    @classmethod
+    def _model(cls, check: str, generator: np.random.Generator, seed: tuple[int, int]) -> "Case":
+        kinds = ["arithmetic", "structure", *random_kinds(generator)[: generator.integers(5)]]
+        objective, constraint = (random_tree(generator, kinds, int(generator.integers(1, 4))) for _ in "fg")
+        if generator.random() < _SHARE_WITH_BOWL:
+            objective = Node("{0} + jnp.sum((x - p[2]) ** 4) / 4", (objective,))
+        is_free, has_gaps = generator.random(2) < (_SHARE_FREE_MODELS, _SHARE_MODELS_NOT_FINITE)
+        size = int(generator.integers(1, 4))
+        return cls(check, objective, None if is_free else constraint, size, bool(has_gaps), seed)
 
     def text(self, tree: Node) -> str:
         return source(tree, mirrored=self.check == "list")

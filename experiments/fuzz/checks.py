@@ -34,19 +34,19 @@ _EAGER_BOXES = 4  # each traces the function again
 Counts = collections.Counter[str]
 
 
-def _as_in_a_search(fun: Callable[..., Any]) -> Any:
+def as_in_a_search(fun: Callable[..., Any]) -> Any:
     # With its default options XLA compiles more slowly, and drops NaN from large minima.
     return jax.jit(fun, compiler_options=backend.compiler_options(quick=True))
 
 
-def _plain(case: Case, tree: Node) -> Callable[..., np.ndarray]:
+def plain_function(case: Case, tree: Node) -> Callable[..., np.ndarray]:
     """The function at points along the last axis."""
     batched = jax.vmap(compiled(case.text(tree)), (0, None, None, None))
-    batched = _as_in_a_search(batched)
+    batched = as_in_a_search(batched)
     return lambda x, args: np.array(batched(x.reshape(-1, case.size), *args)).reshape(x.shape[:-1])
 
 
-def _slack(*values: np.ndarray) -> Any:
+def slack(*values: np.ndarray) -> Any:
     return _SLACK * (1 + sum(np.where(np.isfinite(v), np.abs(v), 0) for v in values))
 
 
@@ -68,12 +68,12 @@ def _first(wrong: np.ndarray, claim: str, low: Any, high: Any, args: Any) -> Ite
 
 def _is_outside(values: np.ndarray, low: Any, high: Any) -> np.ndarray:
     return np.isfinite(values) & (
-        (values < low - _slack(values)) | (values > high + _slack(values))
+        (values < low - slack(values)) | (values > high + slack(values))
     )
 
 
 def check_values(case: Case, counts: Counts) -> Iterator[str]:
-    plain, eager = _plain(case, case.objective), bb.enclose(compiled(case.text(case.objective)))
+    plain, eager = plain_function(case, case.objective), bb.enclose(compiled(case.text(case.objective)))
     batched = jax.jit(jax.vmap(eager, (0, 0, None, None, None)))
     for generator, args in case.trials(_TRIALS):
         low, high, points = _boxes(generator, case)
@@ -98,12 +98,12 @@ def _check_on_both_backends(
 
     Compiled, the `args` are traced. So an index is a choice there, and a known number on NumPy.
     """
-    plain, fun = _plain(case, case.objective), compiled(case.text(case.objective))
+    plain, fun = plain_function(case, case.objective), compiled(case.text(case.objective))
 
     def claimed(problem: Problem, low: np.ndarray, high: np.ndarray) -> Any:
         return claims(problem, model_of(problem.functions), low, high)
 
-    by_xla = _as_in_a_search(claimed)
+    by_xla = as_in_a_search(claimed)
     for generator, args in case.trials(_TRIALS):
         low, high, points = _boxes(generator, case)
         problem = make_problem(fun, [(-_REACH, _REACH)] * case.size, args)
@@ -134,8 +134,8 @@ def check_slopes(case: Case, counts: Counts) -> Iterator[str]:
     def contradictions(found: Any, points: np.ndarray, plain: Any) -> dict[str, np.ndarray]:
         (ranges, flaws, slopes, at_middle), values = found, plain(points)
         least, most = _range_of_sum((points[1:] - points[:-1]).transpose(0, 2, 1), *slopes[:2])
-        rise, slack = values[1:] - values[:-1], _slack(values[1:], values[:-1])
-        too_steep = np.isfinite(rise) & ((rise < least - slack) | (rise > most + slack))
+        rise, room = values[1:] - values[:-1], slack(values[1:], values[:-1])
+        too_steep = np.isfinite(rise) & ((rise < least - room) | (rise > most + room))
         return {
             "the enclosure misses a value": _is_outside(values, *ranges[:2]),
             "the graph computes another value": _is_outside(at_middle[None], *ranges[:2]),
@@ -159,8 +159,8 @@ def check_curvatures(case: Case, counts: Counts) -> Iterator[str]:
         between = plain(points[1:] / 2 + points[:-1] / 2)
         steps = (points[1:] - points[:-1]).transpose(0, 2, 1) / 2
         least, most = _range_of_sum(steps[:, None] * steps[:, :, None], *hessian[:2])
-        bend, slack = values[1:] + values[:-1] - 2 * between, _slack(values[1:], values[:-1])
-        too_bent = np.isfinite(bend) & ((bend < least - slack) | (bend > most + slack))
+        bend, room = values[1:] + values[:-1] - 2 * between, slack(values[1:], values[:-1])
+        too_bent = np.isfinite(bend) & ((bend < least - room) | (bend > most + room))
         return {
             "the Hessian misses a second difference": too_bent & is_smooth,
             "a second-order bound is above a value": _is_outside(values, bound, np.inf),
@@ -173,8 +173,8 @@ class _Truth:
     """The plain problem on a grid."""
 
     def __init__(self, case: Case) -> None:
-        self._case, self._objective = case, _plain(case, case.objective)
-        self._constraint = case.constraint and _plain(case, case.constraint)
+        self._case, self._objective = case, plain_function(case, case.objective)
+        self._constraint = case.constraint and plain_function(case, case.constraint)
 
     def choose(self, generator: np.random.Generator, args: Any) -> tuple[bb.Box, float]:
         """Random bounds, and a limit for the constraint."""
@@ -205,7 +205,7 @@ class _Truth:
             return {"INFEASIBLE is false": self.least < np.inf}
         if not found.certified:
             return {}
-        gap = 2 * _TOL + _slack(fun)
+        gap = 2 * _TOL + slack(fun)
         return {
             "a certified point is infeasible, or has another value": not (
                 np.abs(self.at(x, 2 * _FEASIBILITY_TOL) - fun) <= gap
@@ -236,7 +236,7 @@ def _search(case: Case, bounds: bb.Box, limit: Any, args: Any) -> Any:
 
 
 def _of_minimum(truth: _Truth, found: Any) -> dict[str, Any]:
-    is_too_high = found.lower_bound > truth.least + _slack(truth.least)
+    is_too_high = found.lower_bound > truth.least + slack(truth.least)
     wrong = truth.contradictions(found, found.x[None], found.fun[None])
     return wrong | {"lower_bound is above a value": is_too_high}
 
@@ -254,7 +254,7 @@ def _of_list(truth: _Truth, found: Any) -> dict[str, Any]:
 def check_search(case: Case, counts: Counts) -> Iterator[str]:
     truth, eager = _Truth(case), functools.partial(_search, case)
     searches = {"when eager": eager}
-    searches |= {} if case.numpy_only else {"under jit": _as_in_a_search(eager)}
+    searches |= {} if case.numpy_only else {"under jit": as_in_a_search(eager)}
     for generator, args in case.trials(_TRIALS):
         bounds, limit = truth.choose(generator, args)
         for where, search in searches.items():
@@ -262,12 +262,3 @@ def check_search(case: Case, counts: Counts) -> Iterator[str]:
             counts.update(searches=1, proofs=int(found.certified))
             wrong = (_of_minimum if case.check == "minimum" else _of_list)(truth, found)
             yield from (f"{where}, {claim}{truth.where}" for claim in wrong if wrong[claim])
-
-
-CHECKS = {
-    "values": check_values,
-    "slopes": check_slopes,
-    "curvatures": check_curvatures,
-    "minimum": check_search,
-    "list": check_search,
-}

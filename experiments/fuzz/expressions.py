@@ -15,9 +15,10 @@ from jax import lax
 LENGTH, _REPEATS = 3, 11
 
 # `{0}`, `{1}` and `{2}` are operands, `{c}` is a constant, and `{i}` and `{j}` are indices.
-VARIABLES = ("x[0]", "x[-1]", "jnp.stack([x[0], x[-1], p[0]])", "(x[0] * p)")
+VARIABLES = ("x[0]", "x[-1]", "jnp.stack([x[0], x[-1], p[0]])", "(x[0] * p)", "x[1 % len(x)]", "jnp.resize(x, 3)")
 NUMBERS = ("{c}", "p", "p[1]", "a", "a[0]")
-DIVISION = "{0} / {1}"
+DIVISION, NEGATIVE_POWER = "{0} / {1}", "{0} ** -3 + {0} ** -2"
+_DIVISORS = {DIVISION: 1, NEGATIVE_POWER: 0}  # the place among the operands
 OPERATIONS = {
     "arithmetic": (
         *("{0} + {1}", "{0} - {1}", "{0} * {1}", "{0} + {c}", "{c} * {0}", "{0} ** 2", "{0} ** 3"),
@@ -29,6 +30,20 @@ OPERATIONS = {
         *("jnp.sqrt({0})", "jnp.log({0})", "jnp.log1p({0})", "jnp.arcsin({0})", "{0} ** 1.5"),
         *("jnp.exp(jnp.minimum({0}, 5.0))", "jnp.arctan2({0}, {1})", "jnp.hypot({0}, {1})"),
         *("jax.nn.softplus({0})", "jax.nn.sigmoid({0})", "jnp.logaddexp({0}, {1})"),
+    ),
+    # What lifting looks for: sums of powers, signomials, quadratic forms, norms and the like.
+    "structure": (
+        *("{0} ** 4 - {c} * {1}", "{0} ** 5", "jnp.exp(-{0} ** 2)", "jnp.abs({0}) ** 0.7"),
+        *(NEGATIVE_POWER, "{0} ** 2.5", "jnp.sqrt({0}) * {1}", "(1.5 + {0} ** 2) ** jnp.tanh({1})"),
+        *("(lambda u: u * jnp.log(u))({0})", "jnp.log({0} * {1})", "{0} * ({1} + {2} + {c})"),
+        *("jnp.prod((0.1 + vec({0}) ** 2) ** p)", "jnp.prod(jnp.sqrt(vec({0})) ** 0.6)"),
+        "(lambda u: (1 + u[0]) ** -0.5 * (2 + u[1]) ** -1.5 * (1 + u[2]) * (3 + u[0]))(vec({0}) ** 2)",
+        "(lambda u: u @ (jnp.outer(p, p) + {c} * jnp.eye(3)) @ u)(vec({0}))",
+        "(lambda u, v: u * u - 2 * u * v + v * v)({0}, {1})",
+        "(lambda u: jnp.sqrt(u @ (jnp.outer(p, p) + jnp.eye(3)) @ u + 1))(vec({0}))",
+        *("jnp.linalg.norm(vec({0}) - p)", "jax.nn.logsumexp(vec({0}) * p)", "jax.nn.softplus({0})"),
+        *("jnp.sin({0}) * {1}", "jnp.cos({0})", "jnp.tanh({0})", "jnp.cosh(jnp.sin({0}))"),
+        *("jnp.sinh(jnp.cos({0}))", "jnp.expm1(-jnp.abs({0}))", "lax.rsqrt(1 + {0} ** 2.0)"),
     ),
     "kinks": (
         *("jnp.abs({0})", "jnp.abs({0} - {c})", "jnp.maximum({0}, {1})", "jnp.minimum({0}, {1})"),
@@ -101,7 +116,14 @@ class Node(NamedTuple):
 
     @property
     def divides(self) -> bool:
-        return self.template == DIVISION or any(operand.divides for operand in self.operands)
+        return any(self.tests_for_poles())
+
+    def tests_for_poles(self) -> Iterator["Node"]:
+        """For each divisor, a program that is positive where that is zero."""
+        if self.template in _DIVISORS:
+            yield Node("1.0 * jnp.any({0} == 0).astype(float)", (self.operands[_DIVISORS[self.template]],))
+        for operand in self.operands:
+            yield from operand.tests_for_poles()
 
     def simplifications(self) -> Iterator["Node"]:
         """Trees with one node replaced by an operand or by a variable."""

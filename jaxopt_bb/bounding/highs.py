@@ -98,7 +98,9 @@ class Highs:
         self._starts = (np.cumsum(rows.sizes) - rows.sizes).astype(np.int32)
         self._columns = (columns if rows.order is None else columns[rows.order]).astype(np.int32)
         self._continuous = np.zeros(self._shape[0], np.int32)
-        limit = {"simplex_iteration_limit": _MOST_ITERATIONS_PER_LINE * sum(self._shape[:2])}
+        self._is_valid = highspy.HighsStatus.kOk
+        self._most_iterations = _MOST_ITERATIONS_PER_LINE * sum(self._shape[:2])
+        limit = {"simplex_iteration_limit": self._most_iterations}
         for name, value in (_OPTIONS | limit).items():
             self._highs.setOptionValue(name, value)
         self.work = 0.0
@@ -114,7 +116,8 @@ class Highs:
         """The outcome, the point and the multipliers, in the program's own units."""
         highs, entries = self._highs, self._shape[2]
         highs.run()
-        iterations = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+        validity, iterations = highs.getInfoValue("simplex_iteration_count")
+        iterations = iterations if validity == self._is_valid else 0
         self.work += _CALL + _PER_ENTRY * entries
         self.work += iterations * (_PER_ITERATION + _PER_ENTRY_AND_ITERATION * entries)
         if (status := highs.getModelStatus()) == self._status.kInfeasible:

@@ -1,15 +1,26 @@
 """Bound boxes of the variables by a lifted model, on NumPy or compiled."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, larger, smaller, xp
+from jaxopt_bb.arrays.barriers import stored
+from jaxopt_bb.arrays.host import Array, cond, larger, on_host, smaller, with_entry, xp
 from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.bounding.linear_program import row_weights
+from jaxopt_bb.bounding.planes import Aggregate, Pattern, Planes, pattern_of, planes_on, spread_points
 from jaxopt_bb.bounding.propagation import is_empty, propagated, sides, within
+from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import rounding
+from jaxopt_bb.lifting.lift import lift
 from jaxopt_bb.lifting.model import Lifted
 from jaxopt_bb.problem.problem import Problem
 
-_ROUNDS = 8  # of propagation
+_ROUNDS = 12  # of propagation
+_MOST_NODES, _LARGEST_TABLEAU = 2000, 4000  # of the graph; rows times columns
+_OPEN_REACH = 1e3  # where the simplex method takes an open side to end, in sizes of the other
+# The relaxation costs as much as many steps. It runs in the first ones, and then in one of so many.
+_FIRST_RELAXED_STEPS, _TURN_OF_RELAXATION = 64, 8
 
 
 def lifted_ends(problem: Problem, lifted: Lifted, low: Array, high: Array, cutoff: Array) -> Array:
@@ -42,7 +53,51 @@ def projected(problem: Problem, lifted: Lifted, ends: Array, boxes: Boxes) -> Bo
     return boxes.narrowed(*problem.domain.inward(low, high), is_empty(ends))
 
 
-def narrowed_by_propagation(problem: Problem, lifted: Lifted, boxes: Boxes, cutoff: Array) -> Boxes:
-    """Points whose value is above `cutoff` may be lost."""
-    ends = lifted_ends(problem, lifted, boxes.low, boxes.high, cutoff)
-    return projected(problem, lifted, propagated(lifted, ends, _ROUNDS), boxes)
+def _weights(lifted: Lifted, pattern: Pattern, planes: Planes, ends: Array) -> Array:
+    """Multipliers from the batched simplex method, which needs every side closed."""
+    low, high, _ = sides(ends)
+    reach = _OPEN_REACH * larger(abs(xp.clip(0, low, high)), 1)
+    low, high = larger(low, -reach), smaller(high, reach)
+    middle, radius = (low + high) / 2, (high - low) / 2
+    count, columns = len(planes.high), pattern.columns
+    scaled = planes.entries * columns.spread(radius)
+    matrix = xp.zeros((1 + count, *low.shape), ends.dtype)
+    matrix = with_entry(matrix, (1 + pattern.rows.owners, columns.owners), scaled)
+    matrix = with_entry(matrix, (0, lifted.objective), 1)
+    at_middle = pattern.rows.sum(planes.entries * columns.spread(middle))
+    limits = (xp.concatenate([xp.zeros_like(end[:1]), end - at_middle]) for end in planes[1:])
+    return row_weights(matrix, *limits)[1:]
+
+
+class LiftedBounds(NamedTuple):
+    """Propagation and, with a `pattern`, the linear relaxation on all boxes at once."""
+
+    lifted: Lifted
+    pattern: Pattern | None = None
+
+    def narrowed(self, problem: Problem, boxes: Boxes, cutoff: Array, step: Array) -> Boxes:
+        """Points whose value is above `cutoff` may be lost."""
+        lifted, pattern = self
+        ends = propagated(lifted, lifted_ends(problem, lifted, *boxes[:2], cutoff), _ROUNDS)
+        if pattern is None:
+            return projected(problem, lifted, ends, boxes)
+
+        def relaxed() -> Array:
+            planes = stored(planes_on(lifted, pattern, ends, spread_points(pattern, ends)))
+            row = Aggregate.of(pattern, planes, stored(_weights(lifted, pattern, planes, ends)))
+            return xp.where(is_empty(ends), ends, stored(row).narrowed(ends))
+
+        is_due = (step < _FIRST_RELAXED_STEPS) | (step % _TURN_OF_RELAXATION == 0)
+        return projected(problem, lifted, cond(is_due, relaxed, lambda: ends), boxes)
+
+
+def compiled_bounds(problem: Problem, model: Model) -> LiftedBounds | None:
+    """For a compiled search. They add to its compilation, so a plain box does without them."""
+    if not (problem.domain.integers or problem.domain.is_known_open):
+        return None
+    with on_host():
+        if (lifting := lift(problem, model, compiled=True, most_nodes=_MOST_NODES)) is None:
+            return None
+    lifted, pattern = lifting.model, pattern_of(lifting.model)
+    is_small = 0 < len(pattern.rows.sizes) * lifted.size <= _LARGEST_TABLEAU
+    return LiftedBounds(lifted, pattern if is_small else None)

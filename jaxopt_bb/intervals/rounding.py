@@ -203,6 +203,12 @@ def narrowed(low: Array, high: Array, dtype: np.dtype) -> tuple[Array, Array]:
     return ends[0].astype(dtype), ends[1].astype(dtype)
 
 
+def no_higher(bound: float, dtype: np.dtype) -> Array:
+    """On the host: a lower bound in a type that may have fewer digits."""
+    near = np.asarray(bound).astype(dtype)
+    return near if float(near) <= bound else down(near)
+
+
 def of_integers(low: Array, high: Array) -> tuple[Array, Array]:
     """Ends for whole numbers that were rounded to floats, which is exact unless they are large."""
     whole = precision(low.dtype).whole

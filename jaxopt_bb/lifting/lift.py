@@ -25,6 +25,7 @@ class Lifting(NamedTuple):
     model: Lifted
     columns: Columns
     rows: list[LinearRow]
+    given: list[Row]  # of the objective and the constraints
 
 
 def _with_squares(columns: Columns, row: Row) -> list[Row]:
@@ -63,7 +64,7 @@ def _known_bounds(problem: Problem) -> list[Any]:
     return [np.asarray(end).tolist() for end in (problem.lower, problem.upper)]
 
 
-def lift(problem: Problem, model: Model, *, compiled: bool = False) -> Lifting | None:
+def lift(problem: Problem, model: Model, *, compiled: bool = False, most_nodes: int = MOST_NODES) -> Lifting | None:
     """None if the graph is too large, or its numbers are not all finite and of ordinary size.
 
     For the host it is in float64, whatever the problem's precision.
@@ -71,7 +72,7 @@ def lift(problem: Problem, model: Model, *, compiled: bool = False) -> Lifting |
     enclosure, constraints = model.rows or model.objective, problem.constraints
     outputs = enclosure.outputs
     nodes = np.sort(np.concatenate(list(reached(outputs.graph, outputs.nodes, 0))))
-    if nodes.size > MOST_NODES or enclosure.nonfinite_data:
+    if nodes.size > most_nodes or enclosure.nonfinite_data:
         return None
     nodes = nodes[outputs.graph.depth[nodes] == 0]
     columns = Columns(*_known_bounds(problem), problem.domain.integers)
@@ -96,4 +97,4 @@ def lift(problem: Problem, model: Model, *, compiled: bool = False) -> Lifting |
             arrays = as_arrays(columns, linear, (objective, limited), enclosure, dtype)
     except ArithmeticError:
         return None
-    return Lifting(arrays._replace(surfaces=()) if compiled else arrays, columns, linear)
+    return Lifting(arrays._replace(surfaces=()) if compiled else arrays, columns, linear, rows)

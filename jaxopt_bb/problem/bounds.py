@@ -131,12 +131,14 @@ class FlatBox(NamedTuple):
 
 def search_box(bounds: Any, integrality: Any = None, *, inward: bool = False) -> FlatBox:
     """The box of a global search, whose integer variables have whole bounds."""
-    lower, upper, layout = flatten_bounds(bounds, inward=inward)
+    lower, upper, layout = flatten_bounds(bounds := as_box(bounds), inward=inward)
     domain = Domain(integer_places(integrality, layout), is_open=True)
     low, high = domain.inward(lower, upper)
     if is_traced((lower, upper)):
-        return FlatBox(low, high, layout, domain)
-    is_open = np.isinf(lower) | np.isinf(upper)
+        ends = [end for end in jax.tree.leaves(bounds) if not is_traced(end)]
+        is_known_open = any(np.isinf(end).any() for end in ends)
+        return FlatBox(low, high, layout, Domain(domain.integers, True, is_known_open))
+    is_open = bool(np.isinf([lower, upper]).any())
     with np.errstate(over="ignore", invalid="ignore"):
         is_too_wide = ~np.isfinite(np.subtract(*window(lower, upper)))
     faults = {
@@ -144,7 +146,7 @@ def search_box(bounds: Any, integrality: Any = None, *, inward: bool = False) ->
         "hold no whole number; widen them, or make the variable real": low > high,
     }
     _refuse(lower, upper, layout, faults)
-    return FlatBox(low, high, layout, Domain(domain.integers, bool(is_open.any())))
+    return FlatBox(low, high, layout, Domain(domain.integers, is_open, is_open))
 
 
 def flatten_bounds(

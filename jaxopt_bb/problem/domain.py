@@ -45,6 +45,7 @@ class Domain:
 
     integers: tuple[int, ...] = ()
     is_open: bool = False  # a side is infinite, or is traced and so may be
+    is_known_open: bool = False
 
     @functools.cached_property
     def _places(self) -> np.ndarray:

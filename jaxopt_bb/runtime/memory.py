@@ -34,6 +34,11 @@ def bytes_of(state: Any) -> int:
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
 
 
+def fits(used: int, limit: float | None) -> bool:
+    """Whether buffers of so many bytes leave room to be saved."""
+    return _COPIES * used <= _limit(limit)
+
+
 def states_that_fit(state: Any, limit: float | None) -> int:
     """How many states of this size may be at work at once."""
     return int(_limit(limit) // (_COPIES * bytes_of(state)))

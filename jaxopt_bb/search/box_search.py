@@ -24,10 +24,9 @@ from jaxopt_bb.arrays.host import (
 from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.lagrangian import multipliers_at
-from jaxopt_bb.bounding.lifted_boxes import narrowed_by_propagation
+from jaxopt_bb.bounding.lifted_boxes import LiftedBounds
 from jaxopt_bb.bounding.second_order import second_order_bounds
 from jaxopt_bb.graph.model import Model
-from jaxopt_bb.lifting.model import Lifted
 from jaxopt_bb.local.finders import Finder
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.archive import Archive
@@ -59,13 +58,14 @@ class BoxSearch:
     goal: Goal
     finder: Finder
     stages: Stages | None
-    lifted: Lifted | None  # for propagation
+    lifted: LiftedBounds | None
     frontier: Frontier = static()
     second_order: bool = static()
 
     @property
     def verifier(self) -> Verifier:
-        return Verifier(self.model, self.goal.tol, isinstance(self.goal, GlobalSet))
+        is_list, is_open = isinstance(self.goal, GlobalSet), self.frontier.domain.is_open
+        return Verifier(self.model, self.goal.tol, is_list, is_open)
 
     def init(self, problem: Problem) -> BoxState:
         score = (problem.width > 0).astype(problem.dtype)
@@ -107,7 +107,7 @@ class BoxSearch:
         )
         cutoff = goal.cutoff(tally.fun)
         if self.lifted is not None:
-            boxes = narrowed_by_propagation(problem, self.lifted, boxes, cutoff)
+            boxes = self.lifted.narrowed(problem, boxes, cutoff, tally.nit)
         found = assess(problem, self.model, boxes, cutoff)
         if problem.constraints is not None or self.lifted is not None:
             rejected = smaller(cutoff, rejected)
@@ -170,7 +170,7 @@ class BoxSearch:
             return hopeless | self.goal.cannot_be_listed(problem, state)
         return hopeless
 
-    def _proved_bound(self, state: BoxState, open_bound: Array) -> Array:
+    def proved_bound(self, state: BoxState, open_bound: Array) -> Array:
         """On the whole problem, given the least bound of the open boxes."""
         bound = xp.stack([*state.closed_bounds, open_bound]).min()
         if state.archive is not None:
@@ -179,12 +179,12 @@ class BoxSearch:
         return bound if self.stages is None else self.stages.whole_bound(state, bound)
 
     def lower_bound(self, state: BoxState, open_bound: Array) -> Array:
-        return xp.minimum(self._proved_bound(state, open_bound), state.best.value)
+        return xp.minimum(self.proved_bound(state, open_bound), state.best.value)
 
     def result(self, problem: Problem, state: BoxState, open_bound: Array) -> Any:
         if isinstance(self.goal, GlobalSet):
             return self.goal.result(problem, state, open_bound, self.finder, self.verifier)
-        bound = self._proved_bound(state, open_bound)
+        bound = self.proved_bound(state, open_bound)
         result = self.goal.result(problem, state, bound, open_bound < np.inf)
         return far_out.judged(problem, self.model, result) if problem.domain.is_open else result
 

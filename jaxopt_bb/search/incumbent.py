@@ -62,7 +62,7 @@ def improved(
     tol: Tolerance,
 ) -> BoxState:
     """Offer the centres, whose `values` these are, and run local searches if it is time."""
-    claims = verifier.claims(xp.where(found.feasible, values, np.inf), found.at_centre, problem.domain)
+    claims = verifier.claims(xp.where(found.feasible, values, np.inf), found.at_centre)
     tally, best = claims.offered(found.centre, state.tally, state.best)
     values = xp.where(found.nearly_feasible, values, np.inf)
     # A centre that misses the constraints by a little is a proposal, like a local search's point.

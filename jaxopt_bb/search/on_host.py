@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.host import Array, on_host
+from jaxopt_bb.bounding.lifted_boxes import compiled_bounds
 from jaxopt_bb.graph.enclosure import CURVATURES, SLOPES, VALUES
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.local.finders import STARTS, compiled_finder, needs_scipy
@@ -23,8 +24,10 @@ from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.box_search import MOST_CREDIT
 from jaxopt_bb.search.frontier import Stack, StackFrontier
 from jaxopt_bb.search.migration import migrated_boxes
+from jaxopt_bb.search.minimum import Minimum
 from jaxopt_bb.search.on_device import DeviceSearch
 from jaxopt_bb.search.pool import Pool
+from jaxopt_bb.search.relaxed.trial import after_trial
 from jaxopt_bb.search.state import BoxState
 
 # Work is in microseconds of a typical core. These are for one interval addition on an array, and
@@ -44,6 +47,7 @@ _FEWEST_STEPS, _FEWEST_GRADIENTS = 2, 60  # of a search
 _STEPS_OF_A_TRIAL, _WORK_BETWEEN_TRIALS = 4, 6
 # Larger arrays leave the cache, and a step on more boxes than this wastes many of them.
 _MOST_ENTRIES, _MOST_LANES = 2**22, 2048
+_MOST_FOR_CHEAP_BOXES, _SHARE_BEFORE_RELAXATION = 10, 0.1  # variables; of the patience
 _LARGE_BLOCK = 30 * 2**20  # bytes
 
 
@@ -93,6 +97,7 @@ class History:
 
     work: float = 0
     second_order_pays: bool = False
+    relaxation_proves: bool | None = None  # None until it has been tried
 
 
 _histories: Recent[History] = Recent(32)
@@ -124,6 +129,7 @@ class HostSearch(Solver):
         frontier = self._prices.frontier(batch, problem.domain)
         self.parts = dataclasses.replace(planned.parts, frontier=frontier)
         self._may_use_second_order = may_use_second_order
+        self.may_relax = isinstance(self.parts.goal, Minimum)
         self._most_bytes = memory.first_buffers(memory_limit)
         self._second_order_work = self._work_at_last_trial = 0.0
         _keep_freed_memory()
@@ -133,7 +139,8 @@ class HostSearch(Solver):
     @property
     def should_be_compiled(self) -> bool:
         """From the start: earlier calls have used up the patience, or this one is sure to."""
-        return self._history.work + self._prices.of_shortest_search >= self._patience
+        is_long = self._history.work + self._prices.of_shortest_search >= self._patience
+        return is_long and not self._history.relaxation_proves
 
     @property
     def _needs_second_order(self) -> bool:
@@ -145,9 +152,9 @@ class HostSearch(Solver):
         return factor * self._prices.patience
 
     def compiled(self) -> DeviceSearch:
-        parts = dataclasses.replace(
-            self._planned.parts, finder=compiled_finder(self._problem, None)
-        )
+        problem, parts = self._problem, self._planned.parts
+        lifted = compiled_bounds(problem, parts.model)
+        parts = dataclasses.replace(parts, finder=compiled_finder(problem, None), lifted=lifted)
         search = dataclasses.replace(self._planned, parts=parts)
         return search.with_second_order() if self._needs_second_order else search
 
@@ -169,7 +176,18 @@ class HostSearch(Solver):
             self._second_order_work += self._price_of_second_order(boxes)
             history.second_order_pays |= is_paying and bool(after.credit == MOST_CREDIT)
         history.work += self.work(after) - before
+        if self._is_relaxation_due(self.work(after)) and not self._has_ended(problem, after):
+            after, self.may_relax = after_trial(problem, parts, after), False
+            history.relaxation_proves = not after.pool.size
         return after
+
+    def _is_relaxation_due(self, work: float) -> bool:
+        """Late, unless there are too many variables for cheap boxes to be of much use."""
+        if not self.may_relax:
+            return False
+        is_large = self._problem.size > _MOST_FOR_CHEAP_BOXES and self.parts.stages is None
+        share = _SHARE_BEFORE_RELAXATION if is_large else 1
+        return self._history.relaxation_proves or work >= share * self._patience
 
     def _is_trial_due(self, work: float) -> bool:
         trial = _STEPS_OF_A_TRIAL * (self._prices.step + self._problem.size * self._prices.box)

@@ -70,6 +70,11 @@ class Proposals:
         self.tally, self.best = claim.offered(point, self.tally, self.best)
         return bool(self.tally.fun < before)
 
+    def offer_point(self, x: np.ndarray, estimate: float) -> None:
+        if self.room > 0 and self._improves(np.asarray(estimate)):
+            self._spent(1, 0)
+            self.offer(x, self._judged(x[:, None])[0][0])
+
     def _spent(self, evaluations: int, gradients: int) -> None:
         self.tally = self.tally.add(nfev=evaluations, njev=gradients)
         self.work += gradients * self._price
@@ -138,7 +143,7 @@ class Proposals:
         problem = self.problem
         return np.clip(problem.domain.rounded(x).astype(problem.dtype), problem.lower[:, None], problem.upper[:, None])
 
-    def try_solutions(self, x: np.ndarray, low: np.ndarray, high: np.ndarray, bounds: np.ndarray, work: float, is_urgent: bool) -> None:
+    def try_solutions(self, x: np.ndarray, low: np.ndarray, high: np.ndarray, bounds: np.ndarray, work: float, is_urgent: bool = False) -> None:
         """Of some relaxations, as columns, with their boxes and bounds. `work` is that on bounds."""
         problem = self.problem
         x = np.clip(np.where(np.isnan(x), self._anywhere(low, high), x), low, high)

@@ -1,4 +1,4 @@
-"""Two searches on the host that share their best point: many cheap boxes, and few strong ones.
+"""Searches on the host that share their best point: few strong boxes, and many cheap ones.
 
 Linear relaxations suit many variables in short expressions, and the mean-value forms suit few
 variables in long ones. No rule tells which beforehand. So both run, each with a tree of its own,
@@ -7,82 +7,58 @@ and the one whose bound was higher after equal work gets most of the work. Eithe
 
 import bisect
 import dataclasses
+import functools
 import os
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from jaxopt_bb.arrays.host import Array, on_host
 from jaxopt_bb.bounding.boxes import Boxes
-from jaxopt_bb.intervals.rounding import narrowed
+from jaxopt_bb.graph.model import Model
+from jaxopt_bb.intervals.rounding import no_higher
 from jaxopt_bb.lifting.lift import lift
-from jaxopt_bb.lifting.substitution import Reduced
-from jaxopt_bb.problem.domain import Domain
+from jaxopt_bb.lifting.model import Lifted
+from jaxopt_bb.lifting.substitution import reduced
 from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.results.status import Status
+from jaxopt_bb.runtime import memory
 from jaxopt_bb.runtime.solver import Solver
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search import far_out
-from jaxopt_bb.search.box_search import BoxSearch
+from jaxopt_bb.search.cheap_boxes import CheapBoxes
+from jaxopt_bb.search.enumeration import Enumeration
 from jaxopt_bb.search.frontier import Stack
 from jaxopt_bb.search.on_host import HostSearch
 from jaxopt_bb.search.proposals import Proposals
 from jaxopt_bb.search.relaxed.tree import Tree
 from jaxopt_bb.search.state import BoxState, ClosedBounds
 
-T = lambda k, d: float(os.environ.get(k, d))
-_HEAD_START = T("HEAD", 1.5e5)  # of the relaxations, which settle most models within it
-_LEADS_BY = 8  # the leader gets this many times the other's work
-_WORK_BETWEEN_SORTS = 0.3  # for each open box
+# Work is in microseconds. The relaxations settle most models within their head start.
+_HEAD_START = 2e5
+_LEADS_BY = 10  # the leader gets this many times the other's work
+# An enumeration ends after a known work. It runs once the others have had this share of that.
+_SHARE_BEFORE_ENUMERATION = 0.1
+# Cheap boxes that lead after this much work are compiled, which takes about half as long again.
+_PATIENCE = 3e7
+_MOST_RESUMED_BY_TREE = 20_000  # boxes
+
+CheapSearch = Callable[[Problem, Model, Lifted | None], HostSearch]
 
 
 class _Record:
     """A search's bound after each step, by the work that it had done."""
 
     def __init__(self) -> None:
-        self.works, self.bounds = [0.0], [-np.inf]
+        self.works, self._bounds = [0.0], [-np.inf]
 
     def add(self, work: float, bound: float) -> None:
         self.works.append(work)
-        self.bounds.append(bound)
+        self._bounds.append(bound)
 
     def at(self, work: float) -> float:
-        return self.bounds[bisect.bisect_right(self.works, work) - 1]
-
-
-class _CheapBoxes:
-    """The search over boxes of the variables, best first."""
-
-    def __init__(self, search: HostSearch, problem: Problem, state: BoxState) -> None:
-        self.search, self.problem, self.state = search, problem, state
-        self.work = self._sorted_at = 0.0
-        self._work_before = search.work(state)
-        self.open_bound = float(state.pool.least_bound(problem.dtype))
-
-    @property
-    def is_open(self) -> bool:
-        return bool(self.state.pool.blocks)
-
-    @property
-    def closed(self) -> ClosedBounds:
-        return self.state.closed_bounds
-
-    def step(self, proposals: Proposals) -> None:
-        problem = dataclasses.replace(self.problem, max_evals=proposals.problem.max_evals)
-        # Its own counts set the size of its batches and the share of its local searches.
-        own = self.state.tally._replace(x=proposals.tally.x, fun=proposals.tally.fun)
-        problem = dataclasses.replace(problem, max_evals=own.nfev + proposals.room)
-        state = self.search.step(problem, self.state._replace(tally=own, best=proposals.best))
-        added = {name: count - own.counters[name] for name, count in state.tally.counters.items()}
-        proposals.tally = proposals.tally._replace(x=state.tally.x, fun=state.tally.fun).add(**added)
-        proposals.best, self.work = state.best, self.search.work(state) - self._work_before
-        if self.work - self._sorted_at > _WORK_BETWEEN_SORTS * state.pool.size:
-            state, self._sorted_at = state._replace(pool=state.pool.best_first()), self.work
-            self.open_bound = float(state.pool.least_bound(problem.dtype))
-        self.state = state
-
-
-def _bound(search: Any) -> float:
-    return float(min(*search.closed, search.open_bound if search.is_open else np.inf))
+        return self._bounds[bisect.bisect_right(self.works, work) - 1]
 
 
 class Standing(NamedTuple):
@@ -92,99 +68,193 @@ class Standing(NamedTuple):
 
 
 class Race(Solver):
+    """`whole` is the search over boxes of the problem as it was given. Checkpoints are in its form."""
+
     runs_on_host: ClassVar[bool] = True
     takes_open_bounds: ClassVar[bool] = True
 
-    def __init__(self, whole: HostSearch, reduced: Reduced, make_cheap: Any) -> None:
-        self._whole, self._reduced, self._make_cheap = whole, reduced, make_cheap
+    def __init__(self, whole: HostSearch, cheap_search: CheapSearch, memory_limit: float | None) -> None:
+        self._whole, self._cheap_search, self._memory_limit = whole, cheap_search, memory_limit
 
     def init(self, problem: Problem) -> Standing:
-        own = dataclasses.replace(self._reduced.problem, max_evals=problem.max_evals)
-        verifier = self._whole.parts.verifier._replace(model=self._reduced.model)
-        self._proposals = Proposals(own, verifier)
-        self._lifting = lift(own, self._reduced.model)
+        self._given, self._reduced = problem, reduced(problem, self._whole.parts.model)
+        own, model = self._reduced[:2]
+        self._proposals = Proposals(own, self._whole.parts.verifier._replace(model=model))
+        self._lifting = lift(own, model)
         self._tree = self._lifting and Tree(self._lifting, self._proposals)
-        self._cheap: _CheapBoxes | None = None
+        self._cheap: CheapBoxes | None = None
         self._records = _Record(), _Record()
-        return self._standing(problem)
+        self._completed: tuple[Any, Any] = None, None
+        vars(self).pop("_enumeration", None)
+        return self._standing()
 
-    def _standing(self, problem: Problem) -> Standing:
+    def _standing(self) -> Standing:
         tally = self._proposals.tally
-        if getattr(self, "_completed", (None,))[0] is not tally.x:
-            self._completed = tally.x, self._reduced.completed(tally.x, problem)
+        if self._completed[0] is not tally.x:
+            self._completed = tally.x, self._reduced.completed(tally.x, self._given)
         return Standing(tally._replace(x=self._completed[1]))
 
-    def _begin_cheap(self) -> _CheapBoxes:
-        problem, tree = self._proposals.problem, self._tree
-        closed = ClosedBounds.none(problem.dtype)
-        if tree is not None:
-            box = tree.boxes(tree.root_ends)
-            is_open = bool(np.isinf(box.high - box.low).any())
-            problem = dataclasses.replace(problem, lower=box.low[:, 0], upper=box.high[:, 0], domain=Domain(problem.domain.integers, is_open))
-            closed = closed._replace(rejected=np.asarray(tree.closed.rejected, problem.dtype))
-        search = self._make_cheap(problem, self._reduced.model, self._lifting and self._lifting.model)
-        state = search.init(problem)
-        # The gradients so far count towards its share of local searches.
-        tally = state.tally._replace(njev=self._proposals.tally.njev)
-        return _CheapBoxes(search, problem, state._replace(tally=tally, closed_bounds=closed))
+    def _cheap_boxes(self, problem: Problem, outside: ClosedBounds) -> CheapBoxes:
+        search = self._cheap_search(problem, self._reduced.model, self._lifting and self._lifting.model)
+        return CheapBoxes(search, problem, self._proposals, outside)
+
+    def _begun_cheap(self) -> CheapBoxes:
+        """From the box that the relaxations have narrowed."""
+        problem, tree, outside = self._proposals.problem, self._tree, ClosedBounds(*[np.inf] * 3)
+        if tree is None:
+            return self._cheap_boxes(problem, outside)
+        low, high, _, _ = (field[..., 0] for field in tree.boxes(tree.root_ends))
+        domain = dataclasses.replace(problem.domain, is_open=bool(np.isinf(high - low).any()))
+        narrowed = dataclasses.replace(problem, lower=low, upper=high, domain=domain)
+        return self._cheap_boxes(narrowed, outside._replace(rejected=tree.closed.rejected))
+
+    @functools.cached_property
+    def _enumeration(self) -> Enumeration | None:
+        return self._lifting and Enumeration.of(self._lifting, self._proposals)
 
     @property
-    def _tree_work(self) -> float:
-        return self._tree.work + self._proposals.work
+    def _strong_work(self) -> float:
+        return self._proposals.work + (self._tree.work if self._tree else 0)
 
+    @property
+    def _work(self) -> float:
+        return self._strong_work + (self._cheap.work if self._cheap else 0)
+
+    @property
     def _cheap_leads(self) -> bool:
+        if self._tree is None or not self._tree.is_open:
+            return True
         work = min(record.works[-1] for record in self._records)
         strong, cheap = (record.at(work) for record in self._records)
         return cheap > strong
 
-    def _is_turn_of_tree(self) -> bool:
+    def _next_runner(self) -> Any:
         tree, cheap = self._tree, self._cheap
-        if os.environ.get("ONLY") == "tree": return True
-        if tree is None or not tree.is_open:
-            return False
-        if os.environ.get("ONLY") == "cheap": return not tree.has_branched
-        if cheap is None:
-            return not tree.has_branched or tree.work < _HEAD_START
-        if not cheap.is_open:
-            return True
-        lead = 1 / _LEADS_BY if self._cheap_leads() else _LEADS_BY
-        return self._tree_work < lead * cheap.work
+        if os.environ.get("ONLY") == "tree": return tree
+        if self._work >= _HEAD_START and (every := self._enumeration) and every.is_open:
+            if self._work >= _SHARE_BEFORE_ENUMERATION * every.total_work:
+                return every
+        if tree is not None and tree.is_open:
+            if cheap is None and (self._work < _HEAD_START or not tree.has_branched):
+                return tree
+            lead = 1 / _LEADS_BY if self._cheap_leads else _LEADS_BY
+            if cheap is not None and (not cheap.is_open or self._strong_work < lead * cheap.work):
+                return tree
+        self._cheap = cheap or self._begun_cheap()
+        return self._cheap
 
     def step(self, problem: Problem, state: Standing) -> Standing:
-        if self._is_turn_of_tree():
-            self._tree.step()
-            self._records[0].add(self._tree_work, _bound(self._tree))
-        else:
-            self._cheap = self._cheap or self._begin_cheap()
-            self._cheap.step(self._proposals)
-            self._records[1].add(self._cheap.work, _bound(self._cheap))
-        return self._standing(problem)
+        (runner := self._next_runner()).step()
+        if runner is self._tree:
+            self._records[0].add(self._strong_work, runner.bound)
+        elif runner is self._cheap:
+            self._records[1].add(runner.work, runner.bound)
+            if self._cheap_leads:
+                runner.propose()
+        return self._standing()
 
     @property
-    def _searches(self) -> list[Any]:
-        return [own for own in (self._tree, self._cheap) if own is not None]
+    def _runners(self) -> list[Any]:
+        begun = self._tree, self._cheap, vars(self).get("_enumeration")
+        return [runner for runner in begun if runner is not None]
 
-    def done(self, problem: Problem, state: Standing) -> Array:
+    @property
+    def _bound(self) -> float:
+        return max((runner.bound for runner in self._runners), default=-np.inf)
+
+    @property
+    def _is_too_large(self) -> bool:
+        used = sum(runner.nbytes for runner in (self._tree, self._cheap) if runner is not None)
+        return not memory.fits(used, self._memory_limit)
+
+    @property
+    def _has_ended(self) -> bool:
         proposals, best = self._proposals, self._proposals.tally.fun
-        bound = max(map(_bound, self._searches), default=-np.inf)
-        is_proved = self._whole.parts.goal.is_rejected(np.asarray(bound), best)
-        is_over = self._cheap is not None and not any(own.is_open for own in self._searches)
+        is_proved = self._whole.parts.goal.is_rejected(np.asarray(self._bound), best)
+        is_over = self._cheap is not None and not any(runner.is_open for runner in self._runners)
         if os.environ.get("ONLY") == "tree": is_over = not self._tree.is_open
         has_run_away = far_out.is_at_horizon(proposals.problem, proposals.tally.x)
-        return bool(is_proved or is_over or has_run_away or proposals.room < 2 or best == -np.inf)
+        is_spent = proposals.room < 2 or self._is_too_large
+        return bool(is_proved or is_over or has_run_away or is_spent or best == -np.inf)
+
+    @property
+    def _should_be_compiled(self) -> bool:
+        """The compiled search has the problem as it was given, which is harder if it was reduced."""
+        is_alike = self._reduced.original is None and self._cheap is not None and self._cheap.has_whole_boxes
+        return is_alike and self._work >= _PATIENCE and self._cheap_leads
+
+    def done(self, problem: Problem, state: Standing) -> Array:
+        return self._has_ended or self._should_be_compiled
+
+    def grown(self, problem: Problem, state: Standing) -> tuple[Any, BoxState] | None:
+        with on_host():
+            if self._has_ended:
+                return None
+        return self._whole.compiled().restored(self.saved(state))
+
+    def first_bytes(self, state: Standing) -> int:
+        with on_host():
+            return self._whole.first_bytes(self._whole.init(self._given))
+
+    def saved(self, state: Standing) -> Any:
+        """The open boxes of the leader. A substituted variable has its whole range in each."""
+        problem, kept = self._given, self._reduced.kept
+        with on_host():
+            whole = self._whole.init(problem)._replace(tally=state.tally, best=self._proposals.best)
+            runners = [self._tree, self._cheap if self._cheap and self._cheap.has_whole_boxes else None]
+            if leader := max(filter(None, runners), key=lambda runner: runner.bound, default=None):
+                own, (root,) = leader.boxes(), whole.pool.blocks
+                boxes = Boxes.of_records(np.repeat(root, own.bound.size, axis=1))
+                boxes.low[kept], boxes.high[kept], boxes.split_score[kept], boxes.bound[:] = own
+                closed = ClosedBounds(*(no_higher(bound, problem.dtype) for bound in leader.closed))
+                whole = whole._replace(pool=Stack((np.vstack(boxes),)).best_first(), closed_bounds=closed)
+        return self._whole.saved(whole)
+
+    def restored(self, saved: Any) -> tuple["Race", Standing]:
+        self._resumed_from = self._whole.restored(saved)[1]
+        with on_host():
+            return self, self._resume(self._resumed_from)
+
+    def migrated(self, problem: Problem, state: Standing, version: int) -> Standing:
+        whole = self._whole.migrated(problem, self._resumed_from, version)
+        with on_host():
+            self.init(problem)
+            return self._resume(whole)
+
+    def _resume(self, whole: BoxState) -> Standing:
+        proposals, kept, pool = self._proposals, self._reduced.kept, whole.pool
+        assert isinstance(pool, Stack)
+        proposals.tally, proposals.best = whole.tally._replace(x=whole.tally.x[kept]), whole.best
+        if pool.size == 1:  # Starting again loses little, and narrows the root again.
+            return self._standing()
+        none = np.zeros((3 * self._given.size + 1, 0), self._given.dtype)
+        low, high, _, bound = Boxes.of_records(np.hstack([none, *pool.blocks]))
+        low, high = low[kept], high[kept]
+        boxes = Boxes(low, high, (low < high).astype(low.dtype), bound)
+        self._cheap = self._cheap_boxes(proposals.problem, whole.closed_bounds)
+        self._cheap.resume(boxes)
+        if self._tree is not None and pool.size <= _MOST_RESUMED_BY_TREE:
+            self._tree.resume(boxes, whole.closed_bounds)
+        return self._standing()
 
     def lower_bound(self, problem: Problem, state: Standing) -> Array:
-        return min(max(map(_bound, self._searches), default=-np.inf), float(self._proposals.best.value))
+        return min(self._bound, float(self._proposals.best.value))
 
     def result(self, problem: Problem, state: Standing) -> Any:
-        proposals, leader = self._proposals, max(self._searches, key=_bound)
-        bound = np.asarray(_bound(leader))
-        bound = narrowed(bound, bound, problem.dtype)[0] if np.isfinite(bound) else bound.astype(problem.dtype)
-        own = BoxState(None, proposals.tally, proposals.best, leader.closed, None, None, None)
-        result = self._whole.parts.goal.result(proposals.problem, own, bound, np.asarray(leader.is_open))
-        if proposals.problem.domain.is_open:
-            result = far_out.judged(proposals.problem, self._reduced.model, result)
+        proposals, own = self._proposals, self._proposals.problem
+        leader = max(self._runners or [self._begun_cheap()], key=lambda runner: runner.bound)
+        best = proposals.best
+        if self._reduced.original is not None and best.value < np.inf:
+            best = self._whole.parts.verifier.confirmed(problem, state.tally.x, best)
+        ended: Any = BoxState(None, proposals.tally, best, leader.closed, None, None, None)  # type: ignore[arg-type]
+        bound, is_open = no_higher(leader.bound, problem.dtype), np.asarray(leader.is_open)
+        result = self._whole.parts.goal.result(own, ended, bound, is_open)
+        if result.status == Status.POOL_FULL:
+            cause = Status.MEMORY_LIMIT if self._is_too_large else Status.MAX_EVALS
+            result = dataclasses.replace(result, status=np.int32(cause))
+        if own.domain.is_open:
+            result = far_out.judged(own, self._reduced.model, result)
         if os.environ.get("DEBUG"):
             t,c=self._tree,self._cheap
-            result=dataclasses.replace(result,detail=f"n={proposals.problem.size} "+(f"tree[{t._relaxer.highs._shape} {t._nodes} w={t.work/1e6:.1f} b={_bound(t):.6g}] " if t else "")+f"loc[{proposals._searches} {proposals.work/1e6:.1f}] "+(f"cheap[{int(c.state.tally.nodes)} w={c.work/1e6:.1f} b={_bound(c):.6g}]" if c else ""))
+            result=dataclasses.replace(result,detail=f"n={proposals.problem.size} "+(f"tree[{t._relaxer.highs._shape} {t._nodes} w={t.work/1e6:.1f} b={t.bound:.6g}] " if t else "")+f"loc[{proposals._searches} {proposals.work/1e6:.1f}] "+(f"cheap[{int(c._state.tally.nodes)} w={c.work/1e6:.1f} b={c.bound:.6g}]" if c else ""))
         return dataclasses.replace(result, x=state.tally.x)

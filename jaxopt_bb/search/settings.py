@@ -1,10 +1,11 @@
 """The settings of interval branch and bound, the default method."""
 
 import dataclasses
+import functools
 from typing import ClassVar
 
 from jaxopt_bb.arrays.pytrees import is_eager
-from jaxopt_bb.graph.model import budget_for, model_of, working_bytes
+from jaxopt_bb.graph.model import Model, budget_for, model_of, working_bytes
 from jaxopt_bb.local.batch import check_local
 from jaxopt_bb.local.finders import GraphFinder, compiled_finder
 from jaxopt_bb.local.walk import LocalMethod
@@ -17,9 +18,9 @@ from jaxopt_bb.search.minimum import Minimum
 from jaxopt_bb.search.on_device import DeviceSearch
 from jaxopt_bb.search.on_host import HostSearch
 from jaxopt_bb.search.race import Race
-from jaxopt_bb.lifting.substitution import reduced
+from jaxopt_bb.bounding.lifted_boxes import LiftedBounds, compiled_bounds
+from jaxopt_bb.lifting.model import Lifted
 from jaxopt_bb.problem.domain import Domain
-from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.search.stages import Stages
 from jaxopt_bb.search.tree import check_pool_settings, pool_shape
 from jaxopt_bb.search.verification import tolerance_for
@@ -89,9 +90,12 @@ class IntervalBB(Method):
         goal: Goal = Minimum(tol)
         if request.max_minima is not None:
             goal = GlobalSet(tol, tie_for(request, problem.dtype), request.max_minima)
-        stages = Stages.of(problem, model) if request.max_minima is None else None
         is_now = is_eager((problem, request))
         starts_on_host = is_now and request.may_use_host and self._suits_host(problem)
+        is_plain = problem.constraints is None and problem.domain == Domain()
+        lifted = None if starts_on_host else compiled_bounds(problem, model)
+        has_stages = request.max_minima is None and not (problem.domain.is_known_open or problem.domain.integers)
+        stages = Stages.of(problem, model) if has_stages else None
         finder = GraphFinder() if starts_on_host else compiled_finder(problem, self.local)
         may_switch = is_now and self.second_order is None and n <= _MOST_FOR_HESSIANS
         switch = as_count("max_evals", int(budget * _SHARE_BEFORE_HESSIANS))
@@ -99,22 +103,29 @@ class IntervalBB(Method):
         search = DeviceSearch(
             batch,
             blocks,
-            parts=BoxSearch(model, goal, finder, stages, None, frontier, bool(self.second_order)),
+            parts=BoxSearch(model, goal, finder, stages, lifted, frontier, bool(self.second_order)),
             second_order_from=switch if may_switch else unlimited(),
         )
         if not starts_on_host:
             return search, budget
         host = HostSearch(problem, search, self.batch, may_switch, request.memory_limit)
-        if request.max_minima is None and (problem.constraints or problem.domain != Domain()):
-            import os
-
-            def make_cheap(own, own_model, lifted):
-                parts = dataclasses.replace(search.parts, model=own_model, stages=None, lifted=lifted if os.environ.get("PROP") or own.domain.is_open else None)
-                return HostSearch(own, dataclasses.replace(search, parts=parts), self.batch, self.second_order is None and own.size <= _MOST_FOR_HESSIANS, request.memory_limit)
-
-            with on_host():
-                return Race(host, reduced(problem, model), make_cheap), budget
+        if request.max_minima is None and not is_plain:
+            cheap_search = functools.partial(self._cheap_search, search, request.memory_limit)
+            return Race(host, cheap_search, request.memory_limit), budget
         return host.compiled() if host.should_be_compiled else host, budget
+
+    def _cheap_search(
+        self, planned: DeviceSearch, memory_limit: float | None, problem: Problem, model: Model, lifted: Lifted | None
+    ) -> HostSearch:
+        """For a race, on what presolve has left of the problem. Open sides need propagation."""
+        is_open = problem.domain.is_open
+        bounds = LiftedBounds(lifted) if lifted is not None and is_open else None
+        stages = None if is_open else Stages.of(problem, model)
+        parts = dataclasses.replace(planned.parts, model=model, stages=stages, lifted=bounds)
+        may_switch = self.second_order is None and problem.size <= _MOST_FOR_HESSIANS
+        search = HostSearch(problem, dataclasses.replace(planned, parts=parts), self.batch, may_switch, memory_limit)
+        search.may_relax = False
+        return search
 
     def _suits_host(self, problem: Problem) -> bool:
         if self.local is not None or problem.has_effects:

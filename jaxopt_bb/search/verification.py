@@ -15,7 +15,6 @@ from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval
 from jaxopt_bb.intervals.rounding import precision
-from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem, candidate
 from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result
@@ -98,12 +97,27 @@ class Verifier(NamedTuple):
     model: Model
     tol: Tolerance
     ranks_by_upper_bound: bool  # a list must not lose a minimizer to the rounding of the best value
+    is_open: bool = False
 
     @stage
-    def claims(self, values: Array, enclosed: Interval, domain: Domain) -> Claims:
+    def claims(self, values: Array, enclosed: Interval) -> Claims:
         upper = enclosed.high if self.ranks_by_upper_bound else None
         found = Claims.of(values, doubts(values, enclosed, self.tol), self.tol, upper)
-        return found.no_lower_than(enclosed) if domain.is_open else found
+        return found.no_lower_than(enclosed) if self.is_open else found
+
+    def confirmed(self, problem: Problem, x: Array, claim: Claims) -> Claims:
+        """On the host: the claim of a point whose substituted variables were computed afterwards."""
+        (objective, rows), constraints, point = self.model, problem.constraints, x[:, None]
+        assert rows is not None and constraints is not None
+        values, jacobian = (part[1:, ..., 0] for part in rows.computed_slopes(point))
+        given = constraints.tolerance if constraints.given_tolerance is None else constraints.given_tolerance
+        slack = np.maximum(given, constraints.rounding_tolerance(x, jacobian, problem.width))
+        doubt = first_status(
+            (claim.doubt != VERIFIED, claim.doubt),
+            (~(abs(constraints.excess(values)) <= slack).all(), Status.NEARLY_FEASIBLE),
+            otherwise=doubts(claim.value, objective.values(point, point), self.tol)[0],
+        )
+        return claim._replace(doubt=doubt)
 
     def of_point(
         self, problem: Problem, x: Array, value: Array, lanes: int = 1
@@ -116,7 +130,7 @@ class Verifier(NamedTuple):
         if constraints is None or rows is None:
             points = as_batch(x, lanes)
             enclosed = objective.values(points, points)
-            return points, self.claims(as_batch(value, lanes), enclosed, problem.domain)
+            return points, self.claims(as_batch(value, lanes), enclosed)
         found = restored(problem, constraints, rows, x)
         moved = objective.computed(found.x[:, None])[0]
         value = xp.where((found.x == x).all(), value, candidate(moved))
@@ -133,4 +147,4 @@ class Verifier(NamedTuple):
             is_near = (doubt == VERIFIED) & ~is_settled
             doubt = xp.where(is_near, np.int32(Status.NEARLY_FEASIBLE), doubt)
         claim = Claims.of(values, doubt, self.tol, upper if self.ranks_by_upper_bound else None)
-        return found.x[:, None], claim.no_lower_than(at_point) if problem.domain.is_open else claim
+        return found.x[:, None], claim.no_lower_than(at_point) if self.is_open else claim

@@ -4,6 +4,7 @@ Like operations of one level become one array operation, so a large model is tra
 """
 
 import collections
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -147,8 +148,7 @@ class Expressions:
             needed[node] = operands
         return dict(reversed(needed.items()))
 
-    def function(self, outputs: Sequence[int]) -> Callable[[Any], Any]:
-        """The outputs as a vector, given the vector of the variables."""
+    def function(self, outputs: Sequence[int]) -> "Program":
         needed, level = self._needed(outputs), [0] * len(self._nodes)
         constants, groups = [], collections.defaultdict(list)
         for node, operands in needed.items():
@@ -165,7 +165,7 @@ class Expressions:
         place[order] = np.arange(len(order))
         steps = [(key[0], key[1], place[[needed[n] for n in own]]) for key, own in ordered]
         numbers = np.array([needed[node] for node in constants], float)
-        return functools.partial(_computed, numbers, steps, place[list(outputs)])
+        return Program(numbers, steps, place[list(outputs)])
 
 
 def _number(stream: Stream, letter: str) -> float:
@@ -199,11 +199,19 @@ def _picked(values: Any, places: np.ndarray) -> Any:
     return lax.gather(values, places[..., None], _ENTRIES, (1,), mode="promise_in_bounds")
 
 
-def _computed(numbers: np.ndarray, steps: list[Any], outputs: np.ndarray, x: Any) -> Any:
-    parts, last = [x, numbers.astype(x.dtype)], 0
-    for level, applied, table in steps:
-        if level > last:
-            parts, last = [lax.concatenate(parts, 0)], level
-        columns = [table] if applied.arity == _ANY_NUMBER else table.T
-        parts.append(applied.function(*map(functools.partial(_picked, parts[0]), columns)))
-    return _picked(lax.concatenate(parts, 0), outputs)
+@dataclasses.dataclass(frozen=True, eq=False)
+class Program:
+    """A vector function of the variables. Its values are those, its numbers, and then each step's."""
+
+    numbers: np.ndarray
+    steps: list[tuple[int, Operator, np.ndarray]]  # the level, and the operands as [node, operand]
+    outputs: np.ndarray
+
+    def __call__(self, x: Any) -> Any:
+        parts, last = [x, self.numbers.astype(x.dtype)], 0
+        for level, applied, table in self.steps:
+            if level > last:
+                parts, last = [lax.concatenate(parts, 0)], level
+            columns = [table] if applied.arity == _ANY_NUMBER else table.T
+            parts.append(applied.function(*map(functools.partial(_picked, parts[0]), columns)))
+        return _picked(lax.concatenate(parts, 0), self.outputs)

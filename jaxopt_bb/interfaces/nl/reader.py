@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.interfaces.nl.expressions import Expressions
+from jaxopt_bb.interfaces.nl.expressions import Expressions, Program
 from jaxopt_bb.interfaces.nl.header import Header, opened
 from jaxopt_bb.interfaces.nl.streams import NlError, Stream, damaged, lacks
 from jaxopt_bb.problem.constraints import Constraint
@@ -23,7 +23,7 @@ class NlModel(NamedTuple):
 
     names: list[str]
     maximizes: bool
-    objective: Callable[[Any], Any]
+    objective: Program
     bounds: Box
     constraints: list[Constraint]
     integrality: np.ndarray

@@ -21,8 +21,8 @@ from jaxopt_bb.search.relaxed.violations import Violations
 T = lambda k, d: float(os.environ.get(k, d))
 WHOLE = 1e-6  # a value this near to a whole number counts as one
 _SHARE_OF_TANGENTS = T("TAN", 0.1)  # a miss that a tangent can mend counts this much
-_SHARE_OF_ROWS = T("ROWS", 0.3)  # of a score; the rest is by the multipliers
-_PULL_TO_MIDDLE = T("MID", 0.5)
+_SHARE_OF_ROWS = T("ROWS", 1.5)  # of a score; the rest is by the multipliers
+_PULL_TO_MIDDLE = T("MID", 0.35)
 _SHORTEST_SIDE = 1e-12  # of the root's
 # A side that is this many times longer than its least size is cut as if it were open.
 _ALL_BUT_OPEN = 1e5
@@ -58,7 +58,7 @@ def _candidates(lifting: Lifting) -> tuple[np.ndarray, np.ndarray]:
         operands = _operands(own, columns.variables)
         is_linear = isinstance(own, Form) and 1 < len(operands) <= T("FORMS", 99) and chosen.issuperset(operands)
         chosen |= {column} if is_linear else set()
-        inherited = [{c} | supports[c] if c in chosen and T("BOTH",0) else {c} if c in chosen else supports[c] for c in operands]
+        inherited = [{c} | supports[c] if c in chosen and T("BOTH",1) else {c} if c in chosen else supports[c] for c in operands]
         supports.append(set().union(*inherited))
     candidates = np.array(sorted(chosen))
     depends = np.zeros((len(supports), candidates.size))
@@ -132,7 +132,7 @@ class Brancher:
         is_lost = np.isnan(nodes.x[0]) | (low[self._lifted.objective] == -np.inf)
         widths = np.where(high - low < np.inf, np.minimum((high - low) / self._units, 1), 1e3)
         scores = np.where(is_lost, widths * self._is_nonlinear, scores)
-        weights = lengths ** T("POW", 1)
+        weights = lengths ** T("POW", 0.7)
         shares = np.where(scores > 0, scores / (self._depends @ weights), 0)
         return weights * (self._depends.T @ np.where(shares < np.inf, shares, 0))
 

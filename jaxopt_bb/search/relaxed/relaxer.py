@@ -15,7 +15,7 @@ from jaxopt_bb.lifting.lift import Lifting
 from jaxopt_bb.search.relaxed.violations import Violations
 
 import os
-_ROUNDS_OF_PROPAGATION, _MOST_PULLS = int(os.environ.get('PR',6)), 2
+_ROUNDS_OF_PROPAGATION, _MOST_PULLS = int(os.environ.get('PR',4)), 2
 # Another program follows if new tangents may close this share of the gap, or a box shrank so much.
 _GAIN_WORTH_A_ROUND, _SHRINKAGE_WORTH_A_ROUND = 0.1, 0.5
 _SHARE_OF_ACTIVE = 1e-3  # an active tangent counts as this much nearer, so that it stays

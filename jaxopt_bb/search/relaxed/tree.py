@@ -14,7 +14,7 @@ import numpy as np
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.growth import closed_by_growth
 from jaxopt_bb.bounding.lifted_boxes import lifted_ends, projected
-from jaxopt_bb.bounding.propagation import has_shrunk, is_empty, sides
+from jaxopt_bb.bounding.propagation import has_shrunk, is_empty, sides, tidied
 from jaxopt_bb.lifting.lift import Lifting
 from jaxopt_bb.search.proposals import Proposals
 from jaxopt_bb.search.relaxed.branching import Brancher, Cuts
@@ -23,13 +23,13 @@ from jaxopt_bb.search.relaxed.tightening import tightened
 from jaxopt_bb.search.state import ClosedBounds
 
 T = lambda k, d: float(os.environ.get(k, d))
-_ROOT_ROUNDS, _NODE_ROUNDS = 20, int(T("ROUNDS", 2))  # of linear programs
+_ROOT_ROUNDS, _NODE_ROUNDS = 20, int(T("ROUNDS", 1))  # of linear programs
 _ROOT_PROPAGATION = 100  # rounds
 _MOST_TIGHTENINGS, _SHRINKAGE_WORTH_TIGHTENING = int(T("OBBT", 6)), 0.25
 _WORK_OF_A_TIGHTENING, _MOST_ROOT_WORK = 2e5, 5e5
 _MOST_PARENTS = int(T('PAR',48))
 _BATCH_PER_OVERHEAD = 8  # a batch grows until its programs cost this many times its NumPy calls
-_SHARE_DIVING = T("DIVE", 0.2)
+_SHARE_DIVING = T("DIVE", 0.1)
 # A box whose solution misses nothing is cut at most this often in a row. Only rounding is left.
 _MOST_NEEDLESS_CUTS = 3
 _BYTES_PER_NODE = 1000  # besides its arrays
@@ -76,10 +76,10 @@ class Tree:
         return bool(self._heap or self._divers or self._root)
 
     @property
-    def open_bound(self) -> float:
-        if self._root is not None:
-            return float(self._root.ends[self._objective, 0])
-        return min((own.bound for own in self._heap[:1] + self._divers), default=np.inf)
+    def bound(self) -> float:
+        """On the whole problem."""
+        at_root = [] if self._root is None else [self._root.ends[self._objective, 0]]
+        return float(min(*self.closed, *at_root, *(own.bound for own in self._heap[:1] + self._divers)))
 
     @property
     def nbytes(self) -> int:
@@ -97,14 +97,15 @@ class Tree:
         found = projected(problem, self._lifting.model, ends, whole)
         return found._replace(split_score=(found.low < found.high).astype(problem.dtype))
 
-    def resume(self, boxes: Boxes) -> None:
+    def resume(self, boxes: Boxes, closed: ClosedBounds) -> None:
         """Go on from these boxes of the variables, instead of the whole."""
         problem, lifted = self._proposals.problem, self._lifting.model
         ends = lifted_ends(problem, lifted, boxes.low, boxes.high, np.float64(np.inf))
-        ends[self._objective], self._root = boxes.bound, None
+        ends[self._objective], self._root, self.closed = boxes.bound, None, ClosedBounds(*map(float, closed))
         self.root_ends = self._relaxer.propagated(self.root_ends, np.inf, _ROOT_PROPAGATION)
         self._brancher.start_from(self.root_ends)
-        self._push(self._relaxer.fresh(np.maximum(ends, self.root_ends)), np.zeros(ends.shape[1], int))
+        ends = tidied(lifted, np.maximum(ends, self.root_ends))
+        self._push(self._relaxer.fresh(ends), np.zeros(ends.shape[1], int))
 
     def _cutoff(self) -> float:
         """Also makes a note of it, since what is cut off has that bound."""

@@ -1,0 +1,37 @@
+"""A short trial of relaxations on a plain box, before its search is compiled.
+
+Most such problems are proved sooner without. But a convex one is proved at the root, in any number
+of variables, and no number of cheap boxes would do that.
+"""
+
+from jaxopt_bb.intervals.rounding import no_higher
+from jaxopt_bb.lifting.lift import lift
+from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.search.box_search import BoxSearch
+from jaxopt_bb.search.frontier import Stack
+from jaxopt_bb.search.proposals import Proposals
+from jaxopt_bb.search.relaxed.tree import Tree
+from jaxopt_bb.search.state import BoxState, ClosedBounds
+
+_MOST_NODES = 12_000  # of the graph
+_SHARE_LEFT = 0.5  # it goes on while each step leaves at most this share of the gap
+
+
+def after_trial(problem: Problem, search: BoxSearch, state: BoxState) -> BoxState:
+    """With any better point, and without open boxes if the relaxations have proved it."""
+    if (lifting := lift(problem, search.model, most_nodes=_MOST_NODES)) is None:
+        return state
+    proposals = Proposals(problem, search.verifier)
+    proposals.tally, proposals.best = state.tally, state.best
+    tree, gap = Tree(lifting, proposals), state.tally.fun - search.proved_bound(state, state.pool.least_bound(problem.dtype))
+    while tree.is_open and proposals.room > 1:
+        tree.step()
+        before, gap = gap, proposals.tally.fun - tree.bound
+        if not gap < _SHARE_LEFT * before:
+            break
+    state = state._replace(tally=proposals.tally, best=proposals.best)
+    if not search.goal.is_rejected(bound := no_higher(tree.bound, problem.dtype), state.tally.fun):
+        return state
+    closed = ClosedBounds.none(problem.dtype)._replace(rejected=bound)
+    stage = search.stages and search.stages.first(state.tally.x)
+    return state._replace(pool=Stack(()), closed_bounds=closed, stage=stage)
