@@ -96,7 +96,12 @@ def _problem(
 
 
 def traced_problem(
-    fun: Any, bounds: Any, args: Any, constraints: Any, feasibility_tol: Any, integrality: Any = None
+    fun: Any,
+    bounds: Any,
+    args: Any,
+    constraints: Any,
+    feasibility_tol: Any,
+    integrality: Any = None,
 ) -> tuple[Problem, list[Trace]]:
     """The checked problem of a global search, and the traces of its functions."""
     if feasibility_tol is not None:

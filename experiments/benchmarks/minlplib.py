@@ -67,7 +67,10 @@ def _judged(instance: Instance, figures: dict[str, Any], limit: float) -> dict[s
         return judged | {"found": not has_point, "contradicts": has_point}
     best = figures["sign"] * instance.best
     gap = max(ABSOLUTE_GAP, RELATIVE_GAP * abs(best))
-    return judged | {"found": figures["value"] <= best + gap, "contradicts": figures["bound"] > best + gap}
+    return judged | {
+        "found": figures["value"] <= best + gap,
+        "contradicts": figures["bound"] > best + gap,
+    }
 
 
 def _summary(kind: str, solver: str, runs: list[dict[str, Any]]) -> dict[str, Any]:
@@ -91,7 +94,9 @@ def _plot(runs: dict[str, list[dict[str, Any]]], limit: float) -> Any:
     ax = figure.add_subplot()
     for solver, own in runs.items():
         times = sorted(run["seconds"] for run in own if run["proved"])
-        ax.step([*times, limit], [*range(1, len(times) + 1), len(times)], where="post", label=solver)
+        ax.step(
+            [*times, limit], [*range(1, len(times) + 1), len(times)], where="post", label=solver
+        )
     ax.set(xscale="log", xlabel="seconds of the first call", ylabel="models proved")
     ax.grid(alpha=0.3)
     ax.legend()
@@ -117,7 +122,9 @@ def run(options: argparse.Namespace) -> list[Table]:
             threads.shutdown(cancel_futures=True)
     runs = {s: found[i :: len(options.solvers)] for i, s in enumerate(options.solvers)}
     rows = [
-        _summary(kind, solver, [r for r, i in zip(own, instances, strict=True) if kind in (i.kind, _ALL)])
+        _summary(
+            kind, solver, [r for r, i in zip(own, instances, strict=True) if kind in (i.kind, _ALL)]
+        )
         for kind in [*sorted({instance.kind for instance in instances} - {_ALL}), _ALL]
         for solver, own in runs.items()
     ]
@@ -130,7 +137,10 @@ def run(options: argparse.Namespace) -> list[Table]:
         for i, instance in enumerate(instances)
         if any(not own[i]["proved"] or own[i]["contradicts"] for own in runs.values())
     ]
-    return [Table("Models proved", rows, note, _plot(runs, limit)), Table("Models that a solver missed", misses)]
+    return [
+        Table("Models proved", rows, note, _plot(runs, limit)),
+        Table("Models that a solver missed", misses),
+    ]
 
 
 def _outcome(run: dict[str, Any]) -> Any:

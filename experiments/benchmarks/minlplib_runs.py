@@ -52,7 +52,9 @@ def _with_scalars(model: NlModel) -> NlModel:
     return model._replace(objective=lambda x: objective(x)[0], constraints=constraints)  # type: ignore[arg-type]
 
 
-def _ours(path: Path, deadline: float, rewritten: Callable[[NlModel], NlModel] = lambda m: m) -> dict[str, Any]:
+def _ours(
+    path: Path, deadline: float, rewritten: Callable[[NlModel], NlModel] = lambda m: m
+) -> dict[str, Any]:
     jax.config.update("jax_enable_x64", True)
     model = rewritten(read_nl(path))
     sign, optimize = (-1, bb.maximize) if model.maximizes else (1, bb.minimize)
@@ -75,7 +77,9 @@ def _scip(path: Path, deadline: float) -> dict[str, Any]:
     model.hideOutput()
     model.readProblem(str(path))
     seconds = max(deadline - time.perf_counter(), 0)
-    model.setParams({"limits/time": seconds, "limits/gap": RELATIVE_GAP, "limits/absgap": ABSOLUTE_GAP})
+    model.setParams(
+        {"limits/time": seconds, "limits/gap": RELATIVE_GAP, "limits/absgap": ABSOLUTE_GAP}
+    )
     model.optimize()
     sign = -1 if model.getObjectiveSense() == "maximize" else 1
     return {

@@ -78,7 +78,9 @@ def run(options: argparse.Namespace) -> int:
     counts: Counts = collections.Counter(programs=0, failures=0)
     deadline = time.monotonic() + 60 * options.minutes
     for number in itertools.count(options.first):
-        case = Case.random(options.seed, number, options.check)._replace(numpy_only=options.numpy_only)
+        case = Case.random(options.seed, number, options.check)._replace(
+            numpy_only=options.numpy_only
+        )
         counts["programs"] += 1
         if (found := failure(case, counts)) is not None:
             counts["failures"] += 1

@@ -48,7 +48,9 @@ class Case(NamedTuple):
     @classmethod
     def _model(cls, check: str, generator: np.random.Generator, seed: tuple[int, int]) -> "Case":
         kinds = ["arithmetic", "structure", *random_kinds(generator)[: generator.integers(5)]]
-        objective, constraint = (random_tree(generator, kinds, int(generator.integers(1, 4))) for _ in "fg")
+        objective, constraint = (
+            random_tree(generator, kinds, int(generator.integers(1, 4))) for _ in "fg"
+        )
         if generator.random() < _SHARE_WITH_BOWL:
             objective = Node("{0} + jnp.sum((x - p[2]) ** 4) / 4", (objective,))
         is_free, has_gaps = generator.random(2) < (_SHARE_FREE_MODELS, _SHARE_MODELS_NOT_FINITE)

@@ -67,13 +67,14 @@ def _first(wrong: np.ndarray, claim: str, low: Any, high: Any, args: Any) -> Ite
 
 
 def _is_outside(values: np.ndarray, low: Any, high: Any) -> np.ndarray:
-    return np.isfinite(values) & (
-        (values < low - slack(values)) | (values > high + slack(values))
-    )
+    return np.isfinite(values) & ((values < low - slack(values)) | (values > high + slack(values)))
 
 
 def check_values(case: Case, counts: Counts) -> Iterator[str]:
-    plain, eager = plain_function(case, case.objective), bb.enclose(compiled(case.text(case.objective)))
+    plain, eager = (
+        plain_function(case, case.objective),
+        bb.enclose(compiled(case.text(case.objective))),
+    )
     batched = jax.jit(jax.vmap(eager, (0, 0, None, None, None)))
     for generator, args in case.trials(_TRIALS):
         low, high, points = _boxes(generator, case)

@@ -15,7 +15,14 @@ from jax import lax
 LENGTH, _REPEATS = 3, 11
 
 # `{0}`, `{1}` and `{2}` are operands, `{c}` is a constant, and `{i}` and `{j}` are indices.
-VARIABLES = ("x[0]", "x[-1]", "jnp.stack([x[0], x[-1], p[0]])", "(x[0] * p)", "x[1 % len(x)]", "jnp.resize(x, 3)")
+VARIABLES = (
+    "x[0]",
+    "x[-1]",
+    "jnp.stack([x[0], x[-1], p[0]])",
+    "(x[0] * p)",
+    "x[1 % len(x)]",
+    "jnp.resize(x, 3)",
+)
 NUMBERS = ("{c}", "p", "p[1]", "a", "a[0]")
 DIVISION, NEGATIVE_POWER = "{0} / {1}", "{0} ** -3 + {0} ** -2"
 _DIVISORS = {DIVISION: 1, NEGATIVE_POWER: 0}  # the place among the operands
@@ -41,7 +48,11 @@ OPERATIONS = {
         "(lambda u: u @ (jnp.outer(p, p) + {c} * jnp.eye(3)) @ u)(vec({0}))",
         "(lambda u, v: u * u - 2 * u * v + v * v)({0}, {1})",
         "(lambda u: jnp.sqrt(u @ (jnp.outer(p, p) + jnp.eye(3)) @ u + 1))(vec({0}))",
-        *("jnp.linalg.norm(vec({0}) - p)", "jax.nn.logsumexp(vec({0}) * p)", "jax.nn.softplus({0})"),
+        *(
+            "jnp.linalg.norm(vec({0}) - p)",
+            "jax.nn.logsumexp(vec({0}) * p)",
+            "jax.nn.softplus({0})",
+        ),
         *("jnp.sin({0}) * {1}", "jnp.cos({0})", "jnp.tanh({0})", "jnp.cosh(jnp.sin({0}))"),
         *("jnp.sinh(jnp.cos({0}))", "jnp.expm1(-jnp.abs({0}))", "lax.rsqrt(1 + {0} ** 2.0)"),
     ),
@@ -121,7 +132,9 @@ class Node(NamedTuple):
     def tests_for_poles(self) -> Iterator["Node"]:
         """For each divisor, a program that is positive where that is zero."""
         if self.template in _DIVISORS:
-            yield Node("1.0 * jnp.any({0} == 0).astype(float)", (self.operands[_DIVISORS[self.template]],))
+            yield Node(
+                "1.0 * jnp.any({0} == 0).astype(float)", (self.operands[_DIVISORS[self.template]],)
+            )
         for operand in self.operands:
             yield from operand.tests_for_poles()
 

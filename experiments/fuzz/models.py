@@ -58,7 +58,9 @@ class _Model(NamedTuple):
     def whole(self, points: np.ndarray) -> np.ndarray:
         return np.where(self.is_integer, np.rint(points) + 0, points)
 
-    def samples(self, generator: np.random.Generator, low: Any, high: Any, count: int) -> np.ndarray:
+    def samples(
+        self, generator: np.random.Generator, low: Any, high: Any, count: int
+    ) -> np.ndarray:
         """Along a new first axis."""
         reach = _FAR ** generator.random((count, *low.shape))
         start = np.where(low > -np.inf, low, np.minimum(high, 0) - reach)
@@ -81,12 +83,22 @@ def _limits(generator: np.random.Generator, sampled: np.ndarray) -> tuple[float,
     """For a function with these values, so that some of them are within."""
     finite = np.append(sampled[np.isfinite(sampled)], 0)
     low, high = np.quantile(finite, np.sort(generator.random(2)))
-    return (-np.inf, low) if (lot := generator.random()) < 0.4 else (high, np.inf) if lot < 0.8 else (low, high)
+    return (
+        (-np.inf, low)
+        if (lot := generator.random()) < 0.4
+        else (high, np.inf)
+        if lot < 0.8
+        else (low, high)
+    )
 
 
 def _is_inside(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
     """By more than rounding."""
-    return np.isfinite(values) & (values >= limits[0] + slack(values)) & (values <= limits[1] - slack(values))
+    return (
+        np.isfinite(values)
+        & (values >= limits[0] + slack(values))
+        & (values <= limits[1] - slack(values))
+    )
 
 
 def _on_host(problem: Problem, boxes: Boxes, cutoff: float) -> Iterator[tuple[str, Boxes]]:
@@ -98,10 +110,16 @@ def _on_host(problem: Problem, boxes: Boxes, cutoff: float) -> Iterator[tuple[st
     nodes = relaxer.fresh(found["propagation"].copy())
     for _ in range(_ROUNDS):
         nodes = relaxer.bounded(nodes, cutoff, 1)
-    found |= {"the relaxation": nodes.ends, "growth": nodes.ends.copy(), "tightening": nodes.ends.copy()}
+    found |= {
+        "the relaxation": nodes.ends,
+        "growth": nodes.ends.copy(),
+        "tightening": nodes.ends.copy(),
+    }
     for lane in np.flatnonzero(~is_empty(nodes.ends))[:_BOXES_TIGHTENED, None]:
         found["growth"][:, lane] = closed_by_growth(lifting, nodes.ends[:, lane])
-        found["tightening"][:, lane] = tightened(relaxer, nodes.at(lane), np.arange(problem.size), _ANY_WORK)
+        found["tightening"][:, lane] = tightened(
+            relaxer, nodes.at(lane), np.arange(problem.size), _ANY_WORK
+        )
     for name, own in found.items():
         yield name, projected(problem, lifting.model, own, boxes)
 
@@ -111,7 +129,9 @@ def check_lifted(case: Case, counts: Counts) -> Iterator[str]:
     objective, constraint = model.plain(case.objective), model.plain(case.constraint)
 
     def problem_of(box: Any, limits: Any, args: Any) -> Problem:
-        own = [bb.Constraint(compiled(case.text(tree)), *limits) for tree in [case.constraint] if tree]
+        own = [
+            bb.Constraint(compiled(case.text(tree)), *limits) for tree in [case.constraint] if tree
+        ]
         return make_problem(fun, bb.Box(*box), args, own, model.is_integer)
 
     def batched(problem: Problem, boxes: Boxes, cutoff: Any) -> Boxes:
@@ -119,17 +139,27 @@ def check_lifted(case: Case, counts: Counts) -> Iterator[str]:
         return boxes if bounds is None else bounds.narrowed(problem, boxes, cutoff, np.int32(0))
 
     fixed = model.box(np.random.default_rng(case.seed))
-    by_xla = as_in_a_search(lambda limits, args, *own: batched(problem_of(fixed, limits, args), *own))
+    by_xla = as_in_a_search(
+        lambda limits, args, *own: batched(problem_of(fixed, limits, args), *own)
+    )
     for trial, (generator, args) in enumerate(case.trials(_TRIALS)):
         box = model.box(generator) if trial % 2 else fixed
-        low, high = np.sort(model.samples(generator, *np.repeat(box[:, None], _BOXES, 1), 2), axis=0)
-        low, high = (np.where(generator.random(e.shape) < 0.3, b, e) for b, e in zip(box, (low, high), strict=True))
+        low, high = np.sort(
+            model.samples(generator, *np.repeat(box[:, None], _BOXES, 1), 2), axis=0
+        )
+        low, high = (
+            np.where(generator.random(e.shape) < 0.3, b, e)
+            for b, e in zip(box, (low, high), strict=True)
+        )
         points = model.samples(generator, low, high, _POINTS_IN_A_BOX)
         values, rows = objective(points, args), constraint(points, args)
         limits = _limits(generator, rows) if case.constraint else (-np.inf, np.inf)
         cutoff = np.float64(_limits(generator, values)[1])
         counts_as = _is_inside(rows, limits) & _is_inside(values, (-np.inf, cutoff))
-        boxes, problem = Boxes(low.T, high.T, low.T, np.full(_BOXES, -np.inf)), problem_of(box, limits, args)
+        boxes, problem = (
+            Boxes(low.T, high.T, low.T, np.full(_BOXES, -np.inf)),
+            problem_of(box, limits, args),
+        )
         model_of(problem.functions)
         with on_host():
             found = dict(_on_host(problem, boxes, cutoff))
@@ -140,7 +170,9 @@ def check_lifted(case: Case, counts: Counts) -> Iterator[str]:
             counts["lifted boxes"] += _BOXES
             counts["narrowed"] += int((own.bound > -np.inf).sum())
             is_lost = ((points < own.low.T) | (points > own.high.T)).any(axis=2)
-            for i, j in np.argwhere(counts_as & (is_lost | (own.bound > values + slack(values))))[:1]:
+            for i, j in np.argwhere(counts_as & (is_lost | (own.bound > values + slack(values))))[
+                :1
+            ]:
                 yield (
                     f"{name} loses {points[i, j].tolist()} in the box from {low[j].tolist()} to "
                     f"{high[j].tolist()}, with bounds = {box.tolist()}, integers = {model.is_integer}, "
@@ -158,7 +190,12 @@ def _search(model: _Model, box: Any, limits: Any, args: Any) -> bb.Result:
         if case.seed[1] % 3:
             tie = bb.Constraint(lambda x, *args: 2 * x[-1] - 2 * row(x[:-1], *args), 0, 0)
             pairs = [*zip(lower, upper, strict=True), tuple(limits)]
-            return search(lambda x, *args: fun(x[:-1], *args), pairs, constraints=tie, integrality=[*integers, False])
+            return search(
+                lambda x, *args: fun(x[:-1], *args),
+                pairs,
+                constraints=tie,
+                integrality=[*integers, False],
+            )
         own = [bb.Constraint(row, *limits)]
     return search(fun, bb.Box(lower, upper), constraints=own, integrality=integers)
 
@@ -183,9 +220,12 @@ def check_model(case: Case, counts: Counts) -> Iterator[str]:
                 "lower_bound is above a value": found.lower_bound > least + slack(least),
                 "an integer is not whole": (model.whole(x) != x).any(),
                 "the point is outside the bounds": ((x < box[0]) | (x > box[1])).any(),
-                "a certified point has another value": is_proved and abs(value - found.fun) > 2 * _TOL + slack(value),
-                "a certified point is infeasible": is_proved and abs(row - np.clip(row, *limits)) > _TOL + slack(row),
-                "a certified value is not the minimum": is_proved and found.fun > least + 2 * _TOL + slack(least),
+                "a certified point has another value": is_proved
+                and abs(value - found.fun) > 2 * _TOL + slack(value),
+                "a certified point is infeasible": is_proved
+                and abs(row - np.clip(row, *limits)) > _TOL + slack(row),
+                "a certified value is not the minimum": is_proved
+                and found.fun > least + 2 * _TOL + slack(least),
             }
             details = f"bounds = {box.tolist()}, integers = {model.is_integer}, limits = {limits}, args = {args}"
             yield from (f"{where}, {claim} with {details}" for claim in wrong if wrong[claim])

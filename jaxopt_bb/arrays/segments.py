@@ -44,7 +44,9 @@ class Segments(NamedTuple):
         """A NaN is left out. Without other rows it gives -inf or NaN."""
         if xp.is_numpy:
             return self._reduced(np.fmax, rows, -np.inf)
-        return jax.ops.segment_max(xp.where(rows == rows, rows, -np.inf), self.owners, len(self.sizes))
+        return jax.ops.segment_max(
+            xp.where(rows == rows, rows, -np.inf), self.owners, len(self.sizes)
+        )
 
     def spread(self, totals: Array) -> Array:
         """For each row, the entry of its segment."""

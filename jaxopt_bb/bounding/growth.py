@@ -42,7 +42,9 @@ def _of_curve(own: OfCurve, operand: _Growth, least: float) -> _Growth:
     return _UNKNOWN
 
 
-def _growths(lifting: Lifting, low: list[float], high: list[float], leads: dict[int, float]) -> list[_Growth]:
+def _growths(
+    lifting: Lifting, low: list[float], high: list[float], leads: dict[int, float]
+) -> list[_Growth]:
     found: list[_Growth] = []
     for column, own in enumerate(lifting.columns.definitions):
         if (size := max(-low[column], high[column])) < math.inf:
@@ -84,7 +86,9 @@ def _radii(
         factor, degree = growths[column]
         if lowest < 0:
             is_open = lowest == -math.inf
-            others.append(_Growth(abs(terms[column]) * factor, degree) if is_open else _Growth(-lowest, 0))
+            others.append(
+                _Growth(abs(terms[column]) * factor, degree) if is_open else _Growth(-lowest, 0)
+            )
     if not all(own.factor < math.inf and own.degree < _HIGHEST_DEGREE for own in others):
         return {}
     t, weakest = 1.0, min(own[1] for own in leading.values())
@@ -103,5 +107,7 @@ def closed_by_growth(lifting: Lifting, ends: np.ndarray) -> np.ndarray:
             if limit < math.inf and any(high[c] - low[c] == math.inf for c in row.terms):
                 terms = {column: sign * float(a) for column, a in row.terms.items()}
                 for column, radius in _radii(lifting, terms, float(limit), low, high).items():
-                    ends[[column, column + size]] = np.maximum(ends[[column, column + size]], -radius)
+                    ends[[column, column + size]] = np.maximum(
+                        ends[[column, column + size]], -radius
+                    )
     return ends

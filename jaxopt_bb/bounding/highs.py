@@ -91,7 +91,11 @@ class Highs:
     def __init__(self, pattern: Pattern) -> None:
         import highspy  # Only some searches need it.
 
-        self._pattern, self._highs, self._status = pattern, highspy._core._Highs(), highspy.HighsModelStatus
+        self._pattern, self._highs, self._status = (
+            pattern,
+            highspy._core._Highs(),
+            highspy.HighsModelStatus,
+        )
         self._format = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
         rows, columns = pattern.rows, pattern.columns.owners
         self._shape = len(pattern.columns.sizes), len(rows.sizes), len(columns)
@@ -108,7 +112,9 @@ class Highs:
     def _load(self, programs: _Scaled, lane: int, costs: np.ndarray, basis: Any) -> None:
         *limits, entries = (field[lane] for field in programs[3:])
         matrix = self._starts, self._columns, entries
-        self._highs.passModel(*self._shape, *self._format, 0, costs, *limits, *matrix, self._continuous)
+        self._highs.passModel(
+            *self._shape, *self._format, 0, costs, *limits, *matrix, self._continuous
+        )
         if basis is not None:
             self._highs.setBasis(basis)
 
@@ -128,7 +134,9 @@ class Highs:
         solution = highs.getSolution()
         return Outcome.SOLVED, solution.col_value, solution.row_dual
 
-    def _solutions(self, programs: _Scaled, found: list[Any], units: Any, bases: list[Any]) -> Solutions:
+    def _solutions(
+        self, programs: _Scaled, found: list[Any], units: Any, bases: list[Any]
+    ) -> Solutions:
         x, weights = (np.empty((len(found), size)) for size in self._shape[:2])
         for lane, (_, x[lane], weights[lane]) in enumerate(found):  # noqa: B007
             pass
@@ -136,7 +144,14 @@ class Highs:
         x, weights = programs.origin + programs.unit * x, -weights / programs.row_unit * units
         return Solutions(outcome, x.T, weights.T, bases)
 
-    def minimized(self, planes: Planes, ends: np.ndarray, column: int, bases: Sequence[Any], pulled: Any = False) -> Solutions:
+    def minimized(
+        self,
+        planes: Planes,
+        ends: np.ndarray,
+        column: int,
+        bases: Sequence[Any],
+        pulled: Any = False,
+    ) -> Solutions:
         """One column on each box, without its own bounds. Each lane starts from its basis.
 
         The columns that are `pulled` gain a little by moving towards their open side. Their reduced
@@ -151,7 +166,9 @@ class Highs:
             after.append(self._highs.getBasis() if found[-1][0] == Outcome.SOLVED else None)
         return self._solutions(programs, found, programs.unit[:, column, None], after)
 
-    def extremes(self, planes: Planes, ends: np.ndarray, wanted: np.ndarray, basis: Any, most_work: float) -> tuple[np.ndarray, Solutions]:
+    def extremes(
+        self, planes: Planes, ends: np.ndarray, wanted: np.ndarray, basis: Any, most_work: float
+    ) -> tuple[np.ndarray, Solutions]:
         """On one box, a program for each of the `wanted` ends, unless another has reached that.
 
         Returns the ends that were tried, with a lane of the solutions for each.

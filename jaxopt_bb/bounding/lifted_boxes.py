@@ -8,12 +8,20 @@ from jaxopt_bb.arrays.barriers import stored
 from jaxopt_bb.arrays.host import Array, cond, larger, on_host, smaller, with_entry, xp
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.linear_program import row_weights
-from jaxopt_bb.bounding.planes import Aggregate, Pattern, Planes, pattern_of, planes_on, spread_points
+from jaxopt_bb.bounding.planes import (
+    Aggregate,
+    Pattern,
+    Planes,
+    pattern_of,
+    planes_on,
+    spread_points,
+)
 from jaxopt_bb.bounding.propagation import is_empty, propagated, sides, within
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting.lift import lift
 from jaxopt_bb.lifting.model import Lifted
+from jaxopt_bb.problem.domain import least_size
 from jaxopt_bb.problem.problem import Problem
 
 _ROUNDS = 12  # of propagation
@@ -56,7 +64,7 @@ def projected(problem: Problem, lifted: Lifted, ends: Array, boxes: Boxes) -> Bo
 def _weights(lifted: Lifted, pattern: Pattern, planes: Planes, ends: Array) -> Array:
     """Multipliers from the batched simplex method, which needs every side closed."""
     low, high, _ = sides(ends)
-    reach = _OPEN_REACH * larger(abs(xp.clip(0, low, high)), 1)
+    reach = _OPEN_REACH * least_size(low, high)
     low, high = larger(low, -reach), smaller(high, reach)
     middle, radius = (low + high) / 2, (high - low) / 2
     count, columns = len(planes.high), pattern.columns

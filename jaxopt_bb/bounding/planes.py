@@ -65,7 +65,9 @@ def pattern_of(lifted: Lifted) -> Pattern:
     add(2, result, np.append(left, right), np.tile(np.arange(result.size), 2))
     for group in lifted.curves:
         own, each = group.with_tangents, np.arange(group.with_tangents.size)
-        touch(add(POINTS + 2, group.result[own], group.operand[own], each), group.operand[own], each)
+        touch(
+            add(POINTS + 2, group.result[own], group.operand[own], each), group.operand[own], each
+        )
         own = group.with_secant
         add(1, group.result[own], group.operand[own], np.arange(own.size))
     for surfaces in lifted.surfaces:
@@ -102,7 +104,9 @@ def _safe_slopes(slopes: Array, error: Array, at: Array, box: Interval) -> tuple
     """
     is_open_below, is_open_above = box.low == -np.inf, box.high == np.inf
     slopes = slopes + xp.where(is_open_above, -error, xp.where(is_open_below, error, 0))
-    reach = larger(xp.where(is_open_below, 0, at - box.low), xp.where(is_open_above, 0, box.high - at))
+    reach = larger(
+        xp.where(is_open_below, 0, at - box.low), xp.where(is_open_above, 0, box.high - at)
+    )
     charge = xp.where(is_open_below & is_open_above & (error > 0), np.inf, 3 * error * reach)
     return slopes, slopes * at + (charge + rounding.of_dot_products(abs(slopes * at), 2))
 
@@ -118,7 +122,11 @@ def _value_error(curve: curves.Curve, values: Array, at: Array) -> Array:
 
 
 def _tangents(lifted: Lifted, group: Curves, ends: Array, points: Array) -> _Block:
-    curve, side, operand = group.curve, group.tangent_side, picked(group.operand, group.with_tangents)
+    curve, side, operand = (
+        group.curve,
+        group.tangent_side,
+        picked(group.operand, group.with_tangents),
+    )
     box, shape = sides(ends, operand), picked(group.shape, group.with_tangents)
     at = xp.concatenate([xp.clip(points, box.low, box.high), box.low[None], box.high[None]])
     lift: Array = 0
@@ -138,7 +146,10 @@ def _tangents(lifted: Lifted, group: Curves, ends: Array, points: Array) -> _Blo
 
 def _secants(group: Curves, ends: Array) -> _Block:
     curve, side = group.curve, group.secant_side
-    box, shape = sides(ends, picked(group.operand, group.with_secant)), picked(group.shape, group.with_secant)
+    box, shape = (
+        sides(ends, picked(group.operand, group.with_secant)),
+        picked(group.shape, group.with_secant),
+    )
     at, width = xp.stack([box.low, box.high]), box.high - box.low
     values = side * curve.value(at, shape)
     slopes = xp.where(width > 0, (values[1] - values[0]) / width, 0)

@@ -59,7 +59,9 @@ class Enclosure:
         for kind, values in zip(Leaf, (graph.constants, self.numbers, self.data), strict=False):
             if not is_traced(values):
                 own = nodes[graph.code[nodes] == kind]
-                found |= zip(own.tolist(), np.asarray(values)[graph.first[own]].tolist(), strict=True)
+                found |= zip(
+                    own.tolist(), np.asarray(values)[graph.first[own]].tolist(), strict=True
+                )
         return found
 
     def _schedule(self, order: int) -> Schedule | None:

@@ -206,7 +206,11 @@ class OnBoxes(Evaluation[Interval]):
         else:
             result = self._by_rule(group, operands)
         if group.traits & self._may_be_infinite and (group.terms or operation.indeterminate):
-            meet = infinities.is_whole_line(result) if group.terms else operation.indeterminate(*operands)
+            meet = (
+                infinities.is_whole_line(result)
+                if group.terms
+                else operation.indeterminate(*operands)
+            )
             if not self._nonfinite_data:
                 # Only a pole makes an infinity then, and what follows from a pole has a flaw.
                 meet &= result.flaws > CONTINUOUS

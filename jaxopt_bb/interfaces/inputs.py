@@ -42,11 +42,15 @@ def read_ranges(words: Sequence[str]) -> Ranges:
         if name in ranges:
             raise ValueError(f"{name} has bounds twice; keep one.")
         try:
-            low, high = (_end(ends[0], -1), _end(ends[1], 1)) if ends[1:] else [parse_number(text)] * 2
+            low, high = (
+                (_end(ends[0], -1), _end(ends[1], 1)) if ends[1:] else [parse_number(text)] * 2
+            )
         except ValueError as error:
             raise ValueError(f"In the bounds of {name}, written {name}=LOW:HIGH: {error}") from None
         if not (low < math.inf and high > -math.inf):
-            raise ValueError(f"The bounds of {name} must hold a finite number, unlike {low}:{high}.")
+            raise ValueError(
+                f"The bounds of {name} must hold a finite number, unlike {low}:{high}."
+            )
         if low > high:
             raise ValueError(f"The bounds of {name} are reversed; write {name}={high:g}:{low:g}.")
         ranges[name] = (low, high)

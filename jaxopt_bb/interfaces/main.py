@@ -73,7 +73,9 @@ def _parser() -> argparse.ArgumentParser:
         add("--edge-rule", choices=EDGE_RULES, help="of the simplicial method")
 
     solve = command("solve", "solve a model in AMPL's .nl format")
-    solve.add_argument("model", metavar="FILE.nl", help="names are read from FILE.col, if it exists")
+    solve.add_argument(
+        "model", metavar="FILE.nl", help="names are read from FILE.col, if it exists"
+    )
     _add_search_arguments(solve)
 
     minima = command("minima", "list the local minima in a box")

@@ -89,7 +89,9 @@ def _work(described: dict[str, Any]) -> str:
 def print_result(described: dict[str, Any]) -> None:
     # Names may come from a file, and a control character in one must not reach the terminal.
     names = [name if name.isprintable() else ascii(name) for name in described["x"]]
-    point = ", ".join(f"{n} = {_shown(v)}" for n, v in zip(names, described["x"].values(), strict=True))
+    point = ", ".join(
+        f"{n} = {_shown(v)}" for n, v in zip(names, described["x"].values(), strict=True)
+    )
     goal, side = ("maximum", "upper") if "upper_bound" in described else ("minimum", "lower")
     print_rows(
         [

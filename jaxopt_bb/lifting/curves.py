@@ -162,7 +162,12 @@ SQUARE = Curve(
 )
 # An even power, or one that is not whole and so has no value below zero.
 POWER = Curve(
-    "pow", lambda x, p: xp.power(x, p), _power_slope, _power_image, _power_preimage, _power_curvature
+    "pow",
+    lambda x, p: xp.power(x, p),
+    _power_slope,
+    _power_image,
+    _power_preimage,
+    _power_curvature,
 )
 ODD_POWER = Curve(
     "pow",

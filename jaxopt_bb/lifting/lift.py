@@ -64,7 +64,9 @@ def _known_bounds(problem: Problem) -> list[Any]:
     return [np.asarray(end).tolist() for end in (problem.lower, problem.upper)]
 
 
-def lift(problem: Problem, model: Model, *, compiled: bool = False, most_nodes: int = MOST_NODES) -> Lifting | None:
+def lift(
+    problem: Problem, model: Model, *, compiled: bool = False, most_nodes: int = MOST_NODES
+) -> Lifting | None:
     """None if the graph is too large, or its numbers are not all finite and of ordinary size.
 
     For the host it is in float64, whatever the problem's precision.
@@ -85,7 +87,9 @@ def lift(problem: Problem, model: Model, *, compiled: bool = False, most_nodes: 
         if constraints is not None and is_traced((constraints.lower, constraints.upper)):
             limited = list(map(columns.column, rest))
         elif constraints is not None:
-            limits = (map(limit, np.asarray(e).tolist()) for e in (constraints.lower, constraints.upper))
+            limits = (
+                map(limit, np.asarray(e).tolist()) for e in (constraints.lower, constraints.upper)
+            )
             rows += [_as_bound(columns, Row(*own)) for own in zip(rest, *limits, strict=True)]
         columns.rows += rows
         if compiled:

@@ -71,7 +71,9 @@ class Sides:
         own, trends = self._columns.definitions[column], []
         if isinstance(own, Product):
             pairs = (own, own[::-1])
-            trends += [(factor, int(self._columns.is_nonnegative(other))) for factor, other in pairs]
+            trends += [
+                (factor, int(self._columns.is_nonnegative(other))) for factor, other in pairs
+            ]
         elif isinstance(own, OfCurve):
             trends += [(own.operand, self._trend(own))]
         if column in self._denominators:

@@ -147,7 +147,9 @@ def _definitions(problem: Problem, rows: list[_Equation]) -> list[Definition]:
         free = [j for j in candidates(number) if j not in needs and j not in indirect]
         if free and len(chosen) < problem.size - 1:
             j = max(free, key=lambda j: open_sides[j])
-            chosen.append(Definition(j, number, float(own.linear[j]), limits[number], not own.nonlinear))
+            chosen.append(
+                Definition(j, number, float(own.linear[j]), limits[number], not own.nonlinear)
+            )
             added = (read | indirect) - {j}
             needs = {k: old | added if j in old else old for k, old in needs.items()} | {j: added}
     return sorted(chosen, key=lambda definition: len(needs[definition.variable]))

@@ -11,7 +11,7 @@ from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, in_lanes, with_entry, xp
 from jaxopt_bb.arrays.pytrees import pytree
 from jaxopt_bb.graph.model import Model
-from jaxopt_bb.local import library
+from jaxopt_bb.local import library, sqp
 from jaxopt_bb.local.batch import (
     MOST_DENSE,
     advance_runs,
@@ -26,8 +26,8 @@ from jaxopt_bb.problem.problem import Problem, candidate
 from jaxopt_bb.runtime.tally import Tally
 
 STARTS = 16  # of one batch
-# SciPy searches from one start after another, so it takes only the first of a batch.
-_STARTS_FOR_SCIPY = 3
+# Searches that run one after another take only the first starts of a batch.
+_STARTS_IN_TURN = 3
 
 
 def _leader_is_running(runs: Run) -> Array:
@@ -91,8 +91,8 @@ class FunctionFinder:
 class GraphFinder:
     """Local searches on the graph. It has the methods of `FunctionFinder`.
 
-    Small problems get our own BFGS, since importing SciPy's optimizers takes longer than most of
-    their proofs do. Constraints and many variables are left to SciPy, and so to the host.
+    Small problems get a batch of BFGS searches. With constraints or many variables the searches
+    run one after another, and only on the host.
     """
 
     def values(
@@ -105,27 +105,36 @@ class GraphFinder:
         self, problem: Problem, model: Model, tally: Tally, starts: Array, live: Array, hurry: Array
     ) -> tuple[Array, Array, Tally]:
         room = problem.max_evals - tally.nfev
-        search = _by_scipy if needs_scipy(problem) else _by_bfgs
+        search = _in_turn if searches_in_turn(problem) else _by_bfgs
         x, fun, spent = search(problem, model, starts, live, hurry, room)
         return x, fun, tally.offer(x, fun).add(nfev=spent, njev=spent)
 
     def affordable(self, problem: Problem, room: Array) -> Array:
-        most = _STARTS_FOR_SCIPY if needs_scipy(problem) else STARTS
+        most = _STARTS_IN_TURN if searches_in_turn(problem) else STARTS
         return affordable_lanes(problem, 1, room, STARTS) & (np.arange(STARTS) < most)
 
 
-def needs_scipy(problem: Problem) -> bool:
+def searches_in_turn(problem: Problem) -> bool:
     """NumPy can leave out the fixed variables, of which the stages of a sum have many."""
     size = np.count_nonzero(problem.width) if xp.is_numpy else problem.size
     return problem.constraints is not None or not 0 < size <= MOST_DENSE
 
 
-def _by_scipy(
+def searched_once(
+    problem: Problem, model: Model, start: Array, budget: int, to_beat: float = np.inf
+) -> tuple[Array, float, int]:
+    """On the host: the point found, its value or +inf, and the evaluations, at most `budget`."""
+    if problem.constraints is None and np.count_nonzero(problem.width) > MOST_DENSE:
+        return library.searched(problem, model, start, budget)
+    return sqp.searched(problem, model, start, budget, to_beat)
+
+
+def _in_turn(
     problem: Problem, model: Model, starts: Array, live: Array, hurry: Array, room: Array
 ) -> tuple[Array, Array, Array]:
     x, fun, spent = np.array(starts), np.full(live.shape, np.inf, problem.dtype), 0
     for lane in np.flatnonzero(live):
-        x[:, lane], fun[lane], more = library.searched(problem, model, x[:, lane], room - spent)
+        x[:, lane], fun[lane], more = searched_once(problem, model, x[:, lane], int(room - spent))
         spent += more
     return x, fun, spent
 
@@ -153,6 +162,6 @@ Finder = FunctionFinder | GraphFinder
 
 
 def compiled_finder(problem: Problem, local: LocalMethod | None) -> Finder:
-    if local is None and not problem.has_effects and not needs_scipy(problem):
+    if local is None and not problem.has_effects and not searches_in_turn(problem):
         return GraphFinder()
     return FunctionFinder(runner_for(problem, local))

@@ -16,6 +16,9 @@ from jaxopt_bb.results.box import Layout
 _NEAR = 10.0
 # No search goes past this power of the largest number, so that a cube is still finite there.
 _POWER_OF_HORIZON = 0.3
+# A side that reaches this many times its least size is sampled and cut as if it were open.
+ALL_BUT_OPEN = 1e5
+WHOLE = 1e-6  # a relaxation's value counts as a whole number if it is this near to one
 
 
 def horizon(dtype: np.dtype) -> float:
@@ -32,6 +35,17 @@ def window(lower: Any, upper: Any) -> tuple[Any, Any]:
 
     low = own.where(lower > -np.inf, lower, -beyond(-upper))
     return low, own.where(upper < np.inf, upper, beyond(lower))
+
+
+def without_far_sides(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A bound such as 1e9 is usually meant as none, and is then a poor guide to the scale."""
+    far = ALL_BUT_OPEN * least_size(low, high)
+    return np.where(low < -far, -np.inf, low), np.where(high > far, np.inf, high)
+
+
+def least_size(low: Array, high: Array) -> Array:
+    """The least size of a number from `low` to `high`, or 1 if that is more."""
+    return xp.maximum(xp.maximum(low, -high), 1)
 
 
 def _further(end: Array) -> Array:

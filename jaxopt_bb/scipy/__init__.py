@@ -179,7 +179,9 @@ def minimize(
         )
         searches = _Searches(traced, run_options, budget and budget - functions.calls)
         request = Request(gap, as_key(as_seed(seed if rng is None else rng)), rtol=rtol)
-        lists = given.is_for_shgo and box.domain == Domain() if local_minima is None else local_minima
+        lists = (
+            given.is_for_shgo and box.domain == Domain() if local_minima is None else local_minima
+        )
         result, beats_starts = _solve(searches, method, request, bool(lists), starts)
     given.ignore(**({} if beats_starts else named_starts))
     result.update(nfev=result.nfev + functions.calls, ignored=given.ignored)

@@ -19,8 +19,15 @@ _SAMPLE = 16  # of the best boxes, from which local searches may start
 class CheapBoxes:
     """`problem` may be a part of the whole. `outside` then bounds the rest."""
 
-    def __init__(self, search: HostSearch, problem: Problem, proposals: Proposals, outside: ClosedBounds) -> None:
-        self._search, self._problem, self._proposals, self._outside = search, problem, proposals, outside
+    def __init__(
+        self, search: HostSearch, problem: Problem, proposals: Proposals, outside: ClosedBounds
+    ) -> None:
+        self._search, self._problem, self._proposals, self._outside = (
+            search,
+            problem,
+            proposals,
+            outside,
+        )
         state = search.init(problem)
         # The gradients so far count towards its share of local searches.
         self._state = state._replace(tally=state.tally._replace(njev=proposals.tally.njev))
@@ -31,11 +38,16 @@ class CheapBoxes:
         """Go on from these boxes, instead of the whole."""
         self._search.parts = dataclasses.replace(self._search.parts, stages=None)
         pool = Stack((np.vstack(boxes),) if boxes.bound.size else ()).best_first()
-        self._state, self._open_bound = self._state._replace(pool=pool, stage=None), pool.least_bound(self._problem.dtype)
+        self._state, self._open_bound = (
+            self._state._replace(pool=pool, stage=None),
+            pool.least_bound(self._problem.dtype),
+        )
 
     @property
     def is_open(self) -> bool:
-        return bool(self._state.pool.blocks) and not self._search.parts.is_hopeless(self._problem, self._state)
+        return bool(self._state.pool.blocks) and not self._search.parts.is_hopeless(
+            self._problem, self._state
+        )
 
     @property
     def closed(self) -> ClosedBounds:
@@ -44,7 +56,9 @@ class CheapBoxes:
     @property
     def bound(self) -> float:
         open_bound = self._open_bound if self._state.pool.blocks else np.inf
-        own = self._search.parts.proved_bound(self._state, np.asarray(open_bound, self._problem.dtype))
+        own = self._search.parts.proved_bound(
+            self._state, np.asarray(open_bound, self._problem.dtype)
+        )
         return float(min(own, *self._outside))
 
     @property
@@ -67,7 +81,9 @@ class CheapBoxes:
         problem = dataclasses.replace(self._problem, max_evals=own.nfev + proposals.room)
         state = self._search.step(problem, self._state._replace(tally=own, best=proposals.best))
         added = {name: count - own.counters[name] for name, count in state.tally.counters.items()}
-        proposals.tally = proposals.tally._replace(x=state.tally.x, fun=state.tally.fun).add(**added)
+        proposals.tally = proposals.tally._replace(x=state.tally.x, fun=state.tally.fun).add(
+            **added
+        )
         proposals.best, self.work = state.best, self._search.work(state) - self._work_before
         # Cutting only raises bounds, so the last least one holds until a new stage begins.
         if self.work - self._sorted_at > _WORK_BETWEEN_SORTS * state.pool.size or state.stage:
@@ -78,5 +94,5 @@ class CheapBoxes:
     def propose(self) -> None:
         """Let local searches start from the best boxes."""
         if self._state.pool.blocks:
-            low, high, _, bounds = Boxes.of_records(self._state.pool.blocks[-1][:, -_SAMPLE:])
-            self._proposals.try_solutions(np.full(low.shape, np.nan), low, high, bounds, self.work)
+            best = Boxes.of_records(self._state.pool.blocks[-1][:, -_SAMPLE:])
+            self._proposals.try_solutions(np.full(best.low.shape, np.nan), best, self.work)

@@ -92,7 +92,11 @@ class Enumeration:
             for row in lifting.given
         )
         self._constraints = [
-            (row, math.nextafter(own.low - row.error, -math.inf), math.nextafter(own.high + row.error, math.inf))
+            (
+                row,
+                math.nextafter(own.low - row.error, -math.inf),
+                math.nextafter(own.high + row.error, math.inf),
+            )
             for row, own in zip(rows, lifting.given[1:], strict=True)
         ]
         self._next, self._end = 0, 2 ** (size - self._low_variables)
@@ -103,7 +107,9 @@ class Enumeration:
     def of(cls, lifting: Lifting, proposals: Proposals) -> "Enumeration | None":
         problem = proposals.problem
         is_binary = (problem.lower == 0) & (problem.upper == 1)
-        if not (len(problem.domain.integers) == problem.size <= _MOST_VARIABLES and is_binary.all()):
+        if not (
+            len(problem.domain.integers) == problem.size <= _MOST_VARIABLES and is_binary.all()
+        ):
             return None
         try:
             return cls(lifting, proposals)
@@ -137,5 +143,7 @@ class Enumeration:
         low, place = np.unravel_index(values.argmin(), values.shape)
         if (value := values[low, place]) < np.inf:
             bits = (high[place] << self._low_variables | low) >> np.arange(problem.size) & 1
-            self._proposals.offer_point(bits.astype(problem.dtype), value)
-            self.closed = self.closed._replace(rounding=min(self.closed.rounding, value - self._objective.error))
+            self._proposals.try_point(bits.astype(problem.dtype), value)
+            self.closed = self.closed._replace(
+                rounding=min(self.closed.rounding, value - self._objective.error)
+            )

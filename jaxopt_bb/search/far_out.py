@@ -27,7 +27,9 @@ _POWER_OF_RUNAWAY = 0.5
 def is_at_horizon(problem: Problem, x: Array) -> Array:
     """Whether a variable has gone so far along an open side that the search should end."""
     far = horizon(problem.dtype) ** _POWER_OF_RUNAWAY
-    return (((x > far) & (problem.upper == np.inf)) | ((x < -far) & (problem.lower == -np.inf))).any()
+    return (
+        ((x > far) & (problem.upper == np.inf)) | ((x < -far) & (problem.lower == -np.inf))
+    ).any()
 
 
 def _rays(problem: Problem, x: Array) -> Array:

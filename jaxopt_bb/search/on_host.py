@@ -15,7 +15,7 @@ from jaxopt_bb.arrays.host import Array, on_host
 from jaxopt_bb.bounding.lifted_boxes import compiled_bounds
 from jaxopt_bb.graph.enclosure import CURVATURES, SLOPES, VALUES
 from jaxopt_bb.graph.model import Model
-from jaxopt_bb.local.finders import STARTS, compiled_finder, needs_scipy
+from jaxopt_bb.local.finders import STARTS, compiled_finder, searches_in_turn
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import memory
@@ -64,7 +64,7 @@ class Prices(NamedTuple):
         enclosure, rows = model.rows or model.objective, 1
         values, slopes = enclosure.costs(VALUES), enclosure.costs(SLOPES)
         calls, patience = values.calls + slopes.calls + _STEP_CALLS, _PATIENCE
-        lanes = 1 if needs_scipy(problem) else STARTS
+        lanes = 1 if searches_in_turn(problem) else STARTS
         gradient = _AT_POINTS * (
             _CALL * (slopes.calls + _STEP_CALLS) / lanes + _ENTRY * slopes.entries
         )

@@ -1,18 +1,19 @@
 """The best point of a search on the host, and the ways to propose a better one.
 
 Solutions of relaxations are rounded and tried as they are. Local searches start from the most
-promising of them, with the integers fixed, and get a share of the work that falls while they fail.
+promising of them, from anywhere in their boxes, and from beside the best point. They get a share of
+the work that falls while they fail, and rises again if the search is long.
 """
 
+import collections
 import dataclasses
 
 import numpy as np
 
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.graph.enclosure import SLOPES
-from jaxopt_bb.local import library
-from jaxopt_bb.local.finders import STARTS, GraphFinder, needs_scipy
-from jaxopt_bb.problem.domain import Domain, window
+from jaxopt_bb.local.finders import STARTS, GraphFinder, searched_once, searches_in_turn
+from jaxopt_bb.problem.domain import WHOLE, window, without_far_sides
 from jaxopt_bb.problem.problem import Problem, candidate
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.verification import Claims, Verifier
@@ -20,14 +21,20 @@ from jaxopt_bb.search.verification import Claims, Verifier
 # The cutoff is this share of the tolerance below the best value.
 _SHARE_CUT_OFF = 0.9
 _GAIN_WORTH_A_CHECK = 0.01  # in tolerances
-# The share of the work for local searches: at first, at least, and the failures that halve it.
-_FIRST_SHARE, _LEAST_SHARE, _PATIENCE = 0.5, 0.08, 4
+# Work on local searches for each unit of work on bounds: at first, and the failures that halve it.
+_FIRST_SHARE, _PATIENCE = 0.5, 3
+# It is never below the first of these, nor below the second once bounds have had so much work.
+_LEAST_SHARE, _SHARE_WHEN_LONG, _LONG = 0.06, 0.25, 2e6
+_WORTH_OF_NEW_INTEGERS = 3  # times the share, for a solution whose integers are whole and untried
 _NEARLY_MET = 1e-6  # a solution that misses no constraint by more than this share is checked
-_WHOLE = 1e-6
-# Work is in microseconds: of an evaluation, each of its calls and entries, and a check of a point.
-_EVALUATION, _PER_CALL, _PER_ENTRY, _EVALUATIONS_OF_A_CHECK = 200, 3, 0.004, 20
-_PER_CUBE = 0.002  # of SLSQP's subproblem: for each of variables^2 * (variables + constraints)
-_RANDOM_TURN = 3  # one search in this many starts anywhere in its box
+# Work is in microseconds: of an evaluation, and of each of its calls and entries.
+_EVALUATION, _PER_CALL, _PER_ENTRY = 200, 1.5, 0.002
+_PER_CUBE = 0.002  # of a quadratic program: for each of variables^2 * (variables + constraints)
+_EVALUATIONS_OF_A_CHECK = 20
+_OFF_MIDDLE = 0.4873  # the middle of a box is too often a stationary point
+# Searches take turns in how they start.
+_FROM_LOWEST, _FROM_NEAREST, _FROM_ANYWHERE, _FROM_BESIDE_BEST = _TURNS = range(4)
+_CHANGED_VARIABLES = 3  # on average, in a start beside the best point
 
 
 class Proposals:
@@ -37,12 +44,13 @@ class Proposals:
         self.problem, self._verifier, self._model = problem, verifier, verifier.model
         self.tally, self.best = Tally.start(problem), Claims.none(problem)
         self.work, self._searches, self._failures = 0.0, 0, 0
-        self._assignments: dict[bytes, int] = {}  # of the integers, with the searches for each
-        self._random = np.random.default_rng(0)
+        self._tries = collections.Counter[bytes]()  # searches for each choice of the integers
+        self._random, self._box = np.random.default_rng(0), (problem.lower, problem.upper)
         costs = (self._model.rows or self._model.objective).costs(SLOPES)
-        rows = 0 if problem.constraints is None else problem.constraints.lower.size
         self._price = _EVALUATION + _PER_CALL * costs.calls + _PER_ENTRY * costs.entries
-        self._price += _PER_CUBE * problem.size**2 * (problem.size + rows) * (rows > 0)
+        if problem.constraints is not None:
+            rows = problem.size + problem.constraints.lower.size
+            self._price += _PER_CUBE * problem.size**2 * rows
 
     @property
     def room(self) -> int:
@@ -57,78 +65,87 @@ class Proposals:
     def count(self, nodes: int) -> None:
         self.tally = self.tally.add(nfev=min(nodes, self.room), nodes=nodes, nit=1)
 
-    def _improves(self, value: np.ndarray) -> np.ndarray:
+    def _improves(self, value: float) -> bool:
         best = self.tally.fun
-        return value < best - _GAIN_WORTH_A_CHECK * self._verifier.tol.at(best)
+        return bool(value < best - _GAIN_WORTH_A_CHECK * self._verifier.tol.at(best))
 
-    def offer(self, x: np.ndarray, value: float) -> bool:
+    def _offered(self, x: np.ndarray, value: float) -> bool:
         """Check a point that may be the best, and tell whether it is."""
-        if not self._improves(own := np.asarray(value, self.problem.dtype)):
+        if not value < self.tally.fun:
             return False
         before, self.work = self.tally.fun, self.work + _EVALUATIONS_OF_A_CHECK * self._price
+        own = np.asarray(value, self.problem.dtype)
         point, claim = self._verifier.of_point(self.problem, x, own)
         self.tally, self.best = claim.offered(point, self.tally, self.best)
         return bool(self.tally.fun < before)
 
-    def offer_point(self, x: np.ndarray, estimate: float) -> None:
-        if self.room > 0 and self._improves(np.asarray(estimate)):
-            self._spent(1, 0)
-            self.offer(x, self._judged(x[:, None])[0][0])
+    def try_point(self, x: np.ndarray, estimate: float) -> None:
+        if self.room > 0 and self._improves(estimate):
+            self.tally = self.tally.add(nfev=1)
+            self._offered(x, self._judged(x[:, None])[0][0])
 
-    def _spent(self, evaluations: int, gradients: int) -> None:
-        self.tally = self.tally.add(nfev=evaluations, njev=gradients)
-        self.work += gradients * self._price
-
-    def _descended(self, problem: Problem, start: np.ndarray) -> tuple[np.ndarray, float]:
-        x, value, spent = library.searched(problem, self._model, start, self.room, float(self.tally.fun))
-        self._spent(spent, spent)
+    def _descended(
+        self, problem: Problem, start: np.ndarray, to_beat: float
+    ) -> tuple[np.ndarray, float]:
+        x, value, spent = searched_once(
+            problem, self._model, start.astype(problem.dtype), self.room, to_beat
+        )
+        self.tally, self.work = (
+            self.tally.add(nfev=spent, njev=spent),
+            self.work + spent * self._price,
+        )
         return x, value
 
-    def search_from(self, start: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-        """A local search. Integers that are fractional at the start are relaxed and then rounded."""
-        problem, self._searches = self.problem, self._searches + 1
-        if (abs(problem.domain.rounded(start) - start) > _WHOLE).any() and self._searches % 2:
-            start = self._dived(start, low, high)
-        key = problem.domain.where_integer(problem.domain.rounded(start), 0 * start).tobytes()
-        self._assignments[key] = self._assignments.get(key, 0) + 1
-        has_improved = self.offer(*self._descended(problem, start))
+    def _integers_of(self, x: np.ndarray) -> bytes:
+        return np.rint(x[list(self.problem.domain.integers)]).astype(float).tobytes()
+
+    def _search_from(self, start: np.ndarray) -> None:
+        """With the integers fixed at the nearest whole numbers."""
+        self._searches += 1
+        self._tries[self._integers_of(start)] += 1
+        x, value = self._descended(self.problem, start, self.cutoff)
+        has_improved = self._improves(value) and self._offered(x, value)
         self._failures = 0 if has_improved else self._failures + 1
 
     def _dived(self, start: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """Fix the half of the integers that are nearest to whole, solve for the rest, and repeat."""
-        problem = self.problem
-        loose = np.array(problem.domain.integers)
-        low, high = (problem.domain.where_integer(own, end).astype(problem.dtype) for own, end in ((low, problem.lower), (high, problem.upper)))
+        """Solve with real variables, fix the half of the integers nearest to whole, and repeat."""
+        problem, domain = self.problem, self.problem.domain
+        loose, reals = np.array(domain.integers, int), dataclasses.replace(domain, integers=())
+        low, high = (
+            np.array(domain.where_integer(*ends), problem.dtype)
+            for ends in ((low, problem.lower), (high, problem.upper))
+        )
         while loose.size:
-            relaxed = dataclasses.replace(problem, lower=low, upper=high, domain=Domain((), problem.domain.is_open))
-            x, value = self._descended(relaxed, start)
-            if not self._improves(np.asarray(value)):
-                return x
-            start, distance = x, abs(np.rint(x) - x)[loose]
-            count = (distance <= _WHOLE).sum()
-            fixed, loose = np.split(loose[np.argsort(distance, kind="stable")], [count + (loose.size - count + 1) // 2])
-            low, high = low.copy(), high.copy()
-            low[fixed] = high[fixed] = np.rint(x[fixed])
+            relaxed = dataclasses.replace(problem, lower=low, upper=high, domain=reals)
+            start, value = self._descended(relaxed, start, self.cutoff)
+            if not self._improves(value):
+                break
+            distance = abs(np.rint(start) - start)[loose]
+            count = (loose.size + np.count_nonzero(distance <= WHOLE) + 1) // 2
+            fixed, loose = np.split(loose[np.argsort(distance, kind="stable")], [count])
+            low[fixed] = high[fixed] = np.rint(start[fixed])
         return start
 
     def _anywhere(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        low, high = window(*_without_far_sides(low, high))
+        low, high = window(*without_far_sides(low, high))
         return low + self._random.uniform(size=low.shape) * (high - low)
 
     def search_box(self, box: Boxes) -> None:
         """The first searches, before any relaxation is solved."""
-        problem, low, high = self.problem, box.low[:, 0], box.high[:, 0]
-        if needs_scipy(problem):
-            near, far = window(*_without_far_sides(low, high))
-            self.search_from((near + 0.4873 * (far - near)).astype(problem.dtype), low, high)
+        problem, (low, high) = self.problem, (box.low[:, 0], box.high[:, 0])
+        self._box = low, high
+        if searches_in_turn(problem):
+            near, far = window(*without_far_sides(low, high))
+            self._search_from(self._dived(near + _OFF_MIDDLE * (far - near), low, high))
             return
-        finder = GraphFinder()
-        starts = np.stack([self._anywhere(low, high) for _ in range(STARTS)], axis=1)
+        finder, starts = GraphFinder(), [self._anywhere(low, high) for _ in range(STARTS)]
         live = finder.affordable(problem, np.asarray(self.room))
-        x, values, after = finder.searched(problem, self._model, self.tally, starts.astype(problem.dtype), live, np.True_)
+        x, values, after = finder.searched(
+            problem, self._model, self.tally, np.array(starts, problem.dtype).T, live, np.True_
+        )
         self.work += self._price * int(after.njev - self.tally.njev) / STARTS
         self.tally = after._replace(x=self.tally.x, fun=self.tally.fun)
-        self.offer(x[:, values.argmin()], values.min())
+        self._offered(x[:, values.argmin()], values.min())
 
     def _judged(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values at points, and by what share of its size each misses its worst constraint."""
@@ -141,43 +158,54 @@ class Proposals:
 
     def _as_points(self, x: np.ndarray) -> np.ndarray:
         problem = self.problem
-        return np.clip(problem.domain.rounded(x).astype(problem.dtype), problem.lower[:, None], problem.upper[:, None])
+        rounded = problem.domain.rounded(x).astype(problem.dtype)
+        return np.clip(rounded, problem.lower[:, None], problem.upper[:, None])
 
-    def try_solutions(self, x: np.ndarray, low: np.ndarray, high: np.ndarray, bounds: np.ndarray, work: float, is_urgent: bool = False) -> None:
-        """Of some relaxations, as columns, with their boxes and bounds. `work` is that on bounds."""
-        problem = self.problem
+    def _share(self, work: float) -> float:
+        if self.tally.fun == np.inf:
+            return _FIRST_SHARE
+        least = max(_LEAST_SHARE, _SHARE_WHEN_LONG * min(work / _LONG, 1))
+        return max(_FIRST_SHARE * 0.5 ** (self._failures / _PATIENCE), least)
+
+    def try_solutions(
+        self, x: np.ndarray, boxes: Boxes, work: float, is_urgent: bool = False
+    ) -> None:
+        """Of the relaxations on some boxes; NaN where there is none. `work` is that on bounds."""
+        problem, (low, high, _, bounds) = self.problem, boxes
         x = np.clip(np.where(np.isnan(x), self._anywhere(low, high), x), low, high)
-        points = self._as_points(x)
-        values, missed = self._judged(points)
+        values, missed = self._judged(points := self._as_points(x))
         lane = np.where(missed <= _NEARLY_MET, values, np.inf).argmin()
-        has_improved = missed[lane] <= _NEARLY_MET and self.offer(points[:, lane], values[lane])
-        if has_improved and len(problem.domain.integers) < problem.size:
-            self.offer(*self._descended(problem, self.tally.x))
-        share = _FIRST_SHARE if self.tally.fun == np.inf else max(_FIRST_SHARE / 2 ** (self._failures / _PATIENCE), _LEAST_SHARE)
-        is_whole = (abs(problem.domain.rounded(x) - x) <= _WHOLE).all(axis=0)
-        keys = [own.tobytes() for own in problem.domain.where_integer(points, 0 * points).T]
-        tries = np.array([self._assignments.get(key, 0) for key in keys])
-        is_new = is_whole & (tries == 0)
-        allowed = share * (3 if is_new.any() else 1) * work
-        if (is_urgent or self.work < allowed) and (bounds <= self.cutoff).any() and self.room > 0:
-            by_chance = self._searches % _RANDOM_TURN == _RANDOM_TURN - 1 and not is_new.any()
-            lane = np.lexsort((missed if self._searches % 2 else bounds, tries, ~is_whole, bounds > self.cutoff))[0]
-            start = x[:, lane]
-            if by_chance:
-                start = problem.domain.where_integer(start, self._anywhere(low[:, lane], high[:, lane]))
-            self.search_from(start.astype(problem.dtype), low[:, lane], high[:, lane])
+        is_better = missed[lane] <= _NEARLY_MET and self._improves(values[lane])
+        if is_better and self._offered(points[:, lane], values[lane]):
+            self._offered(*self._descended(problem, self.tally.x, np.inf))
+        is_whole = (abs(problem.domain.rounded(x) - x) <= WHOLE).all(axis=0)
+        tries = np.array([self._tries[self._integers_of(own)] for own in x.T])
+        is_new = bool((is_whole & (tries == 0)).any())
+        allowed = self._share(work) * work * (_WORTH_OF_NEW_INTEGERS if is_new else 1)
+        for _ in _TURNS:
+            if not (
+                (is_urgent or self.work < allowed) and bounds.min() <= self.cutoff and self.room
+            ):
+                return
+            turn = _FROM_LOWEST if is_new else self._searches % len(_TURNS)
+            merit = missed if turn == _FROM_NEAREST else bounds
+            lane = np.lexsort((merit, tries, ~is_whole, bounds > self.cutoff))[0]
+            self._search_from(self._start(turn, x[:, lane], low[:, lane], high[:, lane]))
+            is_urgent = is_new = False
+            tries[lane] += 1
+
+    def _start(self, turn: int, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        domain = self.problem.domain
+        if turn == _FROM_BESIDE_BEST and self.tally.fun < np.inf:
+            is_changed = self._random.uniform(size=x.size) < min(_CHANGED_VARIABLES / x.size, 0.5)
+            return np.where(is_changed, self._anywhere(*self._box), self.tally.x)
+        if turn >= _FROM_ANYWHERE:
+            return domain.where_integer(x, self._anywhere(*self._box))
+        is_fractional = (abs(domain.rounded(x) - x) > WHOLE).any()
+        return self._dived(x, low, high) if is_fractional and turn == _FROM_NEAREST else x
 
     def settle(self, x: np.ndarray, bounds: np.ndarray) -> None:
         """Give the best of some boxes that are about to be closed a last chance to yield a point."""
         lane = bounds.argmin()
-        if bounds[lane] <= self.cutoff and not np.isnan(x[:, lane]).any() and self.room > 0:
-            self.offer(*self._descended(self.problem, self._as_points(x)[:, lane]))
-
-
-def _without_far_sides(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A bound such as 1e9 is usually meant as none, and points near it make poor starts."""
-    far = _FAR * np.maximum(abs(np.clip(0, low, high)), 1)
-    return np.where(low < -far, -np.inf, low), np.where(high > far, np.inf, high)
-
-
-_FAR = 1e5
+        if bounds[lane] <= self.cutoff and not np.isnan(x[:, lane]).any():
+            self._offered(*self._descended(self.problem, self._as_points(x)[:, lane], np.inf))

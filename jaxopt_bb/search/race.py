@@ -8,7 +8,6 @@ and the one whose bound was higher after equal work gets most of the work. Eithe
 import bisect
 import dataclasses
 import functools
-import os
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -73,7 +72,9 @@ class Race(Solver):
     runs_on_host: ClassVar[bool] = True
     takes_open_bounds: ClassVar[bool] = True
 
-    def __init__(self, whole: HostSearch, cheap_search: CheapSearch, memory_limit: float | None) -> None:
+    def __init__(
+        self, whole: HostSearch, cheap_search: CheapSearch, memory_limit: float | None
+    ) -> None:
         self._whole, self._cheap_search, self._memory_limit = whole, cheap_search, memory_limit
 
     def init(self, problem: Problem) -> Standing:
@@ -95,7 +96,9 @@ class Race(Solver):
         return Standing(tally._replace(x=self._completed[1]))
 
     def _cheap_boxes(self, problem: Problem, outside: ClosedBounds) -> CheapBoxes:
-        search = self._cheap_search(problem, self._reduced.model, self._lifting and self._lifting.model)
+        search = self._cheap_search(
+            problem, self._reduced.model, self._lifting and self._lifting.model
+        )
         return CheapBoxes(search, problem, self._proposals, outside)
 
     def _begun_cheap(self) -> CheapBoxes:
@@ -130,7 +133,6 @@ class Race(Solver):
 
     def _next_runner(self) -> Any:
         tree, cheap = self._tree, self._cheap
-        if os.environ.get("ONLY") == "tree": return tree
         if self._work >= _HEAD_START and (every := self._enumeration) and every.is_open:
             if self._work >= _SHARE_BEFORE_ENUMERATION * every.total_work:
                 return every
@@ -172,7 +174,6 @@ class Race(Solver):
         proposals, best = self._proposals, self._proposals.tally.fun
         is_proved = self._whole.parts.goal.is_rejected(np.asarray(self._bound), best)
         is_over = self._cheap is not None and not any(runner.is_open for runner in self._runners)
-        if os.environ.get("ONLY") == "tree": is_over = not self._tree.is_open
         has_run_away = far_out.is_at_horizon(proposals.problem, proposals.tally.x)
         is_spent = proposals.room < 2 or self._is_too_large
         return bool(is_proved or is_over or has_run_away or is_spent or best == -np.inf)
@@ -180,7 +181,11 @@ class Race(Solver):
     @property
     def _should_be_compiled(self) -> bool:
         """The compiled search has the problem as it was given, which is harder if it was reduced."""
-        is_alike = self._reduced.original is None and self._cheap is not None and self._cheap.has_whole_boxes
+        is_alike = (
+            self._reduced.original is None
+            and self._cheap is not None
+            and self._cheap.has_whole_boxes
+        )
         return is_alike and self._work >= _PATIENCE and self._cheap_leads
 
     def done(self, problem: Problem, state: Standing) -> Array:
@@ -201,13 +206,18 @@ class Race(Solver):
         problem, kept = self._given, self._reduced.kept
         with on_host():
             whole = self._whole.init(problem)._replace(tally=state.tally, best=self._proposals.best)
-            runners = [self._tree, self._cheap if self._cheap and self._cheap.has_whole_boxes else None]
+            runners = [
+                self._tree,
+                self._cheap if self._cheap and self._cheap.has_whole_boxes else None,
+            ]
             if leader := max(filter(None, runners), key=lambda runner: runner.bound, default=None):
                 own, (root,) = leader.boxes(), whole.pool.blocks
                 boxes = Boxes.of_records(np.repeat(root, own.bound.size, axis=1))
                 boxes.low[kept], boxes.high[kept], boxes.split_score[kept], boxes.bound[:] = own
                 closed = ClosedBounds(*(no_higher(bound, problem.dtype) for bound in leader.closed))
-                whole = whole._replace(pool=Stack((np.vstack(boxes),)).best_first(), closed_bounds=closed)
+                whole = whole._replace(
+                    pool=Stack((np.vstack(boxes),)).best_first(), closed_bounds=closed
+                )
         return self._whole.saved(whole)
 
     def restored(self, saved: Any) -> tuple["Race", Standing]:
@@ -254,7 +264,4 @@ class Race(Solver):
             result = dataclasses.replace(result, status=np.int32(cause))
         if own.domain.is_open:
             result = far_out.judged(own, self._reduced.model, result)
-        if os.environ.get("DEBUG"):
-            t,c=self._tree,self._cheap
-            result=dataclasses.replace(result,detail=f"n={proposals.problem.size} "+(f"tree[{t._relaxer.highs._shape} {t._nodes} w={t.work/1e6:.1f} b={t.bound:.6g}] " if t else "")+f"loc[{proposals._searches} {proposals.work/1e6:.1f}] "+(f"cheap[{int(c._state.tally.nodes)} w={c.work/1e6:.1f} b={c.bound:.6g}]" if c else ""))
         return dataclasses.replace(result, x=state.tally.x)

@@ -5,10 +5,13 @@ import functools
 from typing import ClassVar
 
 from jaxopt_bb.arrays.pytrees import is_eager
+from jaxopt_bb.bounding.lifted_boxes import LiftedBounds, compiled_bounds
 from jaxopt_bb.graph.model import Model, budget_for, model_of, working_bytes
+from jaxopt_bb.lifting.model import Lifted
 from jaxopt_bb.local.batch import check_local
 from jaxopt_bb.local.finders import GraphFinder, compiled_finder
 from jaxopt_bb.local.walk import LocalMethod
+from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem, as_count, unlimited
 from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.search.box_search import BoxSearch, Goal
@@ -18,9 +21,6 @@ from jaxopt_bb.search.minimum import Minimum
 from jaxopt_bb.search.on_device import DeviceSearch
 from jaxopt_bb.search.on_host import HostSearch
 from jaxopt_bb.search.race import Race
-from jaxopt_bb.bounding.lifted_boxes import LiftedBounds, compiled_bounds
-from jaxopt_bb.lifting.model import Lifted
-from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.search.stages import Stages
 from jaxopt_bb.search.tree import check_pool_settings, pool_shape
 from jaxopt_bb.search.verification import tolerance_for
@@ -94,7 +94,9 @@ class IntervalBB(Method):
         starts_on_host = is_now and request.may_use_host and self._suits_host(problem)
         is_plain = problem.constraints is None and problem.domain == Domain()
         lifted = None if starts_on_host else compiled_bounds(problem, model)
-        has_stages = request.max_minima is None and not (problem.domain.is_known_open or problem.domain.integers)
+        has_stages = request.max_minima is None and not (
+            problem.domain.is_known_open or problem.domain.integers
+        )
         stages = Stages.of(problem, model) if has_stages else None
         finder = GraphFinder() if starts_on_host else compiled_finder(problem, self.local)
         may_switch = is_now and self.second_order is None and n <= _MOST_FOR_HESSIANS
@@ -115,7 +117,12 @@ class IntervalBB(Method):
         return host.compiled() if host.should_be_compiled else host, budget
 
     def _cheap_search(
-        self, planned: DeviceSearch, memory_limit: float | None, problem: Problem, model: Model, lifted: Lifted | None
+        self,
+        planned: DeviceSearch,
+        memory_limit: float | None,
+        problem: Problem,
+        model: Model,
+        lifted: Lifted | None,
     ) -> HostSearch:
         """For a race, on what presolve has left of the problem. Open sides need propagation."""
         is_open = problem.domain.is_open
@@ -123,7 +130,9 @@ class IntervalBB(Method):
         stages = None if is_open else Stages.of(problem, model)
         parts = dataclasses.replace(planned.parts, model=model, stages=stages, lifted=bounds)
         may_switch = self.second_order is None and problem.size <= _MOST_FOR_HESSIANS
-        search = HostSearch(problem, dataclasses.replace(planned, parts=parts), self.batch, may_switch, memory_limit)
+        search = HostSearch(
+            problem, dataclasses.replace(planned, parts=parts), self.batch, may_switch, memory_limit
+        )
         search.may_relax = False
         return search
 

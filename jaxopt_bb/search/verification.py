@@ -76,7 +76,9 @@ class Claims(NamedTuple):
     def no_lower_than(self, enclosed: Interval) -> "Claims":
         """Far out on an open side, cancellation can make a computed value as low as it likes."""
         is_doubted = (self.doubt == int(Status.PRECISION)) & ~overflows(-enclosed.high)
-        return self._replace(rank=xp.where(is_doubted, xp.maximum(self.rank, enclosed.high), self.rank))
+        return self._replace(
+            rank=xp.where(is_doubted, xp.maximum(self.rank, enclosed.high), self.rank)
+        )
 
     @stage
     def offered(self, points: Array, tally: Tally, best: "Claims") -> tuple[Tally, "Claims"]:
@@ -110,7 +112,11 @@ class Verifier(NamedTuple):
         (objective, rows), constraints, point = self.model, problem.constraints, x[:, None]
         assert rows is not None and constraints is not None
         values, jacobian = (part[1:, ..., 0] for part in rows.computed_slopes(point))
-        given = constraints.tolerance if constraints.given_tolerance is None else constraints.given_tolerance
+        given = (
+            constraints.tolerance
+            if constraints.given_tolerance is None
+            else constraints.given_tolerance
+        )
         slack = np.maximum(given, constraints.rounding_tolerance(x, jacobian, problem.width))
         doubt = first_status(
             (claim.doubt != VERIFIED, claim.doubt),

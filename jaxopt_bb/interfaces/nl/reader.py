@@ -78,7 +78,9 @@ class _Segments:
             kind, count = stream.integer(), stream.integer()
             if stream.name() in _ORDERED_SETS:
                 raise lacks("special ordered sets")
-            self._skip(count, stream.integer, stream.real if kind & _REAL_SUFFIX else stream.integer)
+            self._skip(
+                count, stream.integer, stream.real if kind & _REAL_SUFFIX else stream.integer
+            )
         elif letter in ("F", "L"):
             raise lacks("external functions" if letter == "F" else "logical constraints")
         else:

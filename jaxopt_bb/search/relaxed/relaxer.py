@@ -8,14 +8,20 @@ import numpy as np
 from jaxopt_bb.arrays.segments import Segments
 from jaxopt_bb.bounding.highs import Highs, Outcome, Solutions
 from jaxopt_bb.bounding.lifted_boxes import below
-from jaxopt_bb.bounding.planes import POINTS, Aggregate, Planes, pattern_of, planes_on, spread_points
+from jaxopt_bb.bounding.planes import (
+    POINTS,
+    Aggregate,
+    Planes,
+    pattern_of,
+    planes_on,
+    spread_points,
+)
 from jaxopt_bb.bounding.propagation import has_shrunk, is_empty, propagated, sides, tidied
 from jaxopt_bb.lifting.columns import Form
 from jaxopt_bb.lifting.lift import Lifting
 from jaxopt_bb.search.relaxed.violations import Violations
 
-import os
-_ROUNDS_OF_PROPAGATION, _MOST_PULLS = int(os.environ.get('PR',4)), 2
+_ROUNDS_OF_PROPAGATION, _MOST_PULLS = 4, 2
 # Another program follows if new tangents may close this share of the gap, or a box shrank so much.
 _GAIN_WORTH_A_ROUND, _SHRINKAGE_WORTH_A_ROUND = 0.1, 0.5
 _SHARE_OF_ACTIVE = 1e-3  # an active tangent counts as this much nearer, so that it stays
@@ -33,7 +39,10 @@ class Nodes(NamedTuple):
     forces: np.ndarray  # on each column: what moving its planes by one would gain
 
     def at(self, lanes: np.ndarray) -> "Nodes":
-        fields = ([own[i] for i in lanes] if isinstance(own, list) else own.take(lanes, axis=-1) for own in self)
+        fields = (
+            [own[i] for i in lanes] if isinstance(own, list) else own.take(lanes, axis=-1)
+            for own in self
+        )
         return Nodes(*fields)  # type: ignore[arg-type]
 
     def put(self, lanes: np.ndarray, others: "Nodes") -> None:
@@ -56,11 +65,19 @@ class _Forms(NamedTuple):
 
     @classmethod
     def of(cls, lifting: Lifting) -> "_Forms":
-        forms = {c: own for c, own in enumerate(lifting.columns.definitions) if isinstance(own, Form)}
+        forms = {
+            c: own for c, own in enumerate(lifting.columns.definitions) if isinstance(own, Form)
+        }
         terms = [(i, *term) for i, own in enumerate(forms.values()) for term in own.terms.items()]
         owners, operands, coefficients = np.array(terms, float).reshape(-1, 3).T
         constants = np.array([own.constant for own in forms.values()], float)
-        return cls(list(forms), constants, Segments.of(owners, len(forms)), operands.astype(int), coefficients)
+        return cls(
+            list(forms),
+            constants,
+            Segments.of(owners, len(forms)),
+            operands.astype(int),
+            coefficients,
+        )
 
 
 class Relaxer:
@@ -82,7 +99,9 @@ class Relaxer:
     def _count(self, lanes: int, passes: float = 1) -> None:
         self._work += passes * (self.overhead + lanes * self._lane_work)
 
-    def propagated(self, ends: np.ndarray, cutoff: float, rounds: int = _ROUNDS_OF_PROPAGATION) -> np.ndarray:
+    def propagated(
+        self, ends: np.ndarray, cutoff: float, rounds: int = _ROUNDS_OF_PROPAGATION
+    ) -> np.ndarray:
         self._count(ends.shape[1])
         return propagated(self.lifted, below(self.lifted, ends, np.float64(cutoff)), rounds)
 
@@ -125,7 +144,9 @@ class Relaxer:
         is_replaced = (np.arange(POINTS)[:, None, None] == distances.argmax(axis=0)) & is_missed
         return np.where(is_replaced[:, pattern.touched.owners], x, nodes.points)
 
-    def _despite_open_sides(self, planes: Planes, ends: np.ndarray, found: Solutions, row: Aggregate) -> np.ndarray:
+    def _despite_open_sides(
+        self, planes: Planes, ends: np.ndarray, found: Solutions, row: Aggregate
+    ) -> np.ndarray:
         """Solve again where a reduced cost that is lost in rounding meets an open side."""
         objective, pulled = int(self.lifted.objective), np.zeros_like(found.x, bool)
         lanes, bases = np.arange(len(found.bases)), found.bases
@@ -136,7 +157,10 @@ class Relaxer:
             pulled[:, lanes] |= leaks
             if not (lanes := lanes[is_leaking]).size:
                 break
-            own, bases = Planes(*(field[:, lanes] for field in planes)), list(itertools.compress(bases, is_leaking))
+            own, bases = (
+                Planes(*(field[:, lanes] for field in planes)),
+                list(itertools.compress(bases, is_leaking)),
+            )
             found = self.highs.minimized(own, ends[:, lanes], objective, bases, pulled[:, lanes])
             row = Aggregate.of(self.pattern, own, found.weights)
             ends[:, lanes] = tidied(self.lifted, row.narrowed(ends[:, lanes]))

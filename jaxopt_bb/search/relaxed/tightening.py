@@ -20,7 +20,11 @@ def _radius(rows: Aggregate, ends: np.ndarray, tried: np.ndarray) -> tuple[np.nd
     """
     size, (low, high, _) = len(ends) // 2, sides(ends[:, 0])
     terms, lanes = rows.least_terms(ends), np.arange(tried.size)
-    own = np.where(tried < size, -rows.coefficients.high[tried % size, lanes], rows.coefficients.low[tried % size, lanes])
+    own = np.where(
+        tried < size,
+        -rows.coefficients.high[tried % size, lanes],
+        rows.coefficients.low[tried % size, lanes],
+    )
     sizes = rows.coefficients.magnitude / own
     sizes[tried % size, lanes] = 0
     is_free = high - low == np.inf
@@ -33,7 +37,9 @@ def _radius(rows: Aggregate, ends: np.ndarray, tried: np.ndarray) -> tuple[np.nd
         is_bounded = is_closed.reshape(2, size).all(axis=0)
         if is_bounded[is_free].all():
             known = -ends[np.tile(is_free, 2) & (ends[:, 0] > -np.inf)]
-            return is_free, _SAFETY * max(limits[holds & is_free[tried % size]].max(), known.max(initial=1))
+            return is_free, _SAFETY * max(
+                limits[holds & is_free[tried % size]].max(), known.max(initial=1)
+            )
         is_free &= is_bounded
     return is_free, np.inf
 
@@ -53,5 +59,7 @@ def tightened(relaxer: Relaxer, node: Nodes, columns: np.ndarray, most_work: flo
     tried, found = relaxer.highs.extremes(planes, ends, wanted, node.bases[0], most_work)
     rows = Aggregate.of(pattern, planes, found.weights)
     is_free, radius = _radius(rows, ends, tried)
-    ends = tidied(lifted, np.maximum(np.where(np.tile(is_free, 2)[:, None], -radius, -np.inf), ends))
+    ends = tidied(
+        lifted, np.maximum(np.where(np.tile(is_free, 2)[:, None], -radius, -np.inf), ends)
+    )
     return tidied(lifted, rows.narrowed(ends).max(axis=1, keepdims=True))

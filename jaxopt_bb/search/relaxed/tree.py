@@ -6,7 +6,6 @@ So a box is closed when it becomes empty, and then the cutoff is its bound.
 
 import heapq
 import itertools
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,14 +21,13 @@ from jaxopt_bb.search.relaxed.relaxer import Nodes, Relaxer
 from jaxopt_bb.search.relaxed.tightening import tightened
 from jaxopt_bb.search.state import ClosedBounds
 
-T = lambda k, d: float(os.environ.get(k, d))
-_ROOT_ROUNDS, _NODE_ROUNDS = 20, int(T("ROUNDS", 1))  # of linear programs
+_ROOT_ROUNDS, _NODE_ROUNDS = 20, 1  # of linear programs
 _ROOT_PROPAGATION = 100  # rounds
-_MOST_TIGHTENINGS, _SHRINKAGE_WORTH_TIGHTENING = int(T("OBBT", 6)), 0.25
+_MOST_TIGHTENINGS, _SHRINKAGE_WORTH_TIGHTENING = 6, 0.25
 _WORK_OF_A_TIGHTENING, _MOST_ROOT_WORK = 2e5, 5e5
-_MOST_PARENTS = int(T('PAR',48))
+_MOST_PARENTS = 48
 _BATCH_PER_OVERHEAD = 8  # a batch grows until its programs cost this many times its NumPy calls
-_SHARE_DIVING = T("DIVE", 0.1)
+_SHARE_DIVING = 0.1
 # A box whose solution misses nothing is cut at most this often in a row. Only rounding is left.
 _MOST_NEEDLESS_CUTS = 3
 _BYTES_PER_NODE = 1000  # besides its arrays
@@ -79,7 +77,9 @@ class Tree:
     def bound(self) -> float:
         """On the whole problem."""
         at_root = [] if self._root is None else [self._root.ends[self._objective, 0]]
-        return float(min(*self.closed, *at_root, *(own.bound for own in self._heap[:1] + self._divers)))
+        return float(
+            min(*self.closed, *at_root, *(own.bound for own in self._heap[:1] + self._divers))
+        )
 
     @property
     def nbytes(self) -> int:
@@ -92,7 +92,9 @@ class Tree:
         if ends is None:
             columns = [own.ends[:, None] for own in self._heap + self._divers]
             ends = np.hstack([self.root_ends[:, : self._root is not None], *columns])
-        low, high = (np.repeat(end[:, None], ends.shape[1], 1) for end in (problem.lower, problem.upper))
+        low, high = (
+            np.repeat(end[:, None], ends.shape[1], 1) for end in (problem.lower, problem.upper)
+        )
         whole = Boxes(low, high, low, np.full(ends.shape[1], -np.inf, problem.dtype))
         found = projected(problem, self._lifting.model, ends, whole)
         return found._replace(split_score=(found.low < found.high).astype(problem.dtype))
@@ -101,7 +103,11 @@ class Tree:
         """Go on from these boxes of the variables, instead of the whole."""
         problem, lifted = self._proposals.problem, self._lifting.model
         ends = lifted_ends(problem, lifted, boxes.low, boxes.high, np.float64(np.inf))
-        ends[self._objective], self._root, self.closed = boxes.bound, None, ClosedBounds(*map(float, closed))
+        ends[self._objective], self._root, self.closed = (
+            boxes.bound,
+            None,
+            ClosedBounds(*map(float, closed)),
+        )
         self.root_ends = self._relaxer.propagated(self.root_ends, np.inf, _ROOT_PROPAGATION)
         self._brancher.start_from(self.root_ends)
         ends = tidied(lifted, np.maximum(ends, self.root_ends))
@@ -137,15 +143,21 @@ class Tree:
             root = self._narrowed(root)
         elif not is_empty(root.ends)[0]:
             columns = self._brancher.worth_tightening(root.ends)
-            root = root._replace(ends=tightened(self._relaxer, root, columns, _WORK_OF_A_TIGHTENING))
+            root = root._replace(
+                ends=tightened(self._relaxer, root, columns, _WORK_OF_A_TIGHTENING)
+            )
         best = proposals.cutoff
         root = self._relaxer.bounded(root, self._cutoff(), _ROOT_ROUNDS)
         self._propose(root, is_urgent=self._tightenings < 2)
         self._tightenings += 1
         has_moved = has_shrunk(before, root.ends, _SHRINKAGE_WORTH_TIGHTENING)[:, 0]
         size, candidates = self._lifting.model.size, self._brancher.candidates
-        is_gaining = has_moved[np.append(candidates, candidates + size)].any() or proposals.cutoff < best
-        goes_on = self._tightenings == 1 or (is_gaining and self._tightenings <= _MOST_TIGHTENINGS and self.work < _MOST_ROOT_WORK)
+        is_gaining = (
+            has_moved[np.append(candidates, candidates + size)].any() or proposals.cutoff < best
+        )
+        goes_on = self._tightenings == 1 or (
+            is_gaining and self._tightenings <= _MOST_TIGHTENINGS and self.work < _MOST_ROOT_WORK
+        )
         self._root = root if goes_on and not is_empty(root.ends)[0] else None
         if not is_empty(root.ends)[0]:
             self.root_ends = root.ends
@@ -160,8 +172,8 @@ class Tree:
         if lanes.size:
             size = self._proposals.problem.size
             low, high, _ = sides(nodes.ends[:, lanes])
-            x, bounds = nodes.x[:size, lanes], low[self._objective]
-            self._proposals.try_solutions(x, low[:size], high[:size], bounds, self.work, is_urgent)
+            boxes = Boxes(low[:size], high[:size], None, low[self._objective])
+            self._proposals.try_solutions(nodes.x[:size, lanes], boxes, self.work, is_urgent)
 
     def _parents(self, cutoff: float) -> list[_Open]:
         each = self._relaxer.highs.work / self._nodes if self._nodes else np.inf
@@ -186,9 +198,13 @@ class Tree:
         ends[cuts.column + size, np.arange(count)] = -cuts.end
         ends[cuts.column, np.arange(count, 2 * count)] = cuts.start
         points = np.stack([own.points for own in parents] * 2, axis=-1)
-        nodes = self._relaxer.fresh(ends)._replace(points=points, bases=[own.basis for own in parents] * 2)
+        nodes = self._relaxer.fresh(ends)._replace(
+            points=points, bases=[own.basis for own in parents] * 2
+        )
         nodes = self._relaxer.bounded(nodes, cutoff, _NODE_ROUNDS)
-        self._brancher.learn(cuts, self._gains(np.array([own.bound for own in parents]), nodes, cutoff))
+        self._brancher.learn(
+            cuts, self._gains(np.array([own.bound for own in parents]), nodes, cutoff)
+        )
         self._propose(nodes)
         needless = np.where(cuts.is_needed, 0, [own.needless + 1 for own in parents])
         self._push(nodes, np.tile(needless, 2))
@@ -208,14 +224,25 @@ class Tree:
         is_noise = ~cuts.is_needed & (needless >= _MOST_NEEDLESS_CUTS)
         is_stuck = cuts.choice < 0
         if (is_noise | is_stuck).any():
-            self._proposals.settle(nodes.x[: self._proposals.problem.size, is_noise | is_stuck], bounds[is_noise | is_stuck])
+            self._proposals.settle(
+                nodes.x[: self._proposals.problem.size, is_noise | is_stuck],
+                bounds[is_noise | is_stuck],
+            )
         self.closed = self.closed._replace(
             rounding=bounds[is_noise].min(initial=self.closed.rounding),
             uncuttable=bounds[is_stuck].min(initial=self.closed.uncuttable),
         )
         listed = list(zip(*(field.tolist() for field in cuts), strict=True))
         found = {
-            lanes[i]: _Open(bounds[i], next(self._order), nodes.ends[:, i].copy(), nodes.points[..., i].copy(), nodes.bases[i], listed[i], needless[i])
+            lanes[i]: _Open(
+                bounds[i],
+                next(self._order),
+                nodes.ends[:, i].copy(),
+                nodes.points[..., i].copy(),
+                nodes.bases[i],
+                listed[i],
+                needless[i],
+            )
             for i in np.flatnonzero(~(is_noise | is_stuck)).tolist()
         }
         # The first parents are the last step's divers. So a dive goes on until both parts are closed.

@@ -23,7 +23,10 @@ def after_trial(problem: Problem, search: BoxSearch, state: BoxState) -> BoxStat
         return state
     proposals = Proposals(problem, search.verifier)
     proposals.tally, proposals.best = state.tally, state.best
-    tree, gap = Tree(lifting, proposals), state.tally.fun - search.proved_bound(state, state.pool.least_bound(problem.dtype))
+    tree, gap = (
+        Tree(lifting, proposals),
+        state.tally.fun - search.proved_bound(state, state.pool.least_bound(problem.dtype)),
+    )
     while tree.is_open and proposals.room > 1:
         tree.step()
         before, gap = gap, proposals.tally.fun - tree.bound
