@@ -15,6 +15,7 @@ LAYERS = [
     "runtime",
     "intervals",
     "graph",
+    "lifting",
     "local",
     "bounding",
     "search",

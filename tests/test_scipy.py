@@ -39,8 +39,8 @@ def test_a_traceable_function_is_proved_and_a_callback_can_stop():
 
 
 def test_an_argument_without_a_counterpart_is_refused():
-    with pytest.raises(TypeError, match="integrality"):
-        minimize(np.sum, [(0, 1)], integrality=[True])
+    with pytest.raises(TypeError, match="stepsize"):
+        minimize(np.sum, [(0, 1)], stepsize=0.5)
 
 
 def bowl(x):

@@ -129,8 +129,8 @@ def run(options: argparse.Namespace) -> list[Table]:
         for solver, own in runs.items()
     ]
     note = (
-        f"To a gap of {RELATIVE_GAP:g} relative or {ABSOLUTE_GAP:g} absolute. The mean is geometric "
-        f"and shifted by {_SHIFT:g} s, and counts a model without a proof as {limit:g} s."
+        f"To a gap of {RELATIVE_GAP:g} relative or {ABSOLUTE_GAP:g} absolute. The mean is "
+        f"geometric and shifted by {_SHIFT:g} s, and counts a model without a proof as {limit:g} s."
     )
     misses = [
         {"model": instance.path.stem} | {solver: _outcome(own[i]) for solver, own in runs.items()}

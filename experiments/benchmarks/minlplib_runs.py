@@ -19,7 +19,13 @@ RELATIVE_GAP, ABSOLUTE_GAP = 1e-4, 1e-6
 _ANY_BUDGET = 10**12
 _GRACE = 5.0  # seconds past the limit, after which a process is killed
 _NOTHING = {"proved": False, "value": math.inf, "bound": -math.inf, "sign": 1}
-_INFIX = {0: operator.add, 1: operator.sub, 2: operator.mul, 3: operator.truediv, 16: operator.neg}
+_INFIX: dict[int, Any] = {
+    0: operator.add,
+    1: operator.sub,
+    2: operator.mul,
+    3: operator.truediv,
+    16: operator.neg,
+}
 _BY_OPERATOR = {OPERATORS[code]: function for code, function in _INFIX.items()}
 _BY_OPERATOR[OPERATORS[SUM]] = lambda *terms: functools.reduce(operator.add, terms)
 

@@ -1,8 +1,9 @@
 """Hunt for false claims with random array programs.
 
-Each program's enclosures, derivatives, relaxations, lower bounds, proofs of infeasibility and complete
-lists are compared with the plain function on dense samples, on NumPy and compiled. A failure is shrunk to a
-small program and printed, and the exit code is then 1. A seed always gives the same programs.
+Each program's enclosures, derivatives, relaxations, lower bounds, proofs of infeasibility and
+complete lists are compared with the plain function on dense samples, on NumPy and compiled. A
+failure is shrunk to a small program and printed, and the exit code is then 1. A seed always gives
+the same programs.
 """
 
 import argparse

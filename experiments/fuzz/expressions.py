@@ -44,7 +44,7 @@ OPERATIONS = {
         *(NEGATIVE_POWER, "{0} ** 2.5", "jnp.sqrt({0}) * {1}", "(1.5 + {0} ** 2) ** jnp.tanh({1})"),
         *("(lambda u: u * jnp.log(u))({0})", "jnp.log({0} * {1})", "{0} * ({1} + {2} + {c})"),
         *("jnp.prod((0.1 + vec({0}) ** 2) ** p)", "jnp.prod(jnp.sqrt(vec({0})) ** 0.6)"),
-        "(lambda u: (1 + u[0]) ** -0.5 * (2 + u[1]) ** -1.5 * (1 + u[2]) * (3 + u[0]))(vec({0}) ** 2)",
+        "(lambda u: u[0] ** -0.5 * u[1] ** -1.5 * u[2] * (3 + u[0]))(1 + vec({0}) ** 2)",
         "(lambda u: u @ (jnp.outer(p, p) + {c} * jnp.eye(3)) @ u)(vec({0}))",
         "(lambda u, v: u * u - 2 * u * v + v * v)({0}, {1})",
         "(lambda u: jnp.sqrt(u @ (jnp.outer(p, p) + jnp.eye(3)) @ u + 1))(vec({0}))",

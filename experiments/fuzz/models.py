@@ -55,11 +55,14 @@ class _Model(NamedTuple):
         ends = np.array([low, low + generator.choice([1.0, 3.0, 6.0], low.shape)])
         return np.where(self.is_open, [[-np.inf], [np.inf]], self.whole(ends))
 
+    def details(self, box: np.ndarray, limits: Any, args: Any) -> str:
+        return f"bounds = {box.tolist()}, integers = {self.is_integer}, {limits = }, {args = }"
+
     def whole(self, points: np.ndarray) -> np.ndarray:
         return np.where(self.is_integer, np.rint(points) + 0, points)
 
     def samples(
-        self, generator: np.random.Generator, low: Any, high: Any, count: int
+        self, generator: np.random.Generator, low: Any, high: Any, *, count: int
     ) -> np.ndarray:
         """Along a new first axis."""
         reach = _FAR ** generator.random((count, *low.shape))
@@ -145,13 +148,13 @@ def check_lifted(case: Case, counts: Counts) -> Iterator[str]:
     for trial, (generator, args) in enumerate(case.trials(_TRIALS)):
         box = model.box(generator) if trial % 2 else fixed
         low, high = np.sort(
-            model.samples(generator, *np.repeat(box[:, None], _BOXES, 1), 2), axis=0
+            model.samples(generator, *np.repeat(box[:, None], _BOXES, 1), count=2), axis=0
         )
         low, high = (
             np.where(generator.random(e.shape) < 0.3, b, e)
             for b, e in zip(box, (low, high), strict=True)
         )
-        points = model.samples(generator, low, high, _POINTS_IN_A_BOX)
+        points = model.samples(generator, low, high, count=_POINTS_IN_A_BOX)
         values, rows = objective(points, args), constraint(points, args)
         limits = _limits(generator, rows) if case.constraint else (-np.inf, np.inf)
         cutoff = np.float64(_limits(generator, values)[1])
@@ -160,7 +163,7 @@ def check_lifted(case: Case, counts: Counts) -> Iterator[str]:
             Boxes(low.T, high.T, low.T, np.full(_BOXES, -np.inf)),
             problem_of(box, limits, args),
         )
-        model_of(problem.functions)
+        model_of(problem.functions)  # Lowering needs JAX, so it must come before `on_host`.
         with on_host():
             found = dict(_on_host(problem, boxes, cutoff))
             found["the batched relaxation"] = batched(problem, boxes, cutoff)
@@ -175,8 +178,7 @@ def check_lifted(case: Case, counts: Counts) -> Iterator[str]:
             ]:
                 yield (
                     f"{name} loses {points[i, j].tolist()} in the box from {low[j].tolist()} to "
-                    f"{high[j].tolist()}, with bounds = {box.tolist()}, integers = {model.is_integer}, "
-                    f"limits = {limits}, cutoff = {cutoff}, args = {args}"
+                    f"{high[j].tolist()} below {cutoff}, with {model.details(box, limits, args)}"
                 )
 
 
@@ -207,7 +209,7 @@ def check_model(case: Case, counts: Counts) -> Iterator[str]:
     searches = {"when eager": functools.partial(_search, model, box)}
     searches |= {} if case.numpy_only else {"under jit": as_in_a_search(searches["when eager"])}
     for generator, args in case.trials(_TRIALS):
-        points = model.samples(generator, *box, _POINTS)
+        points = model.samples(generator, box[0], box[1], count=_POINTS)
         values, rows = objective(points, args), constraint(points, args)
         limits = _limits(generator, rows) if case.constraint else (-np.inf, np.inf)
         least = values[_is_inside(rows, limits) & np.isfinite(values)].min(initial=np.inf)
@@ -227,5 +229,5 @@ def check_model(case: Case, counts: Counts) -> Iterator[str]:
                 "a certified value is not the minimum": is_proved
                 and found.fun > least + 2 * _TOL + slack(least),
             }
-            details = f"bounds = {box.tolist()}, integers = {model.is_integer}, limits = {limits}, args = {args}"
+            details = model.details(box, limits, args)
             yield from (f"{where}, {claim} with {details}" for claim in wrong if wrong[claim])

@@ -4,19 +4,18 @@ Nothing here is trusted. It proposes multipliers, which `planes.Aggregate` turns
 """
 
 import enum
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxopt_bb.bounding.planes import Pattern, Planes
 from jaxopt_bb.bounding.propagation import sides
+from jaxopt_bb.problem.domain import least_size
 
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "output_flag": False,
     "presolve": "off",
     "solver": "simplex",
-    "threads": 1,
     "simplex_scale_strategy": 0,  # Rows and columns come scaled.
     "simplex_dual_edge_weight_strategy": 1,  # Devex needs no weights computed for a given basis.
     "primal_feasibility_tolerance": 1e-9,
@@ -29,7 +28,7 @@ _MOST_ITERATIONS_PER_LINE = 3  # for each row and each column
 _LARGEST_UNIT = 1e3
 _LEAST_RELATIVE_UNIT = 1e-9
 _FAR = 1e13  # in those units; HiGHS takes a bound beyond it for open
-_PULL = 1e-8  # a little more than the tolerance on reduced costs
+_AT_AN_END = 1e-8  # a solution this near to an end, in those units, has reached it
 # Work is in microseconds of a typical core: of a program, its entries, and their iterations.
 _CALL, _PER_ENTRY, _PER_ITERATION, _PER_ENTRY_AND_ITERATION = 150, 0.25, 8, 0.012
 
@@ -46,7 +45,7 @@ class Solutions(NamedTuple):
     outcome: np.ndarray
     x: np.ndarray  # NaN unless it is solved
     weights: np.ndarray
-    bases: list[Any]
+    bases: np.ndarray
 
 
 class _Scaled(NamedTuple):
@@ -65,7 +64,7 @@ class _Scaled(NamedTuple):
 def _scaled(pattern: Pattern, planes: Planes, ends: np.ndarray, freed: int | None) -> _Scaled:
     lower, upper, _ = sides(ends)
     origin = np.clip(0, lower, upper)
-    size = np.maximum(abs(origin), 1)
+    size = least_size(lower, upper)
     unit = np.minimum(upper - lower, _LARGEST_UNIT * size)
     unit = np.where(upper - lower == np.inf, size, np.maximum(unit, _LEAST_RELATIVE_UNIT * size))
     rows, columns = pattern.rows, pattern.columns
@@ -91,11 +90,8 @@ class Highs:
     def __init__(self, pattern: Pattern) -> None:
         import highspy  # Only some searches need it.
 
-        self._pattern, self._highs, self._status = (
-            pattern,
-            highspy._core._Highs(),
-            highspy.HighsModelStatus,
-        )
+        self._highs: Any = highspy.Highs()
+        self._pattern, self._status = pattern, highspy.HighsModelStatus
         self._format = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
         rows, columns = pattern.rows, pattern.columns.owners
         self._shape = len(pattern.columns.sizes), len(rows.sizes), len(columns)
@@ -138,30 +134,19 @@ class Highs:
         self, programs: _Scaled, found: list[Any], units: Any, bases: list[Any]
     ) -> Solutions:
         x, weights = (np.empty((len(found), size)) for size in self._shape[:2])
-        for lane, (_, x[lane], weights[lane]) in enumerate(found):  # noqa: B007
-            pass
+        for lane, own in enumerate(found):
+            _, x[lane], weights[lane] = own
         outcome = np.array([own[0] for own in found])
         x, weights = programs.origin + programs.unit * x, -weights / programs.row_unit * units
-        return Solutions(outcome, x.T, weights.T, bases)
+        return Solutions(outcome, x.T, weights.T, np.array(bases, object))
 
-    def minimized(
-        self,
-        planes: Planes,
-        ends: np.ndarray,
-        column: int,
-        bases: Sequence[Any],
-        pulled: Any = False,
-    ) -> Solutions:
-        """One column on each box, without its own bounds. Each lane starts from its basis.
-
-        The columns that are `pulled` gain a little by moving towards their open side. Their reduced
-        costs then have the sign that keeps the bound finite, whatever rounding does.
-        """
+    def minimized(self, planes: Planes, ends: np.ndarray, column: int, bases: np.ndarray) -> Solutions:
+        """One column on each box, without its own bounds. Each lane starts from its basis."""
         programs, found, after = _scaled(self._pattern, planes, ends, column), [], []
-        costs, pulls = np.zeros(self._shape[0]), _pulls(programs) * np.transpose(pulled)
+        costs = np.zeros(self._shape[0])
         costs[column] = 1
         for lane, basis in enumerate(bases):
-            self._load(programs, lane, costs + pulls[lane], basis)
+            self._load(programs, lane, costs, basis)
             found.append(self._run())
             after.append(self._highs.getBasis() if found[-1][0] == Outcome.SOLVED else None)
         return self._solutions(programs, found, programs.unit[:, column, None], after)
@@ -190,12 +175,8 @@ class Highs:
                 break
             if found[-1][0] == Outcome.SOLVED:
                 x = np.array(found[-1][1])
-                is_reached |= np.append(x, -x) <= limits + _PULL
+                is_reached |= np.append(x, -x) <= limits + _AT_AN_END
         self._highs.setOptionValue("simplex_strategy", _DUAL)
         ends_tried = np.array(tried, np.intp)
         units = programs.unit[0, ends_tried % size, None]
         return ends_tried, self._solutions(programs, found, units, [])
-
-
-def _pulls(programs: _Scaled) -> np.ndarray:
-    return _PULL * ((programs.lower == -np.inf).astype(float) - (programs.upper == np.inf))

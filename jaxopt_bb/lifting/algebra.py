@@ -131,6 +131,8 @@ def curve(columns: Columns, kind: curves.Curve, x: Polynomial) -> Polynomial:
 def absolute(columns: Columns, x: Polynomial) -> Polynomial:
     if not _varying(x):
         return constant(abs(x.get((), 0)))
+    if all(a > 0 and all(columns.is_nonnegative(c) for c, _ in m) for m, a in x.items()):
+        return x
     factor, rest = normalized(x)
     return scaled(curve(columns, curves.ABS, rest), abs(factor))
 
@@ -138,7 +140,7 @@ def absolute(columns: Columns, x: Polynomial) -> Polynomial:
 def maximum(columns: Columns, x: Polynomial, y: Polynomial) -> Polynomial:
     distance = absolute(columns, difference(x, y))
     found = scaled(total(x, y, distance), HALF)
-    if _varying(distance):
+    if _operand(columns, min(distance, default=()), curves.ABS) is not None and len(distance) == 1:
         # The planes of the absolute value imply these, but propagation would not see them.
         owner = columns.monomial(*distance)
         columns.rows += [Row(difference(own, found), -math.inf, 0, owner) for own in (x, y)]

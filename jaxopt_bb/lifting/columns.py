@@ -12,12 +12,12 @@ from jaxopt_bb.lifting import curves, surfaces
 from jaxopt_bb.lifting.curves import Curve
 from jaxopt_bb.lifting.surfaces import Surface
 
-Exact = Fraction | int
+Exact = Any  # a Fraction or an int, whose arithmetic together mypy cannot follow
 Monomial = tuple[tuple[int, Exact], ...]  # columns in order, with their exponents
 Polynomial = dict[Monomial, Exact]  # no coefficient is zero; the monomial () is 1
-Limit = Exact | float  # a float is infinite
+Limit = Any  # exact, or an infinite float
 
-_FEWEST_FACTORS_FOR_LOGARITHMS = 4
+_FEWEST_FACTORS_FOR_LOGARITHMS, _MOST_FACTORINGS = 4, 200
 
 
 class Form(NamedTuple):
@@ -99,9 +99,11 @@ class Columns:
         self.named: set[int] = set()  # columns that stand for a substituted variable
         self.rows: list[Row] = []
         self.ratios: list[tuple[int, int, int]] = []  # (numerator, quotient, denominator)
+        self.factorings: list[tuple[int, int, int]] = []  # other ways to write products
         self.surfaces: list[OfSurface] = []
         self._ranges = {i: (limit(lower[i]), limit(upper[i])) for i in range(self.variables)}
         self._known: dict[Hashable, int] = {}
+        self._monomials: list[Monomial] = []
 
     def _added(self, key: Hashable, definition: Any, is_integer: bool = False) -> int:
         if key not in self._known:
@@ -160,19 +162,28 @@ class Columns:
             self.rows.append(Row(difference(polynomial, of_column(own)), 0, 0, own))
         return self._known[key]
 
-    def existing(self, key: Polynomial | Monomial) -> int | None:
-        """The column of a sum or of a monomial, if it has one."""
-        if isinstance(key, tuple) and len(key) == 1 and key[0][1] == 1:
-            return key[0][0]
-        return self._known.get(key if isinstance(key, tuple) else frozenset(key.items()))
+    def existing(self, polynomial: Polynomial) -> int | None:
+        """The column of a sum, if it has one."""
+        return self._known.get(frozenset(polynomial.items()))
 
     def monomial(self, monomial: Monomial) -> int:
         if len(monomial) == 1 and monomial[0][1] == 1:
             return monomial[0][0]
         if monomial not in self._known:
             self._known[monomial] = self._of_factors(monomial)
+            self._monomials.append(monomial)
             self._relate_whole(self._known[monomial], monomial)
         return self._known[monomial]
+
+    def add_factorings(self) -> None:
+        """Relate each monomial to those with one factor fewer, as x^2 y to x y, for propagation."""
+        monomials = {key: self._known[key] for key in self._monomials}
+        for monomial, column in monomials.items():
+            for factor, exponent in monomial:
+                rest = tuple((c, p - (c == factor)) for c, p in monomial if (c, p) != (factor, 1))
+                is_new = rest in monomials and self.definitions[column] != Product(*sorted((factor, monomials[rest])))
+                if is_new and exponent >= 1 and not self.is_binary(factor) and len(self.factorings) < _MOST_FACTORINGS:
+                    self.factorings.append((column, factor, monomials[rest]))
 
     def _of_factors(self, monomial: Monomial) -> int:
         above = tuple((c, p) for c, p in monomial if p > 0)
@@ -208,9 +219,16 @@ class Columns:
             self.surfaces.append(OfSurface(column, surfaces.CONVEX_MONOMIAL, dict(monomial)))
         elif exponents[0] > 0 and sum(exponents) <= 1:
             self.surfaces.append(OfSurface(column, surfaces.CONCAVE_MONOMIAL, dict(monomial)))
+        # Logarithms make a long product a sum, and show that an exponential outgrows a power.
         is_long = len(monomial) >= _FEWEST_FACTORS_FOR_LOGARITHMS
-        if is_long and all(self.is_positive(c) for c, _ in monomial):
-            logarithm = total(*(of_column(self.curve(curves.LOG, c), p) for c, p in monomial))
+        exponentials = {c for c, _ in monomial if self._is_exponential(c)}
+        is_open = any(self.range(c)[1] == math.inf and self.definitions[c] is None for c, _ in monomial)
+        if (is_long and all(self.is_positive(c) for c, _ in monomial)) or (exponentials and is_open):
+            logarithms = [
+                self.definitions[c].operand if c in exponentials else self.curve(curves.LOG, c)
+                for c, _ in monomial
+            ]
+            logarithm = total(*(of_column(c, p) for c, (_, p) in zip(logarithms, monomial, strict=True)))
             alike = self.curve(curves.EXP, self.column(logarithm))
             self.rows.append(Row(difference(of_column(alike), of_column(column)), 0, 0, column))
 
@@ -236,10 +254,12 @@ class Columns:
     def is_nonnegative(self, column: int) -> bool:
         return self.range(column)[0] >= 0
 
-    def is_positive(self, column: int) -> bool:
+    def _is_exponential(self, column: int) -> bool:
         own = self.definitions[column]
-        is_exponential = isinstance(own, OfCurve) and own.curve is curves.EXP
-        return self.range(column)[0] > 0 or is_exponential
+        return isinstance(own, OfCurve) and own.curve is curves.EXP
+
+    def is_positive(self, column: int) -> bool:
+        return self.range(column)[0] > 0 or self._is_exponential(column)
 
     def is_binary(self, column: int) -> bool:
         return column in self.integers and 0 <= self.range(column)[0] <= self.range(column)[1] <= 1

@@ -2,9 +2,9 @@
 
 import collections
 import math
-from collections.abc import Iterator
+from fractions import Fraction
 
-from jaxopt_bb.lifting import curves
+from jaxopt_bb.lifting import algebra, curves
 from jaxopt_bb.lifting.columns import (
     Columns,
     Exact,
@@ -13,12 +13,14 @@ from jaxopt_bb.lifting.columns import (
     Polynomial,
     Product,
     Row,
+    difference,
     of_column,
+    scaled,
     total,
 )
 from jaxopt_bb.lifting.sides import LinearRow
 
-_MOST_PRODUCTS_OF_ROWS = 200
+_MOST_PRODUCTS_OF_ROWS, _HIGHEST_DEGREE = 200, 32
 # An equation is multiplied by a column if at least this share of the products are columns already.
 _SHARE_KNOWN = 0.6
 
@@ -56,41 +58,46 @@ def products_of_rows(columns: Columns, rows: list[LinearRow]) -> list[LinearRow]
             if is_equation and count >= _SHARE_KNOWN * len(row.terms):
                 found.append(LinearRow(_times(columns, row.terms, row.low, factor), 0, 0, None))
             elif count == len(row.terms) and columns.is_nonnegative(factor):
-                for end, limits in ((row.low, (0, math.inf)), (row.high, (-math.inf, 0))):
+                for end, low, high in ((row.low, 0, math.inf), (row.high, -math.inf, 0)):
                     if not isinstance(end, float):
                         terms = _times(columns, row.terms, end, factor)
-                        found.append(LinearRow(terms, *limits, None))
+                        found.append(LinearRow(terms, low, high, None))
     return found
 
 
-def _by_powers(columns: Columns, polynomial: Polynomial) -> Iterator[tuple[int, dict]]:
-    """For each open variable, the terms that are powers of it, perhaps times parameters."""
-    groups: dict[int, dict] = collections.defaultdict(dict)
+def _by_powers(columns: Columns, polynomial: Polynomial) -> dict[int, dict[int, Polynomial]]:
+    """For each open column, the coefficient of each of its powers, which may hold parameters."""
+    groups: dict[int, dict[int, Polynomial]] = collections.defaultdict(dict)
     for monomial, coefficient in polynomial.items():
         own = [(c, p) for c, p in monomial if not isinstance(columns.definitions[c], Opaque)]
-        if len(own) == 1 and own[0][1] > 0 and own[0][1].denominator == 1:
-            groups[own[0][0]][monomial] = coefficient
-    for column, terms in groups.items():
-        low, high = columns.range(column)
-        if len(terms) > 1 and high - low == math.inf:
-            yield column, terms
+        if len(own) == 1 and 0 < own[0][1] <= _HIGHEST_DEGREE and own[0][1].denominator == 1:
+            (column, degree), rest = own[0], tuple(pair for pair in monomial if pair != own[0])
+            if math.inf in map(abs, columns.range(column)):
+                groups[column].setdefault(int(degree), {})[rest] = coefficient
+    return {column: powers for column, powers in groups.items() if len(powers) > 1}
 
 
-def nested_polynomials(columns: Columns, rows: list[Row]) -> list[Row]:
-    """The rows with their polynomials in Horner's form, whose range is finite below far out."""
-    found = []
-    for row in rows:
-        polynomial = dict(row.polynomial)
-        for column, terms in _by_powers(columns, row.polynomial):
-            nested: Polynomial = {}
-            for degree in range(int(max(dict(monomial)[column] for monomial in terms)), 0, -1):
-                own = {
-                    tuple(pair for pair in monomial if pair[0] != column): polynomial.pop(monomial)
-                    for monomial in terms
-                    if dict(monomial)[column] == degree
-                }
-                nested = of_column(columns.product(columns.column(total(nested, own)), column))
-            polynomial = total(polynomial, nested)
-        if polynomial != row.polynomial:
-            found.append(row._replace(polynomial=polynomial))
-    return found
+def _factored(columns: Columns, column: int, powers: dict[int, Polynomial]) -> Polynomial:
+    """A completed square or, failing that, Horner's form."""
+    if max(powers) == 2 and list(powers[2]) == [()]:
+        lead = Fraction(powers[2][()])
+        shift = scaled(powers[1], 1 / (2 * lead))
+        moved, lost = (
+            algebra.power(columns, own, 2) for own in (total(of_column(column), shift), shift)
+        )
+        return scaled(difference(moved, lost), lead)
+    nested: Polynomial = {}
+    for degree in range(max(powers), 0, -1):
+        inner = columns.column(total(nested, powers.get(degree, {})))
+        nested = of_column(columns.product(inner, column))
+    return nested
+
+
+def factored_row(columns: Columns, row: Row) -> list[Row]:
+    """The row with its polynomials in open columns factored, so that no infinities meet far out."""
+    polynomial = row.polynomial
+    for column, powers in _by_powers(columns, row.polynomial).items():
+        old = {tuple(sorted([*rest, (column, p)])) for p, own in powers.items() for rest in own}
+        kept = {monomial: own for monomial, own in polynomial.items() if monomial not in old}
+        polynomial = total(kept, _factored(columns, column, powers))
+    return [] if polynomial is row.polynomial else [row._replace(polynomial=polynomial)]

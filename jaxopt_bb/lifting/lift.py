@@ -16,7 +16,7 @@ from jaxopt_bb.lifting.translation import translated
 from jaxopt_bb.problem.problem import Problem
 
 # Lifting takes some 10 microseconds for each node, and its linear programs grow faster than that.
-MOST_NODES = 40_000
+MOST_NODES = 50_000
 
 
 class Lifting(NamedTuple):
@@ -49,32 +49,36 @@ def _as_bound(columns: Columns, row: Row) -> Row:
     return row._replace(polynomial=difference(row.polynomial, varying) | of_column(column, factor))
 
 
-def _linear_rows(columns: Columns) -> list[LinearRow]:
+def _linear_rows(columns: Columns, *, factors: bool) -> list[LinearRow]:
+    """`factors` is for compiled code. The host closes open sides by their growth instead."""
     found = []
     for given in columns.rows:  # The list grows meanwhile, since new forms bring their own rows.
-        for row in _with_squares(columns, given):
+        rows = _with_squares(columns, given)
+        if factors and given.owner is None:
+            rows += implied.factored_row(columns, rows[-1])
+        for row in rows:
             terms, constant = columns.linear(row.polynomial)
             found.append(LinearRow(terms, row.low - constant, row.high - constant, row.owner))
     return found
 
 
-def _known_bounds(problem: Problem) -> list[Any]:
+def _known_bounds(problem: Problem) -> tuple[Any, Any]:
     if is_traced((problem.lower, problem.upper)):
-        return [[end] * problem.size for end in (-math.inf, math.inf)]
-    return [np.asarray(end).tolist() for end in (problem.lower, problem.upper)]
+        return [-math.inf] * problem.size, [math.inf] * problem.size
+    return np.asarray(problem.lower).tolist(), np.asarray(problem.upper).tolist()
 
 
 def lift(
     problem: Problem, model: Model, *, compiled: bool = False, most_nodes: int = MOST_NODES
 ) -> Lifting | None:
-    """None if the graph is too large, or its numbers are not all finite and of ordinary size.
+    """None if the graph is too large, or its numbers are not of ordinary size.
 
     For the host it is in float64, whatever the problem's precision.
     """
     enclosure, constraints = model.rows or model.objective, problem.constraints
     outputs = enclosure.outputs
     nodes = np.sort(np.concatenate(list(reached(outputs.graph, outputs.nodes, 0))))
-    if nodes.size > most_nodes or enclosure.nonfinite_data:
+    if np.count_nonzero(outputs.graph.count[nodes]) > most_nodes:
         return None
     nodes = nodes[outputs.graph.depth[nodes] == 0]
     columns = Columns(*_known_bounds(problem), problem.domain.integers)
@@ -92,10 +96,9 @@ def lift(
             )
             rows += [_as_bound(columns, Row(*own)) for own in zip(rest, *limits, strict=True)]
         columns.rows += rows
-        if compiled:
-            columns.rows += implied.nested_polynomials(columns, rows)
-        linear = _linear_rows(columns)
+        linear = _linear_rows(columns, factors=compiled)
         linear += implied.products_of_rows(columns, linear)
+        columns.add_factorings()
         dtype = problem.dtype if compiled else np.dtype(np.float64)
         with np.errstate(all="ignore"):
             arrays = as_arrays(columns, linear, (objective, limited), enclosure, dtype)

@@ -163,9 +163,10 @@ def _products(columns: Columns, sides: Sides, dtype: np.dtype) -> Products:
     triples = [(c, *own) for c, own in enumerate(columns.definitions) if isinstance(own, Product)]
     needs = [sides.of(column) for column, _, _ in triples]
     needs += [[-side for side in sides.of(quotient)] for _, quotient, _ in columns.ratios]
-    table = _indices(triples + columns.ratios).reshape(-1, 3).T
+    result, left, right = _indices(triples + columns.ratios + columns.factorings).reshape(-1, 3).T
     pairs = [(i, side) for i, own in enumerate(needs) for side in own]
-    return Products(*table, _ends(len(columns.definitions), *table), *_sided(pairs, dtype))
+    ends = _ends(len(columns.definitions), result, left, right)
+    return Products(result, left, right, ends, *_sided(pairs, dtype))
 
 
 def _bends(columns: Columns, own: OfCurve) -> tuple[int, ...]:

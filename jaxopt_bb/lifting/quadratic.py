@@ -14,6 +14,7 @@ from jaxopt_bb.lifting.columns import (
     Columns,
     Exact,
     Monomial,
+    Opaque,
     Polynomial,
     exact,
     of_column,
@@ -40,9 +41,15 @@ def _pair(monomial: Monomial) -> tuple[int, int] | None:
     return (monomial[0][0], monomial[-1][0]) if exponents in ([2], [1, 1]) else None
 
 
-def _blocks(polynomial: Polynomial) -> Iterator[dict[Monomial, tuple[int, int]]]:
+def _blocks(columns: Columns, polynomial: Polynomial) -> Iterator[dict[Monomial, tuple[int, int]]]:
     """The quadratic terms, in groups that share no columns. Lone squares are left out."""
     pairs = {m: pair for m in polynomial if (pair := _pair(m))}
+    # An opaque column is often a parameter, whose product with a variable is a linear term.
+    pairs = {
+        m: pair
+        for m, pair in pairs.items()
+        if not any(isinstance(columns.definitions[c], Opaque) for c in pair)
+    }
     groups: dict[int, set[int]] = {}
     for i, j in pairs.values():
         if i != j and j not in groups.get(i, ()):
@@ -87,7 +94,7 @@ def _squares_below(columns: Columns, variables: list[int], matrix: np.ndarray) -
     # Gershgorin's discs bound what is missed from below.
     radii = (np.abs(missed - np.diag(missed.diagonal())) + doubt).sum(axis=1)
     diagonal = missed.diagonal() - radii - rounding.of_dot_products(radii, len(matrix))
-    parts = [
+    parts: list[Polynomial] = [
         {((c, 2),): exact(own)}
         for c, own in zip(variables, (diagonal * units**2).tolist(), strict=True)
     ]
@@ -102,7 +109,7 @@ def _squares_below(columns: Columns, variables: list[int], matrix: np.ndarray) -
 def squares_below(columns: Columns, polynomial: Polynomial) -> Squares | None:
     """With each semidefinite form replaced by squares; None if it has no such form."""
     rest, found = dict(polynomial), []
-    for block in _blocks(polynomial):
+    for block in _blocks(columns, polynomial):
         variables = sorted({column for pair in block.values() for column in pair})
         if len(block) < 2 * len(variables) - 1:
             continue  # A square is missing.

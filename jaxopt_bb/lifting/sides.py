@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from jaxopt_bb.lifting import curves
+from jaxopt_bb.lifting import curves, surfaces
 from jaxopt_bb.lifting.columns import Columns, Exact, Limit, OfCurve, Product
 
 BELOW, ABOVE = 1, -1
@@ -64,6 +64,11 @@ class Sides:
         is_one_sided = self._columns.is_nonnegative(own.operand) or own.shape % 1 > 0
         return (1 if own.shape > 0 else -1) if own.shape and is_one_sided else 0
 
+    def _has_tangents_enough(self, column: int, side: int) -> bool:
+        """Of a softplus. The planes of its exponentials would only spoil the program's scaling."""
+        own = self._surfaces.get(column)
+        return own is not None and own.surface is surfaces.LOG_SUM_EXP and side == BELOW and len(own.weights) == 2
+
     def _following(self, column: int, side: int) -> Iterator[tuple[int, int]]:
         for number in self._owned.get(column, ()):
             coefficient = self._rows[number].terms.get(column, 0)
@@ -74,7 +79,7 @@ class Sides:
             trends += [
                 (factor, int(self._columns.is_nonnegative(other))) for factor, other in pairs
             ]
-        elif isinstance(own, OfCurve):
+        elif isinstance(own, OfCurve) and not self._has_tangents_enough(column, side):
             trends += [(own.operand, self._trend(own))]
         if column in self._denominators:
             trends += [(self._denominators[column], 0)]

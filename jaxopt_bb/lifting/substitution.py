@@ -118,7 +118,9 @@ def _definitions(problem: Problem, rows: list[_Equation]) -> list[Definition]:
     """In an order in which each needs only those before it."""
     assert problem.constraints is not None
     lower, upper = problem.constraints.lower, problem.constraints.upper
-    limits = {i: float(lower[i]) for i in np.flatnonzero((lower == upper) & np.isfinite(lower))}
+    limits = {
+        int(i): float(lower[i]) for i in np.flatnonzero((lower == upper) & np.isfinite(lower))
+    }
     only = dict[int, int]()
     for j, number, limit in _epigraphs(problem, rows):
         if number not in limits:

@@ -6,6 +6,7 @@ lifted on its account. The same goes for a pole of either sign that a whole regi
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -87,24 +88,28 @@ _PARTIAL: dict[Any, Rule] = {
 class _Plan:
     """For each node that is to be lifted, its rule and the nodes that the rule reads."""
 
-    def __init__(self, graph: Graph, nodes: Nodes, values: dict[int, float]) -> None:
-        self._graph, self._values = graph, values
+    def __init__(self, graph: Graph, nodes: Nodes, given: dict[int, float]) -> None:
+        self._graph, self.values = graph, {n: v for n, v in given.items() if math.isfinite(v)}
+        # JAX starts some maxima from -inf.
+        self._neutral = {(ops.MAX if v < 0 else ops.MIN, n) for n, v in given.items() if math.isinf(v)}
         self._finite: set[int] = set()  # at every point
         self._truths: dict[int, bool] = {}  # tests that come out the same at every point
         self.steps: dict[int, tuple[Rule, list[int]]] = {}
         table, operations = graph.operands.tolist(), graph.operations
         fields = (field[nodes].tolist() for field in (graph.code, graph.first, graph.count))
         for node, code, first, count in zip(nodes.tolist(), *fields, strict=True):
-            if node in values or code == Leaf.INPUT:
+            if node in self.values or code == Leaf.INPUT:
                 self._finite.add(node)
             elif code >= len(Leaf):
                 self._add(node, operations[code], table[first : first + count])
 
     def _add(self, node: int, operation: Any, operands: list[int]) -> None:
+        if len(rest := [own for own in operands if (operation, own) not in self._neutral]) == 1 < len(operands):
+            operation, operands = ops.SUM, rest
         is_finite = self._finite.issuperset(operands)
         exponent = getattr(operation, "exponent", None)
-        if operation is ops.POW and operands[1] in self._values:
-            exponent, operands = exact(self._values[operands[1]]), operands[:1]
+        if operation is ops.POW and operands[1] in self.values:
+            exponent, operands = exact(self.values[operands[1]]), operands[:1]
         if operation in (ops.IS_NUMBER, ops.IS_FINITE) and is_finite:
             self._truths[node] = True
         elif operation is ops.NOT and operands[0] in self._truths:
@@ -142,13 +147,14 @@ def translated(
     graph: Graph,
     nodes: Nodes,
     ends: tuple[Nodes, Nodes],
-    values: dict[int, float],
+    given: dict[int, float],
 ) -> list[Polynomial]:
     """The outputs. `ends` are the variables and the outputs, and `nodes` all that those need.
 
-    `values` holds the leaves that are known and finite. Any other leaf is opaque.
+    `given` holds the leaves that are known. One that is not, or is not finite, is opaque.
     """
-    (variables, outputs), steps = ends, _Plan(graph, nodes, values).steps
+    (variables, outputs), plan = ends, _Plan(graph, nodes, given)
+    steps, values = plan.steps, plan.values
     needed = set(outputs.tolist())
     for node in reversed(steps):
         if node in needed:

@@ -92,7 +92,7 @@ class _Search:
         self._weights = np.zeros(self._place.size)
 
     def _evaluated(self, x: np.ndarray) -> _Point:
-        """The best point so far is kept. Among those near the constraints, the latest is nearest."""
+        """The best point is kept. Among those near the constraints, the latest is nearest."""
         self.spent += 1
         values, slopes = self._rows.computed_slopes(x[:, None])
         slopes = slopes.reshape(-1, x.size)[:, self._free] * self._scale

@@ -130,7 +130,7 @@ def _marked(mask: Any, places: Any, name: str) -> list[int]:
     flat = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(places)])
     try:
         if not isinstance(places, np.ndarray) and not np.isscalar(mask):
-            structure = jax.tree.structure(places)
+            structure: Any = jax.tree.structure(places)
             pairs = zip(structure.flatten_up_to(mask), jax.tree.leaves(places), strict=True)
             return [i for own, leaf in pairs for i in _marked(own, leaf, name)]
         flags = np.asarray(mask)

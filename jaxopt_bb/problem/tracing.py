@@ -208,9 +208,9 @@ def negated(fun: Any) -> Any:
 def _negative(value: Any) -> Any:
     if type(value) in (tuple, list):  # a batch of values, or SciPy's pair of value and gradient
         return type(value)(map(_negative, value))
-    if isinstance(value, jax.Array | np.ndarray | np.generic):
-        return -(value.astype(float) if value.dtype.kind in "biu" else value)
-    return -value if isinstance(value, numbers.Number) else value  # type: ignore[operator]
+    is_number = isinstance(value, jax.Array | np.ndarray | np.generic | numbers.Number)
+    is_whole = is_number and hasattr(value, "dtype") and value.dtype.kind in "biu"
+    return -(value.astype(float) if is_whole else value) if is_number else value
 
 
 def _is_input(leaf: Any, integers_fixed: bool) -> bool:

@@ -129,7 +129,8 @@ class Maximum(Result):
         else:  # on the host, because JAX would compile a program for this
             ends = [0 - np.asarray(end) for end in (result.fun, result.lower_bound)]
             fun, bound = jax.device_put(ends)
-        return cls(**vars(result) | {"fun": fun, "lower_bound": fun}, upper_bound=bound)
+        fields: Any = vars(result) | {"fun": fun, "lower_bound": fun, "upper_bound": bound}
+        return cls(**fields)
 
     def _explained(self, code: int) -> str:
         return about_a_maximum(super()._explained(code))

@@ -30,14 +30,14 @@ class CheapBoxes:
         )
         state = search.init(problem)
         # The gradients so far count towards its share of local searches.
-        self._state = state._replace(tally=state.tally._replace(njev=proposals.tally.njev))
+        self._state: Any = state._replace(tally=state.tally._replace(njev=proposals.tally.njev))
         self._work_before = search.work(self._state)
         self.work, self._sorted_at, self._open_bound = 0.0, 0.0, -np.inf
 
     def resume(self, boxes: Boxes) -> None:
         """Go on from these boxes, instead of the whole."""
         self._search.parts = dataclasses.replace(self._search.parts, stages=None)
-        pool = Stack((np.vstack(boxes),) if boxes.bound.size else ()).best_first()
+        pool = Stack.of_boxes(boxes)
         self._state, self._open_bound = (
             self._state._replace(pool=pool, stage=None),
             pool.least_bound(self._problem.dtype),
@@ -71,15 +71,16 @@ class CheapBoxes:
         return self._state.stage is None
 
     def boxes(self) -> Boxes:
-        none = np.zeros((3 * self._problem.size + 1, 0), self._problem.dtype)
-        return Boxes.of_records(np.hstack([none, *self._state.pool.blocks]))
+        return self._state.pool.boxes(self._problem)
 
     def step(self) -> None:
         proposals = self._proposals
         # Its own counts set the size of its batches.
         own: Any = self._state.tally._replace(x=proposals.tally.x, fun=proposals.tally.fun)
         problem = dataclasses.replace(self._problem, max_evals=own.nfev + proposals.room)
-        state = self._search.step(problem, self._state._replace(tally=own, best=proposals.best))
+        state: Any = self._search.step(
+            problem, self._state._replace(tally=own, best=proposals.best)
+        )
         added = {name: count - own.counters[name] for name, count in state.tally.counters.items()}
         proposals.tally = proposals.tally._replace(x=state.tally.x, fun=state.tally.fun).add(
             **added

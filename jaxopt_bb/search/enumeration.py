@@ -6,12 +6,13 @@ subsets of that point's ones, and Yates's algorithm adds those up for all 2^n po
 
 import functools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxopt_bb.intervals import rounding
-from jaxopt_bb.lifting.columns import Exact, Form, OfCurve, Product
+from jaxopt_bb.lifting.columns import Exact, Form, OfCurve, Polynomial, Product
 from jaxopt_bb.lifting.lift import Lifting
 from jaxopt_bb.search.proposals import Proposals
 from jaxopt_bb.search.state import ClosedBounds
@@ -39,11 +40,12 @@ class _Expansion:
         if own is None:  # the objective's column
             return {}
         if isinstance(own, Form):
-            return self.of_form(own)
+            terms = ((a, self._columns[column]) for column, a in own.terms.items())
+            return _total([(own.constant, {0: 1}), *terms])
         if isinstance(own, Product):
             return self._product(*(self._columns[factor] for factor in own))
-        if isinstance(own, OfCurve) and 0 < own.shape <= _MOST_VARIABLES and own.shape % 1 == 0:
-            return functools.reduce(self._product, [self._columns[own.operand]] * int(own.shape))
+        if isinstance(own, OfCurve):
+            return self._of_powers([(own.operand, own.shape)])
         raise _Unsuited
 
     def _product(self, left: Multilinear, right: Multilinear) -> Multilinear:
@@ -56,12 +58,22 @@ class _Expansion:
                 found[first | second] = found.get(first | second, 0) + a * b
         return found
 
-    def of_form(self, form: Form) -> Multilinear:
-        found = {0: form.constant}
-        for column, factor in form.terms.items():
-            for monomial, coefficient in self._columns[column].items():
-                found[monomial] = found.get(monomial, 0) + factor * coefficient
-        return found
+    def of_polynomial(self, polynomial: Polynomial) -> Multilinear:
+        return _total((a, self._of_powers(monomial)) for monomial, a in polynomial.items())
+
+    def _of_powers(self, powers: Any) -> Multilinear:
+        if not all(0 < p <= _MOST_VARIABLES and p % 1 == 0 for _, p in powers):
+            raise _Unsuited
+        factors = [self._columns[column] for column, p in powers for _ in range(int(p))]
+        return functools.reduce(self._product, factors, {0: 1})
+
+
+def _total(terms: Iterable[tuple[Exact, Multilinear]]) -> Multilinear:
+    found: Multilinear = {0: 0}
+    for factor, polynomial in terms:
+        for monomial, coefficient in polynomial.items():
+            found[monomial] = found.get(monomial, 0) + factor * coefficient
+    return found
 
 
 class _Row:
@@ -88,7 +100,7 @@ class Enumeration:
         size, expansion = proposals.problem.size, _Expansion(lifting)
         self._proposals, self._low_variables = proposals, min(size, _LOW_VARIABLES)
         self._objective, *rows = (
-            _Row(expansion.of_form(lifting.columns.linear(row.polynomial)), self._low_variables)
+            _Row(expansion.of_polynomial(row.polynomial), self._low_variables)
             for row in lifting.given
         )
         self._constraints = [

@@ -8,6 +8,7 @@ import dataclasses
 import numpy as np
 
 from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.interval import MAY_JUMP
 from jaxopt_bb.problem.domain import horizon
@@ -18,6 +19,7 @@ from jaxopt_bb.results.status import Status, first_status, is_proof
 # A ray is tried at these multiples of the variable's size, whose ratios are equal from the third.
 _STEPS = np.array([0.37, 1.9, 1e1, 1e2, 1e3, 1e4])
 _MOST_RAYS = 8
+_FADED = 1e-6  # of the most that any variable does to a constraint
 # If the function falls by this share of what it did in the decade before, it has no lower limit.
 _STEADY_FALL = 0.9
 # At this power of the horizon, a variable has run away, whatever else is seen.
@@ -42,6 +44,26 @@ def _rays(problem: Problem, x: Array) -> Array:
     return xp.where(is_moved & (along[sides] > -np.inf), sign, 0)
 
 
+def _has_faded(problem: Problem, rows: Enclosure, x: Array, rays: Array) -> Array:
+    """For each ray, whether it loosens an active constraint that has all but ceased to feel it.
+
+    Then the objective still gains by going on, as x does from y in: minimize x with x y >= 1.
+    """
+    constraints = problem.constraints
+    assert constraints is not None
+    values, slopes = (part[1:, ..., 0] for part in rows.computed_slopes(x[:, None]))
+    changes = slopes * xp.maximum(xp.abs(x), 1)
+    faint = _FADED * xp.abs(changes).max(axis=1, keepdims=True)
+    along = (xp.where(rays != 0, changes[..., None], 0) * rays).sum(axis=1)
+    room = xp.where(
+        along > 0, (values - constraints.lower)[:, None], (constraints.upper - values)[:, None]
+    )
+    is_past_digits = (x[:, None] * rays).sum(axis=0) > 1 / np.finfo(x.dtype).eps
+    return ((along != 0) & (xp.abs(along) < faint) & (room <= xp.abs(along))).any(
+        axis=0
+    ) | is_past_digits
+
+
 def judged(problem: Problem, model: Model, result: Result) -> Result:
     """With the status `UNBOUNDED` or `AT_INFINITY`, if its best point shows that."""
     x, status = result.x, result.status
@@ -59,6 +81,7 @@ def judged(problem: Problem, model: Model, result: Result) -> Result:
     if (constraints := problem.constraints) is not None and model.rows is not None:
         excess = xp.abs(constraints.excess(model.rows.computed(points)[1:].T))
         is_no_worse &= (excess[1:] <= xp.maximum(excess[0], constraints.tolerance)).all(axis=1)
+        may_fall |= _has_faded(problem, model.rows, x, rays)[:, None]
     falls = (may_fall & is_no_worse.reshape(shape)).all(axis=1)
     heights = high[1:].reshape(shape)
     before, last = heights[:, -3] - heights[:, -2], heights[:, -2] - heights[:, -1]

@@ -17,6 +17,7 @@ from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, fori_loop, least, xp
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.problem.domain import Domain
+from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.pool import TAG_BITS, Pool, Popped
 from jaxopt_bb.search.shells import with_shells
@@ -118,6 +119,14 @@ class Stack(NamedTuple):
             return self
         records = np.hstack(self.blocks)
         return Stack((records.take(np.argsort(-records[-1], kind="stable"), axis=1),))
+
+    @classmethod
+    def of_boxes(cls, boxes: Boxes) -> "Stack":
+        return cls((np.vstack(boxes),) if boxes.bound.size else ()).best_first()
+
+    def boxes(self, problem: Problem) -> Boxes:
+        none = np.zeros((3 * problem.size + 1, 0), problem.dtype)
+        return Boxes.of_records(np.hstack([none, *self.blocks]))
 
     def in_blocks(self, rows: int, batch: int, dtype: np.dtype) -> dict[str, np.ndarray]:
         """The `blocks` and `references` of a pool that holds the same boxes in the same order."""

@@ -205,7 +205,7 @@ class Proposals:
         return self._dived(x, low, high) if is_fractional and turn == _FROM_NEAREST else x
 
     def settle(self, x: np.ndarray, bounds: np.ndarray) -> None:
-        """Give the best of some boxes that are about to be closed a last chance to yield a point."""
+        """Give the best of some boxes, which are being closed, a last chance to yield a point."""
         lane = bounds.argmin()
         if bounds[lane] <= self.cutoff and not np.isnan(x[:, lane]).any():
             self._offered(*self._descended(self.problem, self._as_points(x)[:, lane], np.inf))

@@ -2,7 +2,7 @@
 
 Linear relaxations suit many variables in short expressions, and the mean-value forms suit few
 variables in long ones. No rule tells which beforehand. So both run, each with a tree of its own,
-and the one whose bound was higher after equal work gets most of the work. Either can end the search.
+and the one whose bound was higher after equal work gets most of it. Either can end the search.
 """
 
 import bisect
@@ -29,6 +29,7 @@ from jaxopt_bb.search import far_out
 from jaxopt_bb.search.cheap_boxes import CheapBoxes
 from jaxopt_bb.search.enumeration import Enumeration
 from jaxopt_bb.search.frontier import Stack
+from jaxopt_bb.search.minimum import Minimum
 from jaxopt_bb.search.on_host import HostSearch
 from jaxopt_bb.search.proposals import Proposals
 from jaxopt_bb.search.relaxed.tree import Tree
@@ -50,14 +51,18 @@ class _Record:
     """A search's bound after each step, by the work that it had done."""
 
     def __init__(self) -> None:
-        self.works, self._bounds = [0.0], [-np.inf]
+        self._works, self._bounds = [0.0], [-np.inf]
 
-    def add(self, work: float, bound: float) -> None:
-        self.works.append(work)
+    @property
+    def work(self) -> float:
+        return self._works[-1]
+
+    def add(self, more_work: float, bound: float) -> None:
+        self._works.append(self.work + more_work)
         self._bounds.append(bound)
 
     def at(self, work: float) -> float:
-        return self._bounds[bisect.bisect_right(self.works, work) - 1]
+        return self._bounds[bisect.bisect_right(self._works, work) - 1]
 
 
 class Standing(NamedTuple):
@@ -67,7 +72,7 @@ class Standing(NamedTuple):
 
 
 class Race(Solver):
-    """`whole` is the search over boxes of the problem as it was given. Checkpoints are in its form."""
+    """`whole` is the search over boxes of the problem as given. Checkpoints are in its form."""
 
     runs_on_host: ClassVar[bool] = True
     takes_open_bounds: ClassVar[bool] = True
@@ -84,7 +89,7 @@ class Race(Solver):
         self._lifting = lift(own, model)
         self._tree = self._lifting and Tree(self._lifting, self._proposals)
         self._cheap: CheapBoxes | None = None
-        self._records = _Record(), _Record()
+        self._strong, self._weak = _Record(), _Record()
         self._completed: tuple[Any, Any] = None, None
         vars(self).pop("_enumeration", None)
         return self._standing()
@@ -116,43 +121,41 @@ class Race(Solver):
         return self._lifting and Enumeration.of(self._lifting, self._proposals)
 
     @property
-    def _strong_work(self) -> float:
-        return self._proposals.work + (self._tree.work if self._tree else 0)
-
-    @property
     def _work(self) -> float:
-        return self._strong_work + (self._cheap.work if self._cheap else 0)
+        return self._strong.work + self._weak.work
 
     @property
     def _cheap_leads(self) -> bool:
         if self._tree is None or not self._tree.is_open:
             return True
-        work = min(record.works[-1] for record in self._records)
-        strong, cheap = (record.at(work) for record in self._records)
-        return cheap > strong
+        work = min(self._strong.work, self._weak.work)
+        return self._weak.at(work) > self._strong.at(work)
 
     def _next_runner(self) -> Any:
         tree, cheap = self._tree, self._cheap
-        if self._work >= _HEAD_START and (every := self._enumeration) and every.is_open:
-            if self._work >= _SHARE_BEFORE_ENUMERATION * every.total_work:
-                return every
+        every = self._enumeration if self._work >= _HEAD_START else None
+        if every and every.is_open and self._work >= _SHARE_BEFORE_ENUMERATION * every.total_work:
+            return every
         if tree is not None and tree.is_open:
             if cheap is None and (self._work < _HEAD_START or not tree.has_branched):
                 return tree
             lead = 1 / _LEADS_BY if self._cheap_leads else _LEADS_BY
-            if cheap is not None and (not cheap.is_open or self._strong_work < lead * cheap.work):
+            if cheap is not None and (
+                not cheap.is_open or self._strong.work < lead * self._weak.work
+            ):
                 return tree
         self._cheap = cheap or self._begun_cheap()
         return self._cheap
 
     def step(self, problem: Problem, state: Standing) -> Standing:
-        (runner := self._next_runner()).step()
-        if runner is self._tree:
-            self._records[0].add(self._strong_work, runner.bound)
-        elif runner is self._cheap:
-            self._records[1].add(runner.work, runner.bound)
-            if self._cheap_leads:
-                runner.propose()
+        runner = self._next_runner()
+        before = runner.work + self._proposals.work
+        runner.step()
+        if isinstance(runner, CheapBoxes) and self._cheap_leads:
+            runner.propose()
+        if not isinstance(runner, Enumeration):
+            record = self._strong if isinstance(runner, Tree) else self._weak
+            record.add(runner.work + self._proposals.work - before, runner.bound)
         return self._standing()
 
     @property
@@ -180,7 +183,7 @@ class Race(Solver):
 
     @property
     def _should_be_compiled(self) -> bool:
-        """The compiled search has the problem as it was given, which is harder if it was reduced."""
+        """The compiled search has the problem as given, and so none of its substitutions."""
         is_alike = (
             self._reduced.original is None
             and self._cheap is not None
@@ -205,7 +208,9 @@ class Race(Solver):
         """The open boxes of the leader. A substituted variable has its whole range in each."""
         problem, kept = self._given, self._reduced.kept
         with on_host():
-            whole = self._whole.init(problem)._replace(tally=state.tally, best=self._proposals.best)
+            whole: Any = self._whole.init(problem)._replace(
+                tally=state.tally, best=self._proposals.best
+            )
             runners = [
                 self._tree,
                 self._cheap if self._cheap and self._cheap.has_whole_boxes else None,
@@ -215,9 +220,7 @@ class Race(Solver):
                 boxes = Boxes.of_records(np.repeat(root, own.bound.size, axis=1))
                 boxes.low[kept], boxes.high[kept], boxes.split_score[kept], boxes.bound[:] = own
                 closed = ClosedBounds(*(no_higher(bound, problem.dtype) for bound in leader.closed))
-                whole = whole._replace(
-                    pool=Stack((np.vstack(boxes),)).best_first(), closed_bounds=closed
-                )
+                whole = whole._replace(pool=Stack.of_boxes(boxes), closed_bounds=closed)
         return self._whole.saved(whole)
 
     def restored(self, saved: Any) -> tuple["Race", Standing]:
@@ -237,8 +240,7 @@ class Race(Solver):
         proposals.tally, proposals.best = whole.tally._replace(x=whole.tally.x[kept]), whole.best
         if pool.size == 1:  # Starting again loses little, and narrows the root again.
             return self._standing()
-        none = np.zeros((3 * self._given.size + 1, 0), self._given.dtype)
-        low, high, _, bound = Boxes.of_records(np.hstack([none, *pool.blocks]))
+        low, high, _, bound = pool.boxes(self._given)
         low, high = low[kept], high[kept]
         boxes = Boxes(low, high, (low < high).astype(low.dtype), bound)
         self._cheap = self._cheap_boxes(proposals.problem, whole.closed_bounds)
@@ -258,7 +260,7 @@ class Race(Solver):
             best = self._whole.parts.verifier.confirmed(problem, state.tally.x, best)
         ended: Any = BoxState(None, proposals.tally, best, leader.closed, None, None, None)  # type: ignore[arg-type]
         bound, is_open = no_higher(leader.bound, problem.dtype), np.asarray(leader.is_open)
-        result = self._whole.parts.goal.result(own, ended, bound, is_open)
+        result: Any = Minimum(self._whole.parts.goal.tol).result(own, ended, bound, is_open)
         if result.status == Status.POOL_FULL:
             cause = Status.MEMORY_LIMIT if self._is_too_large else Status.MAX_EVALS
             result = dataclasses.replace(result, status=np.int32(cause))

@@ -29,8 +29,8 @@ _MOST_FOR_HESSIANS = 10  # variables
 # A compiled search turns second-order bounds on after this share of its default budget. Most end
 # before that, and are spared a second compilation.
 _SHARE_BEFORE_HESSIANS = 1 / 8
-# On the host, constraints go to a dense solver. It is slow beyond this many variables and rows.
-_MOST_FOR_HOST_CONSTRAINTS = 300
+# On the host, constraints go to a dense local solver. It is slow beyond these sizes.
+_MOST_VARIABLES_ON_HOST, _MOST_CONSTRAINTS_ON_HOST = 500, 3000
 # A CPU's batch is wide while its values stay in cache, which they do up to this much work on a box.
 _WIDE_BATCH, _NARROW_BATCH, _MOST_WORK_WHEN_WIDE = 256, 64, 1000
 
@@ -140,6 +140,7 @@ class IntervalBB(Method):
         if self.local is not None or problem.has_effects:
             return False
         constraints = problem.constraints
-        return (
-            not constraints or problem.size + constraints.lower.size <= _MOST_FOR_HOST_CONSTRAINTS
+        return not constraints or (
+            problem.size <= _MOST_VARIABLES_ON_HOST
+            and constraints.lower.size <= _MOST_CONSTRAINTS_ON_HOST
         )

@@ -108,7 +108,7 @@ class Verifier(NamedTuple):
         return found.no_lower_than(enclosed) if self.is_open else found
 
     def confirmed(self, problem: Problem, x: Array, claim: Claims) -> Claims:
-        """On the host: the claim of a point whose substituted variables were computed afterwards."""
+        """On the host: the claim of a point, once its substituted variables are computed."""
         (objective, rows), constraints, point = self.model, problem.constraints, x[:, None]
         assert rows is not None and constraints is not None
         values, jacobian = (part[1:, ..., 0] for part in rows.computed_slopes(point))

@@ -76,8 +76,14 @@ def test_bounds_are_formulas_too():
     assert list(ranges.items()) == [("y", (-math.pi, math.tau)), ("x", (-1e-3, 0.5)), ("z", (4, 4))]
 
 
+def test_a_side_that_is_left_out_or_infinite_is_open():
+    ranges = read_ranges(["a=0:", "b=:1", "c=:", "d=-inf:+Inf", "f=−∞:2"])
+    inf = math.inf
+    assert list(ranges.values()) == [(0, inf), (-inf, 1), (-inf, inf), (-inf, inf), (-inf, 2)]
+
+
 @pytest.mark.parametrize(
-    "words", [["x=1:0"], ["x=0:inf"], ["x=0,5:1"], ["x=0:1", "x=0:2"], ["x"], ["x=0:"], ["x=0:1:2"]]
+    "words", [["x=1:0"], ["x=inf:"], ["x=0,5:1"], ["x=0:1", "x=0:2"], ["x"], ["x="], ["x=0:1:2"]]
 )
 def test_bad_bounds_name_the_variable(words):
     with pytest.raises(ValueError, match=r"\bx\b"):

@@ -4,7 +4,7 @@ import pytest
 import scipy.optimize
 
 import jaxopt_bb as bb
-from jaxopt_bb.problem.bounds import flatten_bounds
+from jaxopt_bb.problem.bounds import flatten_bounds, search_box
 
 
 @pytest.mark.parametrize(
@@ -43,9 +43,8 @@ def test_float32_bounds_keep_their_precision():
     [
         ([(0, 1), (2, 1)], r"x\[1\] are reversed"),
         ({"k": (0, np.nan)}, r"x\['k'\] hold a NaN"),
-        ([(0, np.inf)], r"x\[0\] must be a finite"),
-        ([(0, 1), (None, 1)], r"x\[1\] must be a finite"),
-        ([(-1e308, 1e308)], "finite range"),
+        ([(0, 1), (np.inf, None)], r"x\[1\] are too far out"),
+        ([(-1e308, 1e308)], "too far out"),
         ([], "empty"),
         ({}, "empty"),
         ([(0, 1), (0, 1, 2)], r"x\[1\] must be a \(low, high\) pair"),
@@ -60,4 +59,4 @@ def test_float32_bounds_keep_their_precision():
 )
 def test_bad_bounds_name_the_variable_or_the_remedy(bounds, complaint):
     with pytest.raises((ValueError, TypeError), match=complaint):
-        flatten_bounds(bounds)
+        search_box(bounds)

@@ -31,12 +31,32 @@ def _test(function: Callable[..., Any], arity: int = 2) -> Operator:
 
 PLUS, TIMES, POWER, SUM = 0, 2, 5, 54
 _SQUARE, _POWERS = 77, (POWER, 76, 78)
-_UNARY = {13: lax.floor, 14: lax.ceil, 15: lax.abs, 16: lax.neg, 37: lax.tanh, 38: lax.tan}
+_UNARY: dict[int, Any] = {
+    13: lax.floor,
+    14: lax.ceil,
+    15: lax.abs,
+    16: lax.neg,
+    37: lax.tanh,
+    38: lax.tan,
+}
 _UNARY |= {39: lax.sqrt, 40: lax.sinh, 41: lax.sin, 42: jnp.log10, 43: lax.log, 44: lax.exp}
 _UNARY |= {45: lax.cosh, 46: lax.cos, 47: lax.atanh, 49: lax.atan, 50: lax.asinh, 51: lax.asin}
 _UNARY |= {52: lax.acosh, 53: lax.acos, _SQUARE: lax.square}
-_BINARY = {PLUS: lax.add, 1: lax.sub, TIMES: lax.mul, 3: lax.div, 4: lax.rem, 48: lax.atan2}
-_TESTS = {20: jnp.logical_or, 21: jnp.logical_and, 22: lax.lt, 23: lax.le, 24: lax.eq}
+_BINARY: dict[int, Any] = {
+    PLUS: lax.add,
+    1: lax.sub,
+    TIMES: lax.mul,
+    3: lax.div,
+    4: lax.rem,
+    48: lax.atan2,
+}
+_TESTS: dict[int, Any] = {
+    20: jnp.logical_or,
+    21: jnp.logical_and,
+    22: lax.lt,
+    23: lax.le,
+    24: lax.eq,
+}
 _TESTS |= {28: lax.ge, 29: lax.gt, 30: lax.ne}
 OPERATORS: dict[int, Operator] = {
     **{code: Operator(1, function) for code, function in _UNARY.items()},
@@ -201,7 +221,7 @@ def _picked(values: Any, places: np.ndarray) -> Any:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """A vector function of the variables. Its values are those, its numbers, and then each step's."""
+    """A vector function. Its values are the variables, its numbers, and then each step's."""
 
     numbers: np.ndarray
     steps: list[tuple[int, Operator, np.ndarray]]  # the level, and the operands as [node, operand]

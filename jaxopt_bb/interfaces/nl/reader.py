@@ -151,7 +151,7 @@ class _Segments:
         return self.expressions.with_linear_part(node, self.found.get((linear, number), ()))
 
 
-def _check_order(lower: np.ndarray, upper: np.ndarray, names: Any) -> None:
+def _check_order(lower: Any, upper: Any, names: Any) -> None:
     if (is_empty := (lower > upper) | (lower == math.inf) | (upper == -math.inf)).any():
         i = int(is_empty.argmax())
         raise NlError(

@@ -101,7 +101,7 @@ class Brancher:
         )
 
     def worth_tightening(self, ends: np.ndarray) -> np.ndarray:
-        """The open candidates, and the variables and operands of relations that are not binary."""
+        """The open candidates, and variables and operands that are not binary."""
         low, high, _ = sides(ends[:, 0], self.candidates)
         is_read = self._depends[self._is_nonlinear[:, 0]].any(axis=0) | self._is_variable[:, 0]
         is_binary = self._is_integer[:, 0] & (high - low <= 1)
@@ -115,7 +115,7 @@ class Brancher:
         ]
 
     def learn(self, cuts: Cuts, gains: np.ndarray) -> None:
-        """`gains` is [part, lane], as shares of the gap that the lower and the upper part closed."""
+        """`gains` is [part, lane], the shares of the gap that the two parts of each cut closed."""
         is_spatial = np.isnan(cuts.fraction)
         for part, distance in enumerate((cuts.fraction, 1 - cuts.fraction)):
             places = np.where(is_spatial, 2, part), cuts.choice

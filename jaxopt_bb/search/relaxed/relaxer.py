@@ -1,7 +1,6 @@
 """Bound a batch of lifted boxes: propagate, solve the relaxation, move its tangents, and repeat."""
 
-import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,7 +20,8 @@ from jaxopt_bb.lifting.columns import Form
 from jaxopt_bb.lifting.lift import Lifting
 from jaxopt_bb.search.relaxed.violations import Violations
 
-_ROUNDS_OF_PROPAGATION, _MOST_PULLS = 4, 2
+_ROUNDS_OF_PROPAGATION = 4
+_TILT, _MOST_TILTS = 1e-10, 2  # far more than rounding, and far less than any tolerance
 # Another program follows if new tangents may close this share of the gap, or a box shrank so much.
 _GAIN_WORTH_A_ROUND, _SHRINKAGE_WORTH_A_ROUND = 0.1, 0.5
 _SHARE_OF_ACTIVE = 1e-3  # an active tangent counts as this much nearer, so that it stays
@@ -34,24 +34,16 @@ class Nodes(NamedTuple):
 
     ends: np.ndarray
     points: np.ndarray  # of the tangents
-    bases: list[Any]
+    bases: np.ndarray  # of HiGHS, or None
     x: np.ndarray  # the solution of the relaxation; NaN if there is none
     forces: np.ndarray  # on each column: what moving its planes by one would gain
 
     def at(self, lanes: np.ndarray) -> "Nodes":
-        fields = (
-            [own[i] for i in lanes] if isinstance(own, list) else own.take(lanes, axis=-1)
-            for own in self
-        )
-        return Nodes(*fields)  # type: ignore[arg-type]
+        return Nodes(*(field.take(lanes, axis=-1) for field in self))
 
     def put(self, lanes: np.ndarray, others: "Nodes") -> None:
         for own, theirs in zip(self, others, strict=True):
-            if isinstance(own, list):
-                for lane, basis in zip(lanes, theirs, strict=True):
-                    own[lane] = basis
-            else:
-                own[..., lanes] = theirs
+            own[..., lanes] = theirs
 
 
 class _Forms(NamedTuple):
@@ -81,7 +73,7 @@ class _Forms(NamedTuple):
 
 
 class Relaxer:
-    """It counts its `work`, and the `programs` that it has solved."""
+    """It counts its `work`."""
 
     def __init__(self, lifting: Lifting) -> None:
         self.lifted, self.pattern = lifting.model, pattern_of(lifting.model)
@@ -123,7 +115,7 @@ class Relaxer:
     def fresh(self, ends: np.ndarray) -> Nodes:
         unknown = np.full((self.lifted.size, ends.shape[1]), np.nan)
         points = np.full((POINTS, len(self.pattern.touching), ends.shape[1]), np.nan)
-        return Nodes(ends, points, [None] * ends.shape[1], unknown, np.zeros_like(unknown))
+        return Nodes(ends, points, np.full(ends.shape[1], None), unknown, np.zeros_like(unknown))
 
     def points_in(self, nodes: Nodes) -> np.ndarray:
         """Tangents that have left the box start afresh. The first is at the best point."""
@@ -144,25 +136,27 @@ class Relaxer:
         is_replaced = (np.arange(POINTS)[:, None, None] == distances.argmax(axis=0)) & is_missed
         return np.where(is_replaced[:, pattern.touched.owners], x, nodes.points)
 
-    def _despite_open_sides(
-        self, planes: Planes, ends: np.ndarray, found: Solutions, row: Aggregate
-    ) -> np.ndarray:
-        """Solve again where a reduced cost that is lost in rounding meets an open side."""
-        objective, pulled = int(self.lifted.objective), np.zeros_like(found.x, bool)
-        lanes, bases = np.arange(len(found.bases)), found.bases
-        for _ in range(_MOST_PULLS):
-            leaks = row.least_terms(ends[:, lanes]) == -np.inf
-            leaks[objective] = False
-            is_leaking = (leaks & ~pulled[:, lanes]).any(axis=0) & (found.outcome == Outcome.SOLVED)
-            pulled[:, lanes] |= leaks
-            if not (lanes := lanes[is_leaking]).size:
+    def _despite_open_sides(self, planes: Planes, ends: np.ndarray, found: Solutions, row: Aggregate) -> np.ndarray:
+        """Solve again where a coefficient that is lost in rounding meets an open side.
+
+        The column's entries are tilted a little. The new multipliers cancel the tilted entries, and
+        so leave the true ones with the sign that keeps the bound finite.
+        """
+        pattern, objective = self.pattern, int(self.lifted.objective)
+        lanes, tilts = np.arange(len(found.bases)), np.zeros_like(found.x)
+        for _ in range(_MOST_TILTS):
+            low, high, _ = sides(own := ends[:, lanes])
+            leaks = (row.least_terms(own) == -np.inf) * ((low > -np.inf) * 1.0 - (high < np.inf))
+            leaks[objective] = 0
+            is_new = ((leaks != 0) & (tilts[:, lanes] == 0)).any(axis=0) & ~is_empty(own)
+            tilts[:, lanes] = np.where(leaks != 0, leaks, tilts[:, lanes])
+            if not (lanes := lanes[is_new]).size:
                 break
-            own, bases = (
-                Planes(*(field[:, lanes] for field in planes)),
-                list(itertools.compress(bases, is_leaking)),
-            )
-            found = self.highs.minimized(own, ends[:, lanes], objective, bases, pulled[:, lanes])
-            row = Aggregate.of(self.pattern, own, found.weights)
+            exact = Planes(*(field[:, lanes] for field in planes))
+            signs = pattern.rows.spread(np.sign(found.weights[:, is_new])) * pattern.columns.spread(tilts[:, lanes])
+            tilted = exact._replace(entries=exact.entries - _TILT * signs * abs(exact.entries))
+            found = self.highs.minimized(tilted, ends[:, lanes], objective, found.bases[is_new])
+            row = Aggregate.of(pattern, exact, found.weights)
             ends[:, lanes] = tidied(self.lifted, row.narrowed(ends[:, lanes]))
         return ends
 

@@ -1,5 +1,7 @@
 """Narrow one lifted box by minimizing and maximizing columns over its relaxation."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxopt_bb.bounding.planes import Aggregate, planes_on
@@ -34,7 +36,7 @@ def _radius(rows: Aggregate, ends: np.ndarray, tried: np.ndarray) -> tuple[np.nd
         limits = (rows.high - closed.sum(axis=0) + doubt) / own
         holds = (own > 0) & (limits < np.inf) & (sizes[is_free].sum(axis=0) < _MOST_LEAK)
         is_closed = np.isin(np.arange(2 * size), tried[holds]) | (ends[:, 0] > -np.inf)
-        is_bounded = is_closed.reshape(2, size).all(axis=0)
+        is_bounded: Any = is_closed.reshape(2, size).all(axis=0)
         if is_bounded[is_free].all():
             known = -ends[np.tile(is_free, 2) & (ends[:, 0] > -np.inf)]
             return is_free, _SAFETY * max(

@@ -24,7 +24,7 @@ from jaxopt_bb.search.state import ClosedBounds
 _ROOT_ROUNDS, _NODE_ROUNDS = 20, 1  # of linear programs
 _ROOT_PROPAGATION = 100  # rounds
 _MOST_TIGHTENINGS, _SHRINKAGE_WORTH_TIGHTENING = 6, 0.25
-_WORK_OF_A_TIGHTENING, _MOST_ROOT_WORK = 2e5, 5e5
+_WORK_OF_A_TIGHTENING, _WORK_OF_CLOSING, _MOST_ROOT_WORK = 2e5, 2e6, 5e5
 _MOST_PARENTS = 48
 _BATCH_PER_OVERHEAD = 8  # a batch grows until its programs cost this many times its NumPy calls
 _SHARE_DIVING = 0.1
@@ -58,8 +58,8 @@ class Tree:
         problem = proposals.problem
         corners = problem.lower[:, None], problem.upper[:, None]
         whole = lifted_ends(problem, lifting.model, *corners, np.float64(np.inf))
-        self._root: Nodes | None = self._relaxer.fresh(whole)  # until it is first cut
-        self.root_ends = whole
+        self._root: Nodes | None = self._relaxer.fresh(whole.copy())  # until it is first cut
+        self.root_ends = self._whole = whole
 
     @property
     def work(self) -> float:
@@ -115,7 +115,7 @@ class Tree:
 
     def _cutoff(self) -> float:
         """Also makes a note of it, since what is cut off has that bound."""
-        cutoff, proposals, lifted = self._proposals.cutoff, self._proposals, self._lifting.model
+        cutoff, proposals = self._proposals.cutoff, self._proposals
         self.closed = self.closed._replace(rejected=min(self.closed.rejected, cutoff))
         if cutoff < self._anchored:
             x, self._anchored = proposals.tally.x[:, None], cutoff
@@ -128,24 +128,42 @@ class Tree:
         else:
             self._branch()
 
-    def _narrowed(self, root: Nodes) -> Nodes:
-        ends = self._relaxer.propagated(root.ends, self._cutoff(), _ROOT_PROPAGATION)
-        if not is_empty(ends)[0] and np.isinf(ends).any():
-            ends = closed_by_growth(self._lifting, ends)
-            ends = self._relaxer.propagated(ends, self._cutoff(), _ROOT_PROPAGATION)
-        return root._replace(ends=ends)
+    def _propagated(self, ends: np.ndarray, cutoff: float) -> np.ndarray:
+        ends = self._relaxer.propagated(ends, cutoff, _ROOT_PROPAGATION)
+        if is_empty(ends)[0] or np.isfinite(ends).all():
+            return ends
+        return self._relaxer.propagated(closed_by_growth(self._lifting, ends), cutoff, _ROOT_PROPAGATION)
+
+    def _open_candidates(self, ends: np.ndarray) -> np.ndarray:
+        low, high, _ = sides(ends[:, 0], self._brancher.candidates)
+        return self._brancher.candidates[(high - low == np.inf) & ~is_empty(ends)]
+
+    def _with_sides_closed(self) -> np.ndarray:
+        """The whole box, as far as programs can close it.
+
+        Their cutoff is well above the best value. At the usual one they might be infeasible, and
+        that cannot be proved while sides are open.
+        """
+        cutoff = self._cutoff()
+        cutoff += max(abs(cutoff), 1)
+        ends, count = self._propagated(self._whole, cutoff), np.inf
+        while 0 < (columns := self._open_candidates(ends)).size < count:
+            ends = tightened(self._relaxer, self._relaxer.fresh(ends), columns, _WORK_OF_CLOSING)
+            ends, count = self._propagated(ends, cutoff), columns.size
+        return ends
 
     def _work_on_root(self, root: Nodes) -> None:
         proposals, before = self._proposals, root.ends.copy()
-        root = self._narrowed(root)
-        if self._tightenings == 0 and not is_empty(root.ends)[0]:
-            proposals.search_box(self.boxes(root.ends))
-            root = self._narrowed(root)
-        elif not is_empty(root.ends)[0]:
-            columns = self._brancher.worth_tightening(root.ends)
-            root = root._replace(
-                ends=tightened(self._relaxer, root, columns, _WORK_OF_A_TIGHTENING)
-            )
+        ends = self._propagated(root.ends, self._cutoff())
+        if self._tightenings == 0 and not is_empty(ends)[0]:
+            proposals.search_box(self.boxes(ends))
+            ends = self._propagated(ends, self._cutoff())
+        if self._tightenings < 2 and self._open_candidates(ends).size:
+            ends = self._propagated(np.maximum(ends, self._with_sides_closed()), self._cutoff())
+        root = root._replace(ends=ends)
+        if self._tightenings and not is_empty(ends)[0]:
+            columns = self._brancher.worth_tightening(ends)
+            root = root._replace(ends=tightened(self._relaxer, root, columns, _WORK_OF_A_TIGHTENING))
         best = proposals.cutoff
         root = self._relaxer.bounded(root, self._cutoff(), _ROOT_ROUNDS)
         self._propose(root, is_urgent=self._tightenings < 2)
@@ -199,7 +217,7 @@ class Tree:
         ends[cuts.column, np.arange(count, 2 * count)] = cuts.start
         points = np.stack([own.points for own in parents] * 2, axis=-1)
         nodes = self._relaxer.fresh(ends)._replace(
-            points=points, bases=[own.basis for own in parents] * 2
+            points=points, bases=np.array([own.basis for own in parents] * 2, object)
         )
         nodes = self._relaxer.bounded(nodes, cutoff, _NODE_ROUNDS)
         self._brancher.learn(
@@ -245,7 +263,7 @@ class Tree:
             )
             for i in np.flatnonzero(~(is_noise | is_stuck)).tolist()
         }
-        # The first parents are the last step's divers. So a dive goes on until both parts are closed.
+        # The first parents were the divers. So a dive goes on until both its parts are closed.
         for lane in range(int(_SHARE_DIVING * count // 2 + 0.5)):
             if parts := [own for own in (lane, lane + count // 2) if own in found]:
                 self._divers.append(found.pop(min(parts, key=found.__getitem__)))

@@ -23,10 +23,9 @@ def after_trial(problem: Problem, search: BoxSearch, state: BoxState) -> BoxStat
         return state
     proposals = Proposals(problem, search.verifier)
     proposals.tally, proposals.best = state.tally, state.best
-    tree, gap = (
-        Tree(lifting, proposals),
-        state.tally.fun - search.proved_bound(state, state.pool.least_bound(problem.dtype)),
-    )
+    assert isinstance(state.pool, Stack)
+    gap = state.tally.fun - search.proved_bound(state, state.pool.least_bound(problem.dtype))
+    tree = Tree(lifting, proposals)
     while tree.is_open and proposals.room > 1:
         tree.step()
         before, gap = gap, proposals.tally.fun - tree.bound
@@ -36,5 +35,5 @@ def after_trial(problem: Problem, search: BoxSearch, state: BoxState) -> BoxStat
     if not search.goal.is_rejected(bound := no_higher(tree.bound, problem.dtype), state.tally.fun):
         return state
     closed = ClosedBounds.none(problem.dtype)._replace(rejected=bound)
-    stage = search.stages and search.stages.first(state.tally.x)
+    stage = None if search.stages is None else search.stages.first(state.tally.x)
     return state._replace(pool=Stack(()), closed_bounds=closed, stage=stage)
