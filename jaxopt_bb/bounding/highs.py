@@ -140,7 +140,9 @@ class Highs:
         x, weights = programs.origin + programs.unit * x, -weights / programs.row_unit * units
         return Solutions(outcome, x.T, weights.T, np.array(bases, object))
 
-    def minimized(self, planes: Planes, ends: np.ndarray, column: int, bases: np.ndarray) -> Solutions:
+    def minimized(
+        self, planes: Planes, ends: np.ndarray, column: int, bases: np.ndarray
+    ) -> Solutions:
         """One column on each box, without its own bounds. Each lane starts from its basis."""
         programs, found, after = _scaled(self._pattern, planes, ends, column), [], []
         costs = np.zeros(self._shape[0])

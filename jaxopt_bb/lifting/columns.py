@@ -181,8 +181,15 @@ class Columns:
         for monomial, column in monomials.items():
             for factor, exponent in monomial:
                 rest = tuple((c, p - (c == factor)) for c, p in monomial if (c, p) != (factor, 1))
-                is_new = rest in monomials and self.definitions[column] != Product(*sorted((factor, monomials[rest])))
-                if is_new and exponent >= 1 and not self.is_binary(factor) and len(self.factorings) < _MOST_FACTORINGS:
+                is_new = rest in monomials and self.definitions[column] != Product(
+                    *sorted((factor, monomials[rest]))
+                )
+                if (
+                    is_new
+                    and exponent >= 1
+                    and not self.is_binary(factor)
+                    and len(self.factorings) < _MOST_FACTORINGS
+                ):
                     self.factorings.append((column, factor, monomials[rest]))
 
     def _of_factors(self, monomial: Monomial) -> int:
@@ -222,13 +229,19 @@ class Columns:
         # Logarithms make a long product a sum, and show that an exponential outgrows a power.
         is_long = len(monomial) >= _FEWEST_FACTORS_FOR_LOGARITHMS
         exponentials = {c for c, _ in monomial if self._is_exponential(c)}
-        is_open = any(self.range(c)[1] == math.inf and self.definitions[c] is None for c, _ in monomial)
-        if (is_long and all(self.is_positive(c) for c, _ in monomial)) or (exponentials and is_open):
+        is_open = any(
+            self.range(c)[1] == math.inf and self.definitions[c] is None for c, _ in monomial
+        )
+        if (is_long and all(self.is_positive(c) for c, _ in monomial)) or (
+            exponentials and is_open
+        ):
             logarithms = [
                 self.definitions[c].operand if c in exponentials else self.curve(curves.LOG, c)
                 for c, _ in monomial
             ]
-            logarithm = total(*(of_column(c, p) for c, (_, p) in zip(logarithms, monomial, strict=True)))
+            logarithm = total(
+                *(of_column(c, p) for c, (_, p) in zip(logarithms, monomial, strict=True))
+            )
             alike = self.curve(curves.EXP, self.column(logarithm))
             self.rows.append(Row(difference(of_column(alike), of_column(column)), 0, 0, column))
 

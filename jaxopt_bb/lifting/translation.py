@@ -91,7 +91,9 @@ class _Plan:
     def __init__(self, graph: Graph, nodes: Nodes, given: dict[int, float]) -> None:
         self._graph, self.values = graph, {n: v for n, v in given.items() if math.isfinite(v)}
         # JAX starts some maxima from -inf.
-        self._neutral = {(ops.MAX if v < 0 else ops.MIN, n) for n, v in given.items() if math.isinf(v)}
+        self._neutral = {
+            (ops.MAX if v < 0 else ops.MIN, n) for n, v in given.items() if math.isinf(v)
+        }
         self._finite: set[int] = set()  # at every point
         self._truths: dict[int, bool] = {}  # tests that come out the same at every point
         self.steps: dict[int, tuple[Rule, list[int]]] = {}
@@ -104,7 +106,11 @@ class _Plan:
                 self._add(node, operations[code], table[first : first + count])
 
     def _add(self, node: int, operation: Any, operands: list[int]) -> None:
-        if len(rest := [own for own in operands if (operation, own) not in self._neutral]) == 1 < len(operands):
+        if (
+            len(rest := [own for own in operands if (operation, own) not in self._neutral])
+            == 1
+            < len(operands)
+        ):
             operation, operands = ops.SUM, rest
         is_finite = self._finite.issuperset(operands)
         exponent = getattr(operation, "exponent", None)

@@ -9,6 +9,7 @@ from experiments import cells, everything, report
 from experiments.__main__ import main
 from experiments.benchmarks import proof_cases, scalar_forms
 from experiments.tables import Table
+from tests.interfaces import nl_files
 
 
 def test_finished_cells_are_not_computed_again(tmp_path):
@@ -58,3 +59,17 @@ def test_first_calls_are_timed_in_both_styles(tmp_path, capsys):
     words = ["--problems", "hansen", "--peers", "--only", "first", "--repeats", "1", "--markdown"]
     main(["bench-proofs", *words, "--out", str(tmp_path)])
     assert capsys.readouterr().out.count("| hansen |") == 2
+
+
+@pytest.mark.exhaustive
+def test_models_are_compared_with_their_best_known_values(tmp_path, capsys):
+    for name in ("right", "wrong"):
+        (tmp_path / f"{name}.nl").write_bytes(nl_files.as_text())
+    best = nl_files.MAXIMUM
+    (tmp_path / "index.csv").write_text(f"name,kind,best\nright,a,{best}\nwrong,b,{best + 1}\n")
+    words = ["--solvers", "ours", "ours-scalar", "--limit", "60", "--markdown"]
+    main(["bench-minlplib", str(tmp_path), *words, "--out", str(tmp_path)])
+    out = capsys.readouterr().out
+    assert "| all | ours-scalar | 2 | 2 |" in out and "| right |" not in out
+    assert "| wrong | contradiction | contradiction |" in out
+    assert (tmp_path / "models-proved.png").exists()

@@ -27,3 +27,13 @@ def test_a_planted_fault_is_found_and_shrunk(monkeypatch):
     jax.clear_caches()
     smallest, _ = fuzz.shrunk(case, fuzz.failure(case, collections.Counter()))
     assert str(smallest.objective) == "jnp.tanh(x[0])"
+
+
+@pytest.mark.parametrize("check", ["lifted", "model"])
+def test_a_fault_in_a_relaxation_is_found(monkeypatch, check):
+    objective = Node("{0} ** 4 - 3 * {0} ** 2 + jnp.sin(5 * {0})", (X,))
+    case = Case(check, objective, None, 1, False, (0, 1), numpy_only=True)
+    assert fuzz.failure(case, collections.Counter()) is None
+    monkeypatch.setattr(rounding, "ESTIMATOR", -1e14)
+    found = fuzz.failure(case, collections.Counter())
+    assert "the relaxation loses" in found or "is above a value" in found

@@ -111,3 +111,21 @@ def test_the_choices_that_help_lists_are_the_librarys():
 def test_a_formula_is_proved_without_compiling(command, compilations):
     code, out, _ = command("minimize", "(x^2+y-11)^2 + (x+y^2-7)^2", "x=-5:5", "y=-5:5", "--json")
     assert code == 0 and strict_json(out)["certified"] and compilations == []
+
+
+def test_maximize_with_an_open_side_and_an_integer(command):
+    code, out, _ = command("maximize", "log(n) - n/3.4 - x^2", "n=1:", "x=:", "--integer", "n")
+    assert code == 0 and "maximum" in out and "n = 3," in out and "upper bound" in out
+    code, out, _ = command("minimize", "-x", "x=0:", "--json")
+    assert code == 1 and strict_json(out)["status"] == "UNBOUNDED"
+    code, _, errors = command("minimize", "x", "x=0:1", "--integer", "x,k")
+    assert code == 2 and "--integer names 'k'" in errors
+    assert "finite bounds" in command("minimize", "x", "x=0:", "--plot", "a.png")[2]
+
+
+@pytest.mark.exhaustive
+def test_a_maximum_is_drawn_and_is_the_best_of_many_seeds(command):
+    words = ["maximize", "sin(9x) - x^2 - y^2", "x=-5:5", "y=-1:1"]
+    assert command(*words, "--plot", "out.svg")[0] == 0 and Path("out.svg").stat().st_size
+    many = strict_json(command(*words, "--max-evals", "30", "--seeds", "20", "--json")[1])
+    assert many["fun"] == many["seeds"]["most"] > many["seeds"]["median"]

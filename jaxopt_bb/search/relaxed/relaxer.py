@@ -136,7 +136,9 @@ class Relaxer:
         is_replaced = (np.arange(POINTS)[:, None, None] == distances.argmax(axis=0)) & is_missed
         return np.where(is_replaced[:, pattern.touched.owners], x, nodes.points)
 
-    def _despite_open_sides(self, planes: Planes, ends: np.ndarray, found: Solutions, row: Aggregate) -> np.ndarray:
+    def _despite_open_sides(
+        self, planes: Planes, ends: np.ndarray, found: Solutions, row: Aggregate
+    ) -> np.ndarray:
         """Solve again where a coefficient that is lost in rounding meets an open side.
 
         The column's entries are tilted a little. The new multipliers cancel the tilted entries, and
@@ -153,7 +155,9 @@ class Relaxer:
             if not (lanes := lanes[is_new]).size:
                 break
             exact = Planes(*(field[:, lanes] for field in planes))
-            signs = pattern.rows.spread(np.sign(found.weights[:, is_new])) * pattern.columns.spread(tilts[:, lanes])
+            signs = pattern.rows.spread(np.sign(found.weights[:, is_new])) * pattern.columns.spread(
+                tilts[:, lanes]
+            )
             tilted = exact._replace(entries=exact.entries - _TILT * signs * abs(exact.entries))
             found = self.highs.minimized(tilted, ends[:, lanes], objective, found.bases[is_new])
             row = Aggregate.of(pattern, exact, found.weights)

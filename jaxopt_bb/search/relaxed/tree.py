@@ -132,7 +132,9 @@ class Tree:
         ends = self._relaxer.propagated(ends, cutoff, _ROOT_PROPAGATION)
         if is_empty(ends)[0] or np.isfinite(ends).all():
             return ends
-        return self._relaxer.propagated(closed_by_growth(self._lifting, ends), cutoff, _ROOT_PROPAGATION)
+        return self._relaxer.propagated(
+            closed_by_growth(self._lifting, ends), cutoff, _ROOT_PROPAGATION
+        )
 
     def _open_candidates(self, ends: np.ndarray) -> np.ndarray:
         low, high, _ = sides(ends[:, 0], self._brancher.candidates)
@@ -163,7 +165,9 @@ class Tree:
         root = root._replace(ends=ends)
         if self._tightenings and not is_empty(ends)[0]:
             columns = self._brancher.worth_tightening(ends)
-            root = root._replace(ends=tightened(self._relaxer, root, columns, _WORK_OF_A_TIGHTENING))
+            root = root._replace(
+                ends=tightened(self._relaxer, root, columns, _WORK_OF_A_TIGHTENING)
+            )
         best = proposals.cutoff
         root = self._relaxer.bounded(root, self._cutoff(), _ROOT_ROUNDS)
         self._propose(root, is_urgent=self._tightenings < 2)

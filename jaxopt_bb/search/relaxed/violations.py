@@ -21,7 +21,11 @@ class Violations:
     def __init__(self, lifting: Lifting, pattern: Pattern) -> None:
         self._lifted, self._pattern = lifting.model, pattern
         self._subjects = Segments.of(pattern.subjects, lifting.model.size)
-        self._products = len(lifting.model.products.result) - len(lifting.columns.ratios) - len(lifting.columns.factorings)
+        self._products = (
+            len(lifting.model.products.result)
+            - len(lifting.columns.ratios)
+            - len(lifting.columns.factorings)
+        )
         self._in_rows = Segments.of(lifting.model.linear.columns, lifting.model.size)
 
     def forces(self, weights: np.ndarray) -> np.ndarray:
