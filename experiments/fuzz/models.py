@@ -30,7 +30,7 @@ from jaxopt_bb.search.relaxed.tightening import tightened
 _TRIALS, _BOXES, _POINTS_IN_A_BOX, _POINTS, _BOXES_TIGHTENED = 6, 48, 64, 40_000, 3
 _REACH, _FAR = 3.0, 30.0  # samples on an open side go this far, where rounding is still small
 _SHARE_OPEN, _SHARE_INTEGER, _SHARE_POSITIVE = 0.25, 0.35, 0.3
-_MAX_EVALS, _ROUNDS, _TOL, _ANY_WORK = 3000, 3, 1e-6, 1e9
+_MAX_EVALS, _ROUNDS, _TOL, _ANY_WORK = 1000, 3, 1e-6, 1e9
 _ON_A_FACE = 0.1  # the share of coordinates that are sampled on each face
 
 
@@ -182,11 +182,11 @@ def check_lifted(case: Case, counts: Counts) -> Iterator[str]:
                 )
 
 
-def _search(model: _Model, box: Any, limits: Any, args: Any) -> bb.Result:
+def _search(model: _Model, box: Any, limits: Any, args: Any, budget: Any) -> bb.Result:
     """In two of three cases the constraint's value is one more variable, tied by an equation."""
     case, (lower, upper), integers = model.case, box, model.is_integer
     fun, own = compiled(case.text(case.objective)), list[bb.Constraint]()
-    search = functools.partial(bb.minimize, args=args, tol=_TOL, max_evals=_MAX_EVALS)
+    search = functools.partial(bb.minimize, args=args, tol=_TOL, max_evals=budget)
     if case.constraint is not None:
         row = compiled(case.text(case.constraint))
         if case.seed[1] % 3:
@@ -213,8 +213,10 @@ def check_model(case: Case, counts: Counts) -> Iterator[str]:
         values, rows = objective(points, args), constraint(points, args)
         limits = _limits(generator, rows) if case.constraint else (-np.inf, np.inf)
         least = values[_is_inside(rows, limits) & np.isfinite(values)].min(initial=np.inf)
+        # A small budget keeps local searches from hiding a wrong bound behind the right point.
+        budget = int(_MAX_EVALS ** generator.uniform(0.3, 1.3))
         for where, search in searches.items():
-            found = jax.device_get(search(limits, args))
+            found = jax.device_get(search(limits, args, budget))
             counts.update(searches=1, proofs=int(found.certified))
             x, is_proved = found.x[None, : case.size], found.status == bb.Status.PROVED
             value, row = objective(x, args)[0], constraint(x, args)[0]

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_bb.bounding.propagation import sides
-from jaxopt_bb.lifting import curves
-from jaxopt_bb.lifting.columns import Form, OfCurve, Product
+from jaxopt_bb.lifting import curves, surfaces
+from jaxopt_bb.lifting.columns import Exact, Form, OfCurve, Product
 from jaxopt_bb.lifting.lift import Lifting
 
 # Every estimate is made this many times worse, which is far more than all rounding can do.
@@ -42,15 +42,29 @@ def _of_curve(own: OfCurve, operand: _Growth, least: float) -> _Growth:
     return _UNKNOWN
 
 
+def _of_log_sum_exp(weights: dict[int, Exact], growths: list[_Growth]) -> _Growth:
+    """It is within the logarithms of the weights, and of their number, of its largest operand."""
+    offset = math.log(len(weights)) + max(abs(math.log(weight)) for weight in weights.values())
+    factor, degree = map(max, zip(*(growths[column] for column in weights), strict=True))
+    return _Growth(factor + offset, degree)
+
+
 def _growths(
     lifting: Lifting, low: list[float], high: list[float], leads: dict[int, float]
 ) -> list[_Growth]:
     found: list[_Growth] = []
+    sums_of_exponentials = {
+        own.column: own.weights
+        for own in lifting.columns.surfaces
+        if own.surface is surfaces.LOG_SUM_EXP
+    }
     for column, own in enumerate(lifting.columns.definitions):
         if (size := max(-low[column], high[column])) < math.inf:
             growth = _Growth(size, 0)
         elif column in leads:
             growth = _Growth(1, 1 / leads[column])
+        elif column in sums_of_exponentials:
+            growth = _of_log_sum_exp(sums_of_exponentials[column], found)
         elif isinstance(own, Form):
             factor = sum(abs(a) * found[c].factor for c, a in own.terms.items())
             degree = max((found[c].degree for c in own.terms), default=0)

@@ -163,7 +163,7 @@ def _secants(group: Curves, ends: Array) -> _Block:
 def _tangent_planes(group: Surfaces, ends: Array, points: Array) -> _Block:
     box, side, owners = sides(ends, group.operands), group.surface.side, group.owners
     blocks = []
-    for at in xp.clip(points, box.low, box.high):
+    for at in points:  # A tangent plane holds everywhere, so its point need not be in the box.
         values, slopes, size = group.surface.tangent(at, group.weights, owners)
         error = rounding.of_surfaces(abs(slopes), owners.spread(owners.sizes)[:, None])
         slopes, limits = _safe_slopes(side * slopes, error, at, box)

@@ -9,6 +9,7 @@ from experiments import fuzz
 from experiments.fuzz.cases import Case
 from experiments.fuzz.expressions import Node
 from jaxopt_bb.intervals import rounding
+from jaxopt_bb.lifting import substitution
 
 X = Node("x[0]")
 PROGRAM = Node("{0} + {1}", (Node("jnp.tanh({0})", (Node("{0} ** 3", (X,)),)), Node("p")))
@@ -29,11 +30,17 @@ def test_a_planted_fault_is_found_and_shrunk(monkeypatch):
     assert str(smallest.objective) == "jnp.tanh(x[0])"
 
 
-@pytest.mark.parametrize("check", ["lifted", "model"])
-def test_a_fault_in_a_relaxation_is_found(monkeypatch, check):
+def test_a_fault_in_a_relaxation_is_found(monkeypatch):
     objective = Node("{0} ** 4 - 3 * {0} ** 2 + jnp.sin(5 * {0})", (X,))
-    case = Case(check, objective, None, 1, False, (0, 1), numpy_only=True)
+    case = Case("lifted", objective, None, 1, False, (0, 1), numpy_only=True)
     assert fuzz.failure(case, collections.Counter()) is None
     monkeypatch.setattr(rounding, "ESTIMATOR", -1e14)
-    found = fuzz.failure(case, collections.Counter())
-    assert "the relaxation loses" in found or "is above a value" in found
+    assert "the relaxation loses" in fuzz.failure(case, collections.Counter())
+
+
+def test_a_fault_in_a_substitution_is_found(monkeypatch):
+    case = Case("model", X, Node("jnp.sin({0})", (X,)), 1, False, (0, 1), numpy_only=True)
+    assert fuzz.failure(case, collections.Counter()) is None
+    right = substitution.Definition
+    monkeypatch.setattr(substitution, "Definition", lambda j, i, a, *rest: right(j, i, -a, *rest))
+    assert "lower_bound is above a value" in fuzz.failure(case, collections.Counter())

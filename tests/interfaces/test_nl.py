@@ -61,7 +61,7 @@ def test_names_stay_text_and_a_wrong_list_of_them_is_refused(command):
 
 
 X, Y = 0.6, -1.7
-UNARY = {13: math.floor, 14: math.ceil, 15: abs, 16: lambda x: -x, 34: lambda x: not x}
+UNARY = {13: math.floor, 14: math.ceil, 15: abs, 16: lambda x: -x, 34: lambda x: float(not x)}
 UNARY |= {37: math.tanh, 38: math.tan, 39: math.sqrt, 40: math.sinh, 41: math.sin, 42: math.log10}
 UNARY |= {43: math.log, 44: math.exp, 45: math.cosh, 46: math.cos, 47: math.atanh, 49: math.atan}
 UNARY |= {50: math.asinh, 51: math.asin, 53: math.acos, 77: lambda x: x * x}

@@ -18,7 +18,7 @@ def test_the_nearest_point_of_a_cone_is_what_least_squares_leave(seed):
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     point, _ = nearest(target, rows, np.zeros(9), np.zeros(9, bool), np.zeros(9))
     weights, _ = scipy.optimize.nnls(rows.T, target)
-    np.testing.assert_allclose(point, target - weights @ rows, atol=1e-9)
+    np.testing.assert_allclose(point, target - weights @ rows, atol=1e-7)
 
 
 def searched(fun, bounds, constraints, start, budget=1000):

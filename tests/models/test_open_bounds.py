@@ -52,7 +52,7 @@ PROVABLE = {
 @pytest.mark.parametrize("name", PROVABLE)
 def test_a_minimum_over_open_sides_is_proved(name, compilations):
     fun, bounds, constraints, minimum = PROVABLE[name]
-    result = bb.minimize(fun, bounds, constraints=constraints)
+    result = jax.device_get(bb.minimize(fun, bounds, constraints=constraints))
     assert result.certified and result.lower_bound <= minimum + 1e-15
     assert float(result.fun) == pytest.approx(minimum, abs=1e-6) and not compilations
 

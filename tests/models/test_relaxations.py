@@ -72,8 +72,9 @@ CONVEX = {
 @pytest.mark.parametrize("name", CONVEX)
 def test_a_convex_model_is_proved_at_its_root(name, compilations):
     fun, bounds, constraints, minimum = CONVEX[name]
-    result = bb.minimize(fun, bounds, constraints=constraints)
-    assert result.certified and result.nodes < (1000 if "plain" in name else 5) and not compilations
+    result = jax.device_get(bb.minimize(fun, bounds, constraints=constraints, max_evals=5000))
+    # A plain box gets a few steps of cheap boxes first.
+    assert result.certified and result.nodes < (2000 if "plain" in name else 5) and not compilations
     assert result.lower_bound <= minimum() and float(result.fun) == pytest.approx(
         minimum(), abs=1e-6
     )

@@ -79,6 +79,8 @@ class Relaxer:
         self.lifted, self.pattern = lifting.model, pattern_of(lifting.model)
         self.highs, self.violations = Highs(self.pattern), Violations(lifting, self.pattern)
         self._forms = _Forms.of(lifting)
+        of_curves = sum(len(group.with_tangents) for group in self.lifted.curves)
+        self._is_of_surface = np.arange(len(self.pattern.touching))[:, None] >= of_curves
         self.anchor: np.ndarray | None = None  # the best point's columns
         kinds = 1 + len(self.lifted.curves) + bool(len(self.lifted.products.result))
         self.overhead = _CALLS_PER_KIND * kinds
@@ -124,7 +126,8 @@ class Relaxer:
         points = np.where(is_inside, nodes.points, spread_points(self.pattern, nodes.ends))
         if self.anchor is not None:
             anchor = self.anchor[self.pattern.touching, None]
-            points[0] = np.where((anchor >= low) & (anchor <= high), anchor, points[0])
+            is_useful = ((anchor >= low) & (anchor <= high)) | self._is_of_surface
+            points[0] = np.where(is_useful & np.isfinite(anchor), anchor, points[0])
         return points
 
     def _moved_points(self, nodes: Nodes, found: Solutions, is_missed: np.ndarray) -> np.ndarray:
