@@ -83,7 +83,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
-DOCUMENTED = [getattr(bb, name) for name in bb.__all__] + [scipy.minimize]
+DOCUMENTED = [getattr(bb, name) for name in bb.__all__] + [scipy.minimize, scipy.maximize]
 
 
 @pytest.mark.exhaustive

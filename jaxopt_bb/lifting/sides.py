@@ -65,14 +65,9 @@ class Sides:
         return (1 if own.shape > 0 else -1) if own.shape and is_one_sided else 0
 
     def _has_tangents_enough(self, column: int, side: int) -> bool:
-        """Of a softplus. The planes of its exponentials would only spoil the program's scaling."""
+        """Of a logsumexp. The planes of its exponentials would only spoil the program's scaling."""
         own = self._surfaces.get(column)
-        return (
-            own is not None
-            and own.surface is surfaces.LOG_SUM_EXP
-            and side == BELOW
-            and len(own.weights) == 2
-        )
+        return own is not None and own.surface is surfaces.LOG_SUM_EXP and side == BELOW
 
     def _following(self, column: int, side: int) -> Iterator[tuple[int, int]]:
         for number in self._owned.get(column, ()):
