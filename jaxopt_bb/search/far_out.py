@@ -22,13 +22,13 @@ _MOST_RAYS = 8
 _FADED = 1e-6  # of the most that any variable does to a constraint
 # If the function falls by this share of what it did in the decade before, it has no lower limit.
 _STEADY_FALL = 0.9
-# At this power of the horizon, a variable has run away, whatever else is seen.
-_POWER_OF_RUNAWAY = 0.5
+# A variable has run away, whatever else is seen, at this size or at this share of the horizon.
+_RUNAWAY, _SHARE_OF_HORIZON = 1e45, 0.05
 
 
 def is_at_horizon(problem: Problem, x: Array) -> Array:
     """Whether a variable has gone so far along an open side that the search should end."""
-    far = horizon(problem.dtype) ** _POWER_OF_RUNAWAY
+    far = min(_RUNAWAY, _SHARE_OF_HORIZON * horizon(problem.dtype))
     return (
         ((x > far) & (problem.upper == np.inf)) | ((x < -far) & (problem.lower == -np.inf))
     ).any()

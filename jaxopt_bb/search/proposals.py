@@ -62,6 +62,12 @@ class Proposals:
         best = self.tally.fun
         return float(best - _SHARE_CUT_OFF * self._verifier.tol.at(best))
 
+    @property
+    def may_accept_infeasible(self) -> bool:
+        """With the user's own tolerance, a model that is infeasible can still have an answer."""
+        constraints = self.problem.constraints
+        return constraints is not None and constraints.given_tolerance is not None
+
     def count(self, nodes: int) -> None:
         self.tally = self.tally.add(nfev=min(nodes, self.room), nodes=nodes, nit=1)
 

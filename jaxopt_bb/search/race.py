@@ -164,8 +164,9 @@ class Race(Solver):
         return [runner for runner in begun if runner is not None]
 
     @property
-    def _bound(self) -> float:
-        return max((runner.bound for runner in self._runners), default=-np.inf)
+    def _bound(self) -> Array:
+        highest = max((runner.bound for runner in self._runners), default=-np.inf)
+        return no_higher(highest, self._given.dtype)
 
     @property
     def _is_too_large(self) -> bool:
@@ -175,7 +176,7 @@ class Race(Solver):
     @property
     def _has_ended(self) -> bool:
         proposals, best = self._proposals, self._proposals.tally.fun
-        is_proved = self._whole.parts.goal.is_rejected(np.asarray(self._bound), best)
+        is_proved = self._whole.parts.goal.is_rejected(self._bound, best)
         is_over = self._cheap is not None and not any(runner.is_open for runner in self._runners)
         has_run_away = far_out.is_at_horizon(proposals.problem, proposals.tally.x)
         is_spent = proposals.room < 2 or self._is_too_large
@@ -250,7 +251,7 @@ class Race(Solver):
         return self._standing()
 
     def lower_bound(self, problem: Problem, state: Standing) -> Array:
-        return min(self._bound, float(self._proposals.best.value))
+        return np.minimum(self._bound, self._proposals.best.value)
 
     def result(self, problem: Problem, state: Standing) -> Any:
         proposals, own = self._proposals, self._proposals.problem

@@ -4,6 +4,8 @@ import abc
 import math
 import struct
 
+_LONGEST_NUMBER = 300  # characters; a longer whole number would not fit in a float
+
 
 class NlError(ValueError):
     """The file cannot be solved. The message says why, and what to do."""
@@ -68,7 +70,7 @@ class TextStream(Stream):
         text = body.decode("latin-1").rstrip(" \t")
         if text and not text.endswith(("\n", "\r")):
             # A number that has lost its last digits could not be noticed in any other way.
-            raise damaged("its last line has no line break at its end")
+            raise NlError("it seems truncated, since it ends without a line break. Write it again.")
         self._lines, self._lines_before = text.rstrip().split("\n"), lines_before
         self._read = 0 if text.strip() else len(self._lines)
         self._words: list[str] = []
@@ -106,9 +108,6 @@ class TextStream(Stream):
 
     def name(self) -> str:
         return self._words.pop() if self._words else ""
-
-
-_LONGEST_NUMBER = 300  # characters; a longer whole number would not fit in a float
 
 
 class BinaryStream(Stream):

@@ -160,6 +160,8 @@ class Tree:
         if self._tightenings == 0 and not is_empty(ends)[0]:
             proposals.search_box(self.boxes(ends))
             ends = self._propagated(ends, self._cutoff())
+        elif self._tightenings == 0 and proposals.may_accept_infeasible:
+            proposals.search_box(self.boxes(self._whole))
         if self._tightenings < 2 and self._open_candidates(ends).size:
             ends = self._propagated(np.maximum(ends, self._with_sides_closed()), self._cutoff())
         root = root._replace(ends=ends)
