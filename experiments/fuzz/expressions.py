@@ -47,6 +47,10 @@ OPERATIONS = {
         "(lambda u: u[0] ** -0.5 * u[1] ** -1.5 * u[2] * (3 + u[0]))(1 + vec({0}) ** 2)",
         "(lambda u: u @ (jnp.outer(p, p) + {c} * jnp.eye(3)) @ u)(vec({0}))",
         "(lambda u, v: u * u - 2 * u * v + v * v)({0}, {1})",
+        "(lambda u, v: 3 * u**4 + v**4 / 2 + {c} * (u * v) ** 2)({0}, {1})",
+        "(lambda u, v: u**6 + 4 * v**2 + {c} * u**3 * v)({0}, {1})",
+        "(2 * x[0] ** 4 + x[-1] ** 4 + {c} * x[0] ** 3 * x[-1] + jnp.sin({0}))",
+        "(x[0] ** 3 + 5 * x[-1] ** 3 + {c} * x[0] * x[-1] ** 2 + jnp.sin({0}))",
         "(lambda u: jnp.sqrt(u @ (jnp.outer(p, p) + jnp.eye(3)) @ u + 1))(vec({0}))",
         *(
             "jnp.linalg.norm(vec({0}) - p)",

@@ -8,7 +8,7 @@ import numpy as np
 from jaxopt_bb.arrays.pytrees import is_traced
 from jaxopt_bb.graph.loops import reached
 from jaxopt_bb.graph.model import Model
-from jaxopt_bb.lifting import algebra, implied, quadratic
+from jaxopt_bb.lifting import algebra, implied, leading, quadratic
 from jaxopt_bb.lifting.columns import Columns, Row, difference, limit, of_column, scaled
 from jaxopt_bb.lifting.model import Lifted, as_arrays
 from jaxopt_bb.lifting.sides import LinearRow
@@ -54,6 +54,7 @@ def _linear_rows(columns: Columns, *, factors: bool) -> list[LinearRow]:
     found = []
     for given in columns.rows:  # The list grows meanwhile, since new forms bring their own rows.
         rows = _with_squares(columns, given)
+        rows += leading.without_mixed_terms(columns, rows[-1])
         if factors and given.owner is None:
             rows += implied.factored_row(columns, rows[-1])
         for row in rows:

@@ -23,10 +23,16 @@ def camel(x):
     )
 
 
+def sisser(x, a=4.0):
+    """Its mixed term grows as fast as its powers. It is least where both squares are a / 4."""
+    return 3 * x[0] ** 4 - 2 * (x[0] * x[1]) ** 2 + 3 * x[1] ** 4 - a * x @ x
+
+
 PROVABLE = {
     "far from zero": (lambda x: (x[0] - 1e9) ** 2 + 1, [FREE], (), 1),
     "quartic": (lambda x: x[0] ** 4 - 2 * x[0] ** 2, [FREE], (), -1),
     "camel": (camel, [FREE] * 2, (), -1.0316284534898774),
+    "mixed": (sisser, [FREE] * 2, (), -4),
     "narrow well": (lambda x: -jnp.exp(-((x[0] - 300) ** 2)), [FREE], (), -1),
     "logarithm": (lambda x: x[0] / 3 - jnp.log(x[0]), [POSITIVE], (), 1 - math.log(3)),
     "decay": (lambda x: -x[0] * jnp.exp(-x[0]), [POSITIVE], (), -1 / math.e),
@@ -182,4 +188,10 @@ def test_polynomials_with_traced_coefficients_are_proved_under_jit():
         return x[0] ** 2 + x[0] * x[1] + x[1] ** 2 - 3 * a * x[0] + x[2] ** 4 - 2 * a * x[2] ** 2
 
     result = jax.jit(lambda a: bb.minimize(fun, [FREE] * 3, args=a))(1.0)
+    assert result.certified and result.lower_bound <= -4 and result.fun == pytest.approx(-4)
+
+
+@exhaustive
+def test_a_mixed_term_of_the_highest_degree_is_proved_under_jit():
+    result = jax.jit(lambda a: bb.minimize(sisser, [FREE] * 2, args=a))(4.0)
     assert result.certified and result.lower_bound <= -4 and result.fun == pytest.approx(-4)
