@@ -183,6 +183,18 @@ def test_traced_bounds_may_be_infinite():
 
 
 @exhaustive
+def test_with_traced_bounds_a_plateau_is_told_from_an_asymptote_and_from_a_steady_fall():
+    def fun(x, a):
+        return a[0] * jnp.maximum(3 - x[0], 0) + a[1] / x[0] - a[2] * jnp.log(x[0])
+
+    def solve(a, upper):
+        return bb.minimize(fun, bb.Box(jnp.ones(1), upper), args=(a,), max_evals=20_000)
+
+    results = jax.vmap(solve)(jnp.eye(3), jnp.full(3, np.inf))
+    assert results.status.tolist() == [bb.Status.PROVED, bb.Status.AT_INFINITY, bb.Status.UNBOUNDED]
+
+
+@exhaustive
 def test_polynomials_with_traced_coefficients_are_proved_under_jit():
     def fun(x, a):
         return x[0] ** 2 + x[0] * x[1] + x[1] ** 2 - 3 * a * x[0] + x[2] ** 4 - 2 * a * x[2] ** 2
