@@ -60,11 +60,12 @@ def _measured(solver: str, path: str, digest: str, limit: float) -> dict[str, An
 def _judged(instance: Instance, figures: dict[str, Any], limit: float) -> dict[str, Any]:
     is_proved = figures["proved"] and figures["seconds"] <= limit
     judged = {"proved": is_proved, "seconds": figures["seconds"] if is_proved else limit}
+    judged["failed"] = figures.get("failed", False)
     if instance.best is None:
         return judged | {"found": False, "contradicts": False}
     if math.isnan(instance.best):  # There is no point to find, and none may be returned.
         has_point = figures["value"] < math.inf
-        return judged | {"found": not has_point, "contradicts": has_point}
+        return judged | {"found": is_proved and not has_point, "contradicts": has_point}
     best = figures["sign"] * instance.best
     gap = max(ABSOLUTE_GAP, RELATIVE_GAP * abs(best))
     return judged | {
@@ -146,4 +147,6 @@ def run(options: argparse.Namespace) -> list[Table]:
 def _outcome(run: dict[str, Any]) -> Any:
     if run["contradicts"]:
         return "contradiction"
+    if run["failed"]:
+        return "failed"
     return run["seconds"] if run["proved"] else "point only" if run["found"] else "neither"

@@ -120,7 +120,7 @@ def in_new_process(solver: str, path: Path, limit: float) -> dict[str, Any]:
     try:
         return ours.recv() if ours.poll(limit + _GRACE) else _NOTHING | {"seconds": limit}
     except EOFError:
-        return _NOTHING | {"seconds": limit}
+        return _NOTHING | {"seconds": limit, "failed": True}
     finally:
         process.kill()
         process.join()

@@ -31,6 +31,7 @@ _TRIALS, _BOXES, _POINTS_IN_A_BOX, _POINTS, _BOXES_TIGHTENED = 6, 48, 64, 40_000
 _REACH, _FAR = 3.0, 30.0  # samples on an open side go this far, where rounding is still small
 _SHARE_OPEN, _SHARE_INTEGER, _SHARE_POSITIVE = 0.25, 0.35, 0.3
 _MAX_EVALS, _ROUNDS, _TOL, _ANY_WORK = 1000, 3, 1e-6, 1e9
+_SHARES_OF_LIMITS = 0.35, 0.35, 0.2, 0.1  # upper, lower, both and none
 _ON_A_FACE = 0.1  # the share of coordinates that are sampled on each face
 
 
@@ -86,13 +87,8 @@ def _limits(generator: np.random.Generator, sampled: np.ndarray) -> tuple[float,
     """For a function with these values, so that some of them are within."""
     finite = np.append(sampled[np.isfinite(sampled)], 0)
     low, high = np.quantile(finite, np.sort(generator.random(2)))
-    return (
-        (-np.inf, low)
-        if (lot := generator.random()) < 0.4
-        else (high, np.inf)
-        if lot < 0.8
-        else (low, high)
-    )
+    kinds = [(-np.inf, low), (high, np.inf), (low, high), (-np.inf, np.inf)]
+    return kinds[generator.choice(len(kinds), p=_SHARES_OF_LIMITS)]
 
 
 def _is_inside(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:

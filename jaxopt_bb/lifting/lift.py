@@ -53,7 +53,8 @@ def _linear_rows(columns: Columns, *, factors: bool) -> list[LinearRow]:
     """`factors` is for compiled code. The host closes open sides by their growth instead."""
     found = []
     for given in columns.rows:  # The list grows meanwhile, since new forms bring their own rows.
-        rows = _with_squares(columns, given)
+        if not (rows := _with_squares(columns, given)):
+            continue  # It has no limits, and only its columns matter.
         rows += leading.without_mixed_terms(columns, rows[-1])
         if factors and given.owner is None:
             rows += implied.factored_row(columns, rows[-1])

@@ -45,3 +45,10 @@ def test_a_definition_without_a_value_still_excludes_its_points():
     unused = bb.Constraint(lambda x: x[1] - jnp.sqrt(x[0] - 1), 0, 0)
     result = bb.minimize(lambda x: (x[0] - 0.5) ** 2, [(0, 3), FREE], constraints=unused)
     assert result.lower_bound == pytest.approx(0.25, abs=1e-5) and result.x[0] >= 1
+
+
+def test_a_free_variable_that_only_its_equation_holds_leaves_a_row_without_limits():
+    logarithm = bb.Constraint(lambda x: x[1] - jnp.log(x[0]), 0, 0)
+    result = bb.minimize(lambda x: (x[0] - 2) ** 2, [(-3, 3), FREE], constraints=logarithm)
+    assert result.certified
+    np.testing.assert_allclose(result.x, [2, np.log(2)], atol=1e-3)

@@ -207,3 +207,13 @@ def test_polynomials_with_traced_coefficients_are_proved_under_jit():
 def test_a_mixed_term_of_the_highest_degree_is_proved_under_jit():
     result = jax.jit(lambda a: bb.minimize(sisser, [FREE] * 2, args=a))(4.0)
     assert result.certified and result.lower_bound <= -4 and result.fun == pytest.approx(-4)
+
+
+@exhaustive
+def test_a_constraint_without_limits_is_lifted_under_jit():
+    limits = bb.Constraint(lambda x, a: jnp.stack([x[0], x[0] ** 2]), [1, -np.inf], np.inf)
+    solve = jax.jit(
+        lambda a: bb.minimize(lambda x, a: a * x[0], [FREE], args=a, constraints=limits)
+    )
+    result = solve(2.0)
+    assert result.certified and result.fun == pytest.approx(2, abs=1e-6)
