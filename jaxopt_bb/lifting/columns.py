@@ -264,6 +264,9 @@ class Columns:
             is_nonnegative = isinstance(own, OfCurve) and own.curve in kinds
         return 0 if is_nonnegative else -math.inf, math.inf
 
+    def is_open(self, column: int) -> bool:
+        return math.inf in map(abs, self.range(column))
+
     def is_nonnegative(self, column: int) -> bool:
         return self.range(column)[0] >= 0
 

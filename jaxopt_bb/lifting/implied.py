@@ -72,7 +72,7 @@ def _by_powers(columns: Columns, polynomial: Polynomial) -> dict[int, dict[int, 
         own = [(c, p) for c, p in monomial if not isinstance(columns.definitions[c], Opaque)]
         if len(own) == 1 and 0 < own[0][1] <= _HIGHEST_DEGREE and own[0][1].denominator == 1:
             (column, degree), rest = own[0], tuple(pair for pair in monomial if pair != own[0])
-            if math.inf in map(abs, columns.range(column)):
+            if columns.is_open(column):
                 groups[column].setdefault(int(degree), {})[rest] = coefficient
     return {column: powers for column, powers in groups.items() if len(powers) > 1}
 

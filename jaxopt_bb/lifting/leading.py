@@ -32,7 +32,7 @@ def _leads(columns: Columns, polynomial: Polynomial) -> dict[int, _Lead]:
         column: own
         for column, own in highest.items()
         if own.coefficient > 0 and _is_nonnegative(columns, ((column, own.exponent),))
-        if math.inf in map(abs, columns.range(column))
+        if columns.is_open(column)
     }
 
 
@@ -40,13 +40,20 @@ def _above_size(monomial: Monomial, leads: dict[int, _Lead]) -> Polynomial | Non
     """Leading powers that add up to at least the monomial's size, if it is of their degree."""
     if not all(p > 0 and c in leads for c, p in monomial):
         return None
-    shares = [(c, Fraction(p) / leads[c].exponent, leads[c].coefficient) for c, p in monomial]
-    ends = [(math.log(a.numerator), math.log(a.denominator)) for _, _, a in shares]
-    if sum(share for _, share, _ in shares) != 1 or max(map(max, ends)) > _LARGEST_LOGARITHM:
+    shares = {c: Fraction(p) / leads[c].exponent for c, p in monomial}
+    if sum(shares.values()) != 1:
         return None
-    logarithm = sum(own[1] * (up - down) for own, (up, down) in zip(shares, ends, strict=True))
+    logarithm = 0.0
+    for column, share in shares.items():
+        above, below = map(math.log, leads[column].coefficient.as_integer_ratio())
+        if max(above, below) > _LARGEST_LOGARITHM:
+            return None
+        logarithm += share * (above - below)
     mean = Fraction(math.exp(logarithm - _MARGIN))
-    return {((c, leads[c].exponent),): share * a / mean for c, share, a in shares}
+    return {
+        ((c, leads[c].exponent),): share * leads[c].coefficient / mean
+        for c, share in shares.items()
+    }
 
 
 def _below(columns: Columns, polynomial: Polynomial) -> Polynomial | None:
