@@ -24,9 +24,9 @@ V = TypeVar("V")
 _ORDINARY = (1e-30, 1e30)
 
 
-def _rows(array: Array, rows: Rows) -> Array:
+def picked_rows(array: Array, rows: Rows) -> Array:
     if isinstance(rows, Repeated):
-        once = xp.expand_dims(_rows(array, rows.rows), rows.axis)
+        once = xp.expand_dims(picked_rows(array, rows.rows), rows.axis)
         return once.repeat(rows.times, axis=rows.axis).reshape(-1, array.shape[-1])
     if xp.is_numpy:
         return array[rows] if isinstance(rows, slice) else array.take(rows, axis=0)
@@ -42,42 +42,42 @@ class Evaluation(abc.ABC, Generic[V]):
 
     def __init__(self, given: Sequence[V], lanes: int) -> None:
         """`given` holds the constants, the numbers and the data, each as a column."""
-        self._given, self._lanes = list(given), lanes
+        self.given, self._lanes = list(given), lanes
 
     @abc.abstractmethod
-    def _computed(self, group: Group, operands: list[V]) -> V:
+    def computed(self, group: Group, operands: list[V]) -> V:
         """The result of a group that is no loop."""
 
     @abc.abstractmethod
-    def _picked(self, x: V, rows: Rows) -> V: ...
+    def picked(self, x: V, rows: Rows) -> V: ...
 
     @abc.abstractmethod
-    def _each(self, x: V, move: Callable[[Array], Array]) -> V: ...
+    def each(self, x: V, move: Callable[[Array], Array]) -> V: ...
 
     @abc.abstractmethod
-    def _joined(self, parts: list[V]) -> V: ...
+    def joined(self, parts: list[V]) -> V: ...
 
     @abc.abstractmethod
-    def _in_all_lanes(self, x: V) -> V:
+    def in_all_lanes(self, x: V) -> V:
         """In the one form that every step of a loop can hand on."""
 
-    def _packed(self, x: V) -> Any:
+    def packed(self, x: V) -> Any:
         """In a form that survives a pass through JAX's control flow."""
         return x
 
-    def _unpacked(self, packed: Any) -> V:
+    def unpacked(self, packed: Any) -> V:
         return packed
 
     def _stored(self, x: V) -> V:
-        return x if xp.is_numpy else self._unpacked(stored(self._packed(x)))
+        return x if xp.is_numpy else self.unpacked(stored(self.packed(x)))
 
     def run(self, schedule: Schedule, inputs: Sequence[V]) -> list[V]:
-        sources: list[Any] = [*self._given, *inputs]
+        sources: list[Any] = [*self.given, *inputs]
         to_store = () if xp.is_numpy else schedule.to_store
         for group, expired in zip(schedule.groups, schedule.expired, strict=True):
             operands = self._read(group.reads, sources)
             if group.body is None:
-                result = self._computed(group, operands)
+                result = self.computed(group, operands)
             else:
                 result = self._loop(group, group.body, operands)
             sources.append(self._stored(result) if len(sources) in to_store else result)
@@ -91,15 +91,15 @@ class Evaluation(abc.ABC, Generic[V]):
             parts = []
             for source, rows in pieces:
                 parts.append(
-                    sources[source] if rows is None else self._picked(sources[source], rows)
+                    sources[source] if rows is None else self.picked(sources[source], rows)
                 )
-            whole = parts[0] if len(parts) == 1 else self._stored(self._joined(parts))
-            operands.append(whole if order is None else self._picked(whole, order))
+            whole = parts[0] if len(parts) == 1 else self._stored(self.joined(parts))
+            operands.append(whole if order is None else self.picked(whole, order))
         return operands
 
     def _terms(self, group: Group, operands: list[V]) -> list[tuple[V, int]]:
         def shaped(x: V, shape: tuple[int, int]) -> V:
-            return self._each(x, lambda end: end.reshape(*shape, end.shape[-1]))
+            return self.each(x, lambda end: end.reshape(*shape, end.shape[-1]))
 
         pairs = zip(operands, group.terms, strict=True)
         return [(shaped(x, part.shape), part.axis) for x, part in pairs]
@@ -108,41 +108,41 @@ class Evaluation(abc.ABC, Generic[V]):
         (start, *sliced, captured), length = operands, group.operation.length
 
         def step(carry: Any, slices: list[Any]) -> tuple[Any, Any]:
-            outputs = self.run(body, [*map(self._unpacked, (carry, *slices)), captured])
-            following, emitted = (self._packed(self._in_all_lanes(x)) for x in outputs)
+            outputs = self.run(body, [*map(self.unpacked, (carry, *slices)), captured])
+            following, emitted = (self.packed(self.in_all_lanes(x)) for x in outputs)
             return following, emitted
 
         def by_step(end: Array) -> Array:
             return end.reshape(length, len(end) // length, end.shape[-1])
 
         def as_rows(end: Array) -> Array:
-            return end.reshape(length * end.shape[1], self._lanes)
+            return end.reshape(length * end.shape[1], end.shape[-1])
 
-        slices = [self._packed(self._each(x, by_step)) for x in sliced]
-        final, emitted = scan(step, self._packed(self._in_all_lanes(start)), slices, length)
-        return self._joined([self._unpacked(final), self._each(self._unpacked(emitted), as_rows)])
+        slices = [self.packed(self.each(x, by_step)) for x in sliced]
+        final, emitted = scan(step, self.packed(self.in_all_lanes(start)), slices, length)
+        return self.joined([self.unpacked(final), self.each(self.unpacked(emitted), as_rows)])
 
 
 class AtPoints(Evaluation[Array]):
     """Plain floating-point arithmetic."""
 
-    def _picked(self, x: Array, rows: Rows) -> Array:
-        return _rows(x, rows)
+    def picked(self, x: Array, rows: Rows) -> Array:
+        return picked_rows(x, rows)
 
-    def _computed(self, group: Group, operands: list[Array]) -> Array:
+    def computed(self, group: Group, operands: list[Array]) -> Array:
         if group.terms:
             value = group.operation.value(self._terms(group, operands))
         else:
             value = group.operation.value(*operands)
         return value if len(value) == group.size else broadcast(value, (group.size, value.shape[1]))
 
-    def _each(self, x: Array, move: Callable[[Array], Array]) -> Array:
+    def each(self, x: Array, move: Callable[[Array], Array]) -> Array:
         return move(x)
 
-    def _joined(self, parts: list[Array]) -> Array:
+    def joined(self, parts: list[Array]) -> Array:
         return xp.concatenate(with_all_lanes(parts))
 
-    def _in_all_lanes(self, x: Array) -> Array:
+    def in_all_lanes(self, x: Array) -> Array:
         return broadcast(x, (len(x), self._lanes))
 
 
@@ -160,22 +160,22 @@ class OnBoxes(Evaluation[Interval]):
         self._may_be_infinite = PAST_POLE | (DOUBTFUL if nonfinite_data else 0)
         self._slope_flaws, self._nonfinite_data = slope_flaws, nonfinite_data
 
-    def _picked(self, x: Interval, rows: Rows) -> Interval:
-        low = _rows(x.low, rows)
-        high = low if x.low is x.high else _rows(x.high, rows)
-        return Interval(low, high, None if x.flaw is None else _rows(x.flaws, rows))
+    def picked(self, x: Interval, rows: Rows) -> Interval:
+        low = picked_rows(x.low, rows)
+        high = low if x.low is x.high else picked_rows(x.high, rows)
+        return Interval(low, high, None if x.flaw is None else picked_rows(x.flaws, rows))
 
-    def _each(self, x: Interval, move: Callable[[Array], Array]) -> Interval:
+    def each(self, x: Interval, move: Callable[[Array], Array]) -> Interval:
         return x.each(move)
 
-    def _joined(self, parts: list[Interval]) -> Interval:
+    def joined(self, parts: list[Interval]) -> Interval:
         return joined(xp.concatenate, parts)
 
-    def _packed(self, x: Interval) -> tuple[Array, Array, Array]:
+    def packed(self, x: Interval) -> tuple[Array, Array, Array]:
         # JAX hands back new objects, so a point goes through it without its second end.
         return x.low, None if x.is_point else x.high, x.flaw
 
-    def _unpacked(self, packed: tuple[Array, Array, Array]) -> Interval:
+    def unpacked(self, packed: tuple[Array, Array, Array]) -> Interval:
         low, high, flaw = packed
         return Interval(low, low if high is None else high, flaw)
 
@@ -183,7 +183,7 @@ class OnBoxes(Evaluation[Interval]):
         source, rows = read.pieces[0]
         if read.count > 1 or source != Leaf.CONSTANT:
             return None
-        factor = float(self._given[Leaf.CONSTANT].low[rows][0, 0])
+        factor = float(self.given[Leaf.CONSTANT].low[rows][0, 0])
         return factor if _ORDINARY[0] < abs(factor) < _ORDINARY[1] else None
 
     def _by_rule(self, group: Group, operands: list[Interval]) -> Interval:
@@ -197,7 +197,7 @@ class OnBoxes(Evaluation[Interval]):
                 return arithmetic.scale(operands[1], first)
         return operation.enclosure(*operands)
 
-    def _computed(self, group: Group, operands: list[Interval]) -> Interval:
+    def computed(self, group: Group, operands: list[Interval]) -> Interval:
         operation = group.operation
         if operation is ops.CHAIN and not self._slope_flaws:
             operands = [x if x.flaw is None else Interval(x.low, x.high) for x in operands]
@@ -227,7 +227,7 @@ class OnBoxes(Evaluation[Interval]):
             low, high = broadcast(low, shape), broadcast(high, shape)
         return Interval(low, high, flaw)
 
-    def _in_all_lanes(self, x: Interval) -> Interval:
+    def in_all_lanes(self, x: Interval) -> Interval:
         low, high, flaw = (broadcast(e, (len(e), self._lanes)) for e in (x.low, x.high, x.flaws))
         # A later step may get more than a point, so the two ends must not be one object.
         return Interval(low, high.copy() if low is high else high, flaw)

@@ -64,11 +64,7 @@ def reached(graph: Graph, outputs: Nodes, depth: int) -> Iterator[Nodes]:
     while (front := _distinct(front[~seen[front]])).size:
         seen[front] = True
         yield front
-        inside = front[graph.depth[front] >= depth]
-        counts = graph.count[inside]
-        ends = np.cumsum(counts)
-        places = np.repeat(graph.first[inside] - (ends - counts), counts)
-        front = graph.operands[places + np.arange(places.size)]
+        front = graph.all_operands(front[graph.depth[front] >= depth])
 
 
 def _distinct(nodes: Nodes) -> Nodes:

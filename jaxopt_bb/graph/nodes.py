@@ -168,6 +168,18 @@ class Graph:
         """[node, operand], for nodes that have equally many."""
         return self.operands[self.first[nodes][:, None] + np.arange(self.count[nodes[0]])]
 
+    def all_operands(self, nodes: Nodes) -> Nodes:
+        """Those of each node in turn, for nodes that may have different numbers of them."""
+        counts = self.count[nodes]
+        places = np.repeat(self.first[nodes] - (np.cumsum(counts) - counts), counts)
+        return self.operands[places + np.arange(places.size)]
+
+    def operation_of(self, nodes: Nodes) -> Any:
+        """The operation or the `Leaf` of all of these nodes; None if they differ."""
+        codes = self.code[nodes].ravel()
+        is_one = codes.size == 1 or (codes.size and (codes == codes[0]).all())
+        return self.operations[codes[0]] if is_one else None
+
     def _shared(self, operation: Operation, table: Nodes) -> Nodes:
         """The node for each row of operands, which is new unless the graph has it already."""
         if len(table) > _MOST_SHARED_SINGLY:

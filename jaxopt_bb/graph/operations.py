@@ -36,6 +36,7 @@ class Operation:
     indeterminate: Callable[..., Array] | None = None  # where infinite operands may make it NaN
     levels: bool = False  # it can be constant on a whole region, and so ignore a NaN
     flips_sign: bool = False  # it can turn 0.0 into -0.0
+    has_kinks: bool = False  # its slope can jump, although it does not
     is_even: bool = False  # it is never -0.0
     exponent: int | None = None  # of a whole power
 

@@ -58,6 +58,8 @@ POINT = 2
 ROOT = (1024, 8192)
 # A tangent or a secant takes a few operations besides its curve's own.
 ESTIMATOR = 8
+# A step of affine arithmetic rounds each of its terms up to six times.
+LINE = 8
 # A surface's value and slopes err by this for each operand, and for so many operands more.
 SURFACE, SURFACE_OPERANDS = 256, 20
 
@@ -168,6 +170,26 @@ def of_dot_products(sizes: Array, count: Array) -> Array:
 def of_estimators(name: str, size: Array) -> Array:
     """The error of a curve's value or slope, in a tangent or a secant."""
     return _allowance(size, margin(name, size.dtype) + ESTIMATOR)
+
+
+def of_lines(size: Array) -> Array:
+    """The error of a few sums and products in an affine form, whose terms add up to `size`."""
+    return _allowance(size, LINE)
+
+
+def of_chords(name: str, size: Array, slope: Array) -> Array:
+    """The error of a chord and of the tangent beside it, whose terms add up to `size`."""
+    return _allowance(size + abs(slope), 2 * margin(name, size.dtype) + 2 * LINE)
+
+
+def size_of_factor(factor: Array) -> Array:
+    """Its size, or more if it is so small that XLA might read it as zero."""
+    return xp.maximum(abs(factor), precision(factor.dtype).tiny ** 0.5)
+
+
+def above_sum(total: Array, count: int) -> Array:
+    """No less than the true sum of `count` sizes, whose computed sum is `total`."""
+    return total + _allowance(total, count + ARITHMETIC)
 
 
 def of_surfaces(size: Array, operands: Array) -> Array:
