@@ -1,0 +1,220 @@
+"""Affine arithmetic: every node as a linear function of the variables, within an error.
+
+Intervals forget that two nodes depend on the same variable, so they cannot see terms cancel. Affine
+forms can, and their error falls with the square of a box's width. Each node also keeps its
+interval, and the two narrow each other. A node that may jump or has no usable line is just its
+interval, which costs only the terms that depend on it.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxopt_bb.arrays.barriers import stored
+from jaxopt_bb.arrays.host import Array, larger, smaller, where_rarely, xp
+from jaxopt_bb.bounding import chords
+from jaxopt_bb.bounding.chords import Line, middle_and_radius
+from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.evaluation import Evaluation, OnBoxes, picked_rows
+from jaxopt_bb.graph.schedule import Group, Rows
+from jaxopt_bb.intervals import arithmetic, rounding
+from jaxopt_bb.intervals.interval import MAY_JUMP, Interval, broadcast
+
+
+class Linear(NamedTuple):
+    """centre + slopes . u, within the error, where u runs from -1 to 1 along each side of a box.
+
+    It holds where the node has a value. The error may be infinite; all else is finite.
+    """
+
+    centre: Array
+    error: Array
+    reach: Array  # no less than the sum of the slopes' sizes
+    slopes: Array  # [row, variable, lane]
+    blame: Array  # about how much of the error each variable is to blame for
+
+
+class Form(NamedTuple):
+    interval: Interval
+    linear: Linear | None  # None if it does not vary
+
+
+def _per_variable(factor: Array) -> Array:
+    return factor[:, None] if getattr(factor, "ndim", 0) else factor
+
+
+def _added(terms: Sequence[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def _reach(slopes: Array) -> Array:
+    return rounding.above_sum(abs(slopes).sum(axis=1), slopes.shape[1])
+
+
+def _narrowed(interval: Interval, linear: Linear) -> Form:
+    radius = linear.reach + linear.error
+    radius = radius + rounding.of_lines(radius + abs(linear.centre))
+    low = larger(linear.centre - radius, interval.low)
+    # The ends can cross only if the node has no value on the box.
+    high = larger(smaller(linear.centre + radius, interval.high), low)
+    return Form(Interval(low, high, interval.flaw), linear)
+
+
+def _on_line(line: Line, operands: Sequence[Form], interval: Interval, is_exact: bool) -> Form:
+    """The form that follows from the line or, if its error is less, from the interval alone."""
+    centre, error, size = line.offset, line.error, abs(line.offset)
+    varying = []
+    for factor, (own, linear) in zip(line.factors, operands, strict=True):
+        if factor is None:
+            continue
+        middle, radius = middle_and_radius(own) if linear is None else linear[:2]
+        is_unit = isinstance(factor, int)
+        weight = 1 if is_unit else rounding.size_of_factor(factor)
+        centre, error = centre + factor * middle, error + weight * radius
+        size = size + weight * (abs(middle) if linear is None else abs(middle) + linear.reach)
+        varying += [] if linear is None else [(factor, weight, linear)]
+    error = error + rounding.of_lines(size + error)
+    middle, radius = middle_and_radius(interval)
+    is_worse = (error >= radius) | ~(error < np.inf)
+    if xp.is_numpy and is_exact:
+        is_worse &= ~(error < np.inf)
+
+    factors = [where_rarely(is_worse, 0, f) if not isinstance(f, int) else f for f, _, _ in varying]
+    slopes = _added([own.slopes * _per_variable(f) if not (isinstance(f, int) and f == 1) else own.slopes for f, (_, _, own) in zip(factors, varying, strict=True)])
+    is_any_worse = not xp.is_numpy or is_worse.any()
+    if is_any_worse and isinstance(factors[0], int):
+        slopes = slopes * (~is_worse)[:, None]
+    if is_any_worse:
+        is_bounded = radius < np.inf
+        centre = xp.where(is_worse, xp.where(is_bounded, middle, 0), centre)
+        error = xp.where(is_worse, xp.where(is_bounded, radius + rounding.of_lines(radius), np.inf), error)
+    shape = (len(centre), slopes.shape[1], centre.shape[-1])
+    slopes = broadcast(slopes, shape)
+    reach = _reach(slopes)
+    blame = 0
+    CAP = 1e100
+    totals = [own.reach + smaller(own.error, CAP) + 1e-200 for _, _, own in varying]
+    ws = [xp.where(w < CAP, w, 1) for _, w, _ in varying]
+    whole = sum(w * t for w, t in zip(ws, totals)) + 1e-300
+    for (f, _, own), w, total in zip(varying, ws, totals):
+        beta = xp.where(is_worse, smaller(error, CAP) * w / whole, line.error / len(varying) / total)
+        alpha = xp.where(is_worse, beta, beta + w)
+        blame = blame + own.blame * alpha[:, None] + abs(own.slopes) * beta[:, None]
+    return _narrowed(interval, Linear(centre, error, reach, slopes, blame))
+
+
+class OnForms(Evaluation[Form]):
+    """`boxes` computes the intervals, and has the given values."""
+
+    def __init__(self, boxes: OnBoxes, size: int, lanes: int) -> None:
+        super().__init__([Form(x, None) for x in boxes.given], lanes)
+        self._boxes, self._size = boxes, size
+
+    def variables(self, middle: Array, radius: Array, box: Interval) -> Form:
+        slopes = np.eye(self._size, dtype=middle.dtype)[..., None] * radius[:, None]
+        return Form(box, Linear(middle, xp.zeros_like(middle), radius, slopes, xp.zeros_like(slopes)))
+
+    def linear(self, x: Form) -> Linear:
+        """Also of a form that does not vary."""
+        if x.linear is not None:
+            return x.linear
+        shape = (len(x.interval.low), self._lanes)
+        middle, radius = (broadcast(own, shape) for own in middle_and_radius(x.interval))
+        is_bounded, none = radius < np.inf, xp.zeros((shape[0], self._size, shape[1]), middle.dtype)
+        error = xp.where(is_bounded, radius + rounding.of_lines(radius), np.inf)
+        return Linear(xp.where(is_bounded, middle, 0), error, xp.zeros_like(middle), none, none)
+
+    def each(self, x: Form, move: Callable[[Array], Array]) -> Form:
+        def by_variable(array: Array) -> Array:
+            moved = move(array.reshape(*array.shape[:-2], self._size * self._lanes))
+            return moved.reshape(*moved.shape[:-1], self._size, self._lanes)
+
+        own = x.linear and Linear(*map(move, x.linear[:3]), *map(by_variable, x.linear[3:]))
+        return Form(x.interval.each(move), own)
+
+    def picked(self, x: Form, rows: Rows) -> Form:
+        return self.each(x, lambda array: picked_rows(array, rows))
+
+    def joined(self, parts: list[Form]) -> Form:
+        interval = self._boxes.joined([x.interval for x in parts])
+        if all(x.linear is None for x in parts):
+            return Form(interval, None)
+        fields = zip(*map(self.linear, parts), strict=True)
+        return Form(interval, Linear(*map(xp.concatenate, fields)))
+
+    def in_all_lanes(self, x: Form) -> Form:
+        return Form(self._boxes.in_all_lanes(x.interval), self.linear(x))
+
+    def packed(self, x: Form) -> Any:
+        return self._boxes.packed(x.interval), x.linear
+
+    def unpacked(self, packed: Any) -> Form:
+        return Form(self._boxes.unpacked(packed[0]), packed[1])
+
+    def computed(self, group: Group, operands: list[Form]) -> Form:
+        interval = self._boxes.computed(group, [x.interval for x in operands])
+        if all(x.linear is None for x in operands):
+            return Form(interval, None)
+        interval = interval._replace(low=broadcast(interval.low, (group.size, self._lanes)), high=broadcast(interval.high, (group.size, self._lanes)))
+        if group.terms:
+            return self._sum(group, operands, interval)
+        return self._applied(group.operation, operands, interval)
+
+    def _applied(self, operation: ops.Operation, operands: list[Form], interval: Interval) -> Form:
+        intervals, varies = [x.interval for x in operands], [x.linear is not None for x in operands]
+        if operation in _FACTORS:
+            return _on_line(Line(_FACTORS[operation], 0, 0), operands, interval, True)
+        if operation is ops.MUL:
+            if not all(varies) and (fixed := intervals[varies[0]]).is_point:
+                return _on_line(Line([fixed.low], 0, 0), [operands[varies[1]]], interval, True)
+            return _on_line(chords.product(*intervals), operands, interval, False)
+        if operation is ops.DIV:
+            return self._quotient(*operands, interval)
+        if operation is ops.POW:
+            return self._power(*operands, interval)
+        if operation in chords.CURVES:
+            line = chords.CURVES[operation](intervals[0], interval)
+        else:
+            line = chords.of_any(operation, intervals, varies)
+        return _on_line(line, operands, interval, False)
+
+    def _step(self, operation: ops.Operation, *operands: Form) -> Form:
+        interval = operation.enclosure(*(x.interval for x in operands))
+        if all(x.linear is None for x in operands):
+            return Form(interval, None)
+        return self._applied(operation, list(operands), interval)
+
+    def _quotient(self, x: Form, y: Form, interval: Interval) -> Form:
+        """x / y = q + (x - q y) / y. With q near the quotient, the second term is small."""
+        if x.linear is None or y.linear is None:
+            return self._applied(ops.MUL, [x, self._step(ops.power(-1), y)], interval)
+        near = x.linear.centre / y.linear.centre
+        unknown = Interval(xp.full_like(near, -np.inf), xp.full_like(near, np.inf))
+        left = _on_line(Line([1 + 0 * near, -near], 0, 0), [x, y], unknown, False)
+        middle, radius = middle_and_radius(arithmetic.reciprocal(y.interval))
+        line = Line([middle], near, radius * left.interval.magnitude)
+        return _on_line(line, [left], interval, False)
+
+    def _power(self, x: Form, y: Form, interval: Interval) -> Form:
+        raised = self._step(ops.EXP, self._step(ops.MUL, y, self._step(ops.LOG, x)))
+        holds = (x.interval.low > 0) & (x.interval.flaws <= MAY_JUMP) & (y.interval.flaws <= MAY_JUMP)
+        return _on_line(Line([1], 0, xp.where(holds, 0, np.inf)), [raised], interval, False)
+
+    def _sum(self, group: Group, operands: list[Form], interval: Interval) -> Form:
+        parts = self._terms(group, [Form(x.interval, self.linear(x)) for x in operands])
+        count = sum(x.interval.low.shape[axis] for x, axis in parts)
+
+        def total(field: Callable[[Any], Array]) -> Array:
+            return _added([stored(field(x.linear)).sum(axis) for x, axis in parts])
+
+        size = total(lambda own: abs(own.centre) + own.reach + own.error)
+        error = total(lambda own: own.error) + rounding.of_dot_products(size, count + self._size)
+        slopes = total(lambda own: own.slopes)
+        linear = Linear(total(lambda own: own.centre), error, _reach(slopes), slopes, total(lambda own: own.blame))
+        return _on_line(Line([1], 0, 0), [Form(interval, linear)], interval, True)
+
+
+_FACTORS = {ops.ADD: [1, 1], ops.SUB: [1, -1], ops.NEG: [-1], ops.NAMED: [1]}
