@@ -24,6 +24,10 @@ from jaxopt_bb.intervals import arithmetic, rounding
 from jaxopt_bb.intervals.interval import MAY_JUMP, Interval, broadcast
 
 
+# Products of three numbers within this power of the type's limits neither overflow nor vanish.
+_SAFE_POWER = 0.3
+
+
 class Linear(NamedTuple):
     """centre + slopes . u, within the error, where u runs from -1 to 1 along each side of a box.
 
@@ -63,47 +67,61 @@ def _narrowed(interval: Interval, linear: Linear) -> Form:
     return Form(Interval(low, high, interval.flaw), linear)
 
 
+def _of_interval(interval: Interval) -> tuple[Array, Array]:
+    """The centre and the error of a form without slopes."""
+    middle, radius = middle_and_radius(interval)
+    is_bounded = radius < np.inf
+    error = xp.where(is_bounded, radius + rounding.of_lines(radius), np.inf)
+    return xp.where(is_bounded, middle, 0), error
+
+
+def _blame(
+    added: Array, error: Array, is_dropped: Array, terms: Sequence[tuple[Array, Linear]]
+) -> Array:
+    """The operands' errors are passed on, and what is `added` is shared as the operands vary.
+
+    If the line is dropped, the whole error is shared in that way. It only steers the cuts.
+    """
+    limits = rounding.precision(error.dtype)
+    most, least = limits.largest**_SAFE_POWER, limits.tiny**_SAFE_POWER
+    weights = [xp.where(weight < most, weight, 1) for weight, _ in terms]
+    spans = [own.reach + smaller(own.error, most) + least for _, own in terms]
+    whole = _added([weight * span for weight, span in zip(weights, spans, strict=True)])
+    parts, of_whole = [], smaller(error, most) / (whole + least * least)
+    for (_, own), weight, span in zip(terms, weights, spans, strict=True):
+        share = xp.where(is_dropped, of_whole * weight, added / len(terms) / span)
+        passed_on = xp.where(is_dropped, share, share + weight)
+        parts.append(own.blame * passed_on[:, None] + abs(own.slopes) * share[:, None])
+    return _added(parts)
+
+
 def _on_line(line: Line, operands: Sequence[Form], interval: Interval, is_exact: bool) -> Form:
-    """The form that follows from the line or, if its error is less, from the interval alone."""
+    """The form that follows from the line or, if its error is less, from the interval alone.
+
+    An exact line is always kept, since its slopes may cancel later on.
+    """
     centre, error, size = line.offset, line.error, abs(line.offset)
-    varying = []
+    factors, terms = [], []
     for factor, (own, linear) in zip(line.factors, operands, strict=True):
         if factor is None:
             continue
         middle, radius = middle_and_radius(own) if linear is None else linear[:2]
-        is_unit = isinstance(factor, int)
-        weight = 1 if is_unit else rounding.size_of_factor(factor)
+        weight = 1 if isinstance(factor, int) else rounding.size_of_factor(factor)
         centre, error = centre + factor * middle, error + weight * radius
         size = size + weight * (abs(middle) if linear is None else abs(middle) + linear.reach)
-        varying += [] if linear is None else [(factor, weight, linear)]
-    error = error + rounding.of_lines(size + error)
-    middle, radius = middle_and_radius(interval)
-    is_worse = (error >= radius) | ~(error < np.inf)
-    if xp.is_numpy and is_exact:
-        is_worse &= ~(error < np.inf)
-
-    factors = [where_rarely(is_worse, 0, f) if not isinstance(f, int) else f for f, _, _ in varying]
-    slopes = _added([own.slopes * _per_variable(f) if not (isinstance(f, int) and f == 1) else own.slopes for f, (_, _, own) in zip(factors, varying, strict=True)])
-    is_any_worse = not xp.is_numpy or is_worse.any()
-    if is_any_worse and isinstance(factors[0], int):
-        slopes = slopes * (~is_worse)[:, None]
-    if is_any_worse:
-        is_bounded = radius < np.inf
-        centre = xp.where(is_worse, xp.where(is_bounded, middle, 0), centre)
-        error = xp.where(is_worse, xp.where(is_bounded, radius + rounding.of_lines(radius), np.inf), error)
-    shape = (len(centre), slopes.shape[1], centre.shape[-1])
-    slopes = broadcast(slopes, shape)
-    reach = _reach(slopes)
-    blame = 0
-    CAP = 1e100
-    totals = [own.reach + smaller(own.error, CAP) + 1e-200 for _, _, own in varying]
-    ws = [xp.where(w < CAP, w, 1) for _, w, _ in varying]
-    whole = sum(w * t for w, t in zip(ws, totals)) + 1e-300
-    for (f, _, own), w, total in zip(varying, ws, totals):
-        beta = xp.where(is_worse, smaller(error, CAP) * w / whole, line.error / len(varying) / total)
-        alpha = xp.where(is_worse, beta, beta + w)
-        blame = blame + own.blame * alpha[:, None] + abs(own.slopes) * beta[:, None]
-    return _narrowed(interval, Linear(centre, error, reach, slopes, blame))
+        if linear is not None:
+            factors.append(factor)
+            terms.append((weight, linear))
+    count = terms[0][1].slopes.shape[1]
+    error = error + rounding.of_forms(size + error, count)
+    middle, radius = _of_interval(interval)
+    is_dropped = ~(error < (np.inf if is_exact else radius))
+    slopes = _added([own.slopes * _per_variable(f) for f, (_, own) in zip(factors, terms, strict=True)])
+    centre, error = where_rarely(is_dropped, middle, centre), where_rarely(is_dropped, radius, error)
+    shape = (len(error), count, error.shape[-1])
+    slopes = where_rarely(is_dropped[:, None], 0, broadcast(slopes, shape))
+    blame = _blame(line.error, error, is_dropped, terms)
+    return _narrowed(interval, Linear(centre, error, _reach(slopes), slopes, blame))
 
 
 class OnForms(Evaluation[Form]):
@@ -114,18 +132,22 @@ class OnForms(Evaluation[Form]):
         self._boxes, self._size = boxes, size
 
     def variables(self, middle: Array, radius: Array, box: Interval) -> Form:
-        slopes = np.eye(self._size, dtype=middle.dtype)[..., None] * radius[:, None]
-        return Form(box, Linear(middle, xp.zeros_like(middle), radius, slopes, xp.zeros_like(slopes)))
+        """The variables are middle + radius * u. Where the radius is infinite, they have no line."""
+        is_bounded = radius < np.inf
+        middle, radius = xp.where(is_bounded, middle, 0), xp.where(is_bounded, radius, 0)
+        error = xp.where(is_bounded, xp.zeros_like(radius), np.inf)
+        axes = np.eye(self._size, dtype=middle.dtype)[..., None]
+        blame = axes * (~is_bounded).astype(middle.dtype)[:, None]
+        return Form(box, Linear(middle, error, radius, axes * radius[:, None], blame))
 
     def linear(self, x: Form) -> Linear:
         """Also of a form that does not vary."""
         if x.linear is not None:
             return x.linear
         shape = (len(x.interval.low), self._lanes)
-        middle, radius = (broadcast(own, shape) for own in middle_and_radius(x.interval))
-        is_bounded, none = radius < np.inf, xp.zeros((shape[0], self._size, shape[1]), middle.dtype)
-        error = xp.where(is_bounded, radius + rounding.of_lines(radius), np.inf)
-        return Linear(xp.where(is_bounded, middle, 0), error, xp.zeros_like(middle), none, none)
+        centre, error = (broadcast(own, shape) for own in _of_interval(x.interval))
+        none = broadcast(xp.zeros((), centre.dtype), (shape[0], self._size, shape[1]))
+        return Linear(centre, error, none[:, 0], none, none)
 
     def each(self, x: Form, move: Callable[[Array], Array]) -> Form:
         def by_variable(array: Array) -> Array:
@@ -158,7 +180,8 @@ class OnForms(Evaluation[Form]):
         interval = self._boxes.computed(group, [x.interval for x in operands])
         if all(x.linear is None for x in operands):
             return Form(interval, None)
-        interval = interval._replace(low=broadcast(interval.low, (group.size, self._lanes)), high=broadcast(interval.high, (group.size, self._lanes)))
+        low, high = (broadcast(end, (group.size, self._lanes)) for end in interval[:2])
+        interval = Interval(low, high, interval.flaw)
         if group.terms:
             return self._sum(group, operands, interval)
         return self._applied(group.operation, operands, interval)
@@ -175,6 +198,8 @@ class OnForms(Evaluation[Form]):
             return self._quotient(*operands, interval)
         if operation is ops.POW:
             return self._power(*operands, interval)
+        if operation is ops.SELECT:
+            return self._selected(*operands, interval)
         if operation in chords.CURVES:
             line = chords.CURVES[operation](intervals[0], interval)
         else:
@@ -202,6 +227,20 @@ class OnForms(Evaluation[Form]):
         raised = self._step(ops.EXP, self._step(ops.MUL, y, self._step(ops.LOG, x)))
         holds = (x.interval.low > 0) & (x.interval.flaws <= MAY_JUMP) & (y.interval.flaws <= MAY_JUMP)
         return _on_line(Line([1], 0, xp.where(holds, 0, np.inf)), [raised], interval, False)
+
+    def _selected(self, which: Form, if_false: Form, if_true: Form, interval: Interval) -> Form:
+        is_true, is_false = which.interval.mignitude > 0, which.interval.magnitude == 0
+        chosen = Linear(
+            *(
+                xp.where(is_true if first.ndim == is_true.ndim else is_true[:, None], first, second)
+                for first, second in zip(self.linear(if_true), self.linear(if_false), strict=True)
+            )
+        )
+        is_decided = (is_true | is_false) & (which.interval.flaws <= MAY_JUMP)
+        line = Line([0, 1], 0, xp.where(is_decided, xp.zeros_like(interval.low), np.inf))
+        # An open choice is blamed on the variables of its condition too.
+        doubt = self.linear(which)._replace(error=xp.zeros_like(interval.low))
+        return _on_line(line, [Form(interval, doubt), Form(interval, chosen)], interval, True)
 
     def _sum(self, group: Group, operands: list[Form], interval: Interval) -> Form:
         parts = self._terms(group, [Form(x.interval, self.linear(x)) for x in operands])

@@ -320,7 +320,7 @@ def _either(g: Any, is_first: Any) -> list[Any]:
 
 
 ABS = Operation(
-    "abs", abs, arithmetic.absolute, lambda g, y, x: [g(SELECT, g(LE, 0, x), -1, 1)], is_even=True
+    "abs", abs, arithmetic.absolute, lambda g, y, x: [g(SELECT, g(LE, 0, x), -1, 1)], has_kinks=True, is_even=True
 )
 MAX = Operation(
     "max",
@@ -328,6 +328,7 @@ MAX = Operation(
     arithmetic.maximum,
     lambda g, out, x, y: _either(g, g(LE, y, x)),
     levels=True,
+    has_kinks=True,
 )
 MIN = Operation(
     "min",
@@ -335,6 +336,7 @@ MIN = Operation(
     arithmetic.minimum,
     lambda g, out, x, y: _either(g, g(LE, x, y)),
     levels=True,
+    has_kinks=True,
 )
 # The minimum that ignores a NaN, which sorting needs. Of two equal numbers it is the second.
 LEAST_NUMBER = Operation(
@@ -343,6 +345,7 @@ LEAST_NUMBER = Operation(
     discrete.least_number,
     lambda g, out, x, y: _either(g, g(LE, y, x))[::-1],
     levels=True,
+    has_kinks=True,
 )
 SELECT: Operation = Operation(
     "select",

@@ -14,7 +14,8 @@ from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.groups import runs
 from jaxopt_bb.graph.nodes import MINUS_ONE, ONE, VARIES, ZERO, Graph, Leaf, Nodes
 
-_SQRT = ops.MONOTONE["sqrt"]
+_SQRT, _RECIPROCAL = ops.MONOTONE["sqrt"], ops.power(-1)
+_DEEPEST_FRACTION = 6  # levels of a residual that are searched for a division
 # A node that is read twice is followed twice, so a walk could otherwise grow exponentially.
 _MOST_VISITS_PER_NODE = 4
 _DEEPEST_FACTOR = 4  # levels that are searched for the factor of a product that holds the squares
@@ -24,6 +25,7 @@ class Squares(NamedTuple):
     """Where a weight is negative, its residual has no value, and the form does not hold."""
 
     residuals: Nodes
+    weights: Nodes  # each once, and without 1
     rest: Nodes
     total: Nodes  # the node that the sum stands for
     argument: Nodes  # an input, of which `outer` is the function
@@ -83,7 +85,7 @@ class _Terms:
 
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        self.squares, self.others, self.open = ([] for _ in range(3))  # type: ignore[var-annotated]
+        self.squares, self.others, self.open = (list[tuple[Nodes, Nodes]]() for _ in range(3))
 
     def add(self, kind: list[tuple[Nodes, Nodes]], nodes: Nodes, weights: Nodes) -> None:
         if nodes.size:
@@ -183,4 +185,46 @@ def squares_in(graph: Graph, output: Nodes, fewest: int) -> Squares | None:
         operands = list(graph.operands_of(node).T)
         operands[place] = outer
         outer = graph(graph.operation_of(node), *operands)
-    return Squares(residuals, rest, total[0], argument, outer[0])
+    return Squares(residuals, np.unique(weights[is_weighted]), rest, total[0], argument, outer[0])
+
+
+def as_fractions(graph: Graph, nodes: Nodes, depth: int = _DEEPEST_FRACTION) -> tuple[Nodes, Nodes]:
+    """Numerators and denominators. Those of a rational model have no poles, and bend far less."""
+    above, below = nodes.copy(), np.full_like(nodes, ONE)
+    for operation in (ops.NEG, ops.ADD, ops.SUB, ops.MUL, ops.DIV, _RECIPROCAL) if depth else ():
+        is_own = (graph.code[nodes] == graph.code_of(operation)) & _varies(graph, nodes)
+        if is_own.any():
+            found = _fractions_of(graph, operation, graph.operands_of(nodes[is_own]), depth)
+            is_whole = found[1] == ONE
+            above[is_own], below[is_own] = np.where(is_whole, nodes[is_own], found[0]), found[1]
+    return above, below
+
+
+def _fractions_of(
+    graph: Graph, operation: ops.Operation, table: Nodes, depth: int
+) -> tuple[Nodes, Nodes]:
+    if operation is _RECIPROCAL:
+        return np.full_like(table[:, 0], ONE), table[:, 0]
+    x, of_x = as_fractions(graph, table[:, 0], depth - 1)
+    if operation is ops.NEG:
+        return _where_needed(graph, operation, of_x, x), of_x
+    if operation is ops.DIV:
+        is_pole = _varies(graph, table[:, 1])
+        scaled = _where_needed(graph, operation, np.where(is_pole, ONE, of_x), x, table[:, 1])
+        return scaled, _times(graph, of_x, np.where(is_pole, table[:, 1], ONE))
+    y, of_y = as_fractions(graph, table[:, 1], depth - 1)
+    if operation is not ops.MUL:
+        # To multiply another varying term by the denominator would bend more than it saves.
+        is_mixed = _varies(graph, table).all(axis=1)
+        of_x, of_y = np.where(is_mixed, ONE, of_x), np.where(is_mixed, ONE, of_y)
+        x, y = _times(graph, x, of_y), _times(graph, y, of_x)
+    below = _times(graph, of_x, of_y)
+    return _where_needed(graph, operation, below, x, y), below
+
+
+def _where_needed(graph: Graph, operation: ops.Operation, below: Nodes, *operands: Nodes) -> Nodes:
+    """The operation where there is a denominator, and the first operand elsewhere."""
+    found = operands[0].copy()
+    if (is_needed := below != ONE).any():
+        found[is_needed] = graph(operation, *(own[is_needed] for own in operands))
+    return found

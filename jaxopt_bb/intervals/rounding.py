@@ -177,6 +177,11 @@ def of_lines(size: Array) -> Array:
     return _allowance(size, LINE)
 
 
+def of_forms(size: Array, variables: int) -> Array:
+    """The same for a whole form, each of whose slopes may underflow."""
+    return of_lines(size) + LINE * variables * precision(size.dtype).tiny
+
+
 def of_chords(name: str, size: Array, slope: Array) -> Array:
     """The error of a chord and of the tangent beside it, whose terms add up to `size`."""
     return _allowance(size + abs(slope), 2 * margin(name, size.dtype) + 2 * LINE)
