@@ -18,6 +18,7 @@ from jaxopt_bb.arrays.host import Array, larger, smaller, where_rarely, xp
 from jaxopt_bb.bounding import chords
 from jaxopt_bb.bounding.chords import Line, middle_and_radius
 from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.enclosure import VALUES, Enclosure
 from jaxopt_bb.graph.evaluation import Evaluation, OnBoxes, picked_rows
 from jaxopt_bb.graph.schedule import Group, Rows
 from jaxopt_bb.intervals import arithmetic, rounding
@@ -257,3 +258,17 @@ class OnForms(Evaluation[Form]):
 
 
 _FACTORS = {ops.ADD: [1, 1], ops.SUB: [1, -1], ops.NEG: [-1], ops.NAMED: [1]}
+
+
+def forms_of(enclosure: Enclosure, box: Interval, middle: Array, radius: Array) -> tuple[Interval, Linear]:
+    """Of each output, in the type of the data. The box must lie within middle +- radius."""
+    (size, lanes), schedule = middle.shape, enclosure.schedule(VALUES)
+    assert schedule is not None
+    evaluation = OnForms(enclosure.evaluation(lanes), size, lanes)
+    found = evaluation.run(schedule, [evaluation.variables(middle, radius, box)])[0]
+    linear = evaluation.linear(found)
+    low, high = (broadcast(end, linear.centre.shape) for end in found.interval[:2])
+    if (is_finite := enclosure.is_finite) is not None:
+        low, high = xp.where(is_finite, low, -np.inf), xp.where(is_finite, high, np.inf)
+        linear = linear._replace(error=xp.where(is_finite, linear.error, np.inf))
+    return Interval(low, high), linear

@@ -185,7 +185,7 @@ def confined(terms: Sum, level: Array) -> Confined:
     count = terms.above.centre.shape[1]
     multipliers = multipliers_for(terms) if count else terms.above.centre
     bound, gradient = _dual(terms, multipliers)
-    gap = larger(rounding.up(level - bound), 0)
+    gap = larger(smaller(rounding.up(level - bound), np.inf), 0)
     # A step of d from the best face costs |g| d.
     reach = rounding.up(rounding.up(gap[:, None] / abs(gradient)) - 1)
     low = xp.where(gradient < 0, larger(-reach, -1), -1).astype(gap.dtype)

@@ -15,6 +15,7 @@ from jaxopt_bb.arrays.host import Array, fori_loop, larger, smaller, with_entry,
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.lagrangian import Combination, row_limits
+from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import arithmetic
 from jaxopt_bb.intervals.interval import Interval, joined
@@ -46,6 +47,18 @@ def second_order_bounds(
     form = _quadratic_form(value, gradient, hessian, boxes.offsets(middle).magnitude)
     if problem.domain.is_open:
         is_smooth = is_smooth & (boxes.high - boxes.low < np.inf).all(axis=0)
+    return xp.where(is_smooth, least_of_form(form), -np.inf)
+
+
+def least_of_sum(rows: Enclosure, weights: Array, boxes: Boxes) -> Array:
+    """The same for the sum of some outputs with weights [output, lane]."""
+    middle, factors = boxes.middle, Interval(weights, weights)
+    is_smooth, hessian = rows.curvatures(boxes.low, boxes.high, weights)
+    values, slopes = rows.slopes(middle, middle)
+    value = arithmetic.reduce_sum(arithmetic.mul(values._replace(flaw=None), factors), 0)
+    gradient = arithmetic.reduce_sum(arithmetic.mul(slopes, factors.each(lambda w: w[:, None])), 0)
+    form = _quadratic_form(value, gradient, hessian, boxes.offsets(middle).magnitude)
+    is_smooth = is_smooth & (boxes.high - boxes.low < np.inf).all(axis=0)
     return xp.where(is_smooth, least_of_form(form), -np.inf)
 
 

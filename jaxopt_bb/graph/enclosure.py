@@ -49,9 +49,12 @@ class Enclosure:
         schedule = self.outputs.schedule(order, by_form=False)
         return self.costs(VALUES) if schedule is None else schedule.costs
 
+    def of(self, outputs: Outputs) -> "Enclosure":
+        """Of other outputs of the same graph."""
+        return dataclasses.replace(self, outputs=outputs)
+
     def of_nodes(self, nodes: tuple[int, ...]) -> "Enclosure":
-        """Of other nodes of the same graph."""
-        return dataclasses.replace(self, outputs=self.outputs.others(nodes))
+        return self.of(self.outputs.others(nodes))
 
     def known(self, nodes: Nodes) -> dict[int, float]:
         """The values of those of the nodes that are given, and not traced."""
@@ -64,7 +67,7 @@ class Enclosure:
                 )
         return found
 
-    def _schedule(self, order: int) -> Schedule | None:
+    def schedule(self, order: int) -> Schedule | None:
         return self.outputs.schedule(order, by_form=not xp.is_numpy)
 
     def _columns(self) -> list[Array]:
@@ -75,16 +78,17 @@ class Enclosure:
         constants, numbers, data = (Interval(column, column) for column in self._columns())
         return [constants, numbers, of_any_number(data.low) if self.nonfinite_data else data]
 
+    def evaluation(self, lanes: int, slope_flaws: bool = False) -> OnBoxes:
+        """It takes the data for finite if `is_finite` is not None."""
+        return OnBoxes(
+            self._given(), lanes, nonfinite_data=self.nonfinite_data, slope_flaws=slope_flaws
+        )
+
     def _on_boxes(
         self, schedule: Schedule, shapes: list[tuple[int, ...]], *inputs: Interval
     ) -> list[Interval]:
         dtype, lanes = inputs[0].low.dtype, inputs[0].low.shape[-1]
-        evaluation = OnBoxes(
-            self._given(),
-            lanes,
-            nonfinite_data=self.nonfinite_data,
-            slope_flaws=len(shapes) > CURVATURES,
-        )
+        evaluation = self.evaluation(lanes, slope_flaws=len(shapes) > CURVATURES)
         found = evaluation.run(schedule, [converted(x, self.data.dtype) for x in inputs])
         if self.is_finite is not None:
             found = [_unless_finite(self.is_finite, x) for x in found]
@@ -94,7 +98,7 @@ class Enclosure:
         ]
 
     def _at_points(self, order: int, points: Array) -> list[Array]:
-        schedule, shape = self._schedule(order), self.outputs.nodes.shape
+        schedule, shape = self.schedule(order), self.outputs.nodes.shape
         if schedule is None:
             return [self.computed(points), xp.full((*shape, *points.shape), np.nan, points.dtype)]
         evaluation = AtPoints(self._columns(), points.shape[-1])
@@ -131,7 +135,7 @@ class Enclosure:
     @stage
     def values(self, lower: Array, upper: Array) -> Interval:
         """Holds every value on each box."""
-        schedule = self._schedule(VALUES)
+        schedule = self.schedule(VALUES)
         assert schedule is not None
         return self._on_boxes(schedule, [self.outputs.nodes.shape], Interval(lower, upper))[0]
 
@@ -139,7 +143,7 @@ class Enclosure:
     def slopes(self, lower: Array, upper: Array) -> tuple[Interval, Interval]:
         """The values, and the derivatives, which mean something only where those are continuous."""
         shape = self.outputs.nodes.shape
-        if (schedule := self._schedule(SLOPES)) is None:
+        if (schedule := self.schedule(SLOPES)) is None:
             return self.values(lower, upper), _anything((*shape, *lower.shape), lower.dtype)
         values, slopes = self._on_boxes(
             schedule, [shape, (*shape, len(lower))], Interval(lower, upper)
@@ -155,7 +159,7 @@ class Enclosure:
         Several outputs are added up with `weights`, which are [output, lane].
         """
         size, shape = len(lower), self.outputs.nodes.shape
-        if (schedule := self._schedule(CURVATURES)) is None:
+        if (schedule := self.schedule(CURVATURES)) is None:
             return xp.zeros(lower.shape[1], bool), _anything((size, *lower.shape), lower.dtype)
         inputs = [
             Interval(lower, upper),

@@ -5,7 +5,8 @@ Each is made when it is first needed, because most searches never ask for a Hess
 
 import functools
 import threading
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +16,8 @@ from jaxopt_bb.graph.loops import Loop
 from jaxopt_bb.graph.nodes import ONE, Graph, Leaf, Nodes
 from jaxopt_bb.graph.refusals import TooLargeError
 from jaxopt_bb.graph.schedule import Schedule
+
+T = TypeVar("T")
 
 # With its derivatives, a graph may have this many times the nodes that a function alone may.
 _ROOM_FOR_DERIVATIVES = 4
@@ -27,19 +30,27 @@ class Outputs:
         self.graph, self.variables, self.nodes = graph, variables, nodes
         self._schedules: dict[tuple[int, bool], Schedule | None] = {}
         self._most_nodes = _ROOM_FOR_DERIVATIVES * graph.most_nodes
-        self._others: dict[tuple[int, ...], Outputs] = {}
+        self._derived: dict[Hashable, Any] = {}
         self.can_hide_nan = any(
             isinstance(each, Loop) or each is ops.POW or getattr(each, "levels", False)
             for each in graph.operations
         )
 
-    def others(self, nodes: tuple[int, ...]) -> "Outputs":
-        """The same object for the same nodes, so that compiled code is found again."""
+    def derived(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Built once for each key, so that compiled code is found again. It may add nodes."""
         with _building:
-            if nodes not in self._others:
-                self._others[nodes] = Outputs(self.graph, self.variables, np.array(nodes, np.int32))
-                self._others[nodes]._most_nodes = self._most_nodes
-            return self._others[nodes]
+            if key not in self._derived:
+                self.graph.most_nodes = self._most_nodes
+                self._derived[key] = build()
+            return self._derived[key]
+
+    def others(self, nodes: tuple[int, ...]) -> "Outputs":
+        def build() -> Outputs:
+            outputs = Outputs(self.graph, self.variables, np.array(nodes, np.int32))
+            outputs._most_nodes = self._most_nodes
+            return outputs
+
+        return self.derived(nodes, build)
 
     def schedule(self, order: int, by_form: bool) -> Schedule | None:
         """For the values and their derivatives up to `order`; None if those are too many."""

@@ -5,6 +5,7 @@ look for better points, and puts back those that the `goal` is not done with.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from jaxopt_bb.arrays.host import (
     xp,
 )
 from jaxopt_bb.arrays.pytrees import pytree, static
+from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.lagrangian import multipliers_at
 from jaxopt_bb.bounding.lifted_boxes import LiftedBounds
@@ -32,7 +34,7 @@ from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.archive import Archive
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search import far_out
-from jaxopt_bb.search.assessment import Assessment, assess
+from jaxopt_bb.search.assessment import Assessment, assess, rescored
 from jaxopt_bb.search.frontier import Frontier
 from jaxopt_bb.search.global_set import GlobalSet
 from jaxopt_bb.search.incumbent import improved
@@ -61,6 +63,7 @@ class BoxSearch:
     lifted: LiftedBounds | None
     frontier: Frontier = static()
     second_order: bool = static()
+    affine: AffineBounds | None = None
 
     @property
     def verifier(self) -> Verifier:
@@ -108,16 +111,22 @@ class BoxSearch:
         cutoff = goal.cutoff(tally.fun)
         if self.lifted is not None:
             boxes = self.lifted.narrowed(problem, boxes, cutoff, tally.nit)
+        count, level = how_many(live), cutoff
+        if self.affine is not None:
+            level, lost = self._level(goal, tally)
+            boxes = self.affine.narrowed(self.model.objective, problem.domain, boxes, level)
+            boxes, live, rejected = _survivors(goal, tally, boxes, live, smaller(lost, rejected))
         found = assess(problem, self.model, boxes, cutoff)
+        if self.affine is not None and problem.constraints is None:
+            found = found._replace(boxes=rescored(found.boxes, boxes.split_score))
         if problem.constraints is not None or self.lifted is not None:
             rejected = smaller(cutoff, rejected)
         estimates = goal.estimates(found.at_centre, tally.fun)
         values = self.finder.values(problem, self.model, found.centre, live, estimates)
-        count = how_many(live)
         state = state._replace(tally=tally.add(nfev=count, nodes=count, nit=1))
         state = improved(problem, self.finder, self.verifier, state, found, values, goal.tol)
         if self.second_order:
-            state, found = self._sharpened(problem, goal, state, found, live)
+            state, found = self._sharpened(problem, goal, state, found, live, level)
 
         kept, closed = _still_open(goal, state, found.boxes.bound, live, rejected)
         state = state._replace(closed_bounds=closed)
@@ -127,8 +136,23 @@ class BoxSearch:
         priority = _priority(found.boxes.bound, state.tally.fun, kept)
         return state._replace(pool=frontier.pushed(pool, found.boxes, priority))
 
+    def _level(self, goal: Goal, tally: Tally) -> tuple[Array, Array]:
+        """The sum of a fit above which points may be lost, and a bound on those points."""
+        assert self.affine is not None
+        cutoff = goal.cutoff(tally.fun)
+        total, lost = self.affine.level(self.model.objective, tally.x, cutoff)
+        may_be_lost = (lost >= cutoff) | goal.is_rejected(lost, tally.fun)
+        return xp.where(may_be_lost, total, np.inf), xp.where(may_be_lost, lost, np.inf)
+
+    def _second_order_bounds(
+        self, problem: Problem, level: Array, boxes: Boxes, multipliers: Array | None
+    ) -> Array:
+        if multipliers is None and self.affine is not None and self.affine.fit.is_overdetermined:
+            return larger(self.affine.second_order(self.model.objective, boxes, level), boxes.bound)
+        return larger(second_order_bounds(problem, self.model, boxes, multipliers), boxes.bound)
+
     def _sharpened(
-        self, problem: Problem, goal: Goal, state: BoxState, found: Assessment, live: Array
+        self, problem: Problem, goal: Goal, state: BoxState, found: Assessment, live: Array, level: Array
     ) -> tuple[BoxState, Assessment]:
         """With second-order bounds if they have credit, and with their new credit."""
         boxes, best, credit = found.boxes, state.tally.fun, state.credit
@@ -142,9 +166,7 @@ class BoxSearch:
             is_open = tried & ~goal.is_rejected(boxes.bound, best)
             bound = in_lanes(
                 is_open,
-                lambda own, weights: larger(
-                    second_order_bounds(problem, self.model, own, weights), own.bound
-                ),
+                functools.partial(self._second_order_bounds, problem, level),
                 (boxes, multipliers),
                 otherwise=boxes.bound,
             )
@@ -187,6 +209,18 @@ class BoxSearch:
         bound = self.proved_bound(state, open_bound)
         result = self.goal.result(problem, state, bound, open_bound < np.inf)
         return far_out.judged(problem, self.model, result) if problem.domain.is_open else result
+
+
+def _survivors(
+    goal: Goal, tally: Tally, boxes: Boxes, live: Array, rejected: Array
+) -> tuple[Boxes, Array, Array]:
+    """NumPy can leave out the boxes that are rejected already. A step needs one lane."""
+    if not xp.is_numpy:
+        return boxes, live, rejected
+    is_left = ~goal.is_rejected(boxes.bound, tally.fun)
+    is_left[0] |= not is_left.any()
+    rejected = xp.minimum(rejected, least(boxes.bound, live & ~is_left))
+    return Boxes(*(field[..., is_left] for field in boxes)), live[is_left], rejected
 
 
 @stage

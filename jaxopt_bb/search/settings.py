@@ -6,6 +6,8 @@ from typing import ClassVar
 
 from jaxopt_bb.arrays.pytrees import is_eager
 from jaxopt_bb.bounding.lifted_boxes import LiftedBounds, compiled_bounds
+from jaxopt_bb.bounding.affine_bounds import AffineBounds
+from jaxopt_bb.graph.fit import fit_of
 from jaxopt_bb.graph.model import Model, budget_for, model_of, working_bytes
 from jaxopt_bb.lifting.model import Lifted
 from jaxopt_bb.local.batch import check_local
@@ -101,11 +103,13 @@ class IntervalBB(Method):
         finder = GraphFinder() if starts_on_host else compiled_finder(problem, self.local)
         may_switch = is_now and self.second_order is None and n <= _MOST_FOR_HESSIANS
         switch = as_count("max_evals", int(budget * _SHARE_BEFORE_HESSIANS))
+        fit = fit_of(model.objective.outputs)
+        affine = AffineBounds(fit) if fit.is_overdetermined else None
         frontier = PoolFrontier(batch, blocks, problem.domain)
         search = DeviceSearch(
             batch,
             blocks,
-            parts=BoxSearch(model, goal, finder, stages, lifted, frontier, bool(self.second_order)),
+            parts=BoxSearch(model, goal, finder, stages, lifted, frontier, bool(self.second_order), affine),
             second_order_from=switch if may_switch else unlimited(),
         )
         if not starts_on_host:

@@ -1,0 +1,110 @@
+"""Bound and narrow boxes by affine forms of the objective or, in a fit, of its residuals."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopt_bb.arrays.barriers import stage
+from jaxopt_bb.arrays.host import Array, larger, smaller, xp
+from jaxopt_bb.arrays.pytrees import pytree, static
+from jaxopt_bb.bounding import least_squares
+from jaxopt_bb.bounding.affine import forms_of
+from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.bounding.chords import middle_and_radius
+from jaxopt_bb.bounding.least_squares import Lines, Sum
+from jaxopt_bb.bounding.second_order import least_of_sum
+from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.fit import Fit
+from jaxopt_bb.intervals import rounding
+from jaxopt_bb.intervals.interval import Interval, converted
+from jaxopt_bb.problem.domain import Domain
+
+
+class Level(NamedTuple):
+    """Where the sum is above `total`, the objective is at least `objective`."""
+
+    total: Array
+    objective: Array
+
+
+class _Linearized(NamedTuple):
+    terms: Sum
+    holds: Array  # no weight is negative
+    middle: Array
+    radius: Array
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class AffineBounds:
+    """Its methods take the objective's enclosure, which has the data."""
+
+    fit: Fit = static()
+
+    def _outer(self, objective: Enclosure, total: Array) -> Array:
+        """A bound on the objective where the sum is at least `total`, which is [lane]."""
+        if self.fit.outer is None:
+            return total
+        outer, low = objective.of(self.fit.outer), smaller(total, rounding.precision(total.dtype).largest)
+        return larger(outer.values(low[None], xp.full_like(low[None], np.inf)).low, -np.inf)
+
+    def level(self, objective: Enclosure, best: Array, cutoff: Array) -> Level:
+        """For the cutoff or, if a function is applied to the sum, for the `best` point."""
+        if self.fit.total is None:
+            return Level(cutoff, cutoff)
+        total = objective.of(self.fit.total).values(best[:, None], best[:, None]).high[0]
+        return Level(total[0], self._outer(objective, total)[0])
+
+    def _linearized(self, objective: Enclosure, boxes: Boxes) -> _Linearized:
+        fit, box = self.fit, converted(Interval(boxes.low, boxes.high), objective.data.dtype)
+        middle, radius = middle_and_radius(box)
+        radius = xp.where(box.low < box.high, smaller(rounding.up(radius), np.inf), 0)
+        interval, linear = forms_of(objective.of(fit.terms), box, middle, radius)
+        fields = (*linear, interval.mignitude, interval.magnitude)
+        lines = Lines(*(xp.moveaxis(own, -1, 0).copy() for own in fields))
+
+        def rows(first: int, count: int) -> Lines:
+            return Lines(*(own[:, first : first + count] for own in lines))
+
+        below = rows(1 + fit.count, fit.count) if fit.has_denominators else None
+        holds = (interval.low[fit.first_weight :] >= 0).all(axis=0)
+        return _Linearized(Sum(rows(0, 1), rows(1, fit.count), below), holds, middle, radius)
+
+    @stage
+    def narrowed(self, objective: Enclosure, domain: Domain, boxes: Boxes, level: Array) -> Boxes:
+        """Points at which the sum is above the level are lost. The scores are new."""
+        terms, holds, middle, radius = self._linearized(objective, boxes)
+        found = least_squares.confined(terms, level.astype(middle.dtype))
+        slack = rounding.of_lines(abs(middle) + radius)
+        ends = middle + radius * found.low.T - slack, middle + radius * found.high.T + slack
+        low, high, _ = converted(Interval(*ends), boxes.low.dtype)
+        low = xp.where(holds & (found.low.T > -1), larger(low, boxes.low), boxes.low)
+        high = xp.where(holds & (found.high.T < 1), smaller(high, boxes.high), boxes.high)
+        total = converted(Interval(found.bound, found.bound), low.dtype).low
+        bound = xp.where(holds, larger(self._outer(objective, total), boxes.bound), boxes.bound)
+        scores = found.scores.T * larger((found.high - found.low).T / 2, 0)
+        scored = Boxes(boxes.low, boxes.high, scores.astype(low.dtype), bound)
+        is_empty = holds & (found.bound > level)
+        return scored.narrowed(low, high, is_empty).with_whole_ends(domain)
+
+    @stage
+    def second_order(self, objective: Enclosure, boxes: Boxes, level: Array) -> Array:
+        """By the curvature of the sum of 2 m t - m^2 W, in which the residuals' own bends cancel."""
+        terms, holds, _, _ = self._linearized(objective, boxes)
+        multipliers = least_squares.multipliers_for(terms, caution=0)
+        below = 1 if terms.below is None else terms.below.centre
+        # At this length, the multipliers show best that the sum is above the level.
+        squares = (multipliers * multipliers * below).sum(axis=1)
+        length = xp.sqrt((level - terms.rest.centre[:, 0]) / squares)
+        multipliers = (multipliers * length[:, None]).T.astype(boxes.low.dtype)
+        multipliers = xp.where(abs(multipliers) < np.inf, multipliers, 0)
+        squares, ones = rounding.up(multipliers * multipliers), xp.ones_like(multipliers[:1])
+        weights, shift = [ones, 2 * multipliers], xp.zeros_like(ones[0])
+        if terms.below is None:
+            shift = rounding.above_sum(squares.sum(axis=0), self.fit.count)
+        else:
+            weights.append(xp.where(multipliers == 0, 0, -squares))
+        used = objective.of_nodes(tuple(self.fit.terms.nodes[: self.fit.first_weight].tolist()))
+        total = rounding.down(least_of_sum(used, xp.concatenate(weights), boxes) - shift)
+        return xp.where(holds, self._outer(objective, larger(total, -np.inf)), -np.inf)

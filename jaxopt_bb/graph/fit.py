@@ -1,0 +1,71 @@
+"""An objective as outer(rest + sum of squares), in the parts that bounds and local searches read."""
+
+import dataclasses
+
+import numpy as np
+
+from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.nodes import ONE, VARIES, Nodes
+from jaxopt_bb.graph.outputs import Outputs
+from jaxopt_bb.graph.refusals import TooLargeError
+from jaxopt_bb.graph.squares import as_fractions, squares_in
+
+# With so many residuals for each variable the squares cannot all vanish, as with data.
+_RESIDUALS_PER_VARIABLE, _FEWEST_RESIDUALS = 2, 4
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit:
+    """Any objective is one, with no squares and itself for the rest."""
+
+    count: int  # of the squares
+    terms: Outputs  # the rest, the numerators, any squared denominators, and then the weights
+    has_denominators: bool = False
+    residuals: Outputs | None = None  # None if the rest varies too
+    total: Outputs | None = None  # None if nothing is applied to the sum
+    outer: Outputs | None = None
+
+    @property
+    def is_overdetermined(self) -> bool:
+        size = self.terms.variables.size
+        return self.count >= max(_RESIDUALS_PER_VARIABLE * size, _FEWEST_RESIDUALS)
+
+    @property
+    def first_weight(self) -> int:
+        return 1 + self.count * (1 + self.has_denominators)
+
+
+def without_squares(objective: Outputs) -> Fit:
+    return objective.derived(without_squares, lambda: Fit(0, objective.others(_listed(objective.nodes))))
+
+
+def _listed(*parts: Nodes) -> tuple[int, ...]:
+    return tuple(np.concatenate([np.ravel(part) for part in parts]).tolist())
+
+
+def _found(objective: Outputs) -> Fit:
+    graph = objective.graph
+    squares = squares_in(graph, objective.nodes, fewest=objective.variables.size)
+    if squares is None:
+        return without_squares(objective)
+    above, below = as_fractions(graph, squares.residuals)
+    has_denominators = bool((below != ONE).any())
+    below = graph(ops.SQUARE, below) if has_denominators else below[:0]
+    terms = objective.others(_listed(squares.rest, above, below, squares.weights))
+    is_pure = not graph.traits[squares.rest] & VARIES
+    residuals = objective.others(_listed(squares.residuals)) if is_pure else None
+    fit = Fit(above.size, terms, has_denominators, residuals)
+    if squares.outer == squares.argument[0]:
+        return fit
+    outer = Outputs(graph, squares.argument, squares.outer)
+    return dataclasses.replace(fit, total=objective.others(_listed(squares.total)), outer=outer)
+
+
+def fit_of(objective: Outputs) -> Fit:
+    def found() -> Fit:
+        try:
+            return _found(objective)
+        except TooLargeError:
+            return without_squares(objective)
+
+    return objective.derived(fit_of, found)
