@@ -15,10 +15,14 @@ from jaxopt_bb.bounding.chords import middle_and_radius
 from jaxopt_bb.bounding.least_squares import Lines, Sum
 from jaxopt_bb.bounding.second_order import least_of_sum
 from jaxopt_bb.graph.enclosure import Enclosure
-from jaxopt_bb.graph.fit import Fit
+from jaxopt_bb.graph.fit import Fit, fit_of
+from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.intervals.interval import Interval, converted
 from jaxopt_bb.problem.domain import Domain
+from jaxopt_bb.problem.problem import Problem
+
+_MOST_VARIABLES = 32  # every box has a dense matrix to factor
 
 
 class Level(NamedTuple):
@@ -41,6 +45,14 @@ class AffineBounds:
     """Its methods take the objective's enclosure, which has the data."""
 
     fit: Fit = static()
+
+    @classmethod
+    def of(cls, problem: Problem, model: Model) -> "AffineBounds | None":
+        """None unless the objective is a fit to data."""
+        if problem.size > _MOST_VARIABLES:
+            return None
+        fit = fit_of(model.objective.outputs)
+        return cls(fit) if fit.is_overdetermined else None
 
     def _outer(self, objective: Enclosure, total: Array) -> Array:
         """A bound on the objective where the sum is at least `total`, which is [lane]."""

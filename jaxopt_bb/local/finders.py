@@ -10,14 +10,16 @@ import numpy as np
 from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, in_lanes, with_entry, xp
 from jaxopt_bb.arrays.pytrees import pytree
+from jaxopt_bb.graph.fit import fit_of
 from jaxopt_bb.graph.model import Model
-from jaxopt_bb.local import library, sqp
+from jaxopt_bb.local import library, marquardt, sqp
 from jaxopt_bb.local.batch import (
     MOST_DENSE,
     advance_runs,
     affordable_lanes,
     runner_for,
     start_runs,
+    stopping_for,
 )
 from jaxopt_bb.local.lockstep import descended
 from jaxopt_bb.local.runs import Run, Runner
@@ -91,8 +93,8 @@ class FunctionFinder:
 class GraphFinder:
     """Local searches on the graph. It has the methods of `FunctionFinder`.
 
-    Small problems get a batch of BFGS searches. With constraints or many variables the searches
-    run one after another, and only on the host.
+    Small problems get a batch of BFGS searches, or Marquardt's for a sum of squares. With
+    constraints or many variables the searches run one after another, and only on the host.
     """
 
     def values(
@@ -105,7 +107,7 @@ class GraphFinder:
         self, problem: Problem, model: Model, tally: Tally, starts: Array, live: Array, hurry: Array
     ) -> tuple[Array, Array, Tally]:
         room = problem.max_evals - tally.nfev
-        search = _in_turn if searches_in_turn(problem) else _by_bfgs
+        search = _in_turn if searches_in_turn(problem) else _in_lockstep
         x, fun, spent = search(problem, model, starts, live, hurry, room)
         return x, fun, tally.offer(x, fun).add(nfev=spent, njev=spent)
 
@@ -139,7 +141,7 @@ def _in_turn(
     return x, fun, spent
 
 
-def _by_bfgs(
+def _in_lockstep(
     problem: Problem, model: Model, starts: Array, live: Array, hurry: Array, room: Array
 ) -> tuple[Array, Array, Array]:
     lower, upper, width = (side[:, None] for side in (problem.lower, problem.upper, problem.width))
@@ -154,8 +156,23 @@ def _by_bfgs(
         return values, problem.domain.where_integer(0, gradients)[free]
 
     region = Region(lower[free], upper[free], xp.where(width > 0, width, 1)[free])
-    x, fun, spent = descended(problem, value_and_gradient, region, points[free], live, hurry, room)
-    return whole(x), fun, spent
+    fit = fit_of(model.objective.outputs)
+    if fit.residuals is None or not fit.is_overdetermined:
+        x, fun, spent = descended(
+            problem, value_and_gradient, region, points[free], live, hurry, room
+        )
+        return whole(x), fun, spent
+    residuals = model.objective.of(fit.residuals)
+
+    def linearize(own: Array) -> tuple[Array, Array]:
+        values, slopes = residuals.computed_slopes(whole(own))
+        slopes = problem.domain.where_integer(0, xp.swapaxes(slopes, 0, 1))[free]
+        return values, xp.swapaxes(slopes, 0, 1)
+
+    region, most = Region(*(side[:, 0] for side in region)), stopping_for(problem, None).max_steps
+    x, total, spent = marquardt.fitted(linearize, region, points[free], live, hurry, room, most)
+    fun = candidate(model.objective.computed(whole(x)))
+    return whole(x), xp.where(total < np.inf, fun, np.inf), spent
 
 
 Finder = FunctionFinder | GraphFinder

@@ -7,7 +7,6 @@ from typing import ClassVar
 from jaxopt_bb.arrays.pytrees import is_eager
 from jaxopt_bb.bounding.lifted_boxes import LiftedBounds, compiled_bounds
 from jaxopt_bb.bounding.affine_bounds import AffineBounds
-from jaxopt_bb.graph.fit import fit_of
 from jaxopt_bb.graph.model import Model, budget_for, model_of, working_bytes
 from jaxopt_bb.lifting.model import Lifted
 from jaxopt_bb.local.batch import check_local
@@ -103,8 +102,7 @@ class IntervalBB(Method):
         finder = GraphFinder() if starts_on_host else compiled_finder(problem, self.local)
         may_switch = is_now and self.second_order is None and n <= _MOST_FOR_HESSIANS
         switch = as_count("max_evals", int(budget * _SHARE_BEFORE_HESSIANS))
-        fit = fit_of(model.objective.outputs)
-        affine = AffineBounds(fit) if fit.is_overdetermined else None
+        affine = AffineBounds.of(problem, model)
         frontier = PoolFrontier(batch, blocks, problem.domain)
         search = DeviceSearch(
             batch,
@@ -132,7 +130,7 @@ class IntervalBB(Method):
         is_open = problem.domain.is_open
         bounds = LiftedBounds(lifted) if lifted is not None and is_open else None
         stages = None if is_open else Stages.of(problem, model)
-        parts = dataclasses.replace(planned.parts, model=model, stages=stages, lifted=bounds)
+        parts = dataclasses.replace(planned.parts, model=model, stages=stages, lifted=bounds, affine=AffineBounds.of(problem, model))
         may_switch = self.second_order is None and problem.size <= _MOST_FOR_HESSIANS
         search = HostSearch(
             problem, dataclasses.replace(planned, parts=parts), self.batch, may_switch, memory_limit
