@@ -15,6 +15,7 @@ from experiments.benchmarks import (
     constraints,
     minima,
     minlplib,
+    nist,
     proofs,
     reach,
     scaling,
@@ -35,6 +36,7 @@ EXPERIMENTS = {
     "bench-proofs": proofs,
     "bench-constraints": constraints,
     "bench-minlplib": minlplib,
+    "bench-nist": nist,
     "bench-reach": reach,
     "bench-start": start,
     "bench-minima": minima,
@@ -42,7 +44,7 @@ EXPERIMENTS = {
     "bench-cg": cg,
     "bench-scaling": scaling,
 }
-_WITH_ARGUMENTS = ("bench-cg", "bench-minlplib")  # the second needs models, which are not here
+_WITH_ARGUMENTS = ("bench-cg", "bench-minlplib", "bench-nist")  # the last two need the user's files
 _FULL = [
     "leb --problems all --rules all --enclosed",
     "leb --dimensions 5 --rules all",

@@ -35,6 +35,7 @@ _WIDENING = 3
 # A certified sum below this share of the data's own is rounding, and so is any other such sum.
 _ROUNDING = 1e-22
 _STARTS = ("start1", "start2")
+_GLOBAL, _LOCAL = ("minimize", "differential_evolution"), ("minimize_local", "least_squares")
 _FIELDS = ("model", "response", "data", *_STARTS, "certified", "certified_rss")
 
 Dataset = dict[str, Any]
@@ -76,7 +77,9 @@ def box_of(dataset: Dataset) -> list[tuple[float, float]]:
 
 def is_right(dataset: Dataset, value: float) -> bool:
     rounding = _ROUNDING * float(np.square(dataset["data"]["y"]).sum())
-    return abs(value - dataset["certified_rss"]) <= max(_DIGITS * dataset["certified_rss"], rounding)
+    return abs(value - dataset["certified_rss"]) <= max(
+        _DIGITS * dataset["certified_rss"], rounding
+    )
 
 
 def _measured(dataset: Dataset, solver: str, limit: float) -> Figures:
@@ -105,7 +108,10 @@ def _measured(dataset: Dataset, solver: str, limit: float) -> Figures:
                     jax.jit(residuals), dataset[start], slopes, xtol=tight, ftol=tight, gtol=tight
                 )
             value = 2 * fit.cost
-    return figures | {"seconds": time.perf_counter() - began, "right": is_right(dataset, float(value))}
+    return figures | {
+        "seconds": time.perf_counter() - began,
+        "right": is_right(dataset, float(value)),
+    }
 
 
 def _in_new_process(dataset: Dataset, solver: str, limit: float) -> Figures:
@@ -114,6 +120,48 @@ def _in_new_process(dataset: Dataset, solver: str, limit: float) -> Figures:
     if output.returncode:
         return {"seconds": math.nan, "right": False}
     return json.loads(output.stdout.splitlines()[-1])
+
+
+def _summary(solver: str, runs: list[Figures]) -> dict[str, Any]:
+    row = {"solver": solver, "runs": len(runs), "found": sum(run["right"] for run in runs)}
+    if solver == "minimize":
+        row |= {name: sum(run.get(name, 0) for run in runs) for name in ("proved", "false")}
+    seconds = [run["seconds"] for run in runs if math.isfinite(run["seconds"])]
+    return row | {"median seconds": statistics.median(seconds) if seconds else None}
+
+
+def _row(name: str, runs: dict[str, Figures]) -> dict[str, Any]:
+    ours = runs["minimize"]
+    row = {"fit": name, "proved": ours.get("proved"), "seconds": ours["seconds"]}
+    missed = ", ".join(solver for solver, run in runs.items() if not run["right"])
+    return row | {"boxes": ours.get("boxes"), "missed by": missed}
+
+
+def run(options: argparse.Namespace) -> list[Table]:
+    datasets = _datasets(options.file)
+    names = fnmatch.filter(datasets, options.names)
+    if not names:
+        raise SystemExit(f"{options.file} has no fit whose name matches {options.names}.")
+    tasks = [*_GLOBAL, *(f"{solver} {start}" for solver in _LOCAL for start in _STARTS)]
+
+    def measure(name: str) -> dict[str, Figures]:
+        return {task: _in_new_process(datasets[name], task, options.limit) for task in tasks}
+
+    with ThreadPoolExecutor(options.jobs) as threads:
+        jobs = [threads.submit(measure, name) for name in names]
+        try:
+            found = [job.result() for job in with_progress(jobs, "Fits")]
+        finally:
+            threads.shutdown(cancel_futures=True)
+    rows = [
+        _summary(solver, [runs[t] for runs in found for t in tasks if t.split()[0] == solver])
+        for solver in (*_GLOBAL, *_LOCAL)
+    ]
+    note = f"Found and proved to {_DIGITS:g} of the certified sum, within {options.limit:g} s."
+    return [
+        Table("Certified fits", rows, note),
+        Table("Each certified fit", [_row(*own) for own in zip(names, found, strict=True)]),
+    ]
 
 
 if __name__ == "__main__":

@@ -117,8 +117,13 @@ def _on_line(line: Line, operands: Sequence[Form], interval: Interval, is_exact:
     error = error + rounding.of_forms(size + error, count)
     middle, radius = _of_interval(interval)
     is_dropped = ~(error < (np.inf if is_exact else radius))
-    slopes = _added([own.slopes * _per_variable(f) for f, (_, own) in zip(factors, terms, strict=True)])
-    centre, error = where_rarely(is_dropped, middle, centre), where_rarely(is_dropped, radius, error)
+    slopes = _added(
+        [own.slopes * _per_variable(f) for f, (_, own) in zip(factors, terms, strict=True)]
+    )
+    centre, error = (
+        where_rarely(is_dropped, middle, centre),
+        where_rarely(is_dropped, radius, error),
+    )
     shape = (len(error), count, error.shape[-1])
     slopes = where_rarely(is_dropped[:, None], 0, broadcast(slopes, shape))
     blame = _blame(line.error, error, is_dropped, terms)
@@ -226,7 +231,9 @@ class OnForms(Evaluation[Form]):
 
     def _power(self, x: Form, y: Form, interval: Interval) -> Form:
         raised = self._step(ops.EXP, self._step(ops.MUL, y, self._step(ops.LOG, x)))
-        holds = (x.interval.low > 0) & (x.interval.flaws <= MAY_JUMP) & (y.interval.flaws <= MAY_JUMP)
+        holds = (
+            (x.interval.low > 0) & (x.interval.flaws <= MAY_JUMP) & (y.interval.flaws <= MAY_JUMP)
+        )
         return _on_line(Line([1], 0, xp.where(holds, 0, np.inf)), [raised], interval, False)
 
     def _selected(self, which: Form, if_false: Form, if_true: Form, interval: Interval) -> Form:
@@ -253,14 +260,22 @@ class OnForms(Evaluation[Form]):
         size = total(lambda own: abs(own.centre) + own.reach + own.error)
         error = total(lambda own: own.error) + rounding.of_dot_products(size, count + self._size)
         slopes = total(lambda own: own.slopes)
-        linear = Linear(total(lambda own: own.centre), error, _reach(slopes), slopes, total(lambda own: own.blame))
+        linear = Linear(
+            total(lambda own: own.centre),
+            error,
+            _reach(slopes),
+            slopes,
+            total(lambda own: own.blame),
+        )
         return _on_line(Line([1], 0, 0), [Form(interval, linear)], interval, True)
 
 
 _FACTORS = {ops.ADD: [1, 1], ops.SUB: [1, -1], ops.NEG: [-1], ops.NAMED: [1]}
 
 
-def forms_of(enclosure: Enclosure, box: Interval, middle: Array, radius: Array) -> tuple[Interval, Linear]:
+def forms_of(
+    enclosure: Enclosure, box: Interval, middle: Array, radius: Array
+) -> tuple[Interval, Linear]:
     """Of each output, in the type of the data. The box must lie within middle +- radius."""
     (size, lanes), schedule = middle.shape, enclosure.schedule(VALUES)
     assert schedule is not None

@@ -58,7 +58,10 @@ class AffineBounds:
         """A bound on the objective where the sum is at least `total`, which is [lane]."""
         if self.fit.outer is None:
             return total
-        outer, low = objective.of(self.fit.outer), smaller(total, rounding.precision(total.dtype).largest)
+        outer, low = (
+            objective.of(self.fit.outer),
+            smaller(total, rounding.precision(total.dtype).largest),
+        )
         return larger(outer.values(low[None], xp.full_like(low[None], np.inf)).low, -np.inf)
 
     def level(self, objective: Enclosure, best: Array, cutoff: Array) -> Level:

@@ -120,7 +120,10 @@ def _by_slopes(
 ) -> Line:
     """The mean-value form. An operand without a slope does not vary."""
     middles, radii = zip(*map(middle_and_radius, operands), strict=True)
-    at = [x if s is None else Interval(m, m + 0) for x, m, s in zip(operands, middles, slopes, strict=True)]
+    at = [
+        x if s is None else Interval(m, m + 0)
+        for x, m, s in zip(operands, middles, slopes, strict=True)
+    ]
     offset, error = middle_and_radius(operation.enclosure(*at))
     factors, size = [], abs(offset)
     for slope, middle, radius in zip(slopes, middles, radii, strict=True):

@@ -95,7 +95,9 @@ def multipliers_for(terms: Sum, caution: float = 1) -> Array:
         weights = xp.where(multipliers != 0, 2, 2 * _CURVATURE_AT_REST) / below
         slopes = terms.tilted(multipliers)
         weighted = slopes * xp.where(weights < np.inf, weights, 0)[..., None]
-        return box_qp.minimizer(point, terms.gradient(multipliers), weighted.swapaxes(1, 2) @ slopes)
+        return box_qp.minimizer(
+            point, terms.gradient(multipliers), weighted.swapaxes(1, 2) @ slopes
+        )
 
     point = fori_loop(_GAUSS_NEWTON_STEPS, step, xp.zeros_like(terms.rest.slopes[:, 0]))
     return _residuals(terms, point, caution, floors)[0]
@@ -132,7 +134,9 @@ def _ellipsoid(terms: Sum, multipliers: Array, gap: Array) -> tuple[Array, Array
     root, error, extent = (xp.where(is_known, own, 0) for own in (root, error, extent))
     allowed = rounding.up(xp.sqrt(gap))[:, None]
     weights = 1 / (error + root * allowed / count**0.5) ** 2
-    weighted = (slopes * xp.where(is_known & (weights < np.inf), weights, 0)[..., None]).swapaxes(1, 2)
+    weighted = (slopes * xp.where(is_known & (weights < np.inf), weights, 0)[..., None]).swapaxes(
+        1, 2
+    )
     ridge = _RIDGE_OF_ELLIPSOID * count / size * np.eye(size, dtype=gap.dtype)
     identity = xp.broadcast_to(np.eye(size, dtype=gap.dtype), (len(gap), size, size))
     rows = box_qp.solved(weighted @ slopes + ridge, identity) @ weighted
@@ -146,7 +150,9 @@ def _ellipsoid(terms: Sum, multipliers: Array, gap: Array) -> tuple[Array, Array
     return rows @ slopes, (rows @ centre[..., None])[..., 0], radius
 
 
-def _narrowed(rows: Array, centre: Array, radius: Array, low: Array, high: Array) -> tuple[Array, Array]:
+def _narrowed(
+    rows: Array, centre: Array, radius: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
     """Each variable by its own row, given the ranges of the others."""
     size = low.shape[1]
     diagonal = np.eye(size, dtype=bool)

@@ -36,7 +36,9 @@ class Fit:
 
 
 def without_squares(objective: Outputs) -> Fit:
-    return objective.derived(without_squares, lambda: Fit(0, objective.others(_listed(objective.nodes))))
+    return objective.derived(
+        without_squares, lambda: Fit(0, objective.others(_listed(objective.nodes)))
+    )
 
 
 def _listed(*parts: Nodes) -> tuple[int, ...]:

@@ -320,7 +320,12 @@ def _either(g: Any, is_first: Any) -> list[Any]:
 
 
 ABS = Operation(
-    "abs", abs, arithmetic.absolute, lambda g, y, x: [g(SELECT, g(LE, 0, x), -1, 1)], has_kinks=True, is_even=True
+    "abs",
+    abs,
+    arithmetic.absolute,
+    lambda g, y, x: [g(SELECT, g(LE, 0, x), -1, 1)],
+    has_kinks=True,
+    is_even=True,
 )
 MAX = Operation(
     "max",

@@ -71,7 +71,9 @@ def _proposal(region: Region, own: Fitting) -> tuple[Array, Array]:
     values = xp.where(values > _ROUNDING * eps * values[:, :1], values, 0)
     along = xp.where(values > 0, _times(xp.swapaxes(left, 1, 2), own.residuals), 0)
     step = -unit * _times(xp.swapaxes(right, 1, 2), _damped(values, along, own.radius))
-    return step, ((along * along).sum(axis=1) <= eps * eps**0.25 * own.total) & ~own.held.any(axis=1)
+    return step, ((along * along).sum(axis=1) <= eps * eps**0.25 * own.total) & ~own.held.any(
+        axis=1
+    )
 
 
 def _linearized(linearize: Linearization, x: Array) -> tuple[Array, Array, Array]:

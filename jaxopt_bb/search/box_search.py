@@ -152,7 +152,13 @@ class BoxSearch:
         return larger(second_order_bounds(problem, self.model, boxes, multipliers), boxes.bound)
 
     def _sharpened(
-        self, problem: Problem, goal: Goal, state: BoxState, found: Assessment, live: Array, level: Array
+        self,
+        problem: Problem,
+        goal: Goal,
+        state: BoxState,
+        found: Assessment,
+        live: Array,
+        level: Array,
     ) -> tuple[BoxState, Assessment]:
         """With second-order bounds if they have credit, and with their new credit."""
         boxes, best, credit = found.boxes, state.tally.fun, state.credit

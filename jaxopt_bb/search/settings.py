@@ -107,7 +107,9 @@ class IntervalBB(Method):
         search = DeviceSearch(
             batch,
             blocks,
-            parts=BoxSearch(model, goal, finder, stages, lifted, frontier, bool(self.second_order), affine),
+            parts=BoxSearch(
+                model, goal, finder, stages, lifted, frontier, bool(self.second_order), affine
+            ),
             second_order_from=switch if may_switch else unlimited(),
         )
         if not starts_on_host:
@@ -130,7 +132,13 @@ class IntervalBB(Method):
         is_open = problem.domain.is_open
         bounds = LiftedBounds(lifted) if lifted is not None and is_open else None
         stages = None if is_open else Stages.of(problem, model)
-        parts = dataclasses.replace(planned.parts, model=model, stages=stages, lifted=bounds, affine=AffineBounds.of(problem, model))
+        parts = dataclasses.replace(
+            planned.parts,
+            model=model,
+            stages=stages,
+            lifted=bounds,
+            affine=AffineBounds.of(problem, model),
+        )
         may_switch = self.second_order is None and problem.size <= _MOST_FOR_HESSIANS
         search = HostSearch(
             problem, dataclasses.replace(planned, parts=parts), self.batch, may_switch, memory_limit
