@@ -13,10 +13,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jax import lax
 
 from jaxopt_bb.arrays.host import Array, xp
-from jaxopt_bb.intervals import arithmetic, discrete, elementary, infinities, rounding
+from jaxopt_bb.intervals import arithmetic, discrete, elementary, infinities, rounding, special
 from jaxopt_bb.intervals.interval import Interval
 
 # Takes the graph, the result's nodes and each operand's, and returns nodes or a number for each
@@ -189,17 +188,6 @@ def _monotone(
     return MONOTONE[name]
 
 
-def _special(name: str) -> Callable[[Array], Array]:
-    def function(x: Array) -> Array:
-        if not xp.is_numpy:
-            return getattr(lax, name)(x)
-        import scipy.special  # Importing it takes longer than most searches do.
-
-        return getattr(scipy.special, name)(x)
-
-    return function
-
-
 def _over(g: Any, x: Any, exponent: int = 1) -> Any:
     return g(power(-exponent), x)
 
@@ -272,8 +260,8 @@ _monotone(
 _monotone(
     "atanh", lambda g, y, x: _over(g, _one_less_square(g, x)), domain=_UNIT, root=0, poles=True
 )
-_monotone("erf", lambda g, y, x: _bell(g, x, 1), _special("erf"), image=_UNIT, root=0)
-_monotone("erfc", lambda g, y, x: _bell(g, x, -1), _special("erfc"), image=(0, 2), falls=True)
+_monotone("erf", lambda g, y, x: _bell(g, x, 1), special.library("erf"), image=_UNIT, root=0)
+_monotone("erfc", lambda g, y, x: _bell(g, x, -1), special.library("erfc"), image=(0, 2), falls=True)
 
 
 # Other smooth functions.

@@ -49,6 +49,17 @@ MARGINS = {
     "atanh": (32, 1024),
     "erf": (32, 32),
     "erfc": (256, 4096),
+    "erf_inv": (64, 64),
+    "bessel_i0e": (32, 32),
+    "bessel_i1e": (32, 32),
+    # These are relative to a size that the rule works out, which may be more than the value's.
+    "lgamma": (128, 128),
+    "digamma": (64, 64),
+    "zeta": (64, 64),
+    "igamma": (32, 32),
+    "igammac": (32, 32),
+    "betainc": (32, 32),
+    "sinc": (32, 32),
 }
 # The phase of a sine takes about four roundings, of numbers no larger than the phase itself.
 PHASE = 4
@@ -170,6 +181,11 @@ def of_dot_products(sizes: Array, count: Array) -> Array:
 def of_estimators(name: str, size: Array) -> Array:
     """The error of a curve's value or slope, in a tangent or a secant."""
     return _allowance(size, margin(name, size.dtype) + ESTIMATOR)
+
+
+def of_special(name: str, size: Array) -> Array:
+    """The error of a special function whose terms have this size."""
+    return _allowance(size, margin(name, size.dtype))
 
 
 def of_lines(size: Array) -> Array:

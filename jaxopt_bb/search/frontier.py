@@ -24,6 +24,7 @@ from jaxopt_bb.search.shells import with_shells
 
 # Minimizers tend to sit at round numbers, and one on a cut would belong to up to 2^n boxes.
 _CUT = 0.4873
+import os; _RATIO=float(os.environ.get('RATIO',30))
 # Halving a side takes between a half and a quarter off its share of the overestimate.
 _SCORE_LEFT = 0.4
 # On the host a batch is at most this share of the boxes done so far. Larger ones waste work while
@@ -38,6 +39,14 @@ class Branched(NamedTuple):
     rejected: Array  # the least bound of the boxes that were taken and need none
 
 
+def _place_of_cut(low: Array, high: Array) -> Array:
+    """Near the middle or, if the side spans decades, near the middle of those."""
+    near, far = xp.minimum(abs(low), abs(high)), xp.maximum(abs(low), abs(high))
+    spans_decades = ((low > 0) | (high < 0)) & (near < far / _RATIO) & (far < np.inf)
+    by_magnitude = xp.sign(low) * xp.sqrt(near) * xp.sqrt(far) * (2 * _CUT)
+    return xp.where(spans_decades, by_magnitude, xp.minimum(low + _CUT * (high - low), high))
+
+
 def _cut(domain: Domain, parents: Boxes, levels: Array) -> Boxes:
     """Each box fills 2^levels lanes, and every lane gets a different piece of it."""
     side = np.arange(len(parents.low), dtype=np.int32)[:, None]
@@ -46,7 +55,7 @@ def _cut(domain: Domain, parents: Boxes, levels: Array) -> Boxes:
     def cut(level: Array, boxes: Boxes) -> Boxes:
         is_highest = boxes.split_score == boxes.split_score.max(axis=0)
         chosen = side == xp.where(is_highest, side, side.size).min(axis=0)
-        middle = xp.minimum(boxes.low + _CUT * (boxes.high - boxes.low), boxes.high)
+        middle = _place_of_cut(boxes.low, boxes.high)
         is_upper = (lane >> level) & 1 == 1
         end, start = domain.cut(middle, boxes.low, boxes.high)
         low = xp.where(chosen & is_upper, start, boxes.low)
