@@ -29,7 +29,7 @@ _SCIPY_NAMES = {
 }
 # Where a function turns, to within `_NEAR`, and its value there.
 _LGAMMA_TURN, _LGAMMA_LEAST = 1.4616321449683623, -0.12148629053584961
-_I1E_TURN, _I1E_MOST = 1.5451272508925133, 0.21909205862387204
+_I1E_TURN, _I1E_MOST = 1.5451272579925427, 0.21909197495053097
 _NEAR = 1e-5
 # Beyond these shape parameters, the libraries' errors have not been measured.
 _LEAST_SHAPE, _MOST_SHAPE = 1e-6, 1e4

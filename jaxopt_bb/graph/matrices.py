@@ -1,0 +1,173 @@
+"""Factorizations and triangular systems, written out in scalar operations.
+
+The pivots of an LU factorization would jump with x. But they do not show in a solution or a
+determinant, so inside those functions of JAX two other ways are open, as `Pivoting` lists.
+"""
+
+import enum
+import itertools
+from typing import Any
+
+import numpy as np
+
+from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph import reductions, twins
+from jaxopt_bb.graph.builder import Builder, Value
+from jaxopt_bb.graph.nodes import ONE, ZERO, Graph, Nodes
+from jaxopt_bb.graph.plain import Plain, derived
+from jaxopt_bb.graph.refusals import NoRuleError
+from jaxopt_bb.intervals import rounding
+
+MOST_ROWS = 32  # of a matrix that depends on x
+MOST_ROWS_BY_MINORS = 5
+
+
+class Pivoting(enum.Enum):
+    NONE = enum.auto()  # tight, but it fails wherever a leading minor may vanish
+    CRAMER = enum.auto()  # the matrix stands for its upper factor, which is solved by minors
+    DETERMINANT = enum.auto()  # the upper factor is the identity, with the determinant first
+
+
+def _check_size(name: str, matrix: Nodes) -> int:
+    if (size := matrix.shape[-1]) > MOST_ROWS or not 0 < size == matrix.shape[-2]:
+        raise NoRuleError(
+            f"the primitive '{name}' of a matrix that depends on x, unless it is square and has "
+            f"at most {MOST_ROWS} rows"
+        )
+    return size
+
+
+def _product(graph: Graph, x: Nodes, y: Nodes) -> Nodes:
+    """Of matrices on the last two axes."""
+    return graph.total(graph(ops.MUL, x[..., :, None, :], np.swapaxes(y, -1, -2)[..., None, :, :]))
+
+
+def determinant(graph: Graph, matrix: Nodes) -> Nodes:
+    """By Laplace's expansion, in which each minor is computed once."""
+    size = matrix.shape[-1]
+    if not size:
+        return np.full(matrix.shape[:-2], ONE, np.int32)
+    minors, places = matrix[..., 0, :], {(k,): k for k in range(size)}
+    for row in range(1, size):
+        sets = list(itertools.combinations(range(size), row + 1))
+        smaller = [[places[own[:k] + own[k + 1 :]] for k in range(row + 1)] for own in sets]
+        terms = graph(ops.MUL, matrix[..., row, :][..., np.array(sets)], minors[..., np.array(smaller)])
+        odd = slice((row + 1) % 2, None, 2)
+        terms[..., odd] = graph(ops.NEG, terms[..., odd])
+        minors, places = graph.total(terms), {own: k for k, own in enumerate(sets)}
+    return minors[..., 0]
+
+
+def _by_cramer(graph: Graph, matrix: Nodes, right: Nodes) -> Nodes:
+    size = matrix.shape[-1]
+    others = np.array([np.delete(np.arange(size), k) for k in range(size)]).reshape(size, size - 1)
+    adjugate = determinant(graph, matrix[..., others[None, :, :, None], others[:, None, None, :]])
+    is_odd = np.add.outer(np.arange(size), np.arange(size)) % 2 == 1
+    adjugate = np.where(is_odd, graph(ops.NEG, adjugate), adjugate)
+    scale = graph(ops.power(-1), determinant(graph, matrix))[..., None, None]
+    return graph(twins.UNLESS_FLAWED, graph(ops.MUL, _product(graph, adjugate, right), scale), scale)
+
+
+def lu(graph: Graph, matrix: Nodes, pivoting: Pivoting) -> tuple[Nodes, Nodes]:
+    """Both factors in one matrix, and nodes that have no value where those are not right."""
+    size, factors = _check_size("lu", matrix), matrix.copy()
+    if pivoting is Pivoting.DETERMINANT:
+        factors[...] = np.where(np.eye(size, dtype=bool), ONE, ZERO)
+        factors[..., 0, 0] = determinant(graph, matrix)
+    if pivoting is not Pivoting.NONE:
+        return factors, matrix
+    checks = [matrix.ravel()]
+    for k in range(size):
+        rest, scale = slice(k + 1, None), graph(ops.power(-1), factors[..., k, k])
+        factors[..., rest, k] = graph(ops.MUL, factors[..., rest, k], scale[..., None])
+        outer = graph(ops.MUL, factors[..., rest, k, None], factors[..., None, k, rest])
+        factors[..., rest, rest] = graph(ops.SUB, factors[..., rest, rest], outer)
+        checks.append(scale.ravel())
+    return factors, np.concatenate(checks)
+
+
+def cholesky(graph: Graph, matrix: Nodes) -> Nodes:
+    """Of the lower triangle. Unless that is positive definite, none of it has a value."""
+    size, left = _check_size("cholesky", matrix), matrix.copy()
+    factor = np.full_like(matrix, ZERO)
+    for k in range(size):
+        pivot, rest = left[..., k, k], slice(k + 1, None)
+        factor[..., k, k], scale = graph(ops.MONOTONE["sqrt"], pivot), graph(ops.RSQRT, pivot)
+        factor[..., rest, k] = graph(ops.MUL, left[..., rest, k], scale[..., None])
+        rows, columns = (k + 1 + own for own in np.tril_indices(size - k - 1))
+        outer = reductions.combined(graph, ops.MUL, factor[..., rows, k], factor[..., columns, k])
+        left[..., rows, columns] = graph(ops.SUB, left[..., rows, columns], outer)
+    rows, columns = np.tril_indices(size)
+    factor[..., rows, columns] = graph(twins.REQUIRING, factor[..., rows, columns], scale[..., None])
+    return factor
+
+
+def _substituted(graph: Graph, lower: Nodes, right: Nodes, *, has_unit_diagonal: bool) -> Nodes:
+    solution = right.copy()
+    for k in range(_check_size("triangular_solve", lower)):
+        row = right[..., k, :]
+        if k:
+            row = graph(ops.SUB, row, _product(graph, lower[..., k : k + 1, :k], solution[..., :k, :])[..., 0, :])
+        solution[..., k, :] = row if has_unit_diagonal else graph(ops.DIV, row, lower[..., k, k, None])
+    return solution
+
+
+def _inverse_and_error(matrix: Array, is_lower: bool, has_unit_diagonal: bool) -> list[Array]:
+    """Of a triangle T. With X near its inverse and R = I - X T, the error is (I - R)^-1 R X."""
+    size = matrix.shape[-1]
+    identity, inside = np.eye(size, dtype=matrix.dtype), np.tri(size, dtype=bool)
+    inside = inside if is_lower else inside.T
+    triangle = xp.where(inside, matrix, 0)
+    triangle = xp.where(identity == 1, 1, triangle) if has_unit_diagonal else triangle
+    is_regular = xp.isfinite(triangle) & ((identity == 0) | (triangle != 0))
+    is_regular = is_regular.all(axis=(-2, -1), keepdims=True)
+    triangle = xp.where(is_regular, triangle, identity)
+    # LAPACK swaps no rows of an upper triangle, so it cannot take that for singular.
+    upper = xp.swapaxes(triangle, -1, -2) if is_lower else triangle
+    inverse = xp.linalg.inv(upper)
+    inverse = xp.where(inside, xp.swapaxes(inverse, -1, -2) if is_lower else inverse, 0)
+
+    def times(x: Array, y: Array) -> Array:
+        return x @ y if xp.is_numpy else xp.matmul(x, y, precision="highest")
+
+    sizes = rounding.size_of_factor(inverse)
+    slack = rounding.of_dot_products(times(sizes, rounding.size_of_factor(triangle)) + identity, size)
+    residual = rounding.size_of_factor(rounding.up(abs(identity - times(inverse, triangle)) + slack))
+    first = rounding.above_sum(times(residual, sizes), size)
+    rows = rounding.above_sum(residual.sum(axis=-1, keepdims=True), size)
+    is_known = is_regular & (rows.max(axis=-2, keepdims=True) < 0.5)
+    error = rounding.up(first + 2 * rows * first.max(axis=-2, keepdims=True), 4)
+    is_known = is_known & (error < np.inf)
+    return [xp.where(is_known, inverse, 0), xp.where(is_known, error, np.inf)]
+
+
+def _constant_inverse(builder: Builder, matrix: Plain, is_lower: bool, has_unit_diagonal: bool) -> Nodes:
+    """Substitution would widen an interval in every row. One product with this widens it once."""
+    graph, types = builder.graph, [(matrix.shape, matrix.dtype)] * 2
+    found = derived(lambda own: _inverse_and_error(own, is_lower, has_unit_diagonal), [matrix], types)
+    inside = np.tri(matrix.shape[-1], dtype=bool)
+    return np.where(inside if is_lower else inside.T, graph(twins.WITHIN, *map(builder.nodes, found)), ZERO)
+
+
+def triangular_solve(
+    builder: Builder, matrix: Value, right: Nodes, pivoting: Pivoting | None, **params: Any
+) -> Nodes:
+    graph, is_lower, has_unit_diagonal = builder.graph, params["lower"], params["unit_diagonal"]
+    is_transposed = params["transpose_a"] == params["left_side"]
+
+    def turned(nodes: Nodes, turns: bool) -> Nodes:
+        return np.swapaxes(nodes, -1, -2) if turns else nodes
+
+    right = turned(right, not params["left_side"])
+    if isinstance(matrix, Plain):
+        inverse = _constant_inverse(builder, matrix, is_lower, has_unit_diagonal)
+        solution = _product(graph, turned(inverse, is_transposed), right)
+    elif pivoting is Pivoting.CRAMER:
+        solution = right if is_lower else _by_cramer(graph, turned(matrix, is_transposed), right)
+    else:
+        order = slice(None, None, 1 if is_lower != is_transposed else -1)
+        lower = turned(matrix, is_transposed)[..., order, order]
+        solution = _substituted(graph, lower, right[..., order, :], has_unit_diagonal=has_unit_diagonal)
+        solution = solution[..., order, :]
+    return turned(solution, not params["left_side"])
