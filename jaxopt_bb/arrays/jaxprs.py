@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxopt_bb.arrays.host import on_host
+
 _CALLS = frozenset(
     {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint", "custom_vmap_call"}
     | {"custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr"}
@@ -46,6 +48,19 @@ def called_jaxpr(eqn: Any) -> Any:
     return next(
         eqn.params[k] for k in ("jaxpr", "call_jaxpr", "fun_jaxpr", "call") if k in eqn.params
     )
+
+
+def is_call_of(eqn: Any, function: Any) -> bool:
+    """Whether the equation calls what the last step of `function` does on such operands."""
+    avals = [atom.aval for atom in eqn.invars]
+    types = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+    try:
+        with on_host(False):
+            last = jax.make_jaxpr(function)(*types).eqns[-1]
+    except (TypeError, ValueError):
+        return False
+    ours, theirs = called_jaxpr(last), called_jaxpr(eqn)
+    return ours is theirs or str(ours) == str(theirs)
 
 
 def nested_jaxprs(eqn: Any) -> list[Any]:

@@ -18,12 +18,12 @@ from jaxopt_bb.arrays.host import Array, larger, smaller, where_rarely, xp
 from jaxopt_bb.bounding import chords
 from jaxopt_bb.bounding.chords import Line, middle_and_radius
 from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph import twins
 from jaxopt_bb.graph.enclosure import VALUES, Enclosure
 from jaxopt_bb.graph.evaluation import Evaluation, OnBoxes, picked_rows
 from jaxopt_bb.graph.schedule import Group, Rows
 from jaxopt_bb.intervals import arithmetic, rounding
 from jaxopt_bb.intervals.interval import MAY_JUMP, Interval, broadcast
-
 
 # Products of three numbers within this power of the type's limits neither overflow nor vanish.
 _SAFE_POWER = 0.3
@@ -130,6 +130,15 @@ def _on_line(line: Line, operands: Sequence[Form], interval: Interval, is_exact:
     return _narrowed(interval, Linear(centre, error, _reach(slopes), slopes, blame))
 
 
+def _either(is_first: Array, first: Linear, second: Linear) -> Linear:
+    return Linear(
+        *(
+            xp.where(is_first if a.ndim == is_first.ndim else is_first[:, None], a, b)
+            for a, b in zip(first, second, strict=True)
+        )
+    )
+
+
 class OnForms(Evaluation[Form]):
     """`boxes` computes the intervals, and has the given values."""
 
@@ -206,6 +215,14 @@ class OnForms(Evaluation[Form]):
             return self._power(*operands, interval)
         if operation is ops.SELECT:
             return self._selected(*operands, interval)
+        if operation.is_twin:
+            return self._tighter(*operands, interval)
+        if operation in (twins.UNLESS_FLAWED, twins.REQUIRING):
+            error = xp.where(
+                operands[1].interval.flaws > MAY_JUMP, np.inf, xp.zeros_like(interval.low)
+            )
+            own = Form(interval, self.linear(operands[0]))
+            return _on_line(Line([1], 0, error), [own], interval, True)
         if operation in chords.CURVES:
             line = chords.CURVES[operation](intervals[0], interval)
         else:
@@ -238,17 +255,18 @@ class OnForms(Evaluation[Form]):
 
     def _selected(self, which: Form, if_false: Form, if_true: Form, interval: Interval) -> Form:
         is_true, is_false = which.interval.mignitude > 0, which.interval.magnitude == 0
-        chosen = Linear(
-            *(
-                xp.where(is_true if first.ndim == is_true.ndim else is_true[:, None], first, second)
-                for first, second in zip(self.linear(if_true), self.linear(if_false), strict=True)
-            )
-        )
+        chosen = _either(is_true, self.linear(if_true), self.linear(if_false))
         is_decided = (is_true | is_false) & (which.interval.flaws <= MAY_JUMP)
         line = Line([0, 1], 0, xp.where(is_decided, xp.zeros_like(interval.low), np.inf))
         # An open choice is blamed on the variables of its condition too.
         doubt = self.linear(which)._replace(error=xp.zeros_like(interval.low))
         return _on_line(line, [Form(interval, doubt), Form(interval, chosen)], interval, True)
+
+    def _tighter(self, original: Form, other: Form, interval: Interval) -> Form:
+        first, second = self.linear(original), self.linear(other)
+        is_better = (other.interval.flaws <= MAY_JUMP) & (second.error < first.error)
+        chosen = Form(interval, _either(is_better, second, first))
+        return _on_line(Line([1], 0, 0), [chosen], interval, False)
 
     def _sum(self, group: Group, operands: list[Form], interval: Interval) -> Form:
         parts = self._terms(group, [Form(x.interval, self.linear(x)) for x in operands])

@@ -18,7 +18,7 @@ _HARMLESS_EFFECTS = frozenset({"debug_callback", "debug_print", "check"})
 _IMPURE = frozenset({"rng_uniform"})
 
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
-_FLOATS = ["bfloat16", "float16", "float32", "float64"]
+_FLOATS = ["bfloat16", "float16", "float32", "float64", "complex64", "complex128"]
 _TYPES = frozenset(jnp.dtype(name) for name in ("bool", *_INTEGERS, *_FLOATS))
 
 # These choose a device, a layout or an accuracy, and leave the real function as it is.
@@ -35,6 +35,15 @@ _PARAMETERS: dict[str, tuple[str, ...]] = {
     **{f"reduce_{kind}": ("axes",) for kind in ("sum", "prod", "max", "min", "and", "or")},
     **{f"cum{kind}": ("axis", "reverse") for kind in ("sum", "prod", "max", "min")},
     "sort": ("dimension", "is_stable", "num_keys"),
+    "argmax": ("axes", "index_dtype"),
+    "argmin": ("axes", "index_dtype"),
+    "conj": ("input_dtype",),
+    "fft": ("fft_type", "fft_lengths"),
+    "conv_general_dilated": (
+        *("window_strides", "padding", "lhs_dilation", "rhs_dilation", "dimension_numbers"),
+        *("feature_group_count", "batch_group_count", "precision", "preferred_element_type"),
+    ),
+    "triangular_solve": ("left_side", "lower", "transpose_a", "conjugate_a", "unit_diagonal"),
     "broadcast_in_dim": ("shape", "broadcast_dimensions"),
     "reshape": ("new_sizes", "dimensions"),
     "squeeze": ("dimensions",),
@@ -63,6 +72,7 @@ _MODES = tuple(lax.GatherScatterMode[n] for n in ("CLIP", "FILL_OR_DROP", "PROMI
 _ACCEPTED_VALUES: dict[str, Callable[[Any], bool]] = {
     "mode": lambda mode: mode in _MODES,
     "update_consts": lambda consts: not consts,
+    **dict.fromkeys(("num_keys", "feature_group_count", "batch_group_count"), lambda n: n == 1),
 }
 _BITWISE = frozenset({"not", "and", "or", "xor", "reduce_or", "reduce_and"})
 
@@ -74,12 +84,11 @@ def objection(eqn: Any) -> str | None:
     computed = () if name in ("scan", "cond") else eqn.outvars
     for dtype in (getattr(var.aval, "dtype", None) for var in computed):
         if dtype not in _TYPES:
-            is_complex = dtype is not None and jnp.issubdtype(dtype, jnp.complexfloating)
-            return f"{'complex numbers' if is_complex else f'the type {dtype}'} (in '{name}')"
-        if jnp.issubdtype(dtype, jnp.integer) and (name in _BITWISE or name == "div"):
+            return f"the type {dtype} (in '{name}')"
+        if jnp.issubdtype(dtype, jnp.integer) and name in _BITWISE:
             return f"the primitive '{name}' on integers"
-    if name == "sort" and len(eqn.invars) > 1:
-        return "the primitive 'sort' with a payload, as in argsort"
+    if name == "sort" and len(eqn.invars) > 1 and not eqn.params["is_stable"]:
+        return "a sort with a payload that is not stable"
     for key, value in eqn.params.items():
         is_listed = key in _OF_ANY_PRIMITIVE or key in _PARAMETERS.get(name, ())
         if value is not None and not (is_listed and _ACCEPTED_VALUES.get(key, _anything)(value)):

@@ -6,11 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxopt_bb.arrays.host import xp
 from jaxopt_bb.arrays.pytrees import is_traced
 from jaxopt_bb.graph import folding, moves
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.nodes import DOUBTFUL, Graph, Leaf, Nodes
-from jaxopt_bb.graph.plain import Plain, Recipe
+from jaxopt_bb.graph.plain import Plain, Recipe, derived
 from jaxopt_bb.intervals.rounding import precision
 
 Value = Plain | Nodes
@@ -49,7 +50,27 @@ class Builder:
             self._lifted[value] = self._lift(value)
         return self._lifted[value]
 
+    def plain(self, leaves: Nodes) -> Plain | None:
+        """What these leaves hold, if all come from one array of floats."""
+        for value, nodes in self._lifted.items():
+            first = int(nodes.flat[0]) if nodes.size else 0
+            places = leaves - first
+            is_inside = places.min() >= 0 and places.max() < nodes.size == np.prod(value.shape)
+            if (
+                is_inside
+                and value.dtype in (np.float32, np.float64)
+                and (nodes.ravel()[places] == leaves).all()
+            ):
+                return derived(
+                    lambda own, at=places: [own.ravel()[at]], [value], [(leaves.shape, value.dtype)]
+                )[0]
+        return None
+
     def _lift(self, value: Plain) -> Nodes:
+        if getattr(value.dtype, "kind", "?") == "c":
+            types = [(value.shape, np.finfo(value.dtype).dtype)] * 2
+            parts = derived(lambda z: [xp.asarray(z.real), xp.asarray(z.imag)], [value], types)
+            return np.stack(list(map(self.nodes, parts)), axis=-1)
         step = value.step
         if (
             step is not None

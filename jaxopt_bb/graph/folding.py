@@ -24,6 +24,7 @@ _UFUNCS: dict[str, np.ufunc] = {
     **{"eq": np.equal, "ne": np.not_equal, "not": np.logical_not, "xor": np.logical_xor},
     **{"sum": np.add, "prod": np.multiply, "atan2": np.arctan2, "atan": np.arctan},
 }
+_ON_COMPLEX_NUMBERS = frozenset({*moves.MOVES, "add", "sub", "mul", "neg", "div", "real", "imag"})
 
 
 def _iota(shape: Sequence[int], dimension: int, **_: Any) -> np.ndarray:
@@ -48,6 +49,9 @@ def _dot(x: np.ndarray, y: np.ndarray, dimension_numbers: Any, **params: Any) ->
 
 _WITH_PARAMETERS: dict[str, Callable[..., np.ndarray | None]] = {
     "iota": _iota,
+    "real": np.real,
+    "imag": np.imag,
+    "div": lambda x, y, **_: x / y if x.dtype.kind in "fc" else None,
     "convert_element_type": _convert,
     "dot_general": _dot,
     "integer_pow": lambda x, y, **_: x**y if y >= 0 else 1 / x**-y,
@@ -113,7 +117,9 @@ def by_jax(compute: Callable[..., Sequence[Any]], operands: Sequence[Any], eqn: 
 
 def folded(eqn: Any, *operands: Any) -> list[Any]:
     """The outputs of the equation."""
-    is_numpy = all(isinstance(x, np.ndarray) and x.dtype.kind in "biuf" for x in operands)
+    is_numpy = all(isinstance(x, np.ndarray) and x.dtype.kind in "biufc" for x in operands)
+    if is_numpy and any(x.dtype.kind == "c" for x in operands):
+        is_numpy = eqn.primitive.name in _ON_COMPLEX_NUMBERS
     if is_numpy and accepted.objection(eqn) is None:
         with on_host():
             if (found := _by_numpy(eqn, list(operands))) is not None:

@@ -48,7 +48,11 @@ def _times_log(graph: Graph, product: Monomial, log: Nodes) -> Nodes | None:
     if (rest := quotient(graph, product, argument)) is None:
         return None
     found = rest.built(graph, graph(twins.XLOGX, tightest(graph, argument)))
-    return graph(ops.DIV, found, graph(ops.LOG, np.full_like(log, graph.constant(2)))) if operation is _LOG2 else found
+    return (
+        graph(ops.DIV, found, graph(ops.LOG, np.full_like(log, graph.constant(2))))
+        if operation is _LOG2
+        else found
+    )
 
 
 def _times_log1p(graph: Graph, product: Monomial, x: Nodes) -> Nodes | None:
@@ -93,7 +97,10 @@ def _xlogx(graph: Graph, nodes: Nodes) -> Nodes | None:
 
 def _self_power(graph: Graph, nodes: Nodes) -> Nodes | None:
     base, exponent = graph.operands_of(nodes).T
-    if not varies(graph, exponent) or (rest := quotient(graph, monomial(graph, exponent), base)) is None:
+    if (
+        not varies(graph, exponent)
+        or (rest := quotient(graph, monomial(graph, exponent), base)) is None
+    ):
         return None
     raised = graph(ops.EXP, rest.built(graph, graph(twins.XLOGX, base)))
     return graph(ops.SELECT, graph(ops.LE, 0, base), nodes, raised)
@@ -111,7 +118,9 @@ def _sinc(graph: Graph, nodes: Nodes) -> Nodes | None:
         place = next(k for k, own in enumerate(product.above) if own is sine)
         factors = monomial(graph, angle)
         changed = product.without(place).times(factors).cancelled()
-        if sum(varies(graph, x) for x in changed.below) < sum(varies(graph, x) for x in product.below):
+        if sum(varies(graph, x) for x in changed.below) < sum(
+            varies(graph, x) for x in product.below
+        ):
             product, found = changed.times(Monomial([graph(special.sinc(0), angle)], [])), True
     return product.built(graph) if found else None
 
@@ -135,7 +144,9 @@ def _share(graph: Graph, nodes: Nodes) -> Nodes | None:
     return None
 
 
-def _assuming(graph: Graph, values: list[tuple[Nodes, int]], found: Nodes, otherwise: Nodes) -> Nodes:
+def _assuming(
+    graph: Graph, values: list[tuple[Nodes, int]], found: Nodes, otherwise: Nodes
+) -> Nodes:
     """`found`, in a call in which each of these nodes has its value."""
     for nodes, value in values:
         is_constant = graph.code[nodes] == graph.code[ONE]
@@ -182,7 +193,10 @@ def _guarded(graph: Graph, nodes: Nodes) -> Nodes | None:
     if not (varies(graph, which) and _has(graph, *_LOGS, ops.DIV)):
         return None
     made = [_in_branch(graph, case, which, bool(truth)) for truth, case in enumerate(cases)]
-    if all(are_same(old, new) or tightest(graph, new) is new for old, new in zip(cases, made, strict=True)):
+    if all(
+        are_same(old, new) or tightest(graph, new) is new
+        for old, new in zip(cases, made, strict=True)
+    ):
         return None
     return graph(ops.SELECT, which, *(tightest(graph, case) for case in made))
 
@@ -217,7 +231,9 @@ def _polynomial(graph: Graph, nodes: Nodes) -> Nodes | None:
             rest += [own[-2:] for own in powers]
             continue
         coefficients = [
-            patterns.total(graph, [(c.built(graph), sign) for _, d, c, _, sign in powers if d == degree])
+            patterns.total(
+                graph, [(c.built(graph), sign) for _, d, c, _, sign in powers if d == degree]
+            )
             if degree in degrees
             else np.array(ZERO, np.int32)
             for degree in range(1, max(degrees) + 1)

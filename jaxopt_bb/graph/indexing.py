@@ -1,7 +1,7 @@
 """Lower gathers, scatters and dynamic slices.
 
-Indices that are known just pick nodes. Those that are traced, or that count the steps of a loop,
-become choices among all the places where a window can start.
+Indices that are known just pick nodes. Those that are traced, that count the steps of a loop, or
+that depend on x become choices among all the places where a window can start.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxopt_bb.arrays.host import Array, on_host, scattered_min, xp
 from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph import ranks
 from jaxopt_bb.graph.builder import Builder, Value
-from jaxopt_bb.graph.nodes import ZERO, Nodes
+from jaxopt_bb.graph.nodes import ONE, ZERO, Nodes
 from jaxopt_bb.graph.plain import Plain, derived
 from jaxopt_bb.graph.reductions import segment_folds
 from jaxopt_bb.graph.refusals import NoRuleError
@@ -46,6 +47,44 @@ def _chosen(builder: Builder, array: Nodes, windows: Windows, indices: Any) -> t
     return candidates[0, ...], counts
 
 
+def _computed_start(builder: Builder, windows: Windows, indices: Any) -> tuple[Nodes, Nodes]:
+    """`Windows.choice` for indices that depend on x. It is exact, but for a margin below 1/2."""
+    graph, columns = builder.graph, [builder.nodes(index) for index in indices]
+    if len(columns) == 1 and columns[0].ndim:
+        columns = list(np.moveaxis(columns[0], -1, 0))
+    chosen, fits = None, np.array(ONE, np.int32)
+    for column, last in zip(columns, windows.last_starts, strict=True):
+        column = np.reshape(column, windows.batch_shape)
+        inside = graph(ops.MIN, graph(ops.MAX, column, 0), last)
+        chosen = (
+            inside if chosen is None else graph(ops.ADD, graph(ops.MUL, chosen, last + 1), inside)
+        )
+        fits = graph(ops.AND, fits, graph(ops.EQ, inside, column)) if windows.drops else fits
+    assert chosen is not None
+    chosen = graph(ops.RINT, chosen) if len(columns) > 1 else chosen
+    return np.broadcast_to(chosen, windows.within.shape), np.broadcast_to(
+        fits, windows.within.shape
+    )
+
+
+def _written_by_x(
+    builder: Builder, array: Nodes, windows: Windows, indices: Any, new: Nodes, fold: Any
+) -> Nodes:
+    """The array after updates whose places depend on x."""
+    graph, (chosen, fits) = builder.graph, _computed_start(builder, windows, indices)
+    starts = graph.constant(np.arange(windows.starts.size))
+    hits = graph(ops.AND, graph(ops.EQ, chosen.reshape(-1, 1), starts), fits.reshape(-1, 1))
+    places, new = np.add.outer(windows.within.ravel(), windows.starts), new.reshape(-1, 1)
+    if fold is not None:
+        terms = graph(ops.SELECT, hits, 0 if fold is ops.ADD else array[places], new)
+        return segment_folds(
+            graph, fold, np.append(np.arange(array.size), places), np.append(array, terms)
+        )[1]
+    for own, does_hit, value in zip(places, hits, new, strict=True):
+        array[own] = graph(ops.SELECT, does_hit, array[own], value)
+    return array
+
+
 def _written(
     builder: Builder, size: int, windows: Windows, indices: Any, replaces: bool
 ) -> tuple[np.ndarray, Nodes, Nodes]:
@@ -75,12 +114,13 @@ def lowered(
     """The equation's output. `function` is what `x.at[...].apply` applies to one entry."""
     name, graph, aval = eqn.primitive.name, builder.graph, eqn.outvars[0].aval
     array, updates, indices = operands_of(eqn, operands)
-    if not all(isinstance(index, Plain) for index in indices):
-        raise NoRuleError(f"the primitive '{name}' with an index that depends on x")
+    is_computed = not all(isinstance(index, Plain) for index in indices)
+    if is_computed and function is not None:
+        raise NoRuleError("`apply` at an index that depends on x")
     array, windows = builder.nodes(array).flatten(), windows_of(eqn)
     if not (array.size and windows.within.size):
         return np.full(aval.shape, ZERO, np.int32) if updates is None else array.reshape(aval.shape)
-    known = [builder.known(index) for index in indices]
+    known = [None if is_computed else builder.known(index) for index in indices]  # type: ignore[arg-type]
     is_known = all(index is not None for index in known)
     if is_known:
         with on_host():
@@ -89,17 +129,28 @@ def lowered(
         graph.check_room(windows.starts.size * windows.within.size)
 
     if updates is None:
-        picked, counts = (
-            (array[places], counts) if is_known else _chosen(builder, array, windows, indices)
-        )
+        if is_computed:
+            chosen, counts = _computed_start(builder, windows, indices)
+            picked = ranks.picked(
+                graph, array[np.add.outer(windows.starts, windows.within)], chosen
+            )
+        else:
+            picked, counts = (
+                (array[places], counts) if is_known else _chosen(builder, array, windows, indices)
+            )
         if not windows.drops or (is_known and counts.all()):
             return picked
-        fill = builder.nodes(Plain.of_constant(np.array(eqn.params["fill_value"], aval.dtype)))
+        filling = np.array(eqn.params["fill_value"], aval.dtype)
+        if filling.dtype.kind == "c" and not np.isnan(filling):
+            raise NoRuleError("a complex fill value")
+        fill = builder.nodes(Plain.of_constant(filling.real))
         return (
             np.where(counts, picked, fill) if is_known else graph(ops.SELECT, counts, fill, picked)
         )
 
     new, fold = builder.nodes(updates), _FOLDS.get(name)
+    if is_computed:
+        return _written_by_x(builder, array, windows, indices, new, fold).reshape(aval.shape)
     if is_known:
         places, new, hits = places[counts], new[counts], None
     else:

@@ -6,15 +6,32 @@ because a proof needs the true derivative. So are effects, once `accepted` has f
 """
 
 import collections
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxopt_bb.arrays import jaxprs
-from jaxopt_bb.graph import accepted, folding, indexing, moves, plain, primitives, scans, windows
+from jaxopt_bb.graph import (
+    accepted,
+    complex_numbers,
+    folding,
+    indexing,
+    library_calls,
+    matrices,
+    moves,
+    plain,
+    primitives,
+    quadratic_forms,
+    scans,
+    special,
+    windows,
+)
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.builder import Builder, Value
+from jaxopt_bb.graph.complex_numbers import is_complex
+from jaxopt_bb.graph.library_calls import Setting
 from jaxopt_bb.graph.nodes import Nodes
 from jaxopt_bb.graph.plain import Plain
 from jaxopt_bb.graph.refusals import NoRuleError
@@ -25,7 +42,9 @@ _IDENTITIES = frozenset(
     | {"sharding_constraint"}
 )
 _ADDITIONS = frozenset({"add", "add_any", "sub"})
-_NAMES = primitives.NAMES | moves.MOVES.keys() | windows.READS | windows.WRITES | {"scan", "cond"}
+_NAMES = primitives.NAMES | moves.MOVES.keys() | windows.READS | windows.WRITES
+_NAMES |= {"scan", "cond", "sort", "polygamma", "lu", "cholesky", "triangular_solve"}
+_COMPLEX_NAMES = {*complex_numbers.RULES, *complex_numbers.BY_PARTS, *moves.MOVES, "scan", "cond"}
 # So many additions in a row, as a Python loop writes them, become one sum. A shorter row keeps its
 # order, which may have been chosen to avoid cancellation.
 _LONG_ROW = 6
@@ -58,6 +77,7 @@ class _Lowering:
         self._arrays = taken_out[: len(outline.arrays)]
         self._numbers = dict(zip(outline.numbers, taken_out[len(outline.arrays) :], strict=True))
         self._plain: dict[Hashable, Any] = {}  # so that an equal plain value is the same one
+        self._setting = Setting()
 
     def _taken_out(self, slot: Slot) -> Plain:
         if slot.dtype is None:
@@ -127,18 +147,22 @@ class _Lowering:
 
     def _accept(self, eqn: Any) -> None:
         name = eqn.primitive.name
-        if name not in _NAMES:
+        if any(map(is_complex, (*eqn.invars, *eqn.outvars))):
+            if name not in _COMPLEX_NAMES or eqn.params.get("update_jaxpr") and name == "scatter":
+                raise NoRuleError(f"the primitive '{name}' on complex numbers")
+        elif name not in _NAMES or (name in ("lt_to", "le_to") and not self._setting.has_one_zero):
             raise NoRuleError(f"the primitive '{name}'")
         if (objection := accepted.objection(eqn)) is not None:
             raise NoRuleError(objection)
         for var in eqn.outvars:
             self._builder.graph.check_room(var.aval.size)
-            self._builder.uses_float64 |= var.aval.dtype == np.float64
+            self._builder.uses_float64 |= var.aval.dtype in (np.float64, np.complex128)
 
     def _apply(self, eqn: Any, operands: list[Any], is_open: bool) -> Sequence[Value]:
         name, builder = eqn.primitive.name, self._builder
         if (inner := jaxprs.called_jaxpr(eqn)) is not None:
-            return self.call(inner, operands, is_open)
+            inline = functools.partial(self._inlined, inner, operands, is_open)
+            return library_calls.lowered(builder, eqn, operands, inline)
         is_retyped = (
             name == "convert_element_type" and eqn.invars[0].aval.dtype == eqn.params["new_dtype"]
         )
@@ -146,18 +170,77 @@ class _Lowering:
             return operands
         if all(isinstance(operand, Plain) for operand in operands):
             return self._plain_outputs(eqn, operands, is_open)
+        if name == "custom_linear_solve":
+            # Its value is whatever its solver computes.
+            counts, solver = eqn.params["const_lengths"], eqn.params["jaxprs"].solve
+            own = operands[counts.matvec + counts.vecmat :][: counts.solve]
+            return self.call(solver, [*own, *operands[sum(counts) :]], False)
         self._accept(eqn)
         if name == "cond":
             return self._cond(eqn, operands, is_open)
         if name == "scan":
             body = eqn.params["jaxpr"]
             return scans.lowered(builder, eqn, operands, lambda own: self.call(body, own, is_open))
+        if any(map(is_complex, (*eqn.invars, *eqn.outvars))):
+            return self._complex(eqn, operands)
+        if name in ("lu", "cholesky", "triangular_solve"):
+            return self._of_matrix(eqn, operands)
+        return self._real(eqn, operands)
+
+    def _inlined(
+        self, called: Any, operands: Sequence[Value], is_open: bool, setting: Setting | None
+    ) -> list[Value]:
+        outer, self._setting = self._setting, setting or self._setting
+        try:
+            return self.call(called, operands, is_open)
+        finally:
+            self._setting = outer
+
+    def _real(self, eqn: Any, operands: list[Any]) -> Sequence[Nodes]:
+        name, builder = eqn.primitive.name, self._builder
         if name in windows.READS | windows.WRITES:
             return [self._indexed(eqn, operands)]
+        if name == "polygamma":
+            orders = builder.known(operands[0]) if isinstance(operands[0], Plain) else None
+            return [special.polygamma(builder.graph, orders, builder.nodes(operands[1]))]
         nodes = list(map(builder.nodes, operands))
         if name in moves.MOVES:
             return moves.moved(eqn, nodes)
-        return [primitives.lowered(builder.graph, eqn, nodes)]
+        if name == "sort":
+            return primitives.in_order(builder.graph, eqn, nodes)
+        found = primitives.lowered(builder.graph, eqn, nodes)
+        is_sum = name in ("dot_general", "reduce_sum")
+        return [quadratic_forms.recognised(builder, found) if is_sum else found]
+
+    def _complex(self, eqn: Any, operands: list[Value]) -> Sequence[Nodes]:
+        name, builder = eqn.primitive.name, self._builder
+        if name in complex_numbers.RULES:
+            return [complex_numbers.lowered(builder.graph, eqn, list(map(builder.nodes, operands)))]
+        if name == "convert_element_type":
+            return [complex_numbers.converted(builder.graph, eqn, builder.nodes(operands[0]))]
+        pairs = list(zip(eqn.invars, operands, strict=True))
+        real, imag = (
+            self._real(
+                eqn, [builder.nodes(x)[..., k] if is_complex(atom) else x for atom, x in pairs]
+            )
+            for k in (0, 1)
+        )
+        return [np.stack(parts, axis=-1) for parts in zip(real, imag, strict=True)]
+
+    def _of_matrix(self, eqn: Any, operands: list[Value]) -> Sequence[Value]:
+        builder, (pivoting, checks, _) = self._builder, self._setting
+        if eqn.primitive.name == "triangular_solve":
+            right = builder.nodes(operands[1])
+            return [matrices.triangular_solve(builder, operands[0], right, pivoting, **eqn.params)]
+        matrix = builder.nodes(operands[0])
+        if eqn.primitive.name == "cholesky":
+            return [matrices.cholesky(builder.graph, matrix)]
+        if pivoting is None or checks is None:
+            raise NoRuleError("an LU factorization other than that in solve, inv, det or slogdet")
+        factors, check = matrices.lu(builder.graph, matrix, pivoting)
+        checks.append(check)
+        rows = np.arange(matrix.shape[-1], dtype=eqn.outvars[1].aval.dtype)
+        return [factors, *[Plain.of_constant(np.broadcast_to(rows, matrix.shape[:-1]))] * 2]
 
     def _plain_outputs(self, eqn: Any, operands: list[Plain], is_open: bool) -> Sequence[Plain]:
         if is_open and self._outline.reopens(eqn):

@@ -52,7 +52,9 @@ def determinant(graph: Graph, matrix: Nodes) -> Nodes:
     for row in range(1, size):
         sets = list(itertools.combinations(range(size), row + 1))
         smaller = [[places[own[:k] + own[k + 1 :]] for k in range(row + 1)] for own in sets]
-        terms = graph(ops.MUL, matrix[..., row, :][..., np.array(sets)], minors[..., np.array(smaller)])
+        terms = graph(
+            ops.MUL, matrix[..., row, :][..., np.array(sets)], minors[..., np.array(smaller)]
+        )
         odd = slice((row + 1) % 2, None, 2)
         terms[..., odd] = graph(ops.NEG, terms[..., odd])
         minors, places = graph.total(terms), {own: k for k, own in enumerate(sets)}
@@ -66,7 +68,9 @@ def _by_cramer(graph: Graph, matrix: Nodes, right: Nodes) -> Nodes:
     is_odd = np.add.outer(np.arange(size), np.arange(size)) % 2 == 1
     adjugate = np.where(is_odd, graph(ops.NEG, adjugate), adjugate)
     scale = graph(ops.power(-1), determinant(graph, matrix))[..., None, None]
-    return graph(twins.UNLESS_FLAWED, graph(ops.MUL, _product(graph, adjugate, right), scale), scale)
+    return graph(
+        twins.UNLESS_FLAWED, graph(ops.MUL, _product(graph, adjugate, right), scale), scale
+    )
 
 
 def lu(graph: Graph, matrix: Nodes, pivoting: Pivoting) -> tuple[Nodes, Nodes]:
@@ -99,7 +103,9 @@ def cholesky(graph: Graph, matrix: Nodes) -> Nodes:
         outer = reductions.combined(graph, ops.MUL, factor[..., rows, k], factor[..., columns, k])
         left[..., rows, columns] = graph(ops.SUB, left[..., rows, columns], outer)
     rows, columns = np.tril_indices(size)
-    factor[..., rows, columns] = graph(twins.REQUIRING, factor[..., rows, columns], scale[..., None])
+    factor[..., rows, columns] = graph(
+        twins.REQUIRING, factor[..., rows, columns], scale[..., None]
+    )
     return factor
 
 
@@ -108,8 +114,14 @@ def _substituted(graph: Graph, lower: Nodes, right: Nodes, *, has_unit_diagonal:
     for k in range(_check_size("triangular_solve", lower)):
         row = right[..., k, :]
         if k:
-            row = graph(ops.SUB, row, _product(graph, lower[..., k : k + 1, :k], solution[..., :k, :])[..., 0, :])
-        solution[..., k, :] = row if has_unit_diagonal else graph(ops.DIV, row, lower[..., k, k, None])
+            row = graph(
+                ops.SUB,
+                row,
+                _product(graph, lower[..., k : k + 1, :k], solution[..., :k, :])[..., 0, :],
+            )
+        solution[..., k, :] = (
+            row if has_unit_diagonal else graph(ops.DIV, row, lower[..., k, k, None])
+        )
     return solution
 
 
@@ -132,8 +144,12 @@ def _inverse_and_error(matrix: Array, is_lower: bool, has_unit_diagonal: bool) -
         return x @ y if xp.is_numpy else xp.matmul(x, y, precision="highest")
 
     sizes = rounding.size_of_factor(inverse)
-    slack = rounding.of_dot_products(times(sizes, rounding.size_of_factor(triangle)) + identity, size)
-    residual = rounding.size_of_factor(rounding.up(abs(identity - times(inverse, triangle)) + slack))
+    slack = rounding.of_dot_products(
+        times(sizes, rounding.size_of_factor(triangle)) + identity, size
+    )
+    residual = rounding.size_of_factor(
+        rounding.up(abs(identity - times(inverse, triangle)) + slack)
+    )
     first = rounding.above_sum(times(residual, sizes), size)
     rows = rounding.above_sum(residual.sum(axis=-1, keepdims=True), size)
     is_known = is_regular & (rows.max(axis=-2, keepdims=True) < 0.5)
@@ -142,12 +158,18 @@ def _inverse_and_error(matrix: Array, is_lower: bool, has_unit_diagonal: bool) -
     return [xp.where(is_known, inverse, 0), xp.where(is_known, error, np.inf)]
 
 
-def _constant_inverse(builder: Builder, matrix: Plain, is_lower: bool, has_unit_diagonal: bool) -> Nodes:
+def _constant_inverse(
+    builder: Builder, matrix: Plain, is_lower: bool, has_unit_diagonal: bool
+) -> Nodes:
     """Substitution would widen an interval in every row. One product with this widens it once."""
     graph, types = builder.graph, [(matrix.shape, matrix.dtype)] * 2
-    found = derived(lambda own: _inverse_and_error(own, is_lower, has_unit_diagonal), [matrix], types)
+    found = derived(
+        lambda own: _inverse_and_error(own, is_lower, has_unit_diagonal), [matrix], types
+    )
     inside = np.tri(matrix.shape[-1], dtype=bool)
-    return np.where(inside if is_lower else inside.T, graph(twins.WITHIN, *map(builder.nodes, found)), ZERO)
+    return np.where(
+        inside if is_lower else inside.T, graph(twins.WITHIN, *map(builder.nodes, found)), ZERO
+    )
 
 
 def triangular_solve(
@@ -168,6 +190,8 @@ def triangular_solve(
     else:
         order = slice(None, None, 1 if is_lower != is_transposed else -1)
         lower = turned(matrix, is_transposed)[..., order, order]
-        solution = _substituted(graph, lower, right[..., order, :], has_unit_diagonal=has_unit_diagonal)
+        solution = _substituted(
+            graph, lower, right[..., order, :], has_unit_diagonal=has_unit_diagonal
+        )
         solution = solution[..., order, :]
     return turned(solution, not params["left_side"])

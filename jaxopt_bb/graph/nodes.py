@@ -246,6 +246,8 @@ def _traits(operation: Any, of_operands: np.ndarray) -> np.ndarray:
         return traits & VARIES
     if not isinstance(operation, Operation):
         return traits
+    if operation.is_twin:
+        return of_operands[:, 0] | traits & VARIES
     if operation.pole is not None:
         traits |= (of_operands[:, operation.pole] & VARIES) * np.uint8(PAST_POLE)
     if operation.levels:

@@ -38,6 +38,7 @@ class Operation:
     has_kinks: bool = False  # its slope can jump, although it does not
     is_even: bool = False  # it is never -0.0
     exponent: int | None = None  # of a whole power
+    is_twin: bool = False  # its two operands are formulas for one value
 
 
 def _of_xp(name: str) -> Callable[..., Array]:
@@ -261,7 +262,9 @@ _monotone(
     "atanh", lambda g, y, x: _over(g, _one_less_square(g, x)), domain=_UNIT, root=0, poles=True
 )
 _monotone("erf", lambda g, y, x: _bell(g, x, 1), special.library("erf"), image=_UNIT, root=0)
-_monotone("erfc", lambda g, y, x: _bell(g, x, -1), special.library("erfc"), image=(0, 2), falls=True)
+_monotone(
+    "erfc", lambda g, y, x: _bell(g, x, -1), special.library("erfc"), image=(0, 2), falls=True
+)
 
 
 # Other smooth functions.
@@ -381,6 +384,7 @@ EQ = _test("eq", operator.eq, discrete.equal)
 NE = _test("ne", operator.ne, discrete.not_equal)
 IS_NUMBER = _test("is number", lambda x: x == x, discrete.is_number)
 IS_FINITE = _test("is_finite", _of_xp("isfinite"), discrete.is_finite)
+SIGNBIT = _test("signbit", _of_xp("signbit"), discrete.sign_bit)
 NOT: Operation = _test("not", lambda x: x == 0, discrete.logical_not)
 AND = _test("and", _of_xp("logical_and"), discrete.logical_and)
 OR = _test("or", _of_xp("logical_or"), discrete.logical_or)
@@ -389,6 +393,7 @@ SIGN, FLOOR, CEIL, RINT = (
 )
 TRUNC: Operation = _staircase("trunc", _of_xp("trunc"))
 ROUND_AWAY = _staircase("round away", _round_away)
+QUOTIENT = Operation("quotient", discrete.quotient_at, discrete.quotient, cost=8, levels=True)
 
 
 # Types. Every value is held as a float.

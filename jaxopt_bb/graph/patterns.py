@@ -101,9 +101,7 @@ def monomial(graph: Graph, nodes: Nodes, *, opens_twins: bool = False, depth: in
 
 def quotient(graph: Graph, product: Monomial, divisor: Nodes) -> Monomial | None:
     """None unless the product has every factor of the divisor that varies, and there is one."""
-    product = Monomial([], product.below, product.is_negated).times(
-        _opened(graph, product.above)
-    )
+    product = Monomial([], product.below, product.is_negated).times(_opened(graph, product.above))
     own = monomial(graph, divisor, opens_twins=True)
     needed = Monomial(product.above, own.above).cancelled().below
     if any(varies(graph, x) for x in needed) or not any(varies(graph, x) for x in own.above):

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxopt_bb.graph import forms, patterns, ranks, reductions, special
 from jaxopt_bb.graph import operations as ops
-from jaxopt_bb.graph import reductions
 from jaxopt_bb.graph.nodes import ONE, ZERO, Graph, Leaf, Nodes
 from jaxopt_bb.graph.reductions import combined
 from jaxopt_bb.graph.refusals import NoRuleError
@@ -25,7 +25,9 @@ _FOLDS = {
 }
 _OF_NO_TERMS = {"sum": ZERO, "prod": ONE, "and": ONE, "or": ZERO}
 # On integers these give one of their operands, and so cannot wrap around.
-_PICKING = frozenset({"select_n", "sort", "clamp", "max", "min", "reduce_max", "reduce_min"})
+_PICKING = frozenset({"select_n", "clamp", "max", "min", "reduce_max", "reduce_min"})
+# The operand whose enclosure should keep clear of a pole or of the edge of the domain.
+_DELICATE = {"sqrt": 0, "rsqrt": 0, "log": 0, "log1p": 0, "log2": 0, "pow": 0, "div": 1}
 
 
 def _equal(graph: Graph, x: Nodes, y: Nodes, **_: Any) -> Nodes:
@@ -36,7 +38,7 @@ def _pow(graph: Graph, x: Nodes, y: Nodes, **_: Any) -> Nodes:
     if y.size and (y == y.flat[0]).all() and graph.code[y.flat[0]] == Leaf.CONSTANT:
         exponent = float(graph.constants[graph.first[y.flat[0]]])
         if exponent.is_integer() and abs(exponent) < _LARGEST_WHOLE_EXPONENT:
-            return graph(ops.power(int(exponent)), np.broadcast_arrays(x, y)[0])
+            return _whole_power(graph, np.broadcast_arrays(x, y)[0], int(exponent))
     return graph(ops.POW, x, y)
 
 
@@ -55,7 +57,7 @@ def select(graph: Graph, which: Nodes, which_type: Any, *cases: Nodes) -> Nodes:
     return chosen
 
 
-def _converted(graph: Graph, x: Nodes, old: Any, new: Any) -> Nodes:
+def converted(graph: Graph, x: Nodes, old: Any, new: Any) -> Nodes:
     if new == np.bool_:
         return graph(ops.NE, x, 0)
     if old == np.bool_:
@@ -83,8 +85,44 @@ def _running(kind: str, graph: Graph, x: Nodes, axis: int, reverse: bool, **_: A
     return np.moveaxis(reductions.running(graph, _FOLDS[kind], terms)[..., ::order], -1, axis)
 
 
-def _sorted(graph: Graph, x: Nodes, dimension: int, **_: Any) -> Nodes:
-    return np.moveaxis(reductions.in_order(graph, np.moveaxis(x, dimension, -1)), -1, dimension)
+def _place(sign: int, graph: Graph, x: Nodes, axes: Any, **_: Any) -> Nodes:
+    values = reductions.as_last_axis(x, axes)
+    return ranks.place_of_greatest(graph, values if sign > 0 else graph(ops.NEG, values))
+
+
+def in_order(graph: Graph, eqn: Any, operands: list[Nodes]) -> list[Nodes]:
+    """The outputs of `sort`."""
+    axis = eqn.params["dimension"]
+    keys, *payloads = (np.moveaxis(x, axis, -1) for x in operands)
+    found = (
+        ranks.sorted_by(graph, keys, payloads) if payloads else [reductions.in_order(graph, keys)]
+    )
+    return [np.moveaxis(x, -1, axis) for x in found]
+
+
+def _whole_power(graph: Graph, x: Nodes, exponent: int) -> Nodes:
+    """The square of a length is the sum of squares that it was the root of."""
+    total = patterns.inside(graph, x.ravel(), ops.MONOTONE["sqrt"]) if exponent == 2 else None
+    terms = patterns.operands(graph, total, ops.ADD, ops.SUM)
+    if total is not None and terms and graph.operation_of(np.stack(terms)) is ops.SQUARE:
+        return total.reshape(x.shape)
+    return graph(ops.power(exponent), forms.as_argument(graph, x) if exponent < 0 else x)
+
+
+def _of_integers(graph: Graph, name: str, x: Nodes, y: Nodes) -> Nodes:
+    """Exact, which the rules for real numbers are not."""
+    quotient = graph(ops.QUOTIENT, x, y)
+    if name == "div":
+        return quotient
+    # The hull over several quotients would be wider than the divisor.
+    size = graph(ops.ABS, y)
+    rest = graph(ops.SUB, x, graph(ops.MUL, quotient, y))
+    return graph(
+        ops.SELECT,
+        graph(ops.NE, y, 0),
+        x,
+        graph(ops.MIN, graph(ops.MAX, rest, graph(ops.NEG, size)), size),
+    )
 
 
 def _polynomial(graph: Graph, x: Nodes, *coefficients: Nodes, **_: Any) -> Nodes:
@@ -106,19 +144,25 @@ _COMPOSED: dict[str, Callable[..., Nodes]] = {
     "eq": _equal,
     "ne": lambda g, x, y, **_: g(ops.NOT, _equal(g, x, y)),
     "pow": _pow,
-    "integer_pow": lambda g, x, y, **_: x if y == 1 else g(ops.power(y), x),
+    "integer_pow": lambda g, x, y, **_: x if y == 1 else _whole_power(g, x, y),
+    "square": lambda g, x, **_: _whole_power(g, x, 2),
     "one_minus_square": lambda g, x, **_: g(ops.SUB, 1, g(ops.SQUARE, x)),
     "clamp": lambda g, low, x, high, **_: g(ops.MIN, g(ops.MAX, x, low), high),
     "polynomial": _polynomial,
     "round": _rounded,
-    "sort": _sorted,
-    "dot_general": lambda g, x, y, dimension_numbers, **_: reductions.dot(
-        g, x, y, dimension_numbers
+    "argmax": functools.partial(_place, 1),
+    "argmin": functools.partial(_place, -1),
+    "lt_to": ranks.precedes,
+    "le_to": lambda g, x, y: g(ops.NOT, ranks.precedes(g, y, x)),
+    "conv_general_dilated": reductions.convolved,
+    "dot_general": lambda g, x, y, dimension_numbers, **_: g.total(
+        forms.recognised(g, reductions.terms_of_dot(g, x, y, dimension_numbers))
     ),
     **{f"reduce_{kind}": functools.partial(_reduced, kind) for kind in _FOLDS},
     **{f"cum{kind}": functools.partial(_running, kind) for kind in ("sum", "prod", "max", "min")},
 }
-NAMES = frozenset({*_COMPOSED, *ops.OF_PRIMITIVE, "select_n", "convert_element_type"})
+_SINGLE = ops.OF_PRIMITIVE | special.OF_PRIMITIVE
+NAMES = frozenset({*_COMPOSED, *_SINGLE, "select_n", "convert_element_type"})
 
 
 def in_type(graph: Graph, nodes: Nodes, dtype: Any) -> Nodes:
@@ -130,13 +174,19 @@ def lowered(graph: Graph, eqn: Any, operands: list[Nodes]) -> Nodes:
     """The output of an equation whose primitive is in `NAMES`."""
     name, aval, first_type = eqn.primitive.name, eqn.outvars[0].aval, eqn.invars[0].aval.dtype
     if name == "convert_element_type":
-        return _converted(graph, operands[0], first_type, aval.dtype)
-    if name == "select_n":
+        return converted(graph, operands[0], first_type, aval.dtype)
+    if (place := _DELICATE.get(name)) is not None and aval.dtype.kind == "f":
+        operands[place] = forms.as_argument(graph, operands[place])
+    if name in ("div", "rem") and aval.dtype.kind in "iu":
+        nodes = _of_integers(graph, name, *operands)
+    elif name == "select_n":
         nodes = select(graph, operands[0], first_type, *operands[1:])
     elif name in _COMPOSED:
         nodes = _COMPOSED[name](graph, *operands, **eqn.params)
     else:
-        nodes = graph(ops.OF_PRIMITIVE[name], *operands)
+        nodes = graph(_SINGLE[name], *operands)
+    if aval.dtype.kind == "f":
+        nodes = forms.recognised(graph, nodes)
     if name == "dot_general" and aval.dtype == np.bool_:
         nodes = graph(ops.NE, nodes, 0)
     nodes = nodes if name in _PICKING else in_type(graph, nodes, aval.dtype)

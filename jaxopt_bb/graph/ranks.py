@@ -35,7 +35,11 @@ def sorted_by(graph: Graph, keys: Nodes, payloads: Sequence[Nodes]) -> list[Node
     """The keys and each payload, in the order of the keys along the last axis. Ties keep theirs."""
     keys, carried = keys.copy(), np.stack([_places(graph, keys), *payloads])
     for first, second in reductions.exchanges(keys.shape[-1]):
-        x, y, pair = keys[..., first], keys[..., second], (carried[..., first], carried[..., second])
+        x, y, pair = (
+            keys[..., first],
+            keys[..., second],
+            (carried[..., first], carried[..., second]),
+        )
         came_later = graph(ops.LT, pair[1][0], pair[0][0])
         is_tie_lost = graph(ops.AND, came_later, graph(ops.NOT, precedes(graph, x, y)))
         swaps = graph(ops.OR, precedes(graph, y, x), is_tie_lost)

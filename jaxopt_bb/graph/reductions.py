@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxopt_bb.graph import moves
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.groups import runs
-from jaxopt_bb.graph.nodes import Graph, Nodes
+from jaxopt_bb.graph.nodes import ZERO, Graph, Nodes
 from jaxopt_bb.graph.operations import Operation
+from jaxopt_bb.graph.refusals import NoRuleError
 
 
 def unless_same(graph: Graph, x: Nodes, y: Nodes, operation: Operation, same: Operation) -> Nodes:
@@ -77,7 +79,7 @@ def running(graph: Graph, operation: Operation, terms: Nodes) -> Nodes:
     return result
 
 
-def _exchanges(count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def exchanges(count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The rounds of Batcher's merge exchange (Knuth, Algorithm 5.2.2 M), as pairs of places."""
     powers = [2**k for k in reversed(range((count - 1).bit_length()))] if count else []
     for p in powers:
@@ -89,7 +91,7 @@ def _exchanges(count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 def in_order(graph: Graph, terms: Nodes) -> Nodes:
     """The last axis sorted, with NaN last."""
     result = terms.copy()
-    for first, second in _exchanges(terms.shape[-1]):
+    for first, second in exchanges(terms.shape[-1]):
         pair = result[..., first], result[..., second]
         result[..., first], result[..., second] = (
             graph(ops.LEAST_NUMBER, *pair),
@@ -99,7 +101,11 @@ def in_order(graph: Graph, terms: Nodes) -> Nodes:
 
 
 def dot(graph: Graph, x: Nodes, y: Nodes, dimension_numbers: Any) -> Nodes:
-    """JAX's `dot_general`: the batch axes, then the other axes of x, then those of y."""
+    return graph.total(terms_of_dot(graph, x, y, dimension_numbers))
+
+
+def terms_of_dot(graph: Graph, x: Nodes, y: Nodes, dimension_numbers: Any) -> Nodes:
+    """Of `dot_general`: the batch axes, the other axes of x, then those of y, then the terms."""
     (x_summed, y_summed), (x_batch, y_batch) = dimension_numbers
     batch = len(x_batch)
 
@@ -112,4 +118,33 @@ def dot(graph: Graph, x: Nodes, y: Nodes, dimension_numbers: Any) -> Nodes:
     x_free, y_free = x.ndim - batch - 1, y.ndim - batch - 1
     x = np.expand_dims(x, tuple(range(batch + x_free, batch + x_free + y_free)))
     y = np.expand_dims(y, tuple(range(batch, batch + x_free)))
-    return graph.total(combined(graph, ops.MUL, x, y))
+    return combined(graph, ops.MUL, x, y)
+
+
+def convolved(
+    graph: Graph, x: Nodes, kernel: Nodes, dimension_numbers: Any, **params: Any
+) -> Nodes:
+    """JAX's `conv_general_dilated`, without groups."""
+    of_x, of_kernel, of_result = dimension_numbers
+    x, kernel, zero = x.transpose(of_x), kernel.transpose(of_kernel), np.array(ZERO, np.int32)
+    gaps = [
+        (*ends, step - 1)
+        for ends, step in zip(params["padding"], params["lhs_dilation"], strict=True)
+    ]
+    x = moves.MOVES["pad"](x, zero, [(0, 0, 0)] * 2 + gaps)
+    spans = [
+        (size - 1) * step + 1
+        for size, step in zip(kernel.shape[2:], params["rhs_dilation"], strict=True)
+    ]
+    if any(not 0 < span <= size for span, size in zip(spans, x.shape[2:], strict=True)):
+        raise NoRuleError("a convolution without any entries")
+    axes = tuple(range(2, x.ndim))
+    steps = [
+        slice(None, None, step)
+        for step in (1, 1, *params["window_strides"], *params["rhs_dilation"])
+    ]
+    windows = np.lib.stride_tricks.sliding_window_view(x, spans, axes)[tuple(steps)]  # type: ignore[call-overload]
+    graph.check_room(windows.size * len(kernel))
+    summed = ((1, *range(x.ndim, windows.ndim)), (1, *axes))
+    found = np.moveaxis(dot(graph, windows, kernel, (summed, ((), ()))), -1, 1)
+    return found.transpose(np.argsort(of_result))

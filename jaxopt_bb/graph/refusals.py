@@ -41,7 +41,7 @@ class NoRuleError(Exception):
         return UnsupportedError(f"No interval rule covers {self.operation}{_call(self.equations)}")
 
 
-def _is_jax_function(eqn: Any) -> bool:
+def is_jax_function(eqn: Any) -> bool:
     """Whether the equation calls a function that JAX itself defines."""
     if (called := jaxprs.called_jaxpr(eqn)) is None:
         return False
@@ -52,7 +52,7 @@ def _call(equations: Sequence[Any]) -> str:
     """Which of JAX's functions the user called, and where; as much of that as JAX has kept."""
     if not equations:
         return ""
-    eqn = next(filter(_is_jax_function, reversed(equations)), equations[0])
+    eqn = next(filter(is_jax_function, reversed(equations)), equations[0])
     name = str(eqn.params.get("name", "")).strip("_")
     for frame in getattr(eqn.source_info.traceback, "frames", ()):
         if not frame.file_name.startswith(_JAX_FOLDER):

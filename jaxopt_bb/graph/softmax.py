@@ -21,7 +21,11 @@ def _exponents(graph: Graph, sums: Nodes) -> tuple[Nodes, Nodes] | None:
     if pair is None:
         return None
     exponents, shifts = (own.reshape(len(sums), -1) for own in pair)
-    return (exponents, shifts[:, 0]) if are_same(shifts, shifts[:, :1]) and varies(graph, shifts) else None
+    return (
+        (exponents, shifts[:, 0])
+        if are_same(shifts, shifts[:, :1]) and varies(graph, shifts)
+        else None
+    )
 
 
 def of_logarithm(graph: Graph, nodes: Nodes) -> Nodes | None:

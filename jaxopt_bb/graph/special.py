@@ -10,6 +10,7 @@ import numpy as np
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.nodes import VARIES, Graph, Nodes
 from jaxopt_bb.graph.operations import Operation
+from jaxopt_bb.graph.refusals import NoRuleError
 from jaxopt_bb.intervals import infinities, special
 
 _MOST_ORDER = 8  # of polygamma; the margin of zeta is measured up to two more
@@ -113,19 +114,23 @@ def _distribution(rule: special.Distribution, density: Callable[..., Nodes]) -> 
 
 OF_PRIMITIVE = {
     **{own.name: own for own in (LGAMMA, DIGAMMA, ERF_INV, I0E, I1E)},
-    "igamma": _distribution(special.Distribution("igamma", (False, True), math.inf), _gamma_density),
-    "igammac": _distribution(special.Distribution("igammac", (True, False), math.inf), _gamma_density),
+    "igamma": _distribution(
+        special.Distribution("igamma", (False, True), math.inf), _gamma_density
+    ),
+    "igammac": _distribution(
+        special.Distribution("igammac", (True, False), math.inf), _gamma_density
+    ),
     "regularized_incomplete_beta": _distribution(
         special.Distribution("betainc", (False, True, True), 1), _beta_density
     ),
 }
 
 
-def are_orders(orders: np.ndarray | None) -> bool:
-    return orders is not None and bool(np.isin(orders, np.arange(_MOST_ORDER + 1)).all())
-
-
-def polygamma(graph: Graph, orders: np.ndarray, x: Nodes) -> Nodes:
+def polygamma(graph: Graph, orders: np.ndarray | None, x: Nodes) -> Nodes:
+    if orders is None or not np.isin(orders, np.arange(_MOST_ORDER + 1)).all():
+        raise NoRuleError(
+            f"polygamma, unless its order is a known whole number up to {_MOST_ORDER}"
+        )
     orders, x = np.broadcast_arrays(orders, x)
     found = np.empty(x.shape, np.int32)
     for order in map(int, np.unique(orders)):

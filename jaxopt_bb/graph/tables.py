@@ -35,10 +35,8 @@ def _sides_of(eqn: Any) -> _Sides | None:
     avals = [atom.aval for atom in eqn.invars]
     if len(avals) < 3 or avals[1].ndim != 1 or avals[2].shape != avals[1].shape:
         return None
-    types = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
     if avals[1].size < 2 or any(a.shape for a in avals[3:]):
         return None
-    text = str(jaxprs.called_jaxpr(eqn))
     for mapped in range(avals[0].ndim + 1):
         for sides in itertools.product((None, _GIVEN, _EXTRAPOLATE), repeat=2):
             if sides.count(_GIVEN) != len(avals) - 3:
@@ -46,18 +44,21 @@ def _sides_of(eqn: Any) -> _Sides | None:
             function: Callable[..., Any] = functools.partial(_call, sides)  # type: ignore[arg-type]
             for _ in range(mapped):
                 function = jax.vmap(function, (0, *[None] * (len(avals) - 1)))
-            with on_host(False):
-                last = jax.make_jaxpr(function)(*types).eqns[-1]
-            if str(jaxprs.called_jaxpr(last)) == text:
+            if jaxprs.is_call_of(eqn, function):
                 return sides  # type: ignore[return-value]
     return None
 
 
-def _ramps(graph: Graph, sides: _Sides, x: Nodes, knots: Nodes, heights: Nodes, *given: Nodes) -> Nodes:
+def _ramps(
+    graph: Graph, sides: _Sides, x: Nodes, knots: Nodes, heights: Nodes, *given: Nodes
+) -> Nodes:
     widths, rises = (graph(ops.SUB, own[1:], own[:-1]) for own in (knots, heights))
     along = graph(ops.DIV, graph(ops.SUB, x[..., None], knots[:-1]), widths)
     # In this order of the operands, the slope at a knot is that of the segment after it.
-    floored, capped = slice(sides[0] == _EXTRAPOLATE, None), slice(widths.size - (sides[1] == _EXTRAPOLATE))
+    floored, capped = (
+        slice(sides[0] == _EXTRAPOLATE, None),
+        slice(widths.size - (sides[1] == _EXTRAPOLATE)),
+    )
     along[..., floored] = graph(ops.MAX, along[..., floored], 0)
     along[..., capped] = graph(ops.MIN, 1, along[..., capped])
     value = graph(ops.ADD, heights[0], graph.total(graph(ops.MUL, along, rises)))

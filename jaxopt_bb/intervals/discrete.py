@@ -20,6 +20,9 @@ from jaxopt_bb.intervals.interval import (
     flaw_where,
     worst,
 )
+from jaxopt_bb.intervals.rounding import precision
+
+_SPARE_DIGITS = 16  # so that a quotient is computed to well within 1
 
 
 def _steps(low: Array, high: Array) -> Interval:
@@ -59,6 +62,14 @@ def is_number(x: Interval) -> Interval:
 
 def is_finite(x: Interval) -> Interval:
     return _truth(x.magnitude < np.inf, xp.ones(x.low.shape, bool), x)
+
+
+def sign_bit(x: Interval) -> Interval:
+    """That of a zero or a NaN is not known."""
+    may_fail = x.flaws > MAY_JUMP
+    return _steps(
+        *(own.astype(x.low.dtype) for own in ((x.high < 0) & ~may_fail, (x.low <= 0) | may_fail))
+    )
 
 
 def logical_not(x: Interval) -> Interval:
@@ -109,6 +120,20 @@ def remainder(x: Interval, y: Interval) -> Interval:
     rest = arithmetic.sub(x, arithmetic.mul(quotient, y))
     low = larger(rest.low, xp.where(x.low >= 0, 0, -y.magnitude))
     return Interval(low, smaller(rest.high, xp.where(x.high <= 0, 0, y.magnitude)), rest.flaw)
+
+
+def quotient_at(x: Array, y: Array) -> Array:
+    """Of whole numbers, towards zero. The division may be inexact, but the product is not."""
+    near = xp.rint(abs(x) / abs(y))
+    return xp.where(y == 0, -1, xp.sign(x) * xp.sign(y) * (near - (near * abs(y) > abs(x))))
+
+
+def quotient(x: Interval, y: Interval) -> Interval:
+    corners = [quotient_at(a, b) for a in x[:2] for b in y[:2]]
+    is_small = larger(x.magnitude, y.magnitude) < precision(x.low.dtype).whole / _SPARE_DIGITS
+    is_known = is_small & (y.mignitude > 0)
+    low, high = (functools.reduce(pick, corners) for pick in (smaller, larger))
+    return _steps(xp.where(is_known, low, -np.inf), xp.where(is_known, high, np.inf))
 
 
 def as_integers(x: Interval, dtype: Any) -> Interval:

@@ -55,7 +55,9 @@ def xlogx(x: Interval) -> Interval:
     turns = (x.low < 1 / math.e + _NEAR) & (x.high > 1 / math.e - _NEAR)
     low = xp.where(turns, -1 / math.e, xp.minimum(first, last))
     ulps = margin("log", x.low.dtype) + rounding.ARITHMETIC
-    return Interval(down(low, ulps, x.low >= 1), up(xp.maximum(first, last), ulps, x.high <= 1), x.flaw)
+    return Interval(
+        down(low, ulps, x.low >= 1), up(xp.maximum(first, last), ulps, x.high <= 1), x.flaw
+    )
 
 
 def share(part: Interval, rest: Interval) -> Interval:
@@ -84,7 +86,9 @@ def logaddexp(x: Interval, y: Interval) -> Interval:
         return most + larger(added + sign * error, 0)
 
     low, high = with_error(x.low, y.low, -1), with_error(x.high, y.high, 1)
-    return Interval(down(low, nonnegative=(x.low >= 0) | (y.low >= 0)), up(high), worst(x.flaw, y.flaw))
+    return Interval(
+        down(low, nonnegative=(x.low >= 0) | (y.low >= 0)), up(high), worst(x.flaw, y.flaw)
+    )
 
 
 def polynomial_at(x: Array, *coefficients: Array) -> Array:

@@ -228,11 +228,15 @@ class Distribution:
         step = arithmetic.sub(there[which], here[which])
         near = arithmetic.div(arithmetic.sub(self(*there), self(*here)), step)
         along_x = self(*here[:-1], x)
-        change = xp.sqrt(along_x.high - along_x.low) * (x.low < x.high) + deviations[which] * step.high
+        change = (
+            xp.sqrt(along_x.high - along_x.low) * (x.low < x.high) + deviations[which] * step.high
+        )
         for own, deviation in zip(shapes, deviations, strict=True):
             change = change + deviation * (own.high - own.low)
         change = up(deviations[which] * change, 4 * len(operands))
-        most = up(deviations[which] * xp.sqrt(smaller(smaller(whole.high, up(1 - whole.low)), 0.25)), 4)
+        most = up(
+            deviations[which] * xp.sqrt(smaller(smaller(whole.high, up(1 - whole.low)), 0.25)), 4
+        )
         return Interval(
             larger(down(near.low - change), xp.zeros_like(most) if self.rises[which] else -most),
             smaller(up(near.high + change), most if self.rises[which] else xp.zeros_like(most)),

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.nodes import FLAT, Graph, Leaf, Nodes
+from jaxopt_bb.graph.twins import TWIN
 from jaxopt_bb.lifting import algebra, curves
 from jaxopt_bb.lifting.algebra import HALF
 from jaxopt_bb.lifting.columns import (
@@ -112,6 +113,8 @@ class _Plan:
             < len(operands)
         ):
             operation, operands = ops.SUM, rest
+        if operation is TWIN:
+            operation, operands = ops.SUM, operands[:1]
         is_finite = self._finite.issuperset(operands)
         exponent = getattr(operation, "exponent", None)
         if operation is ops.POW and operands[1] in self.values:

@@ -5,8 +5,8 @@ import functools
 from typing import ClassVar
 
 from jaxopt_bb.arrays.pytrees import is_eager
-from jaxopt_bb.bounding.lifted_boxes import LiftedBounds, compiled_bounds
 from jaxopt_bb.bounding.affine_bounds import AffineBounds
+from jaxopt_bb.bounding.lifted_boxes import LiftedBounds, compiled_bounds
 from jaxopt_bb.graph.model import Model, budget_for, model_of, working_bytes
 from jaxopt_bb.lifting.model import Lifted
 from jaxopt_bb.local.batch import check_local

@@ -1,0 +1,110 @@
+"""Calls of JAX's own functions that are not lowered as they are written.
+
+A user's function may have the same name as one of these, so its source must lie within JAX.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxopt_bb.arrays import jaxprs
+from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph import tables, twins
+from jaxopt_bb.graph.builder import Builder, Value
+from jaxopt_bb.graph.matrices import MOST_ROWS_BY_MINORS, Pivoting
+from jaxopt_bb.graph.nodes import Nodes
+from jaxopt_bb.graph.plain import Plain
+from jaxopt_bb.graph.refusals import is_jax_function
+
+
+class Setting(NamedTuple):
+    """What a call tells the equations inside it."""
+
+    pivoting: Pivoting | None = None  # None where the pivots of a factorization might show
+    checks: list[Nodes] | None = None  # they have no value where a factorization is not right
+    has_one_zero: bool = False  # -0.0 has been made 0.0 wherever numbers are put in total order
+
+
+# Lowers the call as it is written, in a setting or else in the caller's.
+Inline = Callable[[Setting | None], Sequence[Value]]
+
+
+def _only_solves(eqn: Any) -> bool:
+    """Whether the call has a factorization, and reads it only to solve systems."""
+    jaxpr = jaxprs.open_jaxpr(jaxprs.called_jaxpr(eqn))[0]
+    readers = jaxprs.readers(jaxpr)
+    factors = [var for own in jaxpr.eqns if own.primitive.name == "lu" for var in own.outvars]
+    nested = sum(own.primitive.name == "lu" for own in jaxprs.equations(jaxprs.called_jaxpr(eqn)))
+    return (nested, len(factors)) == (1, 3) and all(
+        all(own.primitive.name == "custom_linear_solve" for own in readers.get(var, ()))
+        and all(var is not out for out in jaxpr.outvars)
+        for var in factors
+    )
+
+
+def _is_determinant(eqn: Any, name: str) -> bool:
+    function = getattr(jnp.linalg, name)
+    is_batched = len(eqn.invars) == 1 and eqn.invars[0].aval.ndim > 2
+    if not any(own.primitive.name == "lu" for own in jaxprs.equations(jaxprs.called_jaxpr(eqn))):
+        return False
+    return len(eqn.invars) == 1 and (
+        jaxprs.is_call_of(eqn, function)
+        or (is_batched and jaxprs.is_call_of(eqn, jax.vmap(function)))
+    )
+
+
+def _without_pivots(
+    builder: Builder, size: int, by_minors: Pivoting, inline: Inline
+) -> Sequence[Value]:
+    graph, checks = builder.graph, []  # type: ignore[var-annotated]
+    outputs = inline(Setting(Pivoting.NONE, checks))
+    if not checks:
+        return outputs
+    check = graph.total(np.concatenate(checks))
+    found = [graph(twins.UNLESS_FLAWED, builder.nodes(own), check) for own in outputs]
+    if size > MOST_ROWS_BY_MINORS:
+        return found
+    always = inline(Setting(by_minors, []))
+    return [
+        graph(twins.EQUAL_TWIN, builder.nodes(a), b) for a, b in zip(always, found, strict=True)
+    ]
+
+
+def _matrix_size(eqn: Any) -> int:
+    inner = jaxprs.equations(jaxprs.called_jaxpr(eqn))
+    return next(own for own in inner if own.primitive.name == "lu").invars[0].aval.shape[-1]
+
+
+def lowered(
+    builder: Builder, eqn: Any, operands: Sequence[Value], inline: Inline
+) -> Sequence[Value]:
+    """The outputs of any call."""
+    name = str(eqn.params.get("name", "")).strip("_")
+    if (
+        name not in _NAMES
+        or all(isinstance(x, Plain) for x in operands)
+        or not is_jax_function(eqn)
+    ):
+        return inline(None)
+    if name == "signbit":
+        return [builder.graph(ops.SIGNBIT, builder.nodes(operands[0]))]
+    if name == "searchsorted":
+        return inline(Setting(has_one_zero=True))
+    if name == "interp":
+        as_written = lambda: builder.nodes(inline(None)[0])  # noqa: E731
+        return (
+            [tables.interpolated(builder, eqn, operands, as_written)]
+            if len(eqn.outvars) == 1
+            else inline(None)
+        )
+    if name == "solve" and _only_solves(eqn):
+        return _without_pivots(builder, _matrix_size(eqn), Pivoting.CRAMER, inline)
+    if name != "solve" and _is_determinant(eqn, name):
+        return _without_pivots(builder, _matrix_size(eqn), Pivoting.DETERMINANT, inline)
+    return inline(None)
+
+
+_NAMES = frozenset({"signbit", "searchsorted", "interp", "solve", "det", "slogdet"})
