@@ -23,6 +23,7 @@ CHECKS = {
     "values": checks.check_values,
     "slopes": checks.check_slopes,
     "curvatures": checks.check_curvatures,
+    "forms": checks.check_forms,
     "minimum": checks.check_search,
     "list": checks.check_search,
     "lifted": models.check_lifted,

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from experiments.fuzz.expressions import LENGTH, Node, random_kinds, random_tree, source
+from experiments.fuzz.expressions import LENGTH, Node, random_fit, random_kinds, random_tree, source
 
 # A search takes five times as long to compile as an enclosure, so most cases have none.
-_CHECKS = {"slopes": 0.3, "curvatures": 0.1, "values": 0.1, "minimum": 0.08, "list": 0.05}
-_CHECKS |= {"lifted": 0.27, "model": 0.1}
+_CHECKS = {"slopes": 0.25, "curvatures": 0.1, "values": 0.05, "minimum": 0.08, "list": 0.05}
+_CHECKS |= {"lifted": 0.2, "model": 0.1, "forms": 0.17}
 _SHARE_CONSTRAINED, _SHARE_NOT_FINITE = 0.4, 0.5
 _SHARE_WITH_BOWL, _SHARE_FREE_MODELS, _SHARE_MODELS_NOT_FINITE = 0.4, 0.3, 0.1
+_SHARE_OF_FITS = {"forms": 0.5, "minimum": 0.3}
 _INSET = 1e-6
 _ROUND_NUMBERS = np.array([-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0])
 
@@ -33,7 +34,9 @@ class Case(NamedTuple):
             return cls._model(check, generator, (seed, number))
         searches, kinds = check in ("minimum", "list"), random_kinds(generator)
         objective = random_tree(generator, kinds, int(generator.integers(2, 4 if searches else 5)))
-        if searches:
+        if check in _SHARE_OF_FITS and generator.random() < _SHARE_OF_FITS[check]:
+            objective = random_fit(generator, kinds)
+        elif searches:
             # A bowl makes most minimizers isolated, so that there are proofs to check.
             objective = Node("{0} + jnp.sum((x - p[2]) ** 2) / 4", (objective,))
         constrained = searches and generator.random() < _SHARE_CONSTRAINED

@@ -16,9 +16,11 @@ import jaxopt_bb as bb
 from experiments.fuzz.cases import Case, numbers
 from experiments.fuzz.expressions import Node, compiled
 from jaxopt_bb.api import make_problem
-from jaxopt_bb.arrays.host import on_host
+from jaxopt_bb.arrays.host import on_host, xp
+from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.second_order import second_order_bounds
+from jaxopt_bb.graph.fit import fit_of
 from jaxopt_bb.graph.model import Model, model_of
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, UNDEFINED
 from jaxopt_bb.problem.problem import Problem
@@ -165,6 +167,34 @@ def check_curvatures(case: Case, counts: Counts) -> Iterator[str]:
         return {
             "the Hessian misses a second difference": too_bent & is_smooth,
             "a second-order bound is above a value": _is_outside(values, bound, np.inf),
+        }
+
+    return _check_on_both_backends(case, counts, claims, contradictions)
+
+
+def check_forms(case: Case, counts: Counts) -> Iterator[str]:
+    """Affine forms must hold the values, and no point below a level may be narrowed away."""
+
+    def claims(problem: Problem, model: Model, low: np.ndarray, high: np.ndarray) -> Any:
+        objective, bounds = model.objective, AffineBounds(fit_of(model.objective.outputs))
+        boxes = Boxes(low, high, high - low, xp.full(_BOXES, -np.inf))
+        middle = low / 2 + high / 2
+        best = middle[:, xp.argmin(xp.where((at := objective.computed(middle)) > 0.5, at, np.inf))]
+        total, level = bounds.level(objective, best, objective.computed(best[:, None])[0])
+        narrowed = bounds.narrowed(objective, problem.domain, boxes, total)
+        curved = bounds.second_order(objective, boxes, total) if bounds.fit.count else boxes.bound
+        return level, narrowed, curved
+
+    def contradictions(found: Any, points: np.ndarray, plain: Any) -> dict[str, np.ndarray]:
+        (level, narrowed, curved), values = found, plain(points)
+        is_wanted = values < level - slack(values)
+        is_lost = ((points < narrowed.low.T) | (points > narrowed.high.T)).any(axis=-1)
+        return {
+            "a point below the level is lost": is_wanted & is_lost & np.isfinite(values),
+            "an affine bound is above a value": _is_outside(
+                values, np.minimum(narrowed.bound, level), np.inf
+            ),
+            "a fit's second-order bound is above a value": _is_outside(values, curved, np.inf),
         }
 
     return _check_on_both_backends(case, counts, claims, contradictions)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy import linalg, special
 
 LENGTH, _REPEATS = 3, 11
 
@@ -59,6 +60,77 @@ OPERATIONS = {
         ),
         *("jnp.sin({0}) * {1}", "jnp.cos({0})", "jnp.tanh({0})", "jnp.cosh(jnp.sin({0}))"),
         *("jnp.sinh(jnp.cos({0}))", "jnp.expm1(-jnp.abs({0}))", "lax.rsqrt(1 + {0} ** 2.0)"),
+    ),
+    "special": (
+        *("special.gammaln({0})", "special.digamma({0})", "special.polygamma(1, {0})"),
+        *("special.polygamma(2, 0.1 + {0} ** 2)", "special.gamma(jnp.clip({0}, -3.5, 4.0))"),
+        *("special.erfinv({0})", "special.i0e({0})", "special.i1e({0})", "special.ndtr({0})"),
+        *("special.i0(jnp.clip({0}, -5.0, 5.0))", "special.log_ndtr({0})"),
+        *("special.ndtri(jax.nn.sigmoid(jnp.tanh({0})))", "special.betaln(jnp.abs({0}), 1.5)"),
+        *("special.gammainc(jnp.clip({0}, -1.0, 9.0), {1})", "special.gammaincc(1.5, {0})"),
+        "special.gammaincc(1.2 + jnp.sin({0}), jnp.abs({1}))",
+        "special.betainc(1.2 + jnp.sin({0}), 2.0 + jnp.cos({1}), jax.nn.sigmoid({2}))",
+        "special.betainc(0.5, jnp.clip({0}, -1.0, 9.0), {1})",
+    ),
+    # What gets a twin, and near misses that must not be taken for it.
+    "forms": (
+        *("special.entr({0})", "special.xlogy({0}, {1})", "special.rel_entr({0}, {1})"),
+        *("(lambda u: special.xlogy(u, u))({0})", "(lambda u: {c} * u * jnp.log2(u))({0})"),
+        "(lambda u, v: u * jnp.log(u / (u + v)))({0}, {1})",
+        "(lambda u, v: u * ({c} + jnp.log(u * v) - jnp.log(v)))({0}, {1})",
+        "(lambda u: -u * jnp.log(-u / {1}))({0})",
+        "(lambda u: ({c} - u) * jnp.log1p(-u) + (u + 1) * jnp.log1p(u))({0})",
+        "(lambda u: (lambda g: jnp.where(g, u * jnp.log(jnp.where(g, u, 1.0)), {c}))(u > {1}))({0})",
+        "(lambda u: u ** ({c} * u))(jnp.clip({0}, -2.0, 3.0))",
+        *("jnp.sinc({0})", "(lambda u: jnp.sin({c} * u) / u)({0})"),
+        "(lambda u: jnp.sin(u) ** 2 / (u * u * {1}))({0})",
+        *("(lambda u: {2} * u / (u + {1}))({0})", "(lambda u: u / jnp.sum(u))(vec({0}) ** 2)"),
+        "(lambda u: u / ({c} * u + jnp.abs({1})))(jnp.abs({0}))",
+        *("jax.nn.softmax(vec({0}) * p) * p", "jax.nn.log_softmax(vec({0}) + a)"),
+        "(lambda u, m: jnp.log(jnp.sum(jnp.exp(u - m))) + m)(jnp.tanh(vec({0})), x[0])",
+        "(lambda u: jnp.sqrt(u - {c} * u**2 + u**3 / 2))({0})",
+        "(lambda u, v: 1 / (2.5 + u * u - 2 * u + v**4 - v))({0}, {1})",
+        "(lambda u: u @ (jnp.outer(p, a) + {c} * jnp.eye(3)) @ u)(jnp.cos(vec({0}) * p))",
+    ),
+    "tables": (
+        *(
+            "jnp.interp({0}, jnp.array([-1.0, 0.0, 0.5, 2.0]), jnp.append(p, {c}))",
+            "jnp.interp({0}, p, a)",
+        ),
+        "jnp.interp({0}, jnp.sort(p), vec({1}), left={c})",
+        "jnp.interp({0}, jnp.arange(3.0), p, 'extrapolate', {c})",
+        *("jnp.searchsorted(p, {0}).astype(float)", "p[jnp.argmax(vec({0}) + p)]"),
+        "jnp.searchsorted(jnp.sort(vec({0}) * p), {1}, side='right').astype(float)",
+        *("vec({1})[jnp.argmin(vec({0}) * p)]", "vec({1})[jnp.argsort(vec({0}) * p)] * p"),
+        *("jnp.take(vec({1}), whole({0}))", "jnp.outer(p, a)[whole({0}), whole({1})]"),
+        *("p.at[whole({0})].add(x[0]) * p", "p.at[whole(jnp.sum({0}))].set(x[0]) * p"),
+        *("(whole({0}) // whole({1}) + whole({0}) % 3).astype(float)", "jnp.copysign({0}, {1})"),
+        "jnp.convolve(vec({0}) * p, vec({1})[:2], 'same') * p",
+    ),
+    "matrices": (
+        *(
+            "jnp.linalg.solve(definite({0}, 3), vec({1}))",
+            "jnp.linalg.inv(definite({0}, 6))[1, :3]",
+        ),
+        *("jnp.linalg.solve(definite(p, 3), vec({0}))", "jnp.linalg.slogdet(definite({0}, 6))[1]"),
+        "jnp.linalg.solve(definite({0}, 3)[::-1].at[0, 0].set(0.0), p)",
+        *(
+            "jnp.linalg.det(definite({0}, 4)[::-1] - 1)",
+            "jnp.linalg.slogdet(definite({0}, 4) - 2)[0]",
+        ),
+        "jnp.linalg.cholesky(definite({0}, 3) - 2 * jnp.eye(3))[:, 0]",
+        "linalg.cho_solve(linalg.cho_factor(definite({0}, 3)), vec({1}) * p)",
+        "linalg.solve_triangular(definite(a, 3), vec({0}), trans=1, unit_diagonal=True)",
+    ),
+    "complex": (
+        *("jnp.abs({0} / (1 + 1j * {1}))", "jnp.angle(lax.complex(vec({0}), vec({1})))"),
+        *("jnp.imag(({0} + 1j * {1}) ** 3)", "jnp.abs(jnp.exp(1j * {0}) + {1}) ** 2"),
+        *("jnp.imag(jnp.sqrt({0} + 1j * {1}))", "jnp.real((0.5 + 1j * {0}) ** jnp.tanh({1}))"),
+        *("jnp.imag(jnp.log({0} - 0.5j))", "jnp.real(1 / ({0} + 1j * {1}))"),
+        "(lambda z: jnp.imag(jnp.tanh(z) + jnp.sin(z) * jnp.conj(jnp.cos(z))))"
+        "(jnp.sin({0}) + 1j * jnp.cos({1}))",
+        "jnp.imag(jnp.prod(p + 1j * {0}) + (p * 1j) @ (vec({1}) + 2j))",
+        "jnp.imag(jnp.fft.ifft(jnp.fft.fft(jnp.tanh(vec({0})) * p) * p)[k])",
     ),
     "kinks": (
         *("jnp.abs({0})", "jnp.abs({0} - {c})", "jnp.maximum({0}, {1})", "jnp.minimum({0}, {1})"),
@@ -112,6 +184,15 @@ OPERATIONS = {
         "jnp.asarray({0} > {1}).astype(float)",
     ),
 }
+# Each `{0}` and `{1}` is a model of three data, and `{2}` is anything.
+_FITS = (
+    "jnp.sum((vec({0}) * p - a) ** 2) + jnp.sum((vec({1}) + p) ** 2)",
+    "jnp.mean(jnp.append(vec({0}) - p, vec({1}) * p - 1) ** 2) + {c} * jnp.sum({2})",
+    "jnp.sum(a * (vec({0}) - p) ** 2) + jnp.sum((vec({1}) + p) ** 2 / p**2)",
+    "jnp.linalg.norm(jnp.append(vec({0}) * p - {c}, vec({1}) - a))",
+    "jnp.log(jnp.sum((vec({0}) / (p + {2}) - a) ** 2) + jnp.sum((p - vec({1})) ** 2) + {c})",
+    "{c} * (jnp.sum((vec({0}) / (3 + p * x[0]) - p) ** 2) + jnp.sum((p * x[-1] - {1}) ** 2))",
+)
 _CONSTANTS = (0.0, 1.0, -1.0, 0.5, 2.0, -0.3, 1.7)
 # A program draws on these kinds and on two others. Few kinds meet each other more often than many.
 _ALWAYS, _OTHER_KINDS = ("arithmetic", "kinks"), 2
@@ -176,6 +257,12 @@ def random_tree(generator: np.random.Generator, kinds: list[str], depth: int) ->
     return Node(template, tuple(random_tree(generator, kinds, int(d)) for d in depths))
 
 
+def random_fit(generator: np.random.Generator, kinds: list[str]) -> Node:
+    template = _pick(generator, _FITS).replace("{c}", f"({_pick(generator, _CONSTANTS)})")
+    depths = generator.integers(0, 3, 2 + ("{2}" in template))
+    return Node(template, tuple(random_tree(generator, kinds, int(d)) for d in depths))
+
+
 def source(tree: Node, mirrored: bool) -> str:
     """The function's text. A mirrored one is even in every variable."""
     body = f"jnp.sum({tree})"
@@ -190,6 +277,18 @@ def _long_vector(value: Any) -> jax.Array:
     return jnp.tile(_vector(value), _REPEATS)
 
 
+def _whole(value: Any) -> jax.Array:
+    return jnp.clip(jnp.nan_to_num(value), -9.0, 9.0).astype(jnp.int32)
+
+
+def _definite(value: Any, size: int) -> jax.Array:
+    """A matrix so well conditioned that the plain function's rounding stays small."""
+    waves = jnp.cos(jnp.resize(value, size) * jnp.arange(1, size + 1))
+    return 2 * jnp.eye(size) + jnp.outer(waves, waves) - 0.1
+
+
 def compiled(text: str) -> Callable[..., Any]:
     """The function for a text that `source` wrote. It is never given anything else."""
-    return eval(text, {"jax": jax, "jnp": jnp, "lax": lax, "vec": _vector, "long": _long_vector})
+    modules = {"jax": jax, "jnp": jnp, "lax": lax, "special": special, "linalg": linalg}
+    helpers = {"vec": _vector, "long": _long_vector, "whole": _whole, "definite": _definite}
+    return eval(text, modules | helpers)

@@ -24,9 +24,7 @@ from jaxopt_bb.search.shells import with_shells
 
 # Minimizers tend to sit at round numbers, and one on a cut would belong to up to 2^n boxes.
 _CUT = 0.4873
-import os
-
-_RATIO = float(os.environ.get("RATIO", 30))
+_RATIO = 30  # of the ends of a side that spans decades
 # Halving a side takes between a half and a quarter off its share of the overestimate.
 _SCORE_LEFT = 0.4
 # On the host a batch is at most this share of the boxes done so far. Larger ones waste work while
