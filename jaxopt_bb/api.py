@@ -12,6 +12,7 @@ from jax import lax
 from jaxopt_bb.arrays.pytrees import is_eager, is_traced, namespace
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.graph.refusals import UnsupportedError
+from jaxopt_bb.local import small
 from jaxopt_bb.local.cg import CG
 from jaxopt_bb.local.quantized import DifferenceSolver
 from jaxopt_bb.local.sensitivity import differentiable
@@ -381,6 +382,16 @@ def minimize_local(
     settings = _settings("cg" if method is None else method, LocalMethod, LOCAL_METHODS)
     start, lower, upper, layout = flatten_start(x0, bounds, inward=isinstance(fun, Blackbox))
     problem, traces = _problem(fun, args, FlatBox(lower, upper, layout))
-    kind = DifferenceSolver if problem.objective.derivative_mode == "none" else LocalSolver
-    solver = kind.plan(problem, settings, start, bounds is not None, gtol, max_steps)
+    has_gradient = problem.objective.derivative_mode != "none"
+    solver: Solver
+    if (
+        method is None
+        and has_gradient
+        and not problem.calls_back
+        and 0 < problem.size <= small.MOST_VARIABLES
+    ):
+        solver = small.SmallSolver.plan(problem, start, gtol, max_steps)
+    else:
+        kind = LocalSolver if has_gradient else DifferenceSolver
+        solver = kind.plan(problem, settings, start, bounds is not None, gtol, max_steps)
     return _solve(solver, problem, traces, RunOptions(progress=False))

@@ -92,6 +92,7 @@ def _blame(
     for (_, own), weight, span in zip(terms, weights, spans, strict=True):
         share = xp.where(is_dropped, of_whole * weight, added / len(terms) / span)
         passed_on = xp.where(is_dropped, share, share + weight)
+        share, passed_on = stored((share, passed_on))
         parts.append(own.blame * passed_on[:, None] + abs(own.slopes) * share[:, None])
     return _added(parts)
 
@@ -101,6 +102,7 @@ def _on_line(line: Line, operands: Sequence[Form], interval: Interval, is_exact:
 
     An exact line is always kept, since its slopes may cancel later on.
     """
+    line, interval = line.stored(), stored(interval)
     centre, error, size = line.offset, line.error, abs(line.offset)
     factors, terms = [], []
     for factor, (own, linear) in zip(line.factors, operands, strict=True):
@@ -117,6 +119,7 @@ def _on_line(line: Line, operands: Sequence[Form], interval: Interval, is_exact:
     error = error + rounding.of_forms(size + error, count)
     middle, radius = _of_interval(interval)
     is_dropped = ~(error < (np.inf if is_exact else radius))
+    is_dropped, centre, error = stored((is_dropped, centre, error))
     slopes = _added(
         [own.slopes * _per_variable(f) for f, (_, own) in zip(factors, terms, strict=True)]
     )
@@ -126,8 +129,8 @@ def _on_line(line: Line, operands: Sequence[Form], interval: Interval, is_exact:
     )
     shape = (len(error), count, error.shape[-1])
     slopes = where_rarely(is_dropped[:, None], 0, broadcast(slopes, shape))
-    blame = _blame(line.error, error, is_dropped, terms)
-    return _narrowed(interval, Linear(centre, error, _reach(slopes), slopes, blame))
+    slopes, blame = stored((slopes, _blame(line.error, error, is_dropped, terms)))
+    return stored(_narrowed(interval, Linear(centre, error, _reach(slopes), slopes, blame)))
 
 
 def _either(is_first: Array, first: Linear, second: Linear) -> Linear:

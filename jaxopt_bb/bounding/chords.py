@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxopt_bb.arrays.barriers import stored
 from jaxopt_bb.arrays.host import Array, larger, smaller, xp
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.lone import derivatives_of
@@ -23,6 +24,13 @@ class Line(NamedTuple):
     factors: Sequence[Array]
     offset: Array
     error: Array
+
+    def stored(self) -> "Line":
+        """Plain numbers stay as they are."""
+        arrays = iter(stored([own for own in self.factors if hasattr(own, "shape")]))
+        return self._replace(
+            factors=[next(arrays) if hasattr(f, "shape") else f for f in self.factors]
+        )
 
 
 def middle_and_radius(x: Interval) -> tuple[Array, Array]:

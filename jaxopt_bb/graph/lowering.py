@@ -202,6 +202,8 @@ class _Lowering:
             return [self._indexed(eqn, operands)]
         if name == "polygamma":
             orders = builder.known(operands[0]) if isinstance(operands[0], Plain) else None
+            if orders is None:
+                return [special.any_polygamma(builder.graph, *map(builder.nodes, operands))]
             return [special.polygamma(builder.graph, orders, builder.nodes(operands[1]))]
         nodes = list(map(builder.nodes, operands))
         if name in moves.MOVES:

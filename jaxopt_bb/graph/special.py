@@ -11,9 +11,11 @@ from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.nodes import VARIES, Graph, Nodes
 from jaxopt_bb.graph.operations import Operation
 from jaxopt_bb.graph.refusals import NoRuleError
+from jaxopt_bb.graph.twins import UNLESS_FLAWED
 from jaxopt_bb.intervals import infinities, special
 
 _MOST_ORDER = 8  # of polygamma; the margin of zeta is measured up to two more
+_MOST_TRACED_ORDER = 3
 
 
 def _unary(name: str, slope: Callable[..., Any], cost: int, **traits: Any) -> Operation:
@@ -126,11 +128,10 @@ OF_PRIMITIVE = {
 }
 
 
-def polygamma(graph: Graph, orders: np.ndarray | None, x: Nodes) -> Nodes:
-    if orders is None or not np.isin(orders, np.arange(_MOST_ORDER + 1)).all():
-        raise NoRuleError(
-            f"polygamma, unless its order is a known whole number up to {_MOST_ORDER}"
-        )
+def polygamma(graph: Graph, orders: np.ndarray, x: Nodes) -> Nodes:
+    """For orders that are known."""
+    if not np.isin(orders, np.arange(_MOST_ORDER + 1)).all():
+        raise NoRuleError(f"polygamma, unless its order is a whole number up to {_MOST_ORDER}")
     orders, x = np.broadcast_arrays(orders, x)
     found = np.empty(x.shape, np.int32)
     for order in map(int, np.unique(orders)):
@@ -138,4 +139,13 @@ def polygamma(graph: Graph, orders: np.ndarray | None, x: Nodes) -> Nodes:
         found[orders == order] = (
             graph(ops.MUL, graph(zeta(order + 1), own), factor) if order else graph(DIGAMMA, own)
         )
+    return found
+
+
+def any_polygamma(graph: Graph, orders: Nodes, x: Nodes) -> Nodes:
+    """For orders that are traced. Nothing is known of any but the first few."""
+    found = graph(UNLESS_FLAWED, x, graph(ops.LOG, -1))
+    for order in range(_MOST_TRACED_ORDER + 1):
+        own = polygamma(graph, np.array(order), x)
+        found = graph(ops.SELECT, graph(ops.EQ, orders, order), found, own)
     return found

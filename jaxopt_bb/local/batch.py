@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_bb.arrays.pytrees import namespace
 from jaxopt_bb.local.bfgs import BFGS
 from jaxopt_bb.local.cg import CG
 from jaxopt_bb.local.runs import Run, Runner
@@ -36,11 +35,12 @@ def stopping_for(problem: Problem, local: LocalMethod | None) -> Stopping:
 
 def runner_for(problem: Problem, local: LocalMethod | None, derivative_mode: str = "") -> Runner:
     """Searches in units of the box."""
-    scale = namespace(problem.width).where(problem.width > 0, problem.width, 1)
     stopping = stopping_for(problem, local)
     method = local or (BFGS() if problem.size <= MOST_DENSE else CG())
     mode = derivative_mode or problem.objective.derivative_mode
-    return Runner(Region(problem.lower, problem.upper, scale), stopping, method, mode)
+    return Runner(
+        Region.of_box(problem.lower, problem.upper, problem.width), stopping, method, mode
+    )
 
 
 def start_runs(problem: Problem, runner: Runner, starts: Array, live: Array) -> Run:

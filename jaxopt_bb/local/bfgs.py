@@ -56,15 +56,15 @@ class BFGS(LocalMethod):
 
     def _trial(self, region: Region | None, walk: Walk) -> Array:
         assert region is not None
-        return xp.clip(walk.x + walk.own.move * region.scale, region.lower, region.upper)
+        return xp.clip(region.moved(walk.x, walk.own.move), region.lower, region.upper)
 
     def _tell(self, region: Region | None, stopping: Stopping, walk: Walk, sample: Sample) -> Walk:
         assert region is not None
         old: _Model = walk.own
         first = walk.fun == np.inf
-        move = (sample.x - walk.x) / region.scale
+        move = region.move(walk.x, sample.x)
         held = region.blocked(sample.x, -sample.gradient)
-        gradient = xp.where(held, 0, sample.gradient * region.scale)
+        gradient = xp.where(held, 0, sample.gradient * region.unit_at(sample.x))
         slope, new_slope = dot(old.gradient, move), dot(gradient, move)
         length = xp.sqrt(dot(move, move))
 

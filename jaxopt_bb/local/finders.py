@@ -155,7 +155,7 @@ def _in_lockstep(
         values, gradients = model.objective.computed_slopes(whole(own))
         return values, problem.domain.where_integer(0, gradients)[free]
 
-    region = Region(lower[free], upper[free], xp.where(width > 0, width, 1)[free])
+    region = Region.of_box(lower[free], upper[free], width[free])
     fit = fit_of(model.objective.outputs)
     if fit.residuals is None or not fit.is_overdetermined:
         x, fun, spent = descended(
@@ -169,7 +169,10 @@ def _in_lockstep(
         slopes = problem.domain.where_integer(0, xp.swapaxes(slopes, 0, 1))[free]
         return values, xp.swapaxes(slopes, 0, 1)
 
-    region, most = Region(*(side[:, 0] for side in region)), stopping_for(problem, None).max_steps
+    region, most = (
+        Region(*(side[:, 0] for side in region[:3])),
+        stopping_for(problem, None).max_steps,
+    )
     x, total, spent = marquardt.fitted(linearize, region, points[free], live, hurry, room, most)
     fun = candidate(model.objective.computed(whole(x)))
     return whole(x), xp.where(total < np.inf, fun, np.inf), spent

@@ -141,7 +141,7 @@ def fitted(
     live: Array,
     hurry: Array,
     room: Array,
-    max_steps: int,
+    max_steps: Array,
 ) -> tuple[Array, Array, Array]:
     """Where the `live` searches end, the sums there, and the evaluations, up to `room`.
 

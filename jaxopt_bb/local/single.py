@@ -17,6 +17,10 @@ from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime.solver import Solver
 
 
+def steps_for(problem: Problem, max_steps: Any) -> Any:
+    return as_count("max_steps", 2000 + 20 * problem.size if max_steps is None else max_steps)
+
+
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class LocalSolver(Solver):
@@ -43,9 +47,8 @@ class LocalSolver(Solver):
             region = Region(problem.lower, problem.upper, xp.where(scale > 0, scale, 1))
         if gtol is None:
             gtol = 1e-6 if problem.dtype == np.float64 else 1e-3
-        steps = as_count("max_steps", 2000 + 20 * problem.size if max_steps is None else max_steps)
         gtol, xtol, first_step = (as_scalar(value, problem.dtype) for value in (gtol, 0, 1))
-        stopping = Stopping(gtol, xtol, steps, first_step)
+        stopping = Stopping(gtol, xtol, steps_for(problem, max_steps), first_step)
         return cls(Runner(region, stopping, method, problem.objective.derivative_mode), x0)
 
     def valid(self, problem: Problem) -> Array:

@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.arrays.pytrees import is_traced, namespace
 from jaxopt_bb.local.long_vectors import total
+from jaxopt_bb.problem.magnitudes import log_width, spans_decades
 from jaxopt_bb.problem.problem import count_dtype
 from jaxopt_bb.results.box import Layout
 
@@ -31,6 +33,36 @@ class Region(NamedTuple):
     lower: Array
     upper: Array
     scale: Array
+    # Where this is not 0, BFGS works on the logarithm of the variable, of which it is one unit.
+    log_scale: Array | None = None
+
+    @classmethod
+    def of_box(cls, lower: Array, upper: Array, width: Array) -> "Region":
+        """In units of the box. Only sides that are known to span decades go by the logarithm."""
+        own, log_scale = namespace(width), None
+        if not is_traced((lower, upper)):
+            ends = np.asarray(lower), np.asarray(upper)
+            if (is_wide := spans_decades(*ends)).any():
+                log_scale = np.where(is_wide, log_width(*ends), 0)
+        return cls(lower, upper, own.where(width > 0, width, 1), log_scale)
+
+    def moved(self, x: Array, move: Array) -> Array:
+        """By so many units."""
+        straight = x + move * self.scale
+        if self.log_scale is None:
+            return straight
+        return xp.where(self.log_scale == 0, straight, x * xp.exp(move * self.log_scale))
+
+    def move(self, start: Array, end: Array) -> Array:
+        straight = (end - start) / self.scale
+        if self.log_scale is None:
+            return straight
+        return xp.where(self.log_scale == 0, straight, xp.log(end / start) / self.log_scale)
+
+    def unit_at(self, x: Array) -> Array:
+        if self.log_scale is None:
+            return self.scale
+        return xp.where(self.log_scale == 0, self.scale, x * self.log_scale)
 
     def blocked(self, x: Array, direction: Array) -> Array:
         """Which variables lie on a face that `direction` points out of."""

@@ -11,7 +11,13 @@ from jax import Array
 
 from jaxopt_bb.arrays.pytrees import is_traced, namespace, pytree, static
 from jaxopt_bb.results.box import Box, Layout
-from jaxopt_bb.results.status import CURED_BY_FLOAT64, USE_FLOAT64, Status, about_a_maximum
+from jaxopt_bb.results.status import (
+    CURED_BY_FLOAT64,
+    DIAGNOSED,
+    USE_FLOAT64,
+    Status,
+    about_a_maximum,
+)
 
 
 class _Outcome:
@@ -41,6 +47,8 @@ class _Outcome:
         return f"{text} {self.detail}".strip()
 
     def _explained(self, code: int) -> str:
+        if self.detail and code in DIAGNOSED:
+            return Status(code).message.partition(". ")[0] + "."
         lacks_digits = code in CURED_BY_FLOAT64 and self.fun.dtype != np.float64
         return Status(code).message + (f" {USE_FLOAT64}" if lacks_digits else "")
 

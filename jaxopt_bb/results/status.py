@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     NO_FEASIBLE_POINT = 26
     NEARLY_FEASIBLE = 27
     AT_INFINITY = 28
+    PLATEAU = 29
     TIME_LIMIT = 30
     INTERRUPTED = 31
     MEMORY_LIMIT = 32
@@ -58,14 +59,18 @@ _MESSAGES = {
         "The global minimum is proved to lie between lower_bound and fun, provided that the "
         "given lipschitz constant is valid."
     ),
-    Status.CONVERGED: "The gradient is within gtol. The point is not proved to be global.",
+    Status.CONVERGED: "The search has settled at a local minimum. It is not proved to be global.",
+    Status.PLATEAU: (
+        "The function has levelled off here, and does not rise again on every side, so this need "
+        "not be near a minimum. Start elsewhere, or give bounds to minimize."
+    ),
     Status.SEARCHED: (
         "The search ran its course. Nothing is proved: a longer one or another key may find more."
     ),
     Status.MAX_STEPS: "The steps ran out; this is the best point so far. Raise max_steps.",
     Status.STALLED: (
-        "No step lowers the function, yet the gradient is not within gtol: the point is a kink, "
-        "or rounding has taken over. Loosen gtol."
+        "No step lowers the function, yet its slope has not vanished: the point is a kink, or "
+        "rounding has taken over. To accept it, give a larger gtol."
     ),
     Status.MAX_EVALS: (
         "The budget of evaluations ran out; this is the best point so far. Raise max_evals or "
@@ -148,6 +153,8 @@ _MESSAGES = {
 }
 
 
+# If a result has a detail on one of these, that replaces the general advice.
+DIAGNOSED = (Status.MAX_EVALS, Status.TIME_LIMIT, Status.MEMORY_LIMIT, Status.NOT_TIGHT)
 # Advice that is added for a result in float32 alone.
 CURED_BY_FLOAT64 = (Status.PRECISION, Status.STALLED)
 USE_FLOAT64 = "Or switch to float64, with jax.config.update('jax_enable_x64', True)."

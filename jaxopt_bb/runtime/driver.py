@@ -1,6 +1,7 @@
 """The one loop that runs every method."""
 
 import contextlib
+import dataclasses
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
@@ -171,6 +172,9 @@ class _Search:
         programs = programs_for(self.solver, self._problem)
         result = programs.result(self.solver, self._problem, self.solver.trimmed(self.state))
         # On the host, because JAX would compile a program for each slice of x.
-        result = jax.device_get(result)._unflattened(self._problem.layout)
-        result = result._stopped(Status(stop)) if stop and not result.certified else result
-        return jax.device_put(result)
+        result = jax.device_get(result)
+        if stop and not result.certified:
+            result = jax.device_get(result._stopped(Status(stop)))
+        if not result.certified and (detail := self.solver.obstacle(self._problem, result)):
+            result = dataclasses.replace(result, detail=detail)
+        return jax.device_put(result._unflattened(self._problem.layout))

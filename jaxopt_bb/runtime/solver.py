@@ -68,6 +68,10 @@ class Solver(abc.ABC):
         """What is proved so far."""
         return -math.inf
 
+    def obstacle(self, problem: Problem, result: Any) -> str:
+        """On the host: what kept this result from a proof, and the remedy. It may be empty."""
+        return ""
+
     def trimmed(self, state: Any) -> Any:
         """On the host: the state without what `result` will not need, so that less is compiled."""
         return state

@@ -25,6 +25,7 @@ from jaxopt_bb.local.polish import beside
 from jaxopt_bb.local.runs import Run, Runner
 from jaxopt_bb.local.walk import LocalMethod
 from jaxopt_bb.problem.checks import check_count, check_number
+from jaxopt_bb.problem.magnitudes import by_magnitude
 from jaxopt_bb.problem.problem import Problem, as_count, as_scalar
 from jaxopt_bb.results.status import Status, first_status
 from jaxopt_bb.runtime import backend
@@ -40,6 +41,9 @@ _STEPS_BETWEEN_HARVESTS = 8
 _PATIENCE = 4
 # For the best point alone, this many of the best minima decide when to stop.
 _WATCHED = 16
+# On a plateau the others never settle. So it also stops at this many times the best one's cost.
+_PATIENCE_WITH_BEST = 100
+_RUN_OF_STARTS = 16  # every other run is spread by magnitude, on sides that span decades
 # A local search leaves integers alone. So all but one start in this many are beside the best point.
 _TURNS_OF_NEIGHBOURS = 3
 
@@ -137,7 +141,12 @@ class MultistartSolver(Solver):
     def _wanted(self, state: Sampling) -> Array:
         if self.given_starts is not None:
             return jnp.full_like(state.last_news, self.given_starts.shape[1])
-        return jnp.maximum(self.least_starts, _PATIENCE * state.last_news)
+        wanted = _PATIENCE * state.last_news
+        if self.max_minima is None:
+            best = state.archive.entries
+            is_old = state.tally.nfev // _PATIENCE_WITH_BEST > best.found_after[0, 0]
+            wanted = jnp.where(is_old & (best.fun[0] < jnp.inf), 0, wanted)
+        return jnp.maximum(self.least_starts, wanted)
 
     def _harvest(self, state: Sampling) -> tuple[Sampling, Array]:
         """Judge the runs that have ended. Returns the lanes that go on to a check."""
@@ -172,7 +181,14 @@ class MultistartSolver(Solver):
         if self.given_starts is not None:
             return jnp.take(self.given_starts, number, axis=1, mode="clip")
         unit = sobol(self.key, number, problem.size, problem.dtype)
-        anywhere = problem.from_unit(jnp.maximum(unit * (1 + 2 * _OVERHANG) - _OVERHANG, 0))
+        unit = jnp.maximum(unit * (1 + 2 * _OVERHANG) - _OVERHANG, 0)
+        anywhere, sides = problem.from_unit(unit), (problem.lower[:, None], problem.upper[:, None])
+        # Sobol's sequence alternates between halves, so it takes turns in runs.
+        is_their_turn = number // _RUN_OF_STARTS % 2 == 1
+        from_zero = (best.fun == jnp.inf) & (number >= self.lanes)
+        anywhere = jnp.where(
+            is_their_turn, by_magnitude(*sides, unit, anywhere, from_zero=from_zero), anywhere
+        )
         if not problem.domain.integers:
             return anywhere
         is_neighbour = (number >= self.lanes) & (number % _TURNS_OF_NEIGHBOURS > 0)

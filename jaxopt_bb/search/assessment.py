@@ -15,6 +15,7 @@ from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.interval import CONTINUOUS, Interval
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.problem.domain import horizon
+from jaxopt_bb.problem.magnitudes import log_width, spans_decades
 from jaxopt_bb.problem.problem import Problem
 
 # A side is not cut below this power of epsilon of the whole box, nor below two ulps.
@@ -35,6 +36,7 @@ class Assessment(NamedTuple):
 def _cuttable(problem: Problem, boxes: Boxes) -> Array:
     width, eps = boxes.high - boxes.low, precision(problem.dtype).eps
     is_long = width / problem.width[:, None] > eps**_DIGITS_OF_SHORTEST_SIDE
+    is_long |= spans_decades(problem.lower, problem.upper)[:, None]
     has_digits = width > 2 * eps * larger(-boxes.low, boxes.high)
     if problem.domain.is_open:
         is_near = larger(boxes.low, -boxes.high) < horizon(problem.dtype)
@@ -46,6 +48,12 @@ def _lengths(problem: Problem, boxes: Boxes) -> Array:
     """Each side's share of the whole box. An open variable is first mapped onto a finite range."""
     unit = problem.width[:, None]
     shares = (boxes.high - boxes.low) / unit
+    is_wide = spans_decades(problem.lower, problem.upper)[:, None]
+    if not xp.is_numpy or is_wide.any():
+        decades = xp.log1p((boxes.high - boxes.low) / xp.minimum(abs(boxes.low), abs(boxes.high)))
+        shares = xp.where(
+            is_wide, decades / abs(log_width(problem.lower, problem.upper))[:, None], shares
+        )
     if not problem.domain.is_open:
         return shares
     # The map flattens so slowly that a side far out still gets its turn.

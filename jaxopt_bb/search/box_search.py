@@ -8,6 +8,7 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stage
@@ -33,7 +34,7 @@ from jaxopt_bb.local.finders import Finder
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.archive import Archive
 from jaxopt_bb.runtime.tally import Tally
-from jaxopt_bb.search import far_out
+from jaxopt_bb.search import far_out, obstacles
 from jaxopt_bb.search.assessment import Assessment, assess, rescored
 from jaxopt_bb.search.frontier import Frontier
 from jaxopt_bb.search.global_set import GlobalSet
@@ -208,6 +209,11 @@ class BoxSearch:
 
     def lower_bound(self, state: BoxState, open_bound: Array) -> Array:
         return xp.minimum(self.proved_bound(state, open_bound), state.best.value)
+
+    def obstacle(self, problem: Problem, result: Any) -> str:
+        if not isinstance(self.goal, Minimum):
+            return ""
+        return obstacles.obstacle(*jax.device_get((problem, self.model, self.goal.tol)), result)
 
     def result(self, problem: Problem, state: BoxState, open_bound: Array) -> Any:
         if isinstance(self.goal, GlobalSet):

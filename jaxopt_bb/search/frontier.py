@@ -17,6 +17,7 @@ from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, fori_loop, least, xp
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.problem.domain import Domain
+from jaxopt_bb.problem.magnitudes import spans_decades
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.pool import TAG_BITS, Pool, Popped
@@ -24,7 +25,6 @@ from jaxopt_bb.search.shells import with_shells
 
 # Minimizers tend to sit at round numbers, and one on a cut would belong to up to 2^n boxes.
 _CUT = 0.4873
-_RATIO = 30  # of the ends of a side that spans decades
 # Halving a side takes between a half and a quarter off its share of the overestimate.
 _SCORE_LEFT = 0.4
 # On the host a batch is at most this share of the boxes done so far. Larger ones waste work while
@@ -41,10 +41,9 @@ class Branched(NamedTuple):
 
 def _place_of_cut(low: Array, high: Array) -> Array:
     """Near the middle or, if the side spans decades, near the middle of those."""
-    near, far = xp.minimum(abs(low), abs(high)), xp.maximum(abs(low), abs(high))
-    spans_decades = ((low > 0) | (high < 0)) & (near < far / _RATIO) & (far < np.inf)
-    by_magnitude = xp.sign(low) * xp.sqrt(near) * xp.sqrt(far) * (2 * _CUT)
-    return xp.where(spans_decades, by_magnitude, xp.minimum(low + _CUT * (high - low), high))
+    middle = xp.minimum(low + _CUT * (high - low), high)
+    by_magnitude = xp.sign(low) * xp.sqrt(abs(low)) * xp.sqrt(abs(high)) * (2 * _CUT)
+    return xp.where(spans_decades(low, high), by_magnitude, middle)
 
 
 def _cut(domain: Domain, parents: Boxes, levels: Array) -> Boxes:

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxopt_bb.arrays.host import Array, cond, xp
 from jaxopt_bb.local.finders import STARTS, Finder
+from jaxopt_bb.problem.magnitudes import by_magnitude
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.runtime.tally import Tally
@@ -18,6 +19,7 @@ from jaxopt_bb.search.verification import Claims, Verifier
 
 _FROM_BOXES = 7
 _FROM_ANYWHERE = STARTS - 1 - _FROM_BOXES
+_BESIDE_ZERO = 2  # of those, by magnitude on a side that ends at 0; all, while no value is known
 # Local searches get this share of the evaluations at first, and this much more by the budget's end.
 _FIRST_SHARE, _ADDED_SHARE = 0.005, 0.25
 _GRADIENTS_OF_A_SEARCH = 20  # a share smaller than this is not worth starting on
@@ -48,7 +50,12 @@ def _starts(problem: Problem, tally: Tally, found: Assessment, merit: Array) -> 
     shift = xp.where(
         tally.njev == 0, 0.5, digits + _OF_COUNT * (tally.njev & _COUNT_MASK).astype(digits.dtype)
     )
-    anywhere = problem.from_unit(_scattered(problem.size, shift))
+    unit, place = _scattered(problem.size, shift), np.arange(_FROM_ANYWHERE)
+    anywhere, sides = problem.from_unit(unit), (problem.lower[:, None], problem.upper[:, None])
+    from_zero = (place >= _FROM_ANYWHERE - _BESIDE_ZERO) | (tally.fun == np.inf) & (tally.njev > 0)
+    anywhere = xp.where(
+        place > 0, by_magnitude(*sides, unit, anywhere, from_zero=from_zero), anywhere
+    )
     return xp.concatenate([tally.x[:, None], anywhere[:, :1], centres, anywhere[:, 1:]], axis=1)
 
 

@@ -64,6 +64,9 @@ class DeviceSearch(TreeSolver):
     def lower_bound(self, problem: Problem, state: BoxState) -> Array:
         return self.parts.lower_bound(state, self.open_bound(problem, state))
 
+    def obstacle(self, problem: Problem, result: Any) -> str:
+        return self.parts.obstacle(problem, result)
+
     def result(self, problem: Problem, state: BoxState) -> Any:
         return self.parts.result(problem, state, self.open_bound(problem, state))
 

@@ -2,7 +2,8 @@
 
 NumPy is 5 to 20 times slower than compiled code, but most searches end long before XLA would
 have compiled theirs. So a search stays on the host until it has cost about a third as much
-as compiling would. The work is counted, not timed, so that runs repeat.
+as compiling would. The work is counted, not timed, so that runs repeat. A search with affine forms
+stays for good: compiled, those are only up to four times as fast.
 """
 
 import dataclasses
@@ -12,6 +13,7 @@ import numpy as np
 
 from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.host import Array, on_host
+from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.lifted_boxes import compiled_bounds
 from jaxopt_bb.graph.enclosure import CURVATURES, SLOPES, VALUES
 from jaxopt_bb.graph.model import Model
@@ -21,6 +23,7 @@ from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import memory
 from jaxopt_bb.runtime.solver import Solver
 from jaxopt_bb.runtime.tally import Tally
+from jaxopt_bb.search.affine_trial import paying_forms
 from jaxopt_bb.search.box_search import MOST_CREDIT
 from jaxopt_bb.search.frontier import Stack, StackFrontier
 from jaxopt_bb.search.migration import migrated_boxes
@@ -48,6 +51,11 @@ _STEPS_OF_A_TRIAL, _WORK_BETWEEN_TRIALS = 4, 6
 # Larger arrays leave the cache, and a step on more boxes than this wastes many of them.
 _MOST_ENTRIES, _MOST_LANES = 2**22, 2048
 _MOST_FOR_CHEAP_BOXES, _SHARE_BEFORE_RELAXATION = 10, 0.1  # variables; of the patience
+# Affine forms cost this many evaluations on boxes, and more for each variable; then come the
+# calls of a step and the entries of each square and variable. They are first tried after this share
+# of the patience, and again whenever the work has doubled.
+_FORMS, _FORMS_PER_VARIABLE, _CALLS_OF_A_FIT, _ENTRIES_OF_A_FIT = 4, 0.5, 100, 8
+_SHARE_BEFORE_FORMS = 0.1
 _LARGE_BLOCK = 30 * 2**20  # bytes
 
 
@@ -60,7 +68,7 @@ class Prices(NamedTuple):
     patience: float  # the work after which it hands over
 
     @classmethod
-    def of(cls, problem: Problem, model: Model) -> "Prices":
+    def of(cls, problem: Problem, model: Model, affine: AffineBounds | None = None) -> "Prices":
         enclosure, rows = model.rows or model.objective, 1
         values, slopes = enclosure.costs(VALUES), enclosure.costs(SLOPES)
         calls, patience = values.calls + slopes.calls + _STEP_CALLS, _PATIENCE
@@ -73,6 +81,10 @@ class Prices(NamedTuple):
             calls, patience = calls + _CONSTRAINED_CALLS, patience + _PATIENCE_WITH_CONSTRAINTS
         entries = values.entries + slopes.entries + _STEP_ENTRIES * problem.size * rows
         patience += _PATIENCE_PER_GROUP * (values.code + slopes.code)
+        if affine is not None:
+            calls += 2 * _FORMS * values.calls + _CALLS_OF_A_FIT
+            entries += (_FORMS + _FORMS_PER_VARIABLE * problem.size) * values.entries
+            entries += _ENTRIES_OF_A_FIT * affine.fit.count * problem.size
         return cls(_CALL * calls, _ENTRY * entries, gradient, patience)
 
     def of_tally(self, tally: Tally) -> float:
@@ -97,6 +109,7 @@ class History:
 
     work: float = 0
     second_order_pays: bool = False
+    paying_forms: AffineBounds | None = None
     relaxation_proves: bool | None = None  # None until it has been tried
 
 
@@ -125,9 +138,7 @@ class HostSearch(Solver):
         memory_limit: float | None,
     ) -> None:
         self._problem, self._planned, model = problem, planned, planned.parts.model
-        self._prices = Prices.of(problem, model)
-        frontier = self._prices.frontier(batch, problem.domain)
-        self.parts = dataclasses.replace(planned.parts, frontier=frontier)
+        self.parts, self._batch, self._work_at_trial_of_forms = planned.parts, batch, 0.0
         self._may_use_second_order = may_use_second_order
         self.may_relax = isinstance(self.parts.goal, Minimum)
         self._most_bytes = memory.first_buffers(memory_limit)
@@ -135,12 +146,33 @@ class HostSearch(Solver):
         _keep_freed_memory()
         key: Any = (model.objective.outputs, type(self.parts.goal))
         self._history = _histories.get(key) or _histories.put(key, History())
+        self._use_forms(
+            planned.parts.affine or (self._history.paying_forms if self._may_try_forms else None)
+        )
+
+    def _use_forms(self, affine: AffineBounds | None) -> None:
+        self._prices = Prices.of(self._problem, self.parts.model, affine)
+        frontier = self._prices.frontier(self._batch, self._problem.domain)
+        self.parts = dataclasses.replace(self.parts, frontier=frontier, affine=affine)
+
+    @property
+    def _may_try_forms(self) -> bool:
+        is_small = self._problem.size <= _MOST_FOR_CHEAP_BOXES
+        return is_small and self._problem.constraints is None and self.parts.affine is None
+
+    def _try_forms(self, problem: Problem, state: BoxState) -> None:
+        work = self.work(state)
+        due = max(2 * self._work_at_trial_of_forms, _SHARE_BEFORE_FORMS * self._prices.patience)
+        if self._may_try_forms and work >= min(due, self._patience):
+            self._work_at_trial_of_forms = work
+            self._history.paying_forms = paying_forms(problem, self.parts, state)
+            self._use_forms(self._history.paying_forms)
 
     @property
     def should_be_compiled(self) -> bool:
         """From the start: earlier calls have used up the patience, or this one is sure to."""
         is_long = self._history.work + self._prices.of_shortest_search >= self._patience
-        return is_long and not self._history.relaxation_proves
+        return is_long and not self._history.relaxation_proves and self.parts.affine is None
 
     @property
     def _needs_second_order(self) -> bool:
@@ -176,6 +208,7 @@ class HostSearch(Solver):
             self._second_order_work += self._price_of_second_order(boxes)
             history.second_order_pays |= is_paying and bool(after.credit == MOST_CREDIT)
         history.work += self.work(after) - before
+        self._try_forms(problem, after)
         if self._is_relaxation_due(self.work(after)) and not self._has_ended(problem, after):
             after, self.may_relax = after_trial(problem, parts, after), False
             history.relaxation_proves = not after.pool.size
@@ -205,7 +238,7 @@ class HostSearch(Solver):
         return bool(not state.pool.size or spent or self.parts.is_hopeless(problem, state))
 
     def done(self, problem: Problem, state: BoxState) -> Array:
-        is_long = self.work(state) >= self._patience
+        is_long = self.work(state) >= self._patience and self.parts.affine is None
         is_large = state.pool.size * self._record_bytes > self._most_bytes
         return is_long or is_large or self._has_ended(problem, state)
 
@@ -242,6 +275,9 @@ class HostSearch(Solver):
 
     def lower_bound(self, problem: Problem, state: Any) -> Array:
         return self.parts.lower_bound(state, state.pool.least_bound(problem.dtype))
+
+    def obstacle(self, problem: Problem, result: Any) -> str:
+        return self.parts.obstacle(problem, result)
 
     def result(self, problem: Problem, state: Any) -> Any:
         return self.parts.result(problem, state, state.pool.least_bound(problem.dtype))

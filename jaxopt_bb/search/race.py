@@ -253,6 +253,9 @@ class Race(Solver):
     def lower_bound(self, problem: Problem, state: Standing) -> Array:
         return np.minimum(self._bound, self._proposals.best.value)
 
+    def obstacle(self, problem: Problem, result: Any) -> str:
+        return self._whole.obstacle(problem, result)
+
     def result(self, problem: Problem, state: Standing) -> Any:
         proposals, own = self._proposals, self._proposals.problem
         leader = max(self._runners or [self._begun_cheap()], key=lambda runner: runner.bound)
