@@ -196,7 +196,7 @@ class OnForms(Evaluation[Form]):
 
     def computed(self, group: Group, operands: list[Form]) -> Form:
         interval = self._boxes.computed(group, [x.interval for x in operands])
-        if all(x.linear is None for x in operands):
+        if all(x.linear is None for x in operands) or group.operation is twins.CENTRE:
             return Form(interval, None)
         low, high = (broadcast(end, (group.size, self._lanes)) for end in interval[:2])
         interval = Interval(low, high, interval.flaw)

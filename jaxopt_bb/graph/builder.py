@@ -32,6 +32,7 @@ class Builder:
         # For each loop that is being lowered: its plain values that have become input nodes.
         self.loops: list[list[tuple[Plain, Nodes]]] = []
         self.uses_float64 = False
+        self.triangles: dict[bytes, Any] = {}  # what `matrices` knows about the factors it has made
         self._lifted: dict[Plain, Nodes] = {}
 
     def known(self, value: Plain) -> np.ndarray | None:

@@ -236,10 +236,10 @@ class _Lowering:
             return [matrices.triangular_solve(builder, operands[0], right, pivoting, **eqn.params)]
         matrix = builder.nodes(operands[0])
         if eqn.primitive.name == "cholesky":
-            return [matrices.cholesky(builder.graph, matrix)]
+            return [matrices.cholesky(builder, matrix)]
         if pivoting is None or checks is None:
             raise NoRuleError("an LU factorization other than that in solve, inv, det or slogdet")
-        factors, check = matrices.lu(builder.graph, matrix, pivoting)
+        factors, check = matrices.lu(builder, matrix, pivoting)
         checks.append(check)
         rows = np.arange(matrix.shape[-1], dtype=eqn.outvars[1].aval.dtype)
         return [factors, *[Plain.of_constant(np.broadcast_to(rows, matrix.shape[:-1]))] * 2]

@@ -2,11 +2,14 @@
 
 The pivots of an LU factorization would jump with x. But they do not show in a solution or a
 determinant, so inside those functions of JAX two other ways are open, as `Pivoting` lists.
+
+Elimination would widen its intervals at every step. So a matrix is first made nearly diagonal, with
+the factors that it has at the centre of the box.
 """
 
 import enum
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,8 +42,18 @@ def _check_size(name: str, matrix: Nodes) -> int:
 
 
 def _product(graph: Graph, x: Nodes, y: Nodes) -> Nodes:
-    """Of matrices on the last two axes."""
-    return graph.total(graph(ops.MUL, x[..., :, None, :], np.swapaxes(y, -1, -2)[..., None, :, :]))
+    """Of matrices on the last two axes. The zeros and ones of a triangle cost nothing."""
+    x, y = np.broadcast_arrays(x[..., :, None, :], _transposed(y)[..., None, :, :])
+    graph.check_room(x.size)
+    terms = np.where(x == ONE, y, x)
+    is_used = (x != ZERO) & (y != ZERO)
+    is_product = is_used & (x != ONE) & (y != ONE)
+    terms[is_product] = graph(ops.MUL, x[is_product], y[is_product])
+    terms[~is_used] = ZERO
+    # Sums of one length are computed together.
+    sums, is_sum = terms.max(axis=-1), is_used.sum(axis=-1) > 1
+    sums[is_sum] = graph.total(terms[is_sum])
+    return sums
 
 
 def determinant(graph: Graph, matrix: Nodes) -> Nodes:
@@ -73,27 +86,78 @@ def _by_cramer(graph: Graph, matrix: Nodes, right: Nodes) -> Nodes:
     )
 
 
-def lu(graph: Graph, matrix: Nodes, pivoting: Pivoting) -> tuple[Nodes, Nodes]:
+def _identity(like: Nodes) -> Nodes:
+    unit = np.where(np.eye(like.shape[-1], dtype=bool), ONE, ZERO).astype(np.int32)
+    return np.broadcast_to(unit, like.shape).copy()
+
+
+def _transposed(matrix: Nodes) -> Nodes:
+    return np.swapaxes(matrix, -1, -2)
+
+
+def _preconditioner(graph: Graph, matrix: Nodes) -> tuple[Nodes, Nodes]:
+    """A lower triangle with ones on its diagonal, and its inverse, which nearly clears the matrix's.
+
+    Any such triangle would be right. So a pivot of zero is harmless, and only leaves its column.
+    """
+    size, factor = matrix.shape[-1], _identity(matrix)
+    both = np.concatenate([graph(twins.CENTRE, matrix), factor], axis=-1)
+    for k in range(size - 1):
+        rest, columns = slice(k + 1, None), slice(k + 1, size + k + 1)
+        factor[..., rest, k] = graph(twins.MULTIPLIER, both[..., rest, k], both[..., k, k, None])
+        outer = graph(ops.MUL, factor[..., rest, k, None], both[..., None, k, columns])
+        both[..., rest, columns] = graph(ops.SUB, both[..., rest, columns], outer)
+    return factor, both[..., size:]
+
+
+class _Triangle(NamedTuple):
+    """A lower triangle T, as a nearly diagonal one, `clearing` @ T."""
+
+    clearing: Nodes
+    cleared: Nodes
+
+
+def _noted(builder: Builder, factor: Nodes, own: _Triangle) -> Nodes:
+    """factor @ cleared. A system in it is solved from its parts, which are tighter."""
+    whole = _product(builder.graph, factor, own.cleared)
+    builder.triangles[_key(whole)] = own
+    return whole
+
+
+def _key(lower: Nodes) -> bytes:
+    return repr(lower.shape).encode() + lower.astype(np.int32).tobytes()
+
+
+def lu(builder: Builder, matrix: Nodes, pivoting: Pivoting) -> tuple[Nodes, Nodes]:
     """Both factors in one matrix, and nodes that have no value where those are not right."""
-    size, factors = _check_size("lu", matrix), matrix.copy()
+    graph, size, factors = builder.graph, _check_size("lu", matrix), matrix
     if pivoting is Pivoting.DETERMINANT:
-        factors[...] = np.where(np.eye(size, dtype=bool), ONE, ZERO)
+        factors = _identity(matrix)
         factors[..., 0, 0] = determinant(graph, matrix)
     if pivoting is not Pivoting.NONE:
         return factors, matrix
-    checks = [matrix.ravel()]
+    (lower, left), (upper, right) = (
+        _preconditioner(graph, m) for m in (matrix, _transposed(matrix))
+    )
+    factors = _product(graph, _product(graph, left, matrix), _transposed(right))
+    checks, is_below = [matrix.ravel()], np.tri(size, k=-1, dtype=bool)
     for k in range(size):
         rest, scale = slice(k + 1, None), graph(ops.power(-1), factors[..., k, k])
         factors[..., rest, k] = graph(ops.MUL, factors[..., rest, k], scale[..., None])
         outer = graph(ops.MUL, factors[..., rest, k, None], factors[..., None, k, rest])
         factors[..., rest, rest] = graph(ops.SUB, factors[..., rest, rest], outer)
         checks.append(scale.ravel())
-    return factors, np.concatenate(checks)
+    lower = _noted(builder, lower, _Triangle(left, np.where(is_below, factors, _identity(matrix))))
+    upper = _noted(builder, upper, _Triangle(right, _transposed(np.where(is_below, ZERO, factors))))
+    return np.where(is_below, lower, _transposed(upper)), np.concatenate(checks)
 
 
-def cholesky(graph: Graph, matrix: Nodes) -> Nodes:
+def cholesky(builder: Builder, matrix: Nodes) -> Nodes:
     """Of the lower triangle. Unless that is positive definite, none of it has a value."""
-    size, left = _check_size("cholesky", matrix), matrix.copy()
+    graph, size = builder.graph, _check_size("cholesky", matrix)
+    matrix = np.where(np.tri(size, dtype=bool), matrix, _transposed(matrix))
+    lower, inverse = _preconditioner(graph, matrix)
+    left = _product(graph, _product(graph, inverse, matrix), _transposed(inverse))
     factor = np.full_like(matrix, ZERO)
     for k in range(size):
         pivot, rest = left[..., k, k], slice(k + 1, None)
@@ -106,23 +170,32 @@ def cholesky(graph: Graph, matrix: Nodes) -> Nodes:
     factor[..., rows, columns] = graph(
         twins.REQUIRING, factor[..., rows, columns], scale[..., None]
     )
-    return factor
+    return _noted(builder, lower, _Triangle(inverse, factor))
 
 
-def _substituted(graph: Graph, lower: Nodes, right: Nodes, *, has_unit_diagonal: bool) -> Nodes:
+def _substituted(graph: Graph, lower: Nodes, right: Nodes) -> Nodes:
     solution = right.copy()
-    for k in range(_check_size("triangular_solve", lower)):
-        row = right[..., k, :]
-        if k:
-            row = graph(
-                ops.SUB,
-                row,
-                _product(graph, lower[..., k : k + 1, :k], solution[..., :k, :])[..., 0, :],
-            )
-        solution[..., k, :] = (
-            row if has_unit_diagonal else graph(ops.DIV, row, lower[..., k, k, None])
+    for k in range(lower.shape[-1]):
+        known = (
+            _product(graph, lower[..., k : k + 1, :k], solution[..., :k, :])[..., 0, :]
+            if k
+            else None
         )
+        row = right[..., k, :] if known is None else graph(ops.SUB, right[..., k, :], known)
+        pivot = lower[..., k, k, None]
+        solution[..., k, :] = row if (pivot == ONE).all() else graph(ops.DIV, row, pivot)
     return solution
+
+
+def _solved(builder: Builder, lower: Nodes, right: Nodes, *, is_transposed: bool) -> Nodes:
+    graph = builder.graph
+    if (own := builder.triangles.get(_key(lower))) is None:
+        clearing = _preconditioner(graph, lower)[1]
+        own = _Triangle(clearing, _product(graph, clearing, lower))
+    if not is_transposed:
+        return _substituted(graph, own.cleared, _product(graph, own.clearing, right))
+    backwards = _substituted(graph, _transposed(own.cleared)[..., ::-1, ::-1], right[..., ::-1, :])
+    return _product(graph, _transposed(own.clearing), backwards[..., ::-1, :])
 
 
 def _inverse_and_error(matrix: Array, is_lower: bool, has_unit_diagonal: bool) -> list[Array]:
@@ -188,10 +261,10 @@ def triangular_solve(
     elif pivoting is Pivoting.CRAMER:
         solution = right if is_lower else _by_cramer(graph, turned(matrix, is_transposed), right)
     else:
-        order = slice(None, None, 1 if is_lower != is_transposed else -1)
-        lower = turned(matrix, is_transposed)[..., order, order]
-        solution = _substituted(
-            graph, lower, right[..., order, :], has_unit_diagonal=has_unit_diagonal
+        lower = turned(matrix, not is_lower)
+        is_inside = np.tri(
+            _check_size("triangular_solve", matrix), k=-has_unit_diagonal, dtype=bool
         )
-        solution = solution[..., order, :]
+        lower = np.where(is_inside, lower, _identity(lower))
+        solution = _solved(builder, lower, right, is_transposed=is_lower == is_transposed)
     return turned(solution, not params["left_side"])

@@ -5,12 +5,14 @@ import math
 
 import numpy as np
 
+from jaxopt_bb.arrays.barriers import fenced
 from jaxopt_bb.arrays.host import Array, larger, smaller, xp
 from jaxopt_bb.intervals import arithmetic, rounding
 from jaxopt_bb.intervals.interval import MAY_BE_UNDEFINED, MAY_JUMP, Interval, flaw_where, worst
 from jaxopt_bb.intervals.rounding import down, margin, up
 
 _NEAR = 1e-6  # to 1 / e, where x log x turns
+_MOST_MULTIPLIER = 1e8
 
 
 def twin(original: Interval, other: Interval, *, is_lenient: bool) -> Interval:
@@ -43,6 +45,24 @@ def requiring(x: Interval, check: Interval) -> Interval:
 
 def within(centre: Interval, radius: Interval) -> Interval:
     return arithmetic.add(centre, Interval(-radius.high, radius.high, radius.flaw))
+
+
+def centre(x: Interval) -> Interval:
+    middle = x.low / 2 + x.high / 2
+    middle = xp.where(abs(middle) < np.inf, middle, 0)
+    return Interval(middle, middle + 0)
+
+
+def multiplier_at(entry: Array, pivot: Array) -> Array:
+    ratio = entry / pivot
+    return xp.where((abs(ratio) < _MOST_MULTIPLIER) & (abs(ratio) > 1 / _MOST_MULTIPLIER), ratio, 0)
+
+
+def multiplier(entry: Interval, pivot: Interval) -> Interval:
+    """One number, which is near their ratio unless that is huge or tiny."""
+    # Every reader must get the same number, so XLA may not compute it twice.
+    ratio = fenced(multiplier_at(entry.low / 2 + entry.high / 2, pivot.low / 2 + pivot.high / 2))
+    return Interval(ratio, ratio)
 
 
 def xlogx_at(x: Array) -> Array:

@@ -14,6 +14,12 @@ from scipy import stats as scipy_stats
 import jaxopt_bb as bb
 
 
+@pytest.fixture(autouse=True)
+def promotion_as_users_have_it():
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def assert_proved(result, least, within=1e-5):
     assert result.certified, result.message
     assert result.lower_bound <= least + 1e-9 * (1 + abs(least))
@@ -231,9 +237,10 @@ def test_multistart_stops_when_it_has_its_answer():
 @pytest.mark.parametrize("is_rounded", [False, True])
 def test_gear_train_with_whole_numbers_of_teeth(is_rounded):
     def error(teeth):
-        return (1 / 6.931 - teeth[0] * teeth[1] / (teeth[2] * teeth[3])) ** 2 * 1e12
+        return 1e6 * abs(1 / 6.931 - teeth[0] * teeth[1] / (teeth[2] * teeth[3]))
 
     products = np.unique(np.outer(np.arange(12, 61), np.arange(12, 61)))
     least = error([products[:, None], 1, products, 1]).min()
+    assert round(least, 2) == 1.64
     fun = (lambda x: error(jnp.round(x))) if is_rounded else error
     assert_proved(bb.minimize(fun, [(12, 60)] * 4, integrality=[True] * 4), least)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxopt_bb.bounding.propagation import sides
 from jaxopt_bb.intervals.rounding import precision
-from jaxopt_bb.lifting.columns import Form, OfCurve, Opaque, Product
+from jaxopt_bb.lifting.columns import Columns, Form, OfCurve, Opaque, Product
 from jaxopt_bb.lifting.lift import Lifting
 from jaxopt_bb.problem.domain import (
     ALL_BUT_OPEN,
@@ -31,6 +31,7 @@ _PULL_TO_MIDDLE = 0.35  # a cut lies this far from the solution towards the midd
 _SHORTEST_SIDE = 1e-12  # of the root's
 _POWER_OF_LENGTH = 0.7  # blame is shared out by this power of the sides' lengths
 _BLAME_IF_OPEN = 1e3
+_MANY_VARIABLES = 4
 _LEAST_GAIN, _LEAST_FRACTION = 1e-6, 0.05
 # Pseudocosts start from the mean of all, which counts as so many cuts: down, up, and to mend.
 _PRIOR_CUTS = np.array([0.1, 0.1, 2])[:, None]
@@ -57,10 +58,18 @@ def _operands(definition: object, variables: int) -> list[int]:
     return list(definition) if isinstance(definition, Product) else []
 
 
+def _divides_by_many(columns: Columns, own: object, supports: list[set[int]]) -> bool:
+    if not (isinstance(own, OfCurve) and own.curve.name == "pow" and own.shape < 0):
+        return False
+    return sum(c < columns.variables for c in supports[own.operand]) >= _MANY_VARIABLES
+
+
 def _candidates(lifting: Lifting) -> tuple[np.ndarray, np.ndarray]:
     """The columns to cut, and as [column, candidate] those that each column depends on.
 
-    Besides the variables, they are the substituted ones and the sums of either.
+    Besides the variables, they are the substituted ones and the sums of either. A divisor that
+    depends on many variables is one too, and stands in for them: one cut of it does for a ratio
+    what it would take a cut of each to do.
     """
     columns, supports = lifting.columns, list[set[int]]()
     chosen = set(range(columns.variables)) | columns.named
@@ -68,7 +77,11 @@ def _candidates(lifting: Lifting) -> tuple[np.ndarray, np.ndarray]:
         operands = _operands(own, columns.variables)
         is_linear = isinstance(own, Form) and len(operands) > 1 and chosen.issuperset(operands)
         chosen |= {column} if is_linear else set()
-        supports.append(chosen.intersection(operands).union(*(supports[c] for c in operands)))
+        if _divides_by_many(columns, own, supports):
+            chosen.update(operands)
+            supports.append(set(operands))
+        else:
+            supports.append(chosen.intersection(operands).union(*(supports[c] for c in operands)))
     candidates = np.array(sorted(chosen))
     depends = np.zeros((len(supports), candidates.size))
     for column, support in enumerate(supports):
