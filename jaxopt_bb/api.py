@@ -14,6 +14,7 @@ from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.local import small
 from jaxopt_bb.local.cg import CG
+from jaxopt_bb.local.large import LargeSolver
 from jaxopt_bb.local.quantized import DifferenceSolver
 from jaxopt_bb.local.sensitivity import differentiable
 from jaxopt_bb.local.single import LocalSolver
@@ -368,9 +369,11 @@ def minimize_local(
         x0: The start: an array, a list of numbers or any pytree. It is moved inside the bounds.
         args: Further arguments of `fun`.
         bounds: As for `minimize`, but a side may be infinite or None. Nothing outside is evaluated.
-        method: `CG(...)`, the default, or `Optax(optimizer)`.
-        gtol: Stop when the Euclidean norm of the projected gradient is at most this. The default
-            is 1e-6, or 1e-3 in float32.
+        method: `CG(...)` or `Optax(optimizer)`. By default a sum of squares gets Levenberg and
+            Marquardt's method, any other function of up to 100 variables BFGS, and the rest `CG()`.
+        gtol: The result has converged if the Euclidean norm of the projected gradient is at most
+            this. With a `method` or a black box it is 1e-6 by default, or 1e-3 in float32.
+            Otherwise the default is a test that does not depend on the units.
         max_steps: A cap on iterations; by default 2,000 and 20 more for each variable.
 
     >>> result = minimize_local(lambda x: (x[0] - 3) ** 2, [0.0], bounds=[(None, 2)])
@@ -392,6 +395,7 @@ def minimize_local(
     ):
         solver = small.SmallSolver.plan(problem, start, gtol, max_steps)
     else:
-        kind = LocalSolver if has_gradient else DifferenceSolver
+        kind = LargeSolver if method is None and gtol is None else LocalSolver
+        kind = kind if has_gradient else DifferenceSolver
         solver = kind.plan(problem, settings, start, bounds is not None, gtol, max_steps)
     return _solve(solver, problem, traces, RunOptions(progress=False))

@@ -80,7 +80,7 @@ OPERATIONS = {
         "(lambda u, v: u * ({c} + jnp.log(u * v) - jnp.log(v)))({0}, {1})",
         "(lambda u: -u * jnp.log(-u / {1}))({0})",
         "(lambda u: ({c} - u) * jnp.log1p(-u) + (u + 1) * jnp.log1p(u))({0})",
-        "(lambda u: (lambda g: jnp.where(g, u * jnp.log(jnp.where(g, u, 1.0)), {c}))(u > {1}))({0})",
+        "(lambda u: (lambda g: jnp.where(g, u * jnp.log(jnp.where(g, u, 1)), {c}))(u > {1}))({0})",
         "(lambda u: u ** ({c} * u))(jnp.clip({0}, -2.0, 3.0))",
         *("jnp.sinc({0})", "(lambda u: jnp.sin({c} * u) / u)({0})"),
         "(lambda u: jnp.sin(u) ** 2 / (u * u * {1}))({0})",
@@ -283,7 +283,7 @@ def _whole(value: Any) -> jax.Array:
 
 def _definite(value: Any, size: int) -> jax.Array:
     """A matrix so well conditioned that the plain function's rounding stays small."""
-    waves = jnp.cos(jnp.resize(value, size) * jnp.arange(1, size + 1))
+    waves = jnp.cos(jnp.resize(value, (size,)) * jnp.arange(1.0, size + 1))
     return 2 * jnp.eye(size) + jnp.outer(waves, waves) - 0.1
 
 

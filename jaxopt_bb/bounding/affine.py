@@ -150,7 +150,7 @@ class OnForms(Evaluation[Form]):
         self._boxes, self._size = boxes, size
 
     def variables(self, middle: Array, radius: Array, box: Interval) -> Form:
-        """The variables are middle + radius * u. Where the radius is infinite, they have no line."""
+        """They are middle + radius * u. Where the radius is infinite, they have no line."""
         is_bounded = radius < np.inf
         middle, radius = xp.where(is_bounded, middle, 0), xp.where(is_bounded, radius, 0)
         error = xp.where(is_bounded, xp.zeros_like(radius), np.inf)
@@ -213,13 +213,13 @@ class OnForms(Evaluation[Form]):
                 return _on_line(Line([fixed.low], 0, 0), [operands[varies[1]]], interval, True)
             return _on_line(chords.product(*intervals), operands, interval, False)
         if operation is ops.DIV:
-            return self._quotient(*operands, interval)
+            return self._quotient(interval, *operands)
         if operation is ops.POW:
-            return self._power(*operands, interval)
+            return self._power(interval, *operands)
         if operation is ops.SELECT:
-            return self._selected(*operands, interval)
+            return self._selected(interval, *operands)
         if operation.is_twin:
-            return self._tighter(*operands, interval)
+            return self._tighter(interval, *operands)
         if operation in (twins.UNLESS_FLAWED, twins.REQUIRING):
             error = xp.where(
                 operands[1].interval.flaws > MAY_JUMP, np.inf, xp.zeros_like(interval.low)
@@ -238,7 +238,7 @@ class OnForms(Evaluation[Form]):
             return Form(interval, None)
         return self._applied(operation, list(operands), interval)
 
-    def _quotient(self, x: Form, y: Form, interval: Interval) -> Form:
+    def _quotient(self, interval: Interval, x: Form, y: Form) -> Form:
         """x / y = q + (x - q y) / y. With q near the quotient, the second term is small."""
         if x.linear is None or y.linear is None:
             return self._applied(ops.MUL, [x, self._step(ops.power(-1), y)], interval)
@@ -249,14 +249,14 @@ class OnForms(Evaluation[Form]):
         line = Line([middle], near, radius * left.interval.magnitude)
         return _on_line(line, [left], interval, False)
 
-    def _power(self, x: Form, y: Form, interval: Interval) -> Form:
+    def _power(self, interval: Interval, x: Form, y: Form) -> Form:
         raised = self._step(ops.EXP, self._step(ops.MUL, y, self._step(ops.LOG, x)))
         holds = (
             (x.interval.low > 0) & (x.interval.flaws <= MAY_JUMP) & (y.interval.flaws <= MAY_JUMP)
         )
         return _on_line(Line([1], 0, xp.where(holds, 0, np.inf)), [raised], interval, False)
 
-    def _selected(self, which: Form, if_false: Form, if_true: Form, interval: Interval) -> Form:
+    def _selected(self, interval: Interval, which: Form, if_false: Form, if_true: Form) -> Form:
         is_true, is_false = which.interval.mignitude > 0, which.interval.magnitude == 0
         chosen = _either(is_true, self.linear(if_true), self.linear(if_false))
         is_decided = (is_true | is_false) & (which.interval.flaws <= MAY_JUMP)
@@ -265,7 +265,7 @@ class OnForms(Evaluation[Form]):
         doubt = self.linear(which)._replace(error=xp.zeros_like(interval.low))
         return _on_line(line, [Form(interval, doubt), Form(interval, chosen)], interval, True)
 
-    def _tighter(self, original: Form, other: Form, interval: Interval) -> Form:
+    def _tighter(self, interval: Interval, original: Form, other: Form) -> Form:
         first, second = self.linear(original), self.linear(other)
         is_better = (other.interval.flaws <= MAY_JUMP) & (second.error < first.error)
         chosen = Form(interval, _either(is_better, second, first))

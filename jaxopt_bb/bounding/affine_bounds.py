@@ -105,7 +105,7 @@ class AffineBounds:
 
     @stage
     def second_order(self, objective: Enclosure, boxes: Boxes, level: Array) -> Array:
-        """By the curvature of the sum of 2 m t - m^2 W, in which the residuals' own bends cancel."""
+        """By the curvature of the sum of 2 m t - m^2 W, in which the residuals' bends cancel."""
         terms, holds, _, _ = self._linearized(objective, boxes)
         multipliers = least_squares.multipliers_for(terms, caution=0)
         below = 1 if terms.below is None else terms.below.centre

@@ -131,7 +131,7 @@ def _transform(g: Graph, z: Complex, fft_type: Any, fft_lengths: Any, **_: Any) 
     length, kind = fft_lengths[0], fft_type.name
     if len(fft_lengths) > 1 or kind == "IRFFT" or not 0 < length <= _LONGEST_TRANSFORM:
         raise NoRuleError(
-            f"a Fourier transform other than fft, ifft or rfft of up to {_LONGEST_TRANSFORM} entries"
+            f"any transform but fft, ifft or rfft of up to {_LONGEST_TRANSFORM} entries"
         )
     rows = np.arange(length // 2 + 1 if kind == "RFFT" else length)
     angles = np.arange(length) * (2 * np.pi / length) * (1 if kind == "IFFT" else -1)

@@ -1,4 +1,4 @@
-"""An objective as outer(rest + sum of squares), in the parts that bounds and local searches read."""
+"""An objective as outer(rest + sum of squares), in the parts that bounds and searches read."""
 
 import dataclasses
 

@@ -148,7 +148,7 @@ class _Lowering:
     def _accept(self, eqn: Any) -> None:
         name = eqn.primitive.name
         if any(map(is_complex, (*eqn.invars, *eqn.outvars))):
-            if name not in _COMPLEX_NAMES or eqn.params.get("update_jaxpr") and name == "scatter":
+            if name not in _COMPLEX_NAMES or (eqn.params.get("update_jaxpr") and name == "scatter"):
                 raise NoRuleError(f"the primitive '{name}' on complex numbers")
         elif name not in _NAMES or (name in ("lt_to", "le_to") and not self._setting.has_one_zero):
             raise NoRuleError(f"the primitive '{name}'")

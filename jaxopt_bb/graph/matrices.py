@@ -61,7 +61,8 @@ def determinant(graph: Graph, matrix: Nodes) -> Nodes:
     size = matrix.shape[-1]
     if not size:
         return np.full(matrix.shape[:-2], ONE, np.int32)
-    minors, places = matrix[..., 0, :], {(k,): k for k in range(size)}
+    minors = matrix[..., 0, :]
+    places: dict[tuple[int, ...], int] = {(k,): k for k in range(size)}
     for row in range(1, size):
         sets = list(itertools.combinations(range(size), row + 1))
         smaller = [[places[own[:k] + own[k + 1 :]] for k in range(row + 1)] for own in sets]
@@ -96,7 +97,7 @@ def _transposed(matrix: Nodes) -> Nodes:
 
 
 def _preconditioner(graph: Graph, matrix: Nodes) -> tuple[Nodes, Nodes]:
-    """A lower triangle with ones on its diagonal, and its inverse, which nearly clears the matrix's.
+    """A lower triangle with a diagonal of ones, and its inverse, which nearly clears the matrix's.
 
     Any such triangle would be right. So a pivot of zero is harmless, and only leaves its column.
     """

@@ -1,7 +1,8 @@
 """Measure how much of each rounding margin this device and NumPy use.
 
 The reference is NumPy's extended precision where the platform has it and the C library's double
-precision otherwise. Either is far more accurate than the margins are wide.
+precision otherwise. Either is far more accurate than the margins are wide. For special functions it
+is SciPy's, which in float64 checks the device alone.
 """
 
 import functools
@@ -11,22 +12,44 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.special
 
 from jaxopt_bb.arrays.host import on_host
+from jaxopt_bb.graph import special
 from jaxopt_bb.graph.operations import MONOTONE
 from jaxopt_bb.intervals import arithmetic, elementary
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.runtime import backend
 
 _SAMPLES = 8192
+_SHAPES = (1e-3, 1e3)
 _NUMPY_NAMES = {
     name: "arc" + name[1:] for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")
 }
+
+
+def _by_scipy(name: str) -> Callable[..., Any]:
+    def function(*operands: np.ndarray) -> np.ndarray:
+        with on_host():
+            return getattr(scipy.special, name)(*(x.astype(float) for x in operands))
+
+    return function
+
+
 _REFERENCES: dict[str, Callable[..., Any]] = {
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "erf": lambda x: np.vectorize(math.erf)(x.astype(float)),
     "erfc": lambda x: np.vectorize(math.erfc)(x.astype(float)),
+    "lgamma": _by_scipy("gammaln"),
+    "digamma": _by_scipy("digamma"),
+    "erf_inv": _by_scipy("erfinv"),
+    "bessel_i0e": _by_scipy("i0e"),
+    "bessel_i1e": _by_scipy("i1e"),
+    "zeta": lambda x: _by_scipy("zeta")(np.full_like(x, 2), x),
+    "igamma": _by_scipy("gammainc"),
+    "igammac": _by_scipy("gammaincc"),
+    "betainc": _by_scipy("betainc"),
     "pow": np.power,
     "atan2": np.arctan2,
 }
@@ -41,6 +64,10 @@ _BINARY: dict[str, Callable[..., Interval]] = {
     "divide": arithmetic.div,
     "pow": elementary.power,
     "atan2": elementary.atan2,
+}
+_SPECIAL: dict[str, Callable[..., Interval]] = {
+    **{own.name: own.enclosure for own in special.OF_PRIMITIVE.values()},
+    "zeta": special.zeta(2).enclosure,
 }
 
 
@@ -79,8 +106,16 @@ def measure_margins(dtype: np.dtype) -> dict[str, float]:
     x = _arguments(dtype)
     y = np.random.default_rng(1).permutation(x)
     shares = {}
-    for name, rule in (_UNARY | _BINARY).items():
-        operands = (x, y) if name in _BINARY else (x,)
+    # An incomplete function is of interest near the middle of its distribution.
+    a, b = np.clip(abs(x), *_SHAPES), np.clip(abs(y), *_SHAPES)
+    near = np.random.default_rng(2).uniform(0.8, 1, x.size).astype(dtype)
+    of_special = dict.fromkeys(("igamma", "igammac"), (a, a * near)) | {
+        "betainc": (a, b, a / (a + b) * near)
+    }
+    for name, rule in (_UNARY | _BINARY | _SPECIAL).items():
+        operands = of_special.get(
+            name, (abs(x),) if name in _SPECIAL else (x, y) if name in _BINARY else (x,)
+        )
         ends = [v for v in operands for _ in "lh"]
         lowered = jax.jit(functools.partial(_enclose_points, rule)).lower(*ends)
         reference = _REFERENCES.get(name) or getattr(np, _NUMPY_NAMES.get(name, name))

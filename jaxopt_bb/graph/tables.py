@@ -25,9 +25,10 @@ _GIVEN, _EXTRAPOLATE = "given", "extrapolate"
 _Sides = tuple[str | None, str | None]  # what there is to the left and to the right of the table
 
 
-def _call(sides: _Sides, x: Any, knots: Any, heights: Any, *given: Any) -> Any:
+def _call(sides: Any, x: Any, knots: Any, heights: Any, *given: Any) -> Any:
     values = iter(given)
-    return jnp.interp(x, knots, heights, *(next(values) if s == _GIVEN else s for s in sides))
+    left, right = (next(values) if side == _GIVEN else side for side in sides)
+    return jnp.interp(x, knots, heights, left, right)
 
 
 def _sides_of(eqn: Any) -> _Sides | None:

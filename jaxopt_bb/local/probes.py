@@ -58,7 +58,9 @@ def _curved_rays(hessian: Array, gradient: Array) -> Array:
     hessian = jnp.where(jnp.isfinite(hessian + hessian.T), hessian + hessian.T, 0)
     diagonal = abs(jnp.diag(hessian))
     unit = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
-    values, vectors = jnp.linalg.eigh(hessian * unit * unit[:, None] + jnp.diag(diagonal == 0))
+    values, vectors = jnp.linalg.eigh(
+        hessian * unit * unit[:, None] + jnp.diag((diagonal == 0).astype(unit.dtype))
+    )
     floor = precision(values.dtype).eps ** 0.75
     along = (vectors.T * (unit * gradient)).sum(axis=1) / jnp.maximum(abs(values), floor)
     rays = unit * jnp.stack([-(vectors * along).sum(axis=1), vectors[:, 0], -vectors[:, 0]])
@@ -110,7 +112,7 @@ def judged(
             own.rung + 1,
             jnp.where(is_lower, values, own.least),
             jnp.where(is_lower, length, own.length),
-            own.risen + rises,
+            own.risen + rises.astype(np.int32),
             jnp.where(
                 rises & ~is_stopped, values - fun < _RISE_OF_A_CURVE * predicted, own.is_steep
             ),

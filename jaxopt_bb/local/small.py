@@ -148,7 +148,7 @@ class SmallSolver(Solver):
         is_lower = verdict.fun < tally.fun - noise(tally.fun)
         is_minimum, is_plateau = ~is_lower & ~verdict.is_kink, self._is_plateau(verdict)
         if self.gtol is not None:
-            is_minimum, is_plateau = jnp.linalg.norm(verdict.gradient) <= self.gtol, False
+            is_minimum, is_plateau = jnp.linalg.norm(verdict.gradient) <= self.gtol, jnp.bool(False)
         status = first_status(
             (~jnp.isfinite(tally.fun), Status.STALLED),
             (~is_lower & is_plateau, Status.PLATEAU),
@@ -158,7 +158,9 @@ class SmallSolver(Solver):
             otherwise=RUNNING,
         )
         moved = tally._replace(x=verdict.x, fun=verdict.fun).add(nit=1)
-        tally = select(status == RUNNING, moved, tally).add(nfev=verdict.nfev, njev=verdict.njev)
+        tally = select(status == RUNNING, moved, tally).add(
+            nfev=verdict.nfev.astype(tally.nfev.dtype), njev=verdict.njev
+        )
         return _State(tally, extent, status)
 
     def done(self, problem: Problem, state: _State) -> Array:

@@ -213,7 +213,8 @@ class BoxSearch:
     def obstacle(self, problem: Problem, result: Any) -> str:
         if not isinstance(self.goal, Minimum):
             return ""
-        return obstacles.obstacle(*jax.device_get((problem, self.model, self.goal.tol)), result)
+        problem, model, tol = jax.device_get((problem, self.model, self.goal.tol))
+        return obstacles.obstacle(problem, model, tol, result)
 
     def result(self, problem: Problem, state: BoxState, open_bound: Array) -> Any:
         if isinstance(self.goal, GlobalSet):

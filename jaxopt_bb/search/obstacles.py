@@ -111,7 +111,7 @@ def _lasting_obstacle(problem: Problem, model: Model, level: float) -> str:
         remedy = "Solve each side of the jump apart, or write it with maximum, minimum or abs."
         if name == "a rounding":
             remedy = "For whole numbers, use integrality instead."
-    return f"Near x = [{place}], {name} {fault}, and the bound stays loose however small the region. {remedy}"
+    return f"Near x = [{place}], {name} {fault}, and no region is small enough to bound. {remedy}"
 
 
 def _traded(problem: Problem, model: Model, x: np.ndarray) -> list[int]:
@@ -144,9 +144,9 @@ def _open_gap(result: Result, traded: list[int]) -> str:
         return ""
     advice = f"Raise {_BUDGETS[status]}"
     if status is Status.TIME_LIMIT:
-        advice += ", with a checkpoint to go on from where a run stops"
+        advice += " (a checkpoint lets the run go on)"
     if not np.isfinite(gap):
-        return f"Some regions are still too large to have a finite bound. {advice}, or narrow the bounds."
+        return f"Some regions are too large for a finite bound. {advice}, or narrow the bounds."
     found = f"The value is proved to be within {gap:.2g} of the minimum."
     if traded:
         names = ", ".join(f"x[{place}]" for place in traded[:_SHOWN])

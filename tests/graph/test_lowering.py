@@ -127,5 +127,5 @@ def test_a_function_that_is_too_large_says_so_and_falls_back(monkeypatch):
 
 
 def test_a_refusal_names_what_the_user_called_and_where():
-    with pytest.raises(NotImplementedError, match=r"interp at test_lowering\.py:\d+"):
-        bb.enclose(lambda x: jnp.interp(x, SIGNAL, SIGNAL))(0.0, 1.0)
+    with pytest.raises(NotImplementedError, match=r"eigvalsh at test_lowering\.py:\d+"):
+        bb.enclose(lambda x: jnp.linalg.eigvalsh(x * jnp.eye(2)))(0.0, 1.0)

@@ -312,10 +312,9 @@ def test_a_repeated_factor_is_a_square_and_plain_values_stay_exact():
     ("fun", "name"),
     [
         (lambda x: jax.lax.while_loop(lambda v: v < 9, lambda v: 2 * v, x[0]), "while"),
-        (lambda x: x[jnp.argmax(x)], "argmax"),
-        (lambda x: x[(x[0] > 1).astype(int)], "index that depends on x"),
-        (lambda x: special.gammaln(x[0]), "lgamma"),
-        (lambda x: jnp.abs(jnp.fft.fft(x))[0], "complex"),
+        (lambda x: jnp.linalg.eigvalsh(jnp.outer(x, x))[0], "eigh"),
+        (lambda x: jax.scipy.linalg.lu_factor(jnp.outer(x, x))[0][0, 0], "LU factorization"),
+        (lambda x: jnp.arcsin(x.astype(complex)).real[0], "'asin' on complex"),
     ],
 )
 def test_an_unsupported_primitive_is_named(fun, name):

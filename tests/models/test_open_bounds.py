@@ -108,8 +108,8 @@ def test_lists_black_boxes_and_functions_without_enclosures_refuse_one():
         bb.find_minima(jnp.sum, [POSITIVE])
     with pytest.raises(ValueError, match="finite range for a black box"):
         bb.minimize(bb.blackbox(np.sum), [POSITIVE])
-    with pytest.raises(ValueError, match=r"cannot be enclosed.*lgamma"):
-        bb.minimize(lambda x: jax.lax.lgamma(x[0]), [POSITIVE])
+    with pytest.raises(ValueError, match=r"cannot be enclosed.*zeta"):
+        bb.minimize(lambda x: jax.lax.zeta(x[0], 1.0), [POSITIVE])
 
 
 def hill(x, a=3.0):
