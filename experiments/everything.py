@@ -8,7 +8,7 @@ the report says so.
 import argparse
 import sys
 
-from experiments import report
+from experiments import coverage, report
 from experiments.benchmarks import (
     blackbox,
     cg,
@@ -32,6 +32,7 @@ EXPERIMENTS = {
     "mcs": mcs,
     "ssb": ssb,
     "sfr": sfr,
+    "coverage": coverage,
     "bench-leb": simplices,
     "bench-proofs": proofs,
     "bench-constraints": constraints,

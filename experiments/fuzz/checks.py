@@ -175,6 +175,12 @@ def check_curvatures(case: Case, counts: Counts) -> Iterator[str]:
 def check_forms(case: Case, counts: Counts) -> Iterator[str]:
     """Affine forms must hold the values, and no point below a level may be narrowed away."""
 
+    args = next(case.trials(1))[1]
+    first = make_problem(compiled(case.text(case.objective)), [(-_REACH, _REACH)] * case.size, args)
+    own = model_of(first.functions)
+    if not AffineBounds(fit_of(own.objective.outputs)).if_compilable(own):
+        case = case._replace(numpy_only=True)
+
     def claims(problem: Problem, model: Model, low: np.ndarray, high: np.ndarray) -> Any:
         objective, bounds = model.objective, AffineBounds(fit_of(model.objective.outputs))
         boxes = Boxes(low, high, high - low, xp.full(_BOXES, -np.inf))

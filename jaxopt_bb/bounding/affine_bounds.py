@@ -14,7 +14,7 @@ from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.chords import middle_and_radius
 from jaxopt_bb.bounding.least_squares import Lines, Sum
 from jaxopt_bb.bounding.second_order import least_of_sum
-from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.enclosure import VALUES, Enclosure
 from jaxopt_bb.graph.fit import Fit, fit_of
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import rounding
@@ -23,6 +23,7 @@ from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
 
 _MOST_VARIABLES = 32  # every box has a dense matrix to factor
+_MOST_COMPILED_GROUPS = 30  # XLA takes about a third of a second for the forms of each
 
 
 class Level(NamedTuple):
@@ -53,6 +54,10 @@ class AffineBounds:
             return None
         fit = fit_of(model.objective.outputs)
         return cls(fit) if fit.is_overdetermined else None
+
+    def if_compilable(self, model: Model) -> "AffineBounds | None":
+        code = model.objective.of(self.fit.terms).costs(VALUES).code
+        return self if code <= _MOST_COMPILED_GROUPS else None
 
     def _outer(self, objective: Enclosure, total: Array) -> Array:
         """A bound on the objective where the sum is at least `total`, which is [lane]."""

@@ -125,7 +125,9 @@ def remainder(x: Interval, y: Interval) -> Interval:
 def quotient_at(x: Array, y: Array) -> Array:
     """Of whole numbers, towards zero. The division may be inexact, but the product is not."""
     near = xp.rint(abs(x) / abs(y))
-    return xp.where(y == 0, -1, xp.sign(x) * xp.sign(y) * (near - (near * abs(y) > abs(x))))
+    return xp.where(
+        y == 0, -1, xp.sign(x) * xp.sign(y) * xp.where(near * abs(y) > abs(x), near - 1, near)
+    )
 
 
 def quotient(x: Interval, y: Interval) -> Interval:

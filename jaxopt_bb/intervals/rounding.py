@@ -58,7 +58,7 @@ MARGINS = {
     "zeta": (64, 64),
     "igamma": (32, 32),
     "igammac": (32, 32),
-    "betainc": (32, 32),
+    "betainc": (256, 256),
     "sinc": (32, 32),
 }
 # The phase of a sine takes about four roundings, of numbers no larger than the phase itself.

@@ -180,7 +180,7 @@ class Distribution:
         other = x if self.last > 1 else -shapes[1] * xp.log1p(-smaller(x, 1 - limits.eps / 2))
         size = size + shapes[0] * abs(xp.log(larger(x, limits.tiny))) + other
         # With a shape below 1, a small value may be 1 less a large one.
-        floor = (xp.minimum(shapes[0], shapes[-1]) < 1) + xp.asarray(limits.tiny**0.5, x.dtype)
+        floor = (xp.minimum(shapes[0], shapes[-1]) < 1).astype(x.dtype) + limits.tiny**0.5
         error = of_special(self.name, smaller(size, 1 / limits.eps) * (value + floor))
         return larger(value - error, 0), smaller(value + error, 1)
 
@@ -198,7 +198,7 @@ class Distribution:
         high = self._at(*(own[rises] for own, rises in pairs))[1]
         flaw = flaw_where(~is_inside, MAY_BE_UNDEFINED, low)
         return Interval(
-            xp.where(is_known & is_inside | is_known & (x.low >= 0) & (self.last > 1), low, 0),
+            xp.where(is_known & is_inside, low, 0),
             xp.where(is_known & is_inside, high, 1),
             worst(flaw, *(own.flaw for own in operands)),
         )
@@ -229,7 +229,8 @@ class Distribution:
         near = arithmetic.div(arithmetic.sub(self(*there), self(*here)), step)
         along_x = self(*here[:-1], x)
         change = (
-            xp.sqrt(along_x.high - along_x.low) * (x.low < x.high) + deviations[which] * step.high
+            xp.where(x.low < x.high, xp.sqrt(along_x.high - along_x.low), 0)
+            + deviations[which] * step.high
         )
         for own, deviation in zip(shapes, deviations, strict=True):
             change = change + deviation * (own.high - own.low)

@@ -150,7 +150,7 @@ class SmallSolver(Solver):
         if self.gtol is not None:
             is_minimum, is_plateau = jnp.linalg.norm(verdict.gradient) <= self.gtol, jnp.bool(False)
         status = first_status(
-            (~jnp.isfinite(tally.fun), Status.STALLED),
+            (~jnp.isfinite(tally.fun) | (verdict.fun == -np.inf), Status.STALLED),
             (~is_lower & is_plateau, Status.PLATEAU),
             (is_minimum, Status.CONVERGED),
             (tally.nit >= self.max_steps, Status.MAX_STEPS),
@@ -158,7 +158,7 @@ class SmallSolver(Solver):
             otherwise=RUNNING,
         )
         moved = tally._replace(x=verdict.x, fun=verdict.fun).add(nit=1)
-        tally = select(status == RUNNING, moved, tally).add(
+        tally = select((status == RUNNING) | (verdict.fun == -np.inf), moved, tally).add(
             nfev=verdict.nfev.astype(tally.nfev.dtype), njev=verdict.njev
         )
         return _State(tally, extent, status)

@@ -125,7 +125,16 @@ class BoxSearch:
         estimates = goal.estimates(found.at_centre, tally.fun)
         values = self.finder.values(problem, self.model, found.centre, live, estimates)
         state = state._replace(tally=tally.add(nfev=count, nodes=count, nit=1))
-        state = improved(problem, self.finder, self.verifier, state, found, values, goal.tol)
+        state = improved(
+            problem,
+            self.finder,
+            self.verifier,
+            state,
+            found,
+            values,
+            goal.tol,
+            has_dear_boxes=self.affine is not None,
+        )
         if self.second_order:
             state, found = self._sharpened(problem, goal, state, found, live, level)
 

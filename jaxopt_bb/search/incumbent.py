@@ -22,6 +22,7 @@ _FROM_ANYWHERE = STARTS - 1 - _FROM_BOXES
 _BESIDE_ZERO = 2  # of those, by magnitude on a side that ends at 0; all, while no value is known
 # Local searches get this share of the evaluations at first, and this much more by the budget's end.
 _FIRST_SHARE, _ADDED_SHARE = 0.005, 0.25
+_FIRST_SHARE_IF_DEAR = 0.25  # a box with affine forms costs as much as dozens of gradients
 _GRADIENTS_OF_A_SEARCH = 20  # a share smaller than this is not worth starting on
 _GAIN_WORTH_A_SEARCH = 0.25  # in tolerances
 # Two unremarkable numbers that scramble the shift of the scattered starts, and a period.
@@ -67,6 +68,8 @@ def improved(
     found: Assessment,
     values: Array,
     tol: Tolerance,
+    *,
+    has_dear_boxes: bool,
 ) -> BoxState:
     """Offer the centres, whose `values` these are, and run local searches if it is time."""
     claims = verifier.claims(xp.where(found.feasible, values, np.inf), found.at_centre)
@@ -79,7 +82,9 @@ def improved(
     spent, gradients, budget = (
         count.astype(problem.dtype) for count in (tally.nfev, tally.njev, problem.max_evals)
     )
-    share = _FIRST_SHARE + _ADDED_SHARE * spent / budget
+    share = (
+        _FIRST_SHARE_IF_DEAR if has_dear_boxes else _FIRST_SHARE
+    ) + _ADDED_SHARE * spent / budget
     exploring = gradients < share * spent - _GRADIENTS_OF_A_SEARCH
 
     def search() -> tuple[Tally, Claims]:

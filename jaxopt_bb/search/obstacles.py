@@ -147,7 +147,7 @@ def _open_gap(result: Result, traded: list[int]) -> str:
         advice += " (a checkpoint lets the run go on)"
     if not np.isfinite(gap):
         return f"Some regions are too large for a finite bound. {advice}, or narrow the bounds."
-    found = f"The value is proved to be within {gap:.2g} of the minimum."
+    found = f"The value is proved to be within {gap:.2g} of the optimum."
     if traded:
         names = ", ".join(f"x[{place}]" for place in traded[:_SHOWN])
         return (

@@ -138,7 +138,8 @@ class HostSearch(Solver):
         memory_limit: float | None,
     ) -> None:
         self._problem, self._planned, model = problem, planned, planned.parts.model
-        self.parts, self._batch, self._work_at_trial_of_forms = planned.parts, batch, 0.0
+        self.parts = dataclasses.replace(planned.parts, affine=AffineBounds.of(problem, model))
+        self._batch, self._work_at_trial_of_forms = batch, 0.0
         self._may_use_second_order = may_use_second_order
         self.may_relax = isinstance(self.parts.goal, Minimum)
         self._most_bytes = memory.first_buffers(memory_limit)
@@ -147,7 +148,7 @@ class HostSearch(Solver):
         key: Any = (model.objective.outputs, type(self.parts.goal))
         self._history = _histories.get(key) or _histories.put(key, History())
         self._use_forms(
-            planned.parts.affine or (self._history.paying_forms if self._may_try_forms else None)
+            self.parts.affine or (self._history.paying_forms if self._may_try_forms else None)
         )
 
     def _use_forms(self, affine: AffineBounds | None) -> None:

@@ -103,6 +103,7 @@ class IntervalBB(Method):
         may_switch = is_now and self.second_order is None and n <= _MOST_FOR_HESSIANS
         switch = as_count("max_evals", int(budget * _SHARE_BEFORE_HESSIANS))
         affine = AffineBounds.of(problem, model)
+        affine = affine and affine.if_compilable(model)
         frontier = PoolFrontier(batch, blocks, problem.domain)
         search = DeviceSearch(
             batch,
@@ -137,7 +138,7 @@ class IntervalBB(Method):
             model=model,
             stages=stages,
             lifted=bounds,
-            affine=AffineBounds.of(problem, model),
+            affine=None,
         )
         may_switch = self.second_order is None and problem.size <= _MOST_FOR_HESSIANS
         search = HostSearch(

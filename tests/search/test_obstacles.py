@@ -38,7 +38,7 @@ def test_a_short_budget_gets_the_gap_and_the_setting_to_raise():
 
     result = bb.maximize(fun, [(-3, 3)] * 5, max_evals=2000)
     gap = float(result.upper_bound - result.fun)
-    assert f"within {gap:.2g} of the maximum. Raise max_evals" in result.message
+    assert f"within {gap:.2g} of the optimum. Raise max_evals" in result.message
 
 
 def test_variables_that_make_up_for_each_other_are_named():
