@@ -8,8 +8,10 @@ still be good enough to an ellipsoid, to which the box is narrowed.
 Any multipliers give a valid bound: only `_dual` and `_narrowed` are rigorous. Lanes come first.
 """
 
+import operator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stage
@@ -17,7 +19,8 @@ from jaxopt_bb.arrays.host import Array, fori_loop, larger, smaller, xp
 from jaxopt_bb.bounding import box_qp
 from jaxopt_bb.intervals import rounding
 
-_GAUSS_NEWTON_STEPS = 3
+# NumPy goes on only in the lanes whose slopes still cost the bound this share of the squares.
+_STEPS_ON_HOST, _STEPS_COMPILED, _SHARE_LOST = 10, 5, 1e-6
 # A residual that is within its error has no slope, but may soon leave that zone.
 _CURVATURE_AT_REST = 0.05
 _RIDGE_OF_ELLIPSOID = 0.1  # of the residuals per variable: what the box itself tells
@@ -85,22 +88,43 @@ def _residuals(terms: Sum, point: Array, caution: float, floors: Array) -> tuple
     return xp.where(is_used, multipliers, 0), below
 
 
+def _improved(terms: Sum, point: Array, multipliers: Array, below: Array, gradient: Array) -> Array:
+    """A step of Gauss and Newton."""
+    weights = xp.where(multipliers != 0, 2, 2 * _CURVATURE_AT_REST) / below
+    slopes = terms.tilted(multipliers)
+    weighted = slopes * xp.where(weights < np.inf, weights, 0)[..., None]
+    return box_qp.minimizer(point, gradient, weighted.swapaxes(1, 2) @ slopes)
+
+
+def _on_host(terms: Sum, point: Array, caution: float) -> Array:
+    lanes, floors, found = np.arange(len(point)), terms.floors, np.zeros_like(terms.above.centre)
+    for _ in range(_STEPS_ON_HOST):
+        multipliers, below = _residuals(terms, point, caution, floors)
+        found[lanes], gradient = multipliers, terms.gradient(multipliers)
+        lost = (abs(gradient) + gradient * point).sum(axis=1)
+        goes_on = lost > _SHARE_LOST * (multipliers * multipliers * below).sum(axis=1)
+        if not goes_on.any():
+            break
+        own = terms, point, multipliers, below, gradient, lanes, floors
+        if not goes_on.all():
+            own = jax.tree.map(operator.itemgetter(goes_on), own)
+        terms, lanes, floors, point = own[0], own[-2], own[-1], _improved(*own[:-2])
+    return found
+
+
 @stage
 def multipliers_for(terms: Sum, caution: float = 1) -> Array:
     """The residuals of the linearized fit, each less this share of its error."""
+    point = xp.zeros_like(terms.rest.slopes[:, 0])
+    if xp.is_numpy:
+        return _on_host(terms, point, caution)
     floors = terms.floors
 
     def step(_: Array, point: Array) -> Array:
         multipliers, below = _residuals(terms, point, caution, floors)
-        weights = xp.where(multipliers != 0, 2, 2 * _CURVATURE_AT_REST) / below
-        slopes = terms.tilted(multipliers)
-        weighted = slopes * xp.where(weights < np.inf, weights, 0)[..., None]
-        return box_qp.minimizer(
-            point, terms.gradient(multipliers), weighted.swapaxes(1, 2) @ slopes
-        )
+        return _improved(terms, point, multipliers, below, terms.gradient(multipliers))
 
-    point = fori_loop(_GAUSS_NEWTON_STEPS, step, xp.zeros_like(terms.rest.slopes[:, 0]))
-    return _residuals(terms, point, caution, floors)[0]
+    return _residuals(terms, fori_loop(_STEPS_COMPILED, step, point), caution, floors)[0]
 
 
 def _dual(terms: Sum, multipliers: Array) -> tuple[Array, Array]:

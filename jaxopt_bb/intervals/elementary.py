@@ -17,7 +17,7 @@ from jaxopt_bb.intervals.interval import (
     flaw_where,
     worst,
 )
-from jaxopt_bb.intervals.rounding import PHASE, down, margin, precision, up
+from jaxopt_bb.intervals.rounding import ARITHMETIC, PHASE, down, margin, precision, up
 
 _EVERYWHERE = (-math.inf, math.inf)
 _SINE_COEFFICIENTS = [math.tau**power / math.factorial(power) for power in range(21, 0, -2)]
@@ -55,6 +55,12 @@ class Monotone:
 def _clipped(x: Array, ends: tuple[float, float]) -> Array:
     x = larger(x, ends[0]) if ends[0] > -math.inf else x
     return smaller(x, ends[1]) if ends[1] < math.inf else x
+
+
+def holds(x: Interval, place: float) -> Array:
+    """Whether x may hold the number that this is the rounding of."""
+    slack = abs(place) * ARITHMETIC * precision(x.low.dtype).eps
+    return (x.low <= place + slack) & (x.high >= place - slack)
 
 
 def angle(y: Array, x: Array) -> Array:

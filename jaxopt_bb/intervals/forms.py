@@ -8,10 +8,11 @@ import numpy as np
 from jaxopt_bb.arrays.barriers import fenced
 from jaxopt_bb.arrays.host import Array, larger, smaller, xp
 from jaxopt_bb.intervals import arithmetic, rounding
+from jaxopt_bb.intervals.elementary import holds
 from jaxopt_bb.intervals.interval import MAY_BE_UNDEFINED, MAY_JUMP, Interval, flaw_where, worst
 from jaxopt_bb.intervals.rounding import down, margin, up
 
-_NEAR = 1e-6  # to 1 / e, where x log x turns
+_WIDEST_GAP = 1e3  # beyond it, the smaller term of logaddexp has underflowed
 _MOST_MULTIPLIER = 1e8
 
 
@@ -72,7 +73,7 @@ def xlogx_at(x: Array) -> Array:
 def xlogx(x: Interval) -> Interval:
     """Continued by 0 from 0 downwards."""
     first, last = xlogx_at(x.low), xlogx_at(x.high)
-    turns = (x.low < 1 / math.e + _NEAR) & (x.high > 1 / math.e - _NEAR)
+    turns = holds(x, 1 / math.e)
     low = xp.where(turns, -1 / math.e, xp.minimum(first, last))
     ulps = margin("log", x.low.dtype) + rounding.ARITHMETIC
     return Interval(
@@ -102,7 +103,7 @@ def logaddexp(x: Interval, y: Interval) -> Interval:
         most, gap = xp.maximum(first, second), larger(abs(first - second), 0)
         added = xp.log1p(xp.exp(-gap))
         # The exponential magnifies the rounding of the gap by the gap.
-        error = rounding.of_special("log1p", added * (2 + smaller(gap, 1 / _NEAR)))
+        error = rounding.of_special("log1p", added * (2 + smaller(gap, _WIDEST_GAP)))
         return most + larger(added + sign * error, 0)
 
     low, high = with_error(x.low, y.low, -1), with_error(x.high, y.high, 1)

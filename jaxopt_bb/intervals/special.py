@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxopt_bb.arrays.host import Array, larger, smaller, xp
 from jaxopt_bb.intervals import arithmetic, elementary
-from jaxopt_bb.intervals.elementary import Monotone
+from jaxopt_bb.intervals.elementary import Monotone, holds
 from jaxopt_bb.intervals.interval import (
     CONTINUOUS,
     MAY_BE_UNDEFINED,
@@ -27,10 +27,9 @@ _SCIPY_NAMES = {
     **{"lgamma": "gammaln", "erf_inv": "erfinv", "igamma": "gammainc", "igammac": "gammaincc"},
     **{"bessel_i0e": "i0e", "bessel_i1e": "i1e"},
 }
-# Where a function turns, to within `_NEAR`, and its value there.
+# Where a function turns, and its value there.
 _LGAMMA_TURN, _LGAMMA_LEAST = 1.4616321449683623, -0.12148629053584961
 _I1E_TURN, _I1E_MOST = 1.5451272579925427, 0.21909197495053097
-_NEAR = 1e-5
 # Beyond these shape parameters, the libraries' errors have not been measured.
 _LEAST_SHAPE, _MOST_SHAPE = 1e-6, 1e4
 _SERIES_REACH, _SERIES_TERMS = 3, 16  # of sin(x) / x and its derivatives
@@ -88,7 +87,7 @@ def _reflected(
 
 def _lgamma_of_positive(x: Interval) -> Interval:
     first, last = (_around("lgamma", library("lgamma")(end), 1) for end in x[:2])
-    turns = (x.low < _LGAMMA_TURN + _NEAR) & (x.high > _LGAMMA_TURN - _NEAR)
+    turns = holds(x, _LGAMMA_TURN)
     least = _around("lgamma", xp.full_like(x.low, _LGAMMA_LEAST), 1)[0]
     low = larger(xp.where(turns, least, xp.minimum(first[0], last[0])), least)
     return Interval(low, xp.maximum(first[1], last[1]))
@@ -156,11 +155,8 @@ def bessel_i1e(x: Interval) -> Interval:
     """It is odd, rises from 0 to one peak, and falls back towards 0."""
     ends, ulps = [library("bessel_i1e")(end) for end in x[:2]], margin("bessel_i1e", x.low.dtype)
 
-    def holds(place: float) -> Array:
-        return (x.low < place + _NEAR) & (x.high > place - _NEAR)
-
-    low = xp.where(holds(-_I1E_TURN), -_I1E_MOST, xp.minimum(*ends))
-    high = xp.where(holds(_I1E_TURN), _I1E_MOST, xp.maximum(*ends))
+    low = xp.where(holds(x, -_I1E_TURN), -_I1E_MOST, xp.minimum(*ends))
+    high = xp.where(holds(x, _I1E_TURN), _I1E_MOST, xp.maximum(*ends))
     return Interval(down(low, ulps, x.low >= 0), up(high, ulps, x.high <= 0), x.flaw)
 
 
