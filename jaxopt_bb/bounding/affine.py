@@ -47,8 +47,10 @@ class Form(NamedTuple):
     linear: Linear | None  # None if it does not vary
 
 
-def _per_variable(factor: Array) -> Array:
-    return factor[:, None] if getattr(factor, "ndim", 0) else factor
+def _times(by_variable: Array, factor: Array) -> Array:
+    if isinstance(factor, int) and factor == 1:
+        return by_variable
+    return by_variable * (factor[:, None] if getattr(factor, "ndim", 0) else factor)
 
 
 def _added(terms: Sequence[Array]) -> Array:
@@ -85,7 +87,11 @@ def _blame(
     """
     limits = rounding.precision(error.dtype)
     most, least = limits.largest**_SAFE_POWER, limits.tiny**_SAFE_POWER
-    weights = [xp.where(weight < most, weight, 1) for weight, _ in terms]
+    weights = [w if isinstance(w, int) else xp.where(w < most, w, 1) for w, _ in terms]
+    shape = (len(error), terms[0][1].blame.shape[1], error.shape[-1])
+    if xp.is_numpy and isinstance(added, int) and not is_dropped.any():
+        pairs = zip(terms, weights, strict=True)
+        return broadcast(_added([_times(own.blame, w) for (_, own), w in pairs]), shape)
     spans = [own.reach + smaller(own.error, most) + least for _, own in terms]
     whole = _added([weight * span for weight, span in zip(weights, spans, strict=True)])
     parts, of_whole = [], smaller(error, most) / (whole + least * least)
@@ -120,9 +126,7 @@ def _on_line(line: Line, operands: Sequence[Form], interval: Interval, is_exact:
     middle, radius = _of_interval(interval)
     is_dropped = ~(error < (np.inf if is_exact else radius))
     is_dropped, centre, error = stored((is_dropped, centre, error))
-    slopes = _added(
-        [own.slopes * _per_variable(f) for f, (_, own) in zip(factors, terms, strict=True)]
-    )
+    slopes = _added([_times(own.slopes, f) for f, (_, own) in zip(factors, terms, strict=True)])
     centre, error = (
         where_rarely(is_dropped, middle, centre),
         where_rarely(is_dropped, radius, error),

@@ -49,7 +49,7 @@ _FEWEST_STEPS, _FEWEST_GRADIENTS = 2, 60  # of a search
 # pay, the search does this many times as much other work between two such trials.
 _STEPS_OF_A_TRIAL, _WORK_BETWEEN_TRIALS = 4, 6
 # Larger arrays leave the cache, and a step on more boxes than this wastes many of them.
-_MOST_ENTRIES, _MOST_LANES = 2**22, 2048
+_MOST_ENTRIES, _MOST_ENTRIES_WITH_FORMS, _MOST_LANES = 2**22, 2**23, 2048
 _MOST_FOR_CHEAP_BOXES, _SHARE_BEFORE_RELAXATION = 10, 0.1  # variables; of the patience
 # Affine forms cost this many evaluations on boxes, and more for each variable; then come the
 # calls of a step and the entries of each square and variable. They are first tried after this share
@@ -95,11 +95,11 @@ class Prices(NamedTuple):
     def of_shortest_search(self) -> float:
         return _FEWEST_STEPS * (self.step + 2 * self.box) + _FEWEST_GRADIENTS * self.gradient
 
-    def frontier(self, batch: int | None, domain: Domain) -> StackFrontier:
+    def frontier(self, batch: int | None, domain: Domain, most_entries: int) -> StackFrontier:
         """Few boxes are cut until their entries cost as much as the step's calls do."""
         if batch is not None:
             return StackFrontier(batch, max(batch, 2), domain)
-        most = min(max(int(_MOST_ENTRIES * _ENTRY / self.box), 2), _MOST_LANES)
+        most = min(max(int(most_entries * _ENTRY / self.box), 2), _MOST_LANES)
         return StackFrontier(min(max(int(self.step / self.box), 2), most // 2), most, domain)
 
 
@@ -153,7 +153,8 @@ class HostSearch(Solver):
 
     def _use_forms(self, affine: AffineBounds | None) -> None:
         self._prices = Prices.of(self._problem, self.parts.model, affine)
-        frontier = self._prices.frontier(self._batch, self._problem.domain)
+        most = _MOST_ENTRIES if affine is None else _MOST_ENTRIES_WITH_FORMS
+        frontier = self._prices.frontier(self._batch, self._problem.domain, most)
         self.parts = dataclasses.replace(self.parts, frontier=frontier, affine=affine)
 
     @property
