@@ -100,6 +100,8 @@ OPERATIONS = {
         "jnp.interp({0}, jnp.sort(p), vec({1}), left={c})",
         "jnp.interp({0}, jnp.arange(3.0), p, 'extrapolate', {c})",
         *("jnp.searchsorted(p, {0}).astype(float)", "p[jnp.argmax(vec({0}) + p)]"),
+        "jnp.searchsorted(jnp.sort(a), {0}, method='scan_unrolled').astype(float)",
+        "jnp.searchsorted(jnp.array([-1.0, 0.0, 0.0, 2.0]), {0}).astype(float)",
         "jnp.searchsorted(jnp.sort(vec({0}) * p), {1}, side='right').astype(float)",
         *("vec({1})[jnp.argmin(vec({0}) * p)]", "vec({1})[jnp.argsort(vec({0}) * p)] * p"),
         *("jnp.take(vec({1}), whole({0}))", "jnp.outer(p, a)[whole({0}), whole({1})]"),

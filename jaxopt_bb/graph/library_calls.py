@@ -20,6 +20,10 @@ from jaxopt_bb.graph.plain import Plain
 from jaxopt_bb.graph.refusals import is_jax_function
 
 
+_TABLES = {"interp": tables.interpolated, "searchsorted": tables.place_in_order}
+_NAMES = frozenset({"signbit", "solve", "det", "slogdet", *_TABLES})
+
+
 class Setting(NamedTuple):
     """What a call tells the equations inside it."""
 
@@ -91,20 +95,16 @@ def lowered(
         return inline(None)
     if name == "signbit":
         return [builder.graph(ops.SIGNBIT, builder.nodes(operands[0]))]
-    if name == "searchsorted":
-        return inline(Setting(has_one_zero=True))
-    if name == "interp":
-        as_written = lambda: builder.nodes(inline(None)[0])  # noqa: E731
-        return (
-            [tables.interpolated(builder, eqn, operands, as_written)]
-            if len(eqn.outvars) == 1
-            else inline(None)
-        )
+    if name in _TABLES and len(eqn.outvars) == 1:
+
+        def as_written() -> Nodes:
+            return builder.nodes(inline(Setting(has_one_zero=name == "searchsorted"))[0])
+
+        return [_TABLES[name](builder, eqn, operands, as_written)]
     if name == "solve" and _only_solves(eqn):
         return _without_pivots(builder, _matrix_size(eqn), Pivoting.CRAMER, inline)
-    if name != "solve" and _is_determinant(eqn, name):
+    if name in ("det", "slogdet") and _is_determinant(eqn, name):
+        if name == "det" and _matrix_size(eqn) <= MOST_ROWS_BY_MINORS:
+            return inline(Setting(Pivoting.DETERMINANT, []))
         return _without_pivots(builder, _matrix_size(eqn), Pivoting.DETERMINANT, inline)
     return inline(None)
-
-
-_NAMES = frozenset({"signbit", "searchsorted", "interp", "solve", "det", "slogdet"})

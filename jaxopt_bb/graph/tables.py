@@ -1,7 +1,7 @@
-"""`jnp.interp` as a sum of ramps.
+"""`jnp.interp` as a sum of ramps, and `jnp.searchsorted` as a count.
 
-Its own code looks up a segment, so each knot would count as a jump, and the enclosure across a knot
-would never shrink. Ramps have only kinks.
+Their own code searches by halving, and across a knot the enclosure of that would never shrink.
+Both forms need the table to be in order. If that is not known, they are only twins.
 """
 
 import functools
@@ -16,7 +16,7 @@ import numpy as np
 from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph import operations as ops
-from jaxopt_bb.graph import twins
+from jaxopt_bb.graph import reductions, twins
 from jaxopt_bb.graph.builder import Builder, Value
 from jaxopt_bb.graph.nodes import Graph, Nodes
 from jaxopt_bb.graph.plain import Plain
@@ -92,3 +92,35 @@ def interpolated(
     widths = graph(ops.SUB, graph(ops.SUB, nodes[1][1:], nodes[1][:-1]), 2 * narrowest)
     check = graph.total(graph(ops.LOG, widths))
     return graph(twins.EQUAL_TWIN, as_written(), graph(twins.UNLESS_FLAWED, ramps, check))
+
+
+def _side_of_search(eqn: Any) -> str | None:
+    if len(eqn.invars) != 2 or eqn.invars[0].aval.ndim != 1 or not eqn.invars[0].aval.size:
+        return None
+    for side in ("left", "right"):
+        function = functools.partial(jnp.searchsorted, side=side)
+        if jaxprs.is_call_of(eqn, function) or jaxprs.is_call_of(
+            eqn, jax.vmap(function, (None, 0))
+        ):
+            return side
+    return None
+
+
+def place_in_order(
+    builder: Builder, eqn: Any, operands: Sequence[Value], as_written: Callable[[], Nodes]
+) -> Nodes:
+    """The output of a call of JAX's `searchsorted`."""
+    graph, types = builder.graph, {atom.aval.dtype for atom in eqn.invars}
+    if len(types) > 1 or (side := _side_of_search(eqn)) is None:
+        return as_written()
+    knots, x = map(builder.nodes, operands)
+    # Written so that a NaN comes after every knot.
+    is_past = graph(ops.NOT, graph(ops.LE if side == "left" else ops.LT, x[..., None], knots))
+    count = graph(ops.RINT, graph.total(is_past))
+    if (
+        known := builder.known(operands[0]) if isinstance(operands[0], Plain) else None
+    ) is not None:
+        return count if (known <= np.append(known[1:], np.inf)).all() else as_written()
+    in_order = np.append(graph(ops.LE, knots[:-1], knots[1:]), graph(ops.IS_NUMBER, knots[-1]))
+    check = graph(ops.power(-1), reductions.fold(graph, ops.AND, in_order))
+    return graph(twins.EQUAL_TWIN, as_written(), graph(twins.UNLESS_FLAWED, count, check))

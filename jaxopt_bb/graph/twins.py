@@ -19,16 +19,17 @@ from jaxopt_bb.intervals import forms
 TWIN = Operation(
     "twin",
     lambda original, other: original,
-    functools.partial(forms.twin, is_lenient=True),
+    forms.twin,
     lambda *_: [0, 1],
     is_twin=True,
 )
-# The second formula is right wherever it has a value itself.
+_IS_DEFINED = Operation("is defined", ops.IS_FINITE.value, forms.is_defined)
+# The second formula is right wherever it has a value itself. Elsewhere the first gives the slopes.
 EQUAL_TWIN = Operation(
     "equal twin",
     lambda original, other: xp.where(xp.isfinite(other), other, original),
-    functools.partial(forms.twin, is_lenient=False),
-    lambda *_: [0, 1],
+    forms.equal_twin,
+    lambda g, out, original, other: [g(ops.NOT, g(_IS_DEFINED, other)), g(_IS_DEFINED, other)],
     is_twin=True,
 )
 UNLESS_FLAWED = Operation(

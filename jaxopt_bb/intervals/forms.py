@@ -16,20 +16,33 @@ _WIDEST_GAP = 1e3  # beyond it, the smaller term of logaddexp has underflowed
 _MOST_MULTIPLIER = 1e8
 
 
-def twin(original: Interval, other: Interval, *, is_lenient: bool) -> Interval:
-    """Two formulas for one value. The second counts only where it is defined on the whole box.
-
-    If it is lenient, it may have a value where the original has none. Derivatives are taken from
-    the second, so the result is only continuous where that is.
-    """
+def _common(original: Interval, other: Interval) -> tuple[Array, Array, Array]:
+    """The second formula counts only where it is defined on the whole box."""
     counts = other.flaws <= MAY_JUMP
     low = xp.where(counts, larger(other.low, original.low), original.low)
     # The ends can cross only if the original has no value on the box.
     high = larger(xp.where(counts, smaller(other.high, original.high), original.high), low)
+    return low, high, counts
+
+
+def twin(original: Interval, other: Interval) -> Interval:
+    """The derivatives are those of the second formula, so it is only continuous where that is."""
+    low, high, counts = _common(original, other)
     if original.flaw is None and other.flaw is None:
         return Interval(low, high)
-    is_defined = counts & (original.flaws <= MAY_JUMP) if is_lenient else counts
+    is_defined = counts & (original.flaws <= MAY_JUMP)
     return Interval(low, high, xp.where(is_defined, other.flaws, larger(original.flaws, MAY_JUMP)))
+
+
+def equal_twin(original: Interval, other: Interval) -> Interval:
+    low, high, counts = _common(original, other)
+    return Interval(low, high, xp.where(counts, other.flaws, original.flaws))
+
+
+def is_defined(x: Interval) -> Interval:
+    """On the whole box. So it is a constant there."""
+    truth = (x.flaws <= MAY_JUMP).astype(x.low.dtype)
+    return Interval(truth, truth)
 
 
 def unless_flawed(x: Interval, check: Interval) -> Interval:

@@ -53,7 +53,7 @@ MARGINS = {
     "bessel_i0e": (32, 32),
     "bessel_i1e": (32, 32),
     # These are relative to a size that the rule works out, which may be more than the value's.
-    "lgamma": (128, 128),
+    "lgamma": (64, 64),
     "digamma": (64, 64),
     "zeta": (64, 64),
     "igamma": (32, 32),

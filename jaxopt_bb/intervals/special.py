@@ -208,12 +208,22 @@ class Distribution:
         )
         return (above - below) / (2 * step)
 
+    def _score(self, which: int, *operands: Interval) -> Array:
+        """The greatest size of the slope of the density's logarithm by a shape."""
+        *shapes, x = operands
+        log = _LOG(arithmetic.sub(_constant(1, x.low), x) if which else x)
+        score = arithmetic.sub(log, digamma(shapes[which]))
+        if len(shapes) > 1:
+            score = arithmetic.add(score, digamma(arithmetic.add(*shapes)))
+        return score.magnitude
+
     def slope(self, which: int, *operands: Interval) -> Interval:
         """By a shape. It has no closed form, so a difference is widened by what can bend it.
 
         Each derivative by shapes is a covariance of the event with the shapes' scores, and the
         variance of a score is at most trigamma of the shape. So with s for the root of that, the
-        slope is within s / 2, changes by at most s s' along a shape, and by s sqrt(dP) along x.
+        slope is within s / 2, changes by at most s s' along a shape, and along x by
+        s sqrt(dP), or by dP times the greatest score.
         """
         *shapes, x = operands
         whole, deviations = self(*operands), [up(xp.sqrt(zeta(own, 2).high)) for own in shapes]
@@ -224,10 +234,11 @@ class Distribution:
         step = arithmetic.sub(there[which], here[which])
         near = arithmetic.div(arithmetic.sub(self(*there), self(*here)), step)
         along_x = self(*here[:-1], x)
-        change = (
-            xp.where(x.low < x.high, xp.sqrt(along_x.high - along_x.low), 0)
-            + deviations[which] * step.high
+        mass = up(along_x.high - along_x.low)
+        change = smaller(
+            mass * self._score(which, *here[:-1], x) / deviations[which], xp.sqrt(mass)
         )
+        change = xp.where(x.low < x.high, change, 0) + deviations[which] * step.high
         for own, deviation in zip(shapes, deviations, strict=True):
             change = change + deviation * (own.high - own.low)
         change = up(deviations[which] * change, 4 * len(operands))

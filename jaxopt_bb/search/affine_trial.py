@@ -18,6 +18,8 @@ from jaxopt_bb.search.state import BoxState
 _SAMPLE = 32
 # They pay if they leave at most this share of the gap, on at least this share of the boxes.
 _SHARE_OF_GAP, _SHARE_OF_BOXES = 0.05, 0.5
+# One term that may jump costs a sum its mean-value form, whose advantage grows as boxes shrink.
+_SHARE_BESIDE_A_JUMP = 0.4
 
 
 def paying_forms(problem: Problem, parts: BoxSearch, state: BoxState) -> AffineBounds | None:
@@ -35,5 +37,7 @@ def paying_forms(problem: Problem, parts: BoxSearch, state: BoxState) -> AffineB
     tight = forms.narrowed(parts.model.objective, problem.domain, sample, unlimited).bound
     found = assess(problem, parts.model, sample, best)
     centre = found.at_centre.high
-    is_tighter = centre - tight < _SHARE_OF_GAP * (centre - found.boxes.bound)
+    is_tighter = centre - tight < np.where(found.smooth, _SHARE_OF_GAP, _SHARE_BESIDE_A_JUMP) * (
+        centre - found.boxes.bound
+    )
     return forms if is_tighter.mean() >= _SHARE_OF_BOXES else None

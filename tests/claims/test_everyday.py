@@ -61,6 +61,19 @@ def test_maximum_of_a_table(as_args):
     assert_proved(result, -heights.max())
 
 
+def test_entry_of_a_table_at_a_computed_index():
+    knots, heights = np.linspace(0, 10, 50), np.random.default_rng(1).normal(size=50)
+    result = bb.minimize(lambda x: jnp.asarray(heights)[jnp.searchsorted(knots, x[0])], [(0, 9)])
+    assert_proved(result, heights[:46].min())
+
+
+def test_greatest_determinant_of_a_design():
+    result = bb.maximize(lambda x: jnp.linalg.det(jnp.vander(x, 4)), [(-1, 1)] * 4)
+    # The best points are the ends, and the roots of the slope of Legendre's cubic.
+    best = abs(np.linalg.det(np.vander([-1, -(5**-0.5), 5**-0.5, 1])))
+    assert result.certified and result.fun == pytest.approx(best) and result.upper_bound >= best
+
+
 def test_circuit_through_complex_impedances():
     frequencies = np.logspace(1, 5, 20)
 
