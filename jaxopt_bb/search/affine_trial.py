@@ -37,7 +37,7 @@ def paying_forms(problem: Problem, parts: BoxSearch, state: BoxState) -> AffineB
     tight = forms.narrowed(parts.model.objective, problem.domain, sample, unlimited).bound
     found = assess(problem, parts.model, sample, best)
     centre = found.at_centre.high
-    is_tighter = centre - tight < np.where(found.smooth, _SHARE_OF_GAP, _SHARE_BESIDE_A_JUMP) * (
-        centre - found.boxes.bound
-    )
+    is_tighter = centre - tight < np.where(
+        found.continuous, _SHARE_OF_GAP, _SHARE_BESIDE_A_JUMP
+    ) * (centre - found.boxes.bound)
     return forms if is_tighter.mean() >= _SHARE_OF_BOXES else None
