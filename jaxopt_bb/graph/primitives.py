@@ -15,6 +15,7 @@ from jaxopt_bb.graph.reductions import combined
 from jaxopt_bb.graph.refusals import NoRuleError
 
 _LARGEST_WHOLE_EXPONENT = 2**20
+_MOST_EXPONENTS = 16  # in one array, each of which takes an operation of its own
 _FOLDS = {
     "sum": ops.ADD,
     "prod": ops.MUL,
@@ -35,11 +36,18 @@ def _equal(graph: Graph, x: Nodes, y: Nodes, **_: Any) -> Nodes:
 
 
 def _pow(graph: Graph, x: Nodes, y: Nodes, **_: Any) -> Nodes:
-    if y.size and (y == y.flat[0]).all() and graph.code[y.flat[0]] == Leaf.CONSTANT:
-        exponent = float(graph.constants[graph.first[y.flat[0]]])
-        if exponent.is_integer() and abs(exponent) < _LARGEST_WHOLE_EXPONENT:
-            return _whole_power(graph, np.broadcast_arrays(x, y)[0], int(exponent))
-    return graph(ops.POW, x, y)
+    if not y.size or graph.operation_of(y) is not Leaf.CONSTANT:
+        return graph(ops.POW, x, y)
+    exponents = graph.constants[graph.first[y]]
+    distinct = np.unique(exponents)
+    is_whole = (distinct == np.rint(distinct)) & (abs(distinct) < _LARGEST_WHOLE_EXPONENT)
+    if not is_whole.all() or distinct.size > _MOST_EXPONENTS:
+        return graph(ops.POW, x, y)
+    x, exponents = np.broadcast_arrays(x, exponents)
+    found = np.empty(x.shape, np.int32)
+    for exponent in distinct.tolist():
+        found[exponents == exponent] = _whole_power(graph, x[exponents == exponent], int(exponent))
+    return found
 
 
 def _selected(graph: Graph, which: Nodes, first: Nodes, second: Nodes) -> Nodes:
