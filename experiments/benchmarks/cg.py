@@ -28,7 +28,7 @@ Solve = Callable[[np.ndarray], tuple[Any, Any]]
 
 def _ours(fun: Any) -> Solve:
     def solve(x0: np.ndarray) -> tuple[Any, Any]:
-        result = bb.minimize_local(fun, x0, gtol=GTOL, max_steps=BUDGET // 2)
+        result = bb.minimize_local(fun, x0, method="cg", gtol=GTOL, max_steps=BUDGET // 2)
         return result.x, result.nfev
 
     return solve
@@ -133,9 +133,9 @@ def _scaling(sizes: list[int]) -> Table:
     for n in sizes:
         problem = sfr.problem("extended_rosenbrock", n)
         result, _, warm = cold_and_warm(
-            functools.partial(bb.minimize_local, problem.fun, problem.x0)
+            functools.partial(bb.minimize_local, problem.fun, problem.x0, method="cg")
         )
-        whole_run = jax.jit(functools.partial(bb.minimize_local, problem.fun))
+        whole_run = jax.jit(functools.partial(bb.minimize_local, problem.fun, method="cg"))
         memory: Any = whole_run.lower(problem.x0).compile().memory_analysis()
         rows.append(
             {

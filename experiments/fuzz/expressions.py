@@ -121,6 +121,7 @@ OPERATIONS = {
             "jnp.linalg.det(definite({0}, 4)[::-1] - 1)",
             "jnp.linalg.slogdet(definite({0}, 4) - 2)[0]",
         ),
+        "jnp.linalg.det(definite({0}, 6)) / 100",
         "jnp.linalg.cholesky(definite({0}, 3) - 2 * jnp.eye(3))[:, 0]",
         "linalg.cho_solve(linalg.cho_factor(definite({0}, 3)), vec({1}) * p)",
         "linalg.solve_triangular(definite(a, 3), vec({0}), trans=1, unit_diagonal=True)",

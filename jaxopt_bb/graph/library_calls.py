@@ -3,6 +3,7 @@
 A user's function may have the same name as one of these, so its source must lie within JAX.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph import tables, twins
 from jaxopt_bb.graph.builder import Builder, Value
-from jaxopt_bb.graph.matrices import MOST_ROWS_BY_MINORS, Pivoting
+from jaxopt_bb.graph.matrices import MOST_ROWS_BY_MINORS, Pivoting, determinant
 from jaxopt_bb.graph.nodes import Nodes
 from jaxopt_bb.graph.plain import Plain
 from jaxopt_bb.graph.refusals import is_jax_function
@@ -54,14 +55,27 @@ def _is_determinant(eqn: Any, name: str) -> bool:
     is_batched = len(eqn.invars) == 1 and eqn.invars[0].aval.ndim > 2
     if not any(own.primitive.name == "lu" for own in jaxprs.equations(jaxprs.called_jaxpr(eqn))):
         return False
-    return len(eqn.invars) == 1 and (
-        jaxprs.is_call_of(eqn, function)
-        or (is_batched and jaxprs.is_call_of(eqn, jax.vmap(function)))
+    return (
+        len(eqn.invars) == 1
+        and eqn.invars[0].aval.dtype.kind == "f"
+        and (
+            jaxprs.is_call_of(eqn, function)
+            or (is_batched and jaxprs.is_call_of(eqn, jax.vmap(function)))
+        )
+    )
+
+
+def _by_minors(builder: Builder, name: str, matrix: Value) -> list[Nodes]:
+    graph, found = builder.graph, determinant(builder.graph, builder.nodes(matrix))
+    return (
+        [found]
+        if name == "det"
+        else [graph(ops.SIGN, found), graph(ops.LOG, graph(ops.ABS, found))]
     )
 
 
 def _without_pivots(
-    builder: Builder, size: int, by_minors: Pivoting, inline: Inline
+    builder: Builder, size: int, inline: Inline, by_minors: Callable[[], Sequence[Value]]
 ) -> Sequence[Value]:
     graph, checks = builder.graph, []  # type: ignore[var-annotated]
     outputs = inline(Setting(Pivoting.NONE, checks))
@@ -71,7 +85,7 @@ def _without_pivots(
     found = [graph(twins.UNLESS_FLAWED, builder.nodes(own), check) for own in outputs]
     if size > MOST_ROWS_BY_MINORS:
         return found
-    always = inline(Setting(by_minors, []))
+    always = by_minors()
     return [
         graph(twins.EQUAL_TWIN, builder.nodes(a), b) for a, b in zip(always, found, strict=True)
     ]
@@ -102,9 +116,12 @@ def lowered(
 
         return [_TABLES[name](builder, eqn, operands, as_written)]
     if name == "solve" and _only_solves(eqn):
-        return _without_pivots(builder, _matrix_size(eqn), Pivoting.CRAMER, inline)
+        return _without_pivots(
+            builder, _matrix_size(eqn), inline, lambda: inline(Setting(Pivoting.CRAMER, []))
+        )
     if name in ("det", "slogdet") and _is_determinant(eqn, name):
+        by_minors = functools.partial(_by_minors, builder, name, operands[0])
         if name == "det" and _matrix_size(eqn) <= MOST_ROWS_BY_MINORS:
-            return inline(Setting(Pivoting.DETERMINANT, []))
-        return _without_pivots(builder, _matrix_size(eqn), Pivoting.DETERMINANT, inline)
+            return by_minors()
+        return _without_pivots(builder, _matrix_size(eqn), inline, by_minors)
     return inline(None)

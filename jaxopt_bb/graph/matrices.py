@@ -1,7 +1,7 @@
 """Factorizations and triangular systems, written out in scalar operations.
 
 The pivots of an LU factorization would jump with x. But they do not show in a solution or a
-determinant, so inside those functions of JAX two other ways are open, as `Pivoting` lists.
+determinant, so inside those functions of JAX other ways are open: see `Pivoting`.
 
 Elimination would widen its intervals at every step. So a matrix is first made nearly diagonal, with
 the factors that it has at the centre of the box.
@@ -29,7 +29,6 @@ MOST_ROWS_BY_MINORS = 5
 class Pivoting(enum.Enum):
     NONE = enum.auto()  # tight, but it fails wherever a leading minor may vanish
     CRAMER = enum.auto()  # the matrix stands for its upper factor, which is solved by minors
-    DETERMINANT = enum.auto()  # the upper factor is the identity, with the determinant first
 
 
 def _check_size(name: str, matrix: Nodes) -> int:
@@ -131,12 +130,9 @@ def _key(lower: Nodes) -> bytes:
 
 def lu(builder: Builder, matrix: Nodes, pivoting: Pivoting) -> tuple[Nodes, Nodes]:
     """Both factors in one matrix, and nodes that have no value where those are not right."""
-    graph, size, factors = builder.graph, _check_size("lu", matrix), matrix
-    if pivoting is Pivoting.DETERMINANT:
-        factors = _identity(matrix)
-        factors[..., 0, 0] = determinant(graph, matrix)
+    graph, size = builder.graph, _check_size("lu", matrix)
     if pivoting is not Pivoting.NONE:
-        return factors, matrix
+        return matrix, matrix
     (lower, left), (upper, right) = (
         _preconditioner(graph, m) for m in (matrix, _transposed(matrix))
     )

@@ -56,6 +56,7 @@ _MOST_FOR_CHEAP_BOXES, _SHARE_BEFORE_RELAXATION = 10, 0.1  # variables; of the p
 # of the patience, and again whenever the work has doubled.
 _FORMS, _FORMS_PER_VARIABLE, _CALLS_OF_A_FIT, _ENTRIES_OF_A_FIT = 4, 0.5, 100, 8
 _SHARE_BEFORE_FORMS = 0.1
+_DEAREST_STEP_TO_STAY = 6e5  # a long loop has so many calls that it is compiled after all
 _LARGE_BLOCK = 30 * 2**20  # bytes
 
 
@@ -158,6 +159,10 @@ class HostSearch(Solver):
         self.parts = dataclasses.replace(self.parts, frontier=frontier, affine=affine)
 
     @property
+    def _stays(self) -> bool:
+        return self.parts.affine is not None and self._prices.step < _DEAREST_STEP_TO_STAY
+
+    @property
     def _may_try_forms(self) -> bool:
         is_small = self._problem.size <= _MOST_FOR_CHEAP_BOXES
         return is_small and self._problem.constraints is None and self.parts.affine is None
@@ -174,7 +179,7 @@ class HostSearch(Solver):
     def should_be_compiled(self) -> bool:
         """From the start: earlier calls have used up the patience, or this one is sure to."""
         is_long = self._history.work + self._prices.of_shortest_search >= self._patience
-        return is_long and not self._history.relaxation_proves and self.parts.affine is None
+        return is_long and not self._history.relaxation_proves and not self._stays
 
     @property
     def _needs_second_order(self) -> bool:
@@ -240,7 +245,7 @@ class HostSearch(Solver):
         return bool(not state.pool.size or spent or self.parts.is_hopeless(problem, state))
 
     def done(self, problem: Problem, state: BoxState) -> Array:
-        is_long = self.work(state) >= self._patience and self.parts.affine is None
+        is_long = self.work(state) >= self._patience and not self._stays
         is_large = state.pool.size * self._record_bytes > self._most_bytes
         return is_long or is_large or self._has_ended(problem, state)
 
