@@ -15,7 +15,7 @@ from jaxopt_bb.bounding.chords import middle_and_radius
 from jaxopt_bb.bounding.least_squares import Lines, Sum
 from jaxopt_bb.bounding.second_order import least_of_sum
 from jaxopt_bb.graph.enclosure import VALUES, Enclosure
-from jaxopt_bb.graph.fit import Fit, fit_of
+from jaxopt_bb.graph.fit import Fit, fit_to_data
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.intervals.interval import Interval, converted
@@ -52,8 +52,8 @@ class AffineBounds:
         """None unless the objective is a fit to data."""
         if problem.size > _MOST_VARIABLES:
             return None
-        fit = fit_of(model.objective.outputs)
-        return cls(fit) if fit.is_overdetermined else None
+        fit = fit_to_data(model.objective, problem.lower, problem.upper)
+        return None if fit is None else cls(fit)
 
     def if_compilable(self, model: Model) -> "AffineBounds | None":
         code = model.objective.of(self.fit.terms).costs(VALUES).code

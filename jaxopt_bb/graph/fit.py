@@ -2,9 +2,13 @@
 
 import dataclasses
 
+import jax
 import numpy as np
 
+from jaxopt_bb.arrays.host import Array, on_host
+from jaxopt_bb.arrays.pytrees import is_traced
 from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.nodes import ONE, VARIES, Nodes
 from jaxopt_bb.graph.outputs import Outputs
 from jaxopt_bb.graph.refusals import TooLargeError
@@ -71,3 +75,27 @@ def fit_of(objective: Outputs) -> Fit:
             return without_squares(objective)
 
     return objective.derived(fit_of, found)
+
+
+def fit_to_data(objective: Enclosure, lower: Array, upper: Array) -> Fit | None:
+    """None unless there are many squares, and the objective rises with them in this call.
+
+    It only chooses methods: the bounds check the signs again. So what is traced counts as 1.
+    """
+    fit = fit_of(objective.outputs)
+    if not fit.is_overdetermined:
+        return None
+    known, lower, upper = jax.tree.map(
+        lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else np.asarray(x),
+        (objective, lower, upper),
+    )
+    with on_host():
+        inside = np.clip(
+            np.nan_to_num(lower / 2 + upper / 2, nan=1, posinf=1, neginf=-1), lower, upper
+        )
+        if (known.of(fit.terms).computed(inside[:, None])[fit.first_weight :] < 0).any():
+            return None
+        if fit.outer is not None:
+            one = np.ones((1, 1), lower.dtype)
+            return fit if known.of(fit.outer).values(one, one * np.inf).low > -np.inf else None
+    return fit

@@ -113,9 +113,9 @@ def _sinc(graph: Graph, nodes: Nodes) -> Nodes | None:
     product, found = monomial(graph, nodes), False
     for sine in list(product.above):
         angle = inside(graph, sine, ops.SIN)
-        if angle is None:
+        place = next((k for k, own in enumerate(product.above) if own is sine), None)
+        if angle is None or place is None:
             continue
-        place = next(k for k, own in enumerate(product.above) if own is sine)
         factors = monomial(graph, angle)
         changed = product.without(place).times(factors).cancelled()
         if sum(varies(graph, x) for x in changed.below) < sum(

@@ -20,7 +20,6 @@ from jaxopt_bb.graph.nodes import Nodes
 from jaxopt_bb.graph.plain import Plain
 from jaxopt_bb.graph.refusals import is_jax_function
 
-
 _TABLES = {"interp": tables.interpolated, "searchsorted": tables.place_in_order}
 _NAMES = frozenset({"signbit", "solve", "det", "slogdet", *_TABLES})
 

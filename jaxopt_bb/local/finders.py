@@ -4,13 +4,15 @@ A finder only proposes. Whatever it finds is checked by enclosures before it cou
 """
 
 import dataclasses
+import functools
+from typing import Any
 
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, in_lanes, with_entry, xp
-from jaxopt_bb.arrays.pytrees import pytree
-from jaxopt_bb.graph.fit import fit_of
+from jaxopt_bb.arrays.pytrees import pytree, static
+from jaxopt_bb.graph.fit import fit_of, fit_to_data
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.local import library, marquardt, sqp
 from jaxopt_bb.local.batch import (
@@ -97,6 +99,15 @@ class GraphFinder:
     constraints or many variables the searches run one after another, and only on the host.
     """
 
+    is_fit: bool = static(default=False)
+
+    @classmethod
+    def of(cls, problem: Problem, model: Model) -> "GraphFinder":
+        if problem.constraints is not None or problem.size > MOST_DENSE:
+            return cls()
+        fit = fit_to_data(model.objective, problem.lower, problem.upper)
+        return cls(fit is not None and fit.residuals is not None)
+
     def values(
         self, problem: Problem, model: Model, points: Array, live: Array, estimates: Array
     ) -> Array:
@@ -107,7 +118,8 @@ class GraphFinder:
         self, problem: Problem, model: Model, tally: Tally, starts: Array, live: Array, hurry: Array
     ) -> tuple[Array, Array, Tally]:
         room = problem.max_evals - tally.nfev
-        search = _in_turn if searches_in_turn(problem) else _in_lockstep
+        in_lockstep = functools.partial(_in_lockstep, is_fit=self.is_fit)
+        search: Any = _in_turn if searches_in_turn(problem) else in_lockstep
         x, fun, spent = search(problem, model, starts, live, hurry, room)
         return x, fun, tally.offer(x, fun).add(nfev=spent, njev=spent)
 
@@ -142,7 +154,14 @@ def _in_turn(
 
 
 def _in_lockstep(
-    problem: Problem, model: Model, starts: Array, live: Array, hurry: Array, room: Array
+    problem: Problem,
+    model: Model,
+    starts: Array,
+    live: Array,
+    hurry: Array,
+    room: Array,
+    *,
+    is_fit: bool,
 ) -> tuple[Array, Array, Array]:
     lower, upper, width = (side[:, None] for side in (problem.lower, problem.upper, problem.width))
     points = problem.domain.rounded(xp.clip(starts, lower, upper))
@@ -156,13 +175,13 @@ def _in_lockstep(
         return values, problem.domain.where_integer(0, gradients)[free]
 
     region = Region.of_box(lower[free], upper[free], width[free])
-    fit = fit_of(model.objective.outputs)
-    if fit.residuals is None or not fit.is_overdetermined:
+    outputs = fit_of(model.objective.outputs).residuals if is_fit else None
+    if outputs is None:
         x, fun, spent = descended(
             problem, value_and_gradient, region, points[free], live, hurry, room
         )
         return whole(x), fun, spent
-    residuals = model.objective.of(fit.residuals)
+    residuals = model.objective.of(outputs)
 
     def linearize(own: Array) -> tuple[Array, Array]:
         values, slopes = residuals.computed_slopes(whole(own))
@@ -181,7 +200,7 @@ def _in_lockstep(
 Finder = FunctionFinder | GraphFinder
 
 
-def compiled_finder(problem: Problem, local: LocalMethod | None) -> Finder:
+def compiled_finder(problem: Problem, model: Model, local: LocalMethod | None) -> Finder:
     if local is None and not problem.has_effects and not searches_in_turn(problem):
-        return GraphFinder()
+        return GraphFinder.of(problem, model)
     return FunctionFinder(runner_for(problem, local))

@@ -98,6 +98,7 @@ class Program:
     def derivative_mode(self) -> str:
         """ "reverse", "forward" (a `while_loop` allows no other), or "none" for a black box."""
         is_opaque = any(n == "while" or "callback" in n or "ffi" in n for n in self.primitives)
+        is_opaque |= "regularized_incomplete_beta" in self.primitives  # JAX has no slope by a shape
         refusals = (ValueError, TypeError) if is_opaque else ()
         shapes = map(jaxprs.shape_of, jaxprs.open_jaxpr(self.closed)[0].invars)
         *inputs, x = shapes

@@ -193,7 +193,9 @@ class HostSearch(Solver):
     def compiled(self) -> DeviceSearch:
         problem, parts = self._problem, self._planned.parts
         lifted = compiled_bounds(problem, parts.model)
-        parts = dataclasses.replace(parts, finder=compiled_finder(problem, None), lifted=lifted)
+        parts = dataclasses.replace(
+            parts, finder=compiled_finder(problem, parts.model, None), lifted=lifted
+        )
         search = dataclasses.replace(self._planned, parts=parts)
         return search.with_second_order() if self._needs_second_order else search
 

@@ -99,7 +99,11 @@ class IntervalBB(Method):
             problem.domain.is_known_open or problem.domain.integers
         )
         stages = Stages.of(problem, model) if has_stages else None
-        finder = GraphFinder() if starts_on_host else compiled_finder(problem, self.local)
+        finder = (
+            GraphFinder.of(problem, model)
+            if starts_on_host
+            else compiled_finder(problem, model, self.local)
+        )
         may_switch = is_now and self.second_order is None and n <= _MOST_FOR_HESSIANS
         switch = as_count("max_evals", int(budget * _SHARE_BEFORE_HESSIANS))
         affine = AffineBounds.of(problem, model)
@@ -139,6 +143,7 @@ class IntervalBB(Method):
             stages=stages,
             lifted=bounds,
             affine=None,
+            finder=GraphFinder.of(problem, model),
         )
         may_switch = self.second_order is None and problem.size <= _MOST_FOR_HESSIANS
         search = HostSearch(

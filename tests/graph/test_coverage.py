@@ -15,7 +15,7 @@ ESSENTIAL = {
     "jax.numpy.linalg": "solve cholesky inv det slogdet norm",
     "jax.numpy.fft": "fft ifft rfft",
     "jax.nn": "softplus softmax log_softmax logsumexp gelu",
-    "jax.scipy.special": "gamma gammaln digamma betaln betainc gammainc ndtr log_ndtr erfinv i0 entr",
+    "jax.scipy.special": "gamma digamma betaln betainc gammainc ndtr log_ndtr erfinv i0 entr",
     "jax.scipy.stats": "norm.logcdf gamma.logpdf gamma.cdf beta.logpdf t.logpdf nbinom.logpmf",
     "jax.scipy.linalg": "cholesky solve solve_triangular",
 }
