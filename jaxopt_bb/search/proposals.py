@@ -144,7 +144,10 @@ class Proposals:
             near, far = window(*without_far_sides(low, high))
             self._search_from(self._dived(near + _OFF_MIDDLE * (far - near), low, high))
             return
-        finder, starts = GraphFinder(), [self._anywhere(low, high) for _ in range(STARTS)]
+        finder, starts = (
+            GraphFinder.of(problem, self._model),
+            [self._anywhere(low, high) for _ in range(STARTS)],
+        )
         live = finder.affordable(problem, np.asarray(self.room))
         x, values, after = finder.searched(
             problem, self._model, self.tally, np.array(starts, problem.dtype).T, live, np.True_
