@@ -43,6 +43,7 @@ _AT_POINTS = 0.2
 # A search hands over after this much work, and later with each group of the graph and with
 # constraints, since those make compiling slower.
 _PATIENCE, _PATIENCE_PER_GROUP, _PATIENCE_WITH_CONSTRAINTS = 1.2e6, 1e4, 4e6
+_DEEP, _MOST_IF_DEEP = 150, 12  # from so many groups on, each takes longer, up to so many times
 _PATIENCE_FOR_SECOND_ORDER = 3  # times as much, as it takes that much longer to compile
 _FEWEST_STEPS, _FEWEST_GRADIENTS = 2, 60  # of a search
 # Trying second-order bounds on a sample costs about this many steps on few boxes. While they do not
@@ -81,7 +82,8 @@ class Prices(NamedTuple):
             rows += problem.constraints.lower.size
             calls, patience = calls + _CONSTRAINED_CALLS, patience + _PATIENCE_WITH_CONSTRAINTS
         entries = values.entries + slopes.entries + _STEP_ENTRIES * problem.size * rows
-        patience += _PATIENCE_PER_GROUP * (values.code + slopes.code)
+        groups = values.code + slopes.code
+        patience += _PATIENCE_PER_GROUP * groups * min(1 + (groups / _DEEP) ** 2, _MOST_IF_DEEP)
         if affine is not None:
             calls += 2 * _FORMS * values.calls + _CALLS_OF_A_FIT
             entries += (_FORMS + _FORMS_PER_VARIABLE * problem.size) * values.entries

@@ -45,7 +45,7 @@ class IntervalBB(Method):
             With any other, the search is compiled from its start.
         second_order: Whether to bound by the enclosed Hessian too. It proves ill-conditioned
             minima, and takes two or three times as long to compile. By default an eager call on up
-            to 10 variables uses it where it pays.
+            to 10 variables uses it where it pays. Under `jit` it also brings the bounds for fits.
         batch: Boxes bounded in one step, a power of two. By default it suits the function and the
             backend.
         capacity: Boxes that the pool holds. An eager call grows the pool when it is full; under
@@ -106,7 +106,8 @@ class IntervalBB(Method):
         )
         may_switch = is_now and self.second_order is None and n <= _MOST_FOR_HESSIANS
         switch = as_count("max_evals", int(budget * _SHARE_BEFORE_HESSIANS))
-        affine = AffineBounds.of(problem, model)
+        # Under `jit` they would slow an easy fit, and nothing can find out whether it is one.
+        affine = AffineBounds.of(problem, model) if is_now or self.second_order else None
         affine = affine and affine.if_compilable(model)
         frontier = PoolFrontier(batch, blocks, problem.domain)
         search = DeviceSearch(

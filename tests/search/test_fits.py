@@ -68,7 +68,10 @@ def test_a_fit_under_jit_with_traced_data():
     def misfit(b, shift):
         return jnp.sum((residuals(b) + shift) ** 2)
 
-    result = jax.jit(lambda shift: bb.minimize(misfit, BOUNDS, args=(shift,)))(jnp.zeros(30))
+    def fitted(shift):
+        return bb.minimize(misfit, BOUNDS, args=(shift,), method=bb.IntervalBB(second_order=True))
+
+    result = jax.jit(fitted)(jnp.zeros(30))
     assert result.certified and result.lower_bound <= least_sum(1) <= result.fun + 1e-12
 
 
