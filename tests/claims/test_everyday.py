@@ -13,6 +13,8 @@ from scipy import stats as scipy_stats
 
 import jaxopt_bb as bb
 
+pytestmark = pytest.mark.on_host
+
 
 @pytest.fixture(autouse=True)
 def promotion_as_users_have_it():
@@ -90,7 +92,7 @@ def test_circuit_through_complex_impedances():
     np.testing.assert_allclose(result.x, [1.2e9, 2e-12], rtol=0.02)
 
 
-@pytest.mark.parametrize("by", ["cholesky", "solve"])
+@pytest.mark.parametrize("by", ["cholesky", pytest.param("solve", marks=pytest.mark.exhaustive)])
 def test_gaussian_process_likelihood(by):
     places = np.array([0.0, 0.7, 1.5, 2.6, 3.3, 4.5])
     heights, bounds = np.sin(places) + 0.1 * np.cos(7 * places), [(0.2, 3), (0.2, 3)]

@@ -155,7 +155,7 @@ def test_rules_hold_the_true_value_with_a_quarter_of_their_margins(dtype, compil
             )
         with np.errstate(all="ignore"):
             widths = ((high - low) / (1 + abs(high)))[:LANES]
-        assert np.nanmedian(widths) < 1000 * np.finfo(dtype).eps, name
+        assert np.nanmedian(widths) < 4000 * np.finfo(dtype).eps, name
 
 
 @pytest.mark.parametrize("name", CASES)

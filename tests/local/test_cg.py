@@ -114,7 +114,8 @@ def test_a_while_loop_is_differentiated_forward():
             lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] ** 2), (0, x[0] - 1)
         )[1]
 
-    result = bb.minimize_local(fun, [3.0])
+    result = bb.minimize_local(fun, [3.0], method="cg")
+    assert bb.minimize_local(fun, [3.0]).fun < 1e-8
     assert result.success and result.fun < 1e-8 and result.njev == result.nfev
 
 

@@ -94,6 +94,7 @@ def test_a_start_without_a_slope_still_ends_at_a_minimum(fun, start, least):
     assert result.status == Status.CONVERGED and result.fun == pytest.approx(least, abs=1e-10)
 
 
+@pytest.mark.exhaustive
 def test_fits_under_vmap_keep_to_their_bounds_in_float32():
     def fitted(most):
         def squares(b):

@@ -8,6 +8,8 @@ from scipy import optimize
 
 import jaxopt_bb as bb
 
+pytestmark = pytest.mark.on_host
+
 TIMES = np.linspace(0.1, 4, 30)
 DATA = 2 * np.exp(-0.5 * TIMES) + 1.5 * np.exp(-3 * TIMES) + 0.01 * np.cos(40 * TIMES)
 WEIGHTS = 1 + TIMES

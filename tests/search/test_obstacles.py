@@ -8,6 +8,8 @@ import pytest
 
 import jaxopt_bb as bb
 
+pytestmark = pytest.mark.on_host
+
 
 @pytest.mark.parametrize(
     ("fun", "words"),
