@@ -98,8 +98,10 @@ def share(part: Interval, rest: Interval) -> Interval:
     """part / (part + rest). If the two have one sign, it is from 0 to 1 even beside 0 / 0."""
     plain = arithmetic.div(part, arithmetic.add(part, rest))
     agree = (part.low >= 0) & (rest.low >= 0) | (part.high <= 0) & (rest.high <= 0)
-    least = 1 / (1 + up(rest.magnitude / part.mignitude, margin("reciprocal", plain.low.dtype)))
-    ratio = down(rest.mignitude / part.magnitude, margin("reciprocal", plain.low.dtype))
+    least = 1 / (
+        1 + up(abs(rest.magnitude / part.mignitude), margin("reciprocal", plain.low.dtype))
+    )
+    ratio = down(abs(rest.mignitude / part.magnitude), margin("reciprocal", plain.low.dtype))
     ulps = margin("reciprocal", plain.low.dtype) + rounding.ARITHMETIC
     low, high = larger(down(least, ulps), 0), smaller(up(1 / (1 + larger(ratio, 0)), ulps), 1)
     jumps = flaw_where((part.mignitude == 0) & (rest.mignitude == 0), MAY_JUMP, low)

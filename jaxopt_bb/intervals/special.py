@@ -271,7 +271,8 @@ def sinc(x: Interval, order: int) -> Interval:
     """The k-th derivative is an integral of t^k cos(x t + phase), so it is within 1 / (k + 1)."""
 
     def most(k: int) -> Array:
-        return up(smaller(2 / x.mignitude, 1 / (k + 1)), 4)
+        # The least size may be -0.0, which would turn the quotient round.
+        return up(smaller(2 / abs(x.mignitude), 1 / (k + 1)), 4)
 
     ends, width = [sinc_at(order, end) for end in x[:2]], x.high - x.low
     # A curve leaves its chord by at most its curvature times the squared width over 8.

@@ -176,3 +176,12 @@ def test_slopes_hold_the_true_derivatives(name):
                 true = mp.diff(truth, point, [int(j == k) for j in range(len(point))])
             assert slope.low[lane] <= true <= slope.high[lane]
             assert slope.high[lane] - slope.low[lane] < 0.01 * (1 + abs(true))
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if len(case) == 3])
+@pytest.mark.parametrize("zero", [0.0, -0.0])
+def test_an_end_may_be_a_zero_of_either_sign(name, zero):
+    low, high = enclosed(name, np.array([[-0.5, zero]]), np.array([[zero, 0.5]]), compiled=False)
+    for lane, x in enumerate((-0.25, 0.25)):
+        value = CASES[name][1](mp.mpf(x))
+        assert isinstance(value, mp.mpc) or low[lane] <= value <= high[lane]
