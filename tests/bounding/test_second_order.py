@@ -12,6 +12,7 @@ import scipy.optimize
 import jaxopt_bb as bb
 from jaxopt_bb.api import make_problem
 from jaxopt_bb.bounding import second_order as curvature
+from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.intervals.interval import Interval
@@ -19,6 +20,13 @@ from jaxopt_bb.runtime import driver
 from jaxopt_bb.search import settings as interval
 
 LANES = 200
+
+
+@pytest.fixture(autouse=True)
+def without_affine_forms(monkeypatch):
+    """They would prove the fits here before the Hessian is needed."""
+    monkeypatch.setattr(AffineBounds, "of", lambda *_: None)
+    monkeypatch.setattr("jaxopt_bb.search.on_host.paying_forms", lambda *_: None)
 
 
 def least_of_form(low, high):
