@@ -22,7 +22,8 @@ def stuck_boxes(found: Assessment) -> tuple[Array, Array]:
     """The boxes that cutting cannot improve: because of rounding, and for any reason."""
     noise = found.at_centre.high - found.at_centre.low
     is_noise = (noise < np.inf) & (found.boxes.bound >= found.at_centre.low - noise)
-    rounding = found.nearly_feasible & is_noise
+    # A box that shrank may have lost its centre, whose value then says nothing about rounding.
+    rounding = found.nearly_feasible & is_noise & ~found.stale
     return rounding, rounding | (found.boxes.split_score == 0).all(axis=0)
 
 
