@@ -27,6 +27,10 @@ VARIABLES = (
 NUMBERS = ("{c}", "p", "p[1]", "a", "a[0]")
 DIVISION, NEGATIVE_POWER = "{0} / {1}", "{0} ** -3 + {0} ** -2"
 _DIVISORS = {DIVISION: 1, NEGATIVE_POWER: 0}  # the place among the operands
+_OF_LATER_JAX = (
+    *("special.erfcx(jnp.clip({0}, -3.0, 99.0))", "special.erfcinv({0})", "special.ndtri({0})"),
+    *("special.betaln({0}, {1})", "lax.sinpi({0})", "lax.cospi({0})", "lax.tanpi({0})"),
+)
 OPERATIONS = {
     "arithmetic": (
         *("{0} + {1}", "{0} - {1}", "{0} * {1}", "{0} + {c}", "{c} * {0}", "{0} ** 2", "{0} ** 3"),
@@ -72,6 +76,7 @@ OPERATIONS = {
         "special.gammaincc(1.2 + jnp.sin({0}), jnp.abs({1}))",
         "special.betainc(1.2 + jnp.sin({0}), 2.0 + jnp.cos({1}), jax.nn.sigmoid({2}))",
         "special.betainc(0.5, jnp.clip({0}, -1.0, 9.0), {1})",
+        *(_OF_LATER_JAX if hasattr(lax, "sinpi") else ()),
     ),
     # What gets a twin, and near misses that must not be taken for it.
     "forms": (

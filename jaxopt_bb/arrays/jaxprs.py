@@ -50,6 +50,34 @@ def called_jaxpr(eqn: Any) -> Any:
     )
 
 
+def name_of_called(eqn: Any) -> str:
+    """The name of the Python function that a call was traced from."""
+    return (open_jaxpr(called_jaxpr(eqn))[0].debug_info.func_src_info or "").partition(" ")[0]
+
+
+def expanded_jaxpr(eqn: Any) -> Any:
+    """For one of JAX's own high-level primitives, what it is compiled from. Else None."""
+    held = eqn.params.get("_prim")
+    if not type(held).__module__.startswith("jax._src.numpy."):
+        return None
+
+    def expand(*operands: Any) -> list[Any]:
+        return jax.tree.leaves(eqn.primitive.to_lojax(*operands, **eqn.params))
+
+    with on_host(False):
+        return jax.make_jaxpr(expand)(*map(shape_of, eqn.invars))
+
+
+def _innermost(called: Any) -> Any:
+    """Without the calls that only hand their operands on to another."""
+    jaxpr = None if called is None else open_jaxpr(called)[0]
+    if jaxpr is None or len(jaxpr.eqns) != 1 or (inner := called_jaxpr(jaxpr.eqns[0])) is None:
+        return called
+    (eqn,) = jaxpr.eqns
+    own, outer = [*eqn.invars, None, *eqn.outvars], [*jaxpr.invars, None, *jaxpr.outvars]
+    return _innermost(inner) if list(map(id, own)) == list(map(id, outer)) else called
+
+
 def is_call_of(eqn: Any, function: Any) -> bool:
     """Whether the equation calls what the last step of `function` does on such operands."""
     avals = [atom.aval for atom in eqn.invars]
@@ -59,7 +87,7 @@ def is_call_of(eqn: Any, function: Any) -> bool:
             last = jax.make_jaxpr(function)(*types).eqns[-1]
     except (TypeError, ValueError):
         return False
-    ours, theirs = called_jaxpr(last), called_jaxpr(eqn)
+    ours, theirs = _innermost(called_jaxpr(last)), _innermost(called_jaxpr(eqn))
     return ours is theirs or str(ours) == str(theirs)
 
 

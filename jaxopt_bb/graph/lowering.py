@@ -26,6 +26,7 @@ from jaxopt_bb.graph import (
     quadratic_forms,
     scans,
     special,
+    special_calls,
     windows,
 )
 from jaxopt_bb.graph import operations as ops
@@ -161,6 +162,9 @@ class _Lowering:
     def _apply(self, eqn: Any, operands: list[Any], is_open: bool) -> Sequence[Value]:
         name, builder = eqn.primitive.name, self._builder
         if (inner := jaxprs.called_jaxpr(eqn)) is not None:
+            call = functools.partial(self.call, operands=operands, is_open=False)
+            if (replaced := special_calls.lowered(builder, eqn, operands, call)) is not None:
+                return replaced
             inline = functools.partial(self._inlined, inner, operands, is_open)
             return library_calls.lowered(builder, eqn, operands, inline)
         is_retyped = (
@@ -170,6 +174,8 @@ class _Lowering:
             return operands
         if all(isinstance(operand, Plain) for operand in operands):
             return self._plain_outputs(eqn, operands, is_open)
+        if (expanded := jaxprs.expanded_jaxpr(eqn)) is not None:
+            return self.call(expanded, operands, False)
         if name == "custom_linear_solve":
             # Its value is whatever its solver computes.
             counts, solver = eqn.params["const_lengths"], eqn.params["jaxprs"].solve

@@ -139,6 +139,10 @@ def _polynomial(graph: Graph, x: Nodes, *coefficients: Nodes, **_: Any) -> Nodes
     )
 
 
+def _of_half_turns(wave: ops.Operation, graph: Graph, x: Nodes, **_: Any) -> Nodes:
+    return graph(wave, graph(ops.MUL, graph(ops.ROUNDED, np.pi), x))
+
+
 def _rounded(graph: Graph, x: Nodes, rounding_method: Any, **_: Any) -> Nodes:
     is_to_even = rounding_method == lax.RoundingMethod.TO_NEAREST_EVEN
     return graph(ops.RINT if is_to_even else ops.ROUND_AWAY, x)
@@ -157,6 +161,7 @@ _COMPOSED: dict[str, Callable[..., Nodes]] = {
     "one_minus_square": lambda g, x, **_: g(ops.SUB, 1, g(ops.SQUARE, x)),
     "clamp": lambda g, low, x, high, **_: g(ops.MIN, g(ops.MAX, x, low), high),
     "polynomial": _polynomial,
+    **{f"{w.name}pi": functools.partial(_of_half_turns, w) for w in (ops.SIN, ops.COS, ops.TAN)},
     "round": _rounded,
     "argmax": functools.partial(_place, 1),
     "argmin": functools.partial(_place, -1),

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.special
 
 from jaxopt_bb.arrays.host import on_host
-from jaxopt_bb.graph import special
+from jaxopt_bb.graph import special, special_calls
 from jaxopt_bb.graph.operations import MONOTONE
 from jaxopt_bb.intervals import arithmetic, elementary
 from jaxopt_bb.intervals.interval import Interval
@@ -44,6 +44,7 @@ _REFERENCES: dict[str, Callable[..., Any]] = {
     "lgamma": _by_scipy("gammaln"),
     "digamma": _by_scipy("digamma"),
     "erf_inv": _by_scipy("erfinv"),
+    **{own.name: _by_scipy(own.name) for own in special.OF_FITTED},
     "bessel_i0e": _by_scipy("i0e"),
     "bessel_i1e": _by_scipy("i1e"),
     "zeta": lambda x: _by_scipy("zeta")(np.full_like(x, 2), x),
@@ -112,7 +113,10 @@ def measure_margins(dtype: np.dtype) -> dict[str, float]:
     of_special = dict.fromkeys(("igamma", "igammac"), (a, a * near)) | {
         "betainc": (a, b, a / (a + b) * near)
     }
-    for name, rule in (_UNARY | _BINARY | _SPECIAL).items():
+    fitted = {
+        own.name: own.enclosure for own in special.OF_FITTED if special_calls.is_replaced(own.name)
+    }
+    for name, rule in (_UNARY | _BINARY | _SPECIAL | fitted).items():
         operands = of_special.get(
             name, (abs(x),) if name in _SPECIAL else (x, y) if name in _BINARY else (x,)
         )

@@ -75,6 +75,32 @@ I0E: Operation = _unary(
 )
 
 
+def against_root_two(g: Graph, x: Nodes) -> Nodes:
+    """-x / sqrt(2), at which erfc is twice the normal distribution function of x."""
+    return g(ops.MUL, g(ops.ROUNDED, -math.sqrt(0.5)), x)
+
+
+def _erfcx_slope(g: Graph, y: Nodes, x: Nodes) -> Nodes:
+    return g(ops.SUB, g.chain(2, g.chain(x, y)), g(ops.ROUNDED, 2 / math.sqrt(math.pi)))
+
+
+def _log_ndtr_slope(g: Graph, y: Nodes, x: Nodes) -> Nodes:
+    ratio = g(ops.power(-1), g(ERFCX, against_root_two(g, x)))
+    return g.chain(g(ops.ROUNDED, math.sqrt(2 / math.pi)), ratio)
+
+
+def _ndtri_slope(g: Graph, y: Nodes, x: Nodes) -> Nodes:
+    growth = g(ops.EXP, g(ops.MUL, g(ops.SQUARE, y), 0.5))
+    return g.chain(g(ops.ROUNDED, math.sqrt(2 * math.pi)), growth)
+
+
+ERFCX = _unary("erfcx", _erfcx_slope, cost=15)
+LOG_NDTR = _unary("log_ndtr", _log_ndtr_slope, cost=20)
+NDTRI = _unary("ndtri", _ndtri_slope, cost=15, pole=0)
+# Only `special_calls` makes these.
+OF_FITTED = (ERFCX, LOG_NDTR, NDTRI)
+
+
 def _density(g: Graph, x: Nodes, a: Nodes, log_of_rest: Nodes) -> Nodes:
     power = g(ops.POW, x, g(ops.LESS_ONE, a))
     # One exponential cannot overflow where its factors would, but has no value at 0.

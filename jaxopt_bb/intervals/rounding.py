@@ -50,6 +50,9 @@ MARGINS = {
     "erf": (32, 32),
     "erfc": (256, 4096),
     "erf_inv": (64, 64),
+    "erfcx": (32, 2048),
+    "log_ndtr": (32, 8192),
+    "ndtri": (32, 32),
     "bessel_i0e": (32, 32),
     "bessel_i1e": (32, 32),
     # These are relative to a size that the rule works out, which may be more than the value's.

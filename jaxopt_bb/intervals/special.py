@@ -7,6 +7,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -27,6 +28,7 @@ _SCIPY_NAMES = {
     **{"lgamma": "gammaln", "erf_inv": "erfinv", "igamma": "gammainc", "igammac": "gammaincc"},
     **{"bessel_i0e": "i0e", "bessel_i1e": "i1e"},
 }
+_NOT_IN_LAX = frozenset({"erfcx", "log_ndtr", "ndtri"})
 # Where a function turns, and its value there.
 _LGAMMA_TURN, _LGAMMA_LEAST = 1.4616321449683623, -0.12148629053584961
 _I1E_TURN, _I1E_MOST = 1.5451272579925427, 0.21909197495053097
@@ -37,11 +39,12 @@ _LOG = Monotone("log", lambda x: xp.log(x), domain=(0, math.inf), root=1, poles=
 
 
 def library(name: str) -> Callable[..., Array]:
-    """The function that has this name in `jax.lax`."""
+    """The function that has this name in `jax.lax` or, for a few, in `jax.scipy.special`."""
 
     def function(*operands: Array) -> Array:
         if not xp.is_numpy:
-            return getattr(lax, name)(*xp.broadcast_arrays(*operands))
+            module = jax.scipy.special if name in _NOT_IN_LAX else lax
+            return getattr(module, name)(*xp.broadcast_arrays(*operands))
         import scipy.special  # Importing it takes longer than most searches do.
 
         return getattr(scipy.special, _SCIPY_NAMES.get(name, name))(*operands)
@@ -144,6 +147,11 @@ def erf_inv(x: Interval) -> Interval:
     """XLA rounds 1 - x^2, which near the poles does as much harm as rounding x."""
     found = _ERF_INV(x._replace(low=down(x.low, 2, x.low >= 0), high=up(x.high, 2, x.high <= 0)))
     return found._replace(low=smaller(found.low, precision(x.low.dtype).largest))
+
+
+erfcx = Monotone("erfcx", library("erfcx"), image=(0, math.inf), falls=True)
+log_ndtr = Monotone("log_ndtr", library("log_ndtr"), image=(-math.inf, 0))
+ndtri = Monotone("ndtri", library("ndtri"), domain=(0, 1), root=0.5, poles=True)
 
 
 def bessel_i0e(x: Interval) -> Interval:

@@ -10,10 +10,12 @@ import pytest
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph import special, twins
 from jaxopt_bb.graph.lone import derivatives_of
+from jaxopt_bb.graph.special_calls import is_replaced
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.intervals.interval import CONTINUOUS, Interval
 
 LANES = 150
+FITTED = [own.name for own in special.OF_FITTED]
 
 
 def sizes(least, most, *, signed=False):
@@ -37,6 +39,18 @@ def scaled_bessel(order):
     return lambda x: mp.besseli(order, x) * mp.exp(-abs(x))
 
 
+def scaled_erfc(x):
+    return mp.erfc(x) * mp.exp(x * x)
+
+
+def log_ndtr(x):
+    return mp.log1p(-mp.ncdf(-x)) if x > 0 else mp.log(mp.ncdf(x))
+
+
+def ndtri(p):
+    return mp.sqrt(2) * mp.erfinv(2 * p - 1) if p >= 0 else mp.mpc(mp.nan)
+
+
 def sinc(order):
     return lambda x: mp.diff(mp.sinc, x, order)
 
@@ -51,6 +65,9 @@ CASES = {
     "digamma": (special.DIGAMMA, mp.digamma, sizes(-20, 4, signed=True)),
     **{f"zeta {k}": (special.zeta(k), zeta(k), sizes(-3, 25)) for k in (2, 3, 11)},
     "erf_inv": (special.ERF_INV, mp.erfinv, in_unit),
+    "erfcx": (special.ERFCX, scaled_erfc, sizes(-9, 1.4, signed=True)),
+    "log_ndtr": (special.LOG_NDTR, log_ndtr, sizes(-9, 3, signed=True)),
+    "ndtri": (special.NDTRI, ndtri, in_unit),
     "i0e": (special.I0E, scaled_bessel(0), ANY),
     "i1e": (special.I1E, scaled_bessel(1), ANY),
     **{f"sinc {k}": (special.sinc(k), sinc(k), sizes(-9, 5, signed=True)) for k in range(3)},
@@ -128,6 +145,7 @@ def test_rules_hold_the_true_value_with_a_quarter_of_their_margins(dtype, compil
         "digamma",
         "zeta",
         "erf_inv",
+        *FITTED,
         "bessel_i0e",
         "bessel_i1e",
         "sinc",
@@ -137,6 +155,8 @@ def test_rules_hold_the_true_value_with_a_quarter_of_their_margins(dtype, compil
     ):
         monkeypatch.setitem(rounding.MARGINS, name, tuple(m // 4 for m in rounding.MARGINS[name]))
     for name in CASES:
+        if compiled and name in FITTED and not is_replaced(name):
+            continue
         points, values = sample(name, dtype)
         reach = (
             np.random.default_rng(1).choice([0, 0, 1e-4, 0.3, 3], (2, *points.shape)).astype(dtype)
