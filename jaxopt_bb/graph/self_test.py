@@ -93,7 +93,7 @@ def _share_used(truth: np.ndarray, ends: tuple[Any, Any]) -> float:
     low, high = (np.asarray(end, np.longdouble) for end in ends)
     # An end that was clipped to the function's range says nothing about the margin.
     clipped = np.isin(low, (-1, 0, 1)) | np.isin(high, (-1, 0, 1, 2))
-    share = np.where(clipped, 0, np.abs(2 * truth - low - high) / (high - low))
+    share = np.where(clipped, 0, np.abs((truth - low) - (high - truth)) / (high - low))
     share = np.where((truth < low) | (truth > high), np.fmax(share, 1), share)
     return float(np.minimum(share[np.isfinite(truth) & ~np.isnan(share)].max(), 1e9))
 

@@ -58,7 +58,7 @@ MARGINS = {
     # These are relative to a size that the rule works out, which may be more than the value's.
     "lgamma": (64, 64),
     "digamma": (64, 64),
-    "zeta": (64, 64),
+    "zeta": (64, 256),
     "igamma": (32, 32),
     "igammac": (32, 32),
     "betainc": (256, 256),
