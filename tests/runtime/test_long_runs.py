@@ -115,14 +115,15 @@ def test_a_checkpoint_of_format_1_still_resumes(nodes, tmp_path):
 @pytest.fixture
 def launch(tmp_path):
     started = []
-    environment = os.environ | {
-        "PYTHONPATH": str(ROOT),
-        "JAX_PLATFORMS": "cpu",
+    common = os.environ | {"PYTHONPATH": str(ROOT), "JAX_PLATFORMS": "cpu"}
+    cache = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "compiled"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
 
     def start(**plan):
+        # Under JAX 0.12.1, joined processes hang if they start from a filled cache.
+        environment = common if "address" in plan else common | cache
         plan = json.dumps({"checkpoint": str(tmp_path / "search.npz"), **plan})
         command = [sys.executable, "-m", "tests.runtime.long_search", plan]
         started.append(
