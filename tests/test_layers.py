@@ -50,6 +50,11 @@ def test_no_part_imports_a_later_one_or_private_jax():
                 assert LAYERS.index(part if part in LAYERS else "__init__") <= own, (path, name)
 
 
+def test_no_part_names_a_private_module_of_jax():
+    for path in PACKAGE.rglob("*.py"):
+        assert "jax._src" not in path.read_text(encoding="utf-8"), path
+
+
 def test_importing_changes_no_setting_and_starts_no_backend():
     program = (
         "import jax; before = dict(jax.config.values); import jaxopt_bb; "

@@ -35,9 +35,15 @@ def is_jaxpr(value: Any) -> bool:
     return isinstance(value, Jaxpr | ClosedJaxpr)
 
 
+def _high_level(eqn: Any) -> Any:
+    """The object behind a high-level primitive (`jax.experimental.hijax`). Else None."""
+    is_high = eqn.primitive.name == "call_hi_primitive"
+    return next(iter(eqn.params.values()), None) if is_high else None
+
+
 def checkpointed_jaxpr(eqn: Any) -> Any:
     """With `jax_remat3`, the jaxpr of a `jax.checkpoint`, which an object holds. Else None."""
-    held = eqn.params.get("_prim")
+    held = _high_level(eqn)
     return held.jaxpr if type(held).__name__ == "RematTraced" else None
 
 
@@ -57,15 +63,13 @@ def name_of_called(eqn: Any) -> str:
 
 def expanded_jaxpr(eqn: Any) -> Any:
     """For one of JAX's own high-level primitives, what it is compiled from. Else None."""
-    held = eqn.params.get("_prim")
-    if not type(held).__module__.startswith("jax._src.numpy."):
+    if not type(_high_level(eqn)).__module__.startswith("jax.") or not all(
+        isinstance(var.aval, jax.core.ShapedArray) for var in (*eqn.invars, *eqn.outvars)
+    ):
         return None
-
-    def expand(*operands: Any) -> list[Any]:
-        return jax.tree.leaves(eqn.primitive.to_lojax(*operands, **eqn.params))
-
     with on_host(False):
-        return jax.make_jaxpr(expand)(*map(shape_of, eqn.invars))
+        traced = jax.jit(lambda *operands: bind(eqn, operands)).trace(*map(shape_of, eqn.invars))
+        return traced.lojax.jaxpr
 
 
 def _innermost(called: Any) -> Any:
