@@ -254,5 +254,11 @@ def fingerprint(jaxpr: Any) -> str:
     return digest.hexdigest()
 
 
+def high_level_fingerprints(jaxpr: Any) -> list[Any]:
+    """What JAX's high-level primitives compute, which `fingerprint` leaves out as Python code."""
+    expansions = (found for found in map(expanded_jaxpr, equations(jaxpr)) if found is not None)
+    return [(fingerprint(found), open_jaxpr(found)[1]) for found in expansions]
+
+
 def _is_code(value: Any) -> bool:
     return callable(value) or hasattr(value, "call_wrapped") or " at 0x" in repr(value)

@@ -161,12 +161,11 @@ class Trace(NamedTuple):
     again: Callable[[], "Trace"]
     saw_error: bool  # of tracing, which JAX or the function then caught
 
-    def fingerprint(self) -> str:
-        """A digest of the computation that is the same in every process."""
+    def fingerprints(self) -> tuple[str, list[Any]]:
+        """Of the computation and of its high-level primitives; the same in every process."""
         with tracing_for_identity():
-            return jaxprs.fingerprint(
-                (self.again() if self.function.program.blackboxes else self).jaxpr
-            )
+            jaxpr = (self.again() if self.function.program.blackboxes else self).jaxpr
+            return jaxprs.fingerprint(jaxpr), jaxprs.high_level_fingerprints(jaxpr)
 
     @contextlib.contextmanager
     def shared(self) -> Iterator[Function]:

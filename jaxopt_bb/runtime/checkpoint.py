@@ -4,7 +4,7 @@ The entry "header" is JSON with the format's version and digests of the problem.
 is one array of the solver's saved state, under its path in that pytree.
 
 Format 2 adds to format 1 the verification of the best point, and two digests. Format 3 renames the
-arrays of the tree searches.
+arrays of the tree searches. A file of any format may lack the digest "primitives".
 """
 
 import dataclasses
@@ -30,6 +30,7 @@ _POOL_SETTINGS = ("batch", "capacity")  # they do not change what is proved
 _CAUSES = {
     "bounds": "other bounds, other integers or another precision",
     "function": "another function or other constraints, or a JAX that traces them differently",
+    "primitives": "another function or other constraints",
     "args": "other args, or other arrays captured by the function",
     "method": "another method, tolerance or key",
     "tolerances": "another rtol or feasibility_tol",
@@ -78,9 +79,10 @@ def _settings_text(settings: Any) -> str:
 def identify(problem: Problem, call: Call) -> dict[str, str]:
     """What must be the same for a saved search to apply. The budget may differ."""
     settings, request, traces = call
+    fingerprints, primitives = zip(*(trace.fingerprints() for trace in traces), strict=True)
     codes = [
-        (trace.fingerprint(), [box.identity for box in trace.function.program.blackboxes])
-        for trace in traces
+        (fingerprint, [box.identity for box in trace.function.program.blackboxes])
+        for fingerprint, trace in zip(fingerprints, traces, strict=True)
     ]
     local = getattr(settings, "local", None)
     limits = problem.constraints and (problem.constraints.lower, problem.constraints.upper)
@@ -88,6 +90,7 @@ def identify(problem: Problem, call: Call) -> dict[str, str]:
     return {
         "bounds": _digest(problem.lower, problem.upper, *map(str, problem.domain.integers)),
         "function": _digest(codes, limits),
+        "primitives": _digest(primitives),
         "args": _digest([trace.inputs for trace in traces]),
         "method": _digest(
             _settings_text(settings),
@@ -170,6 +173,7 @@ class Checkpoint:
             raise self._refuse(f"is truncated, damaged or no checkpoint ({error})") from error
         if version not in range(1, VERSION + 1):
             raise self._refuse(f"has format version {version}; upgrade jaxopt-bb to read it")
+        identity = {"primitives": self.identity["primitives"]} | identity
         if version == 1:
             identity = {"tolerances": _digest(), "optimizer": self.identity["optimizer"]} | identity
             arrays |= {k: v for k, v in _named(like).items() if k.startswith(_NEW_IN_FORMAT_2)}

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -104,6 +105,19 @@ def test_a_wrong_or_damaged_checkpoint_is_refused_and_left_alone(tmp_path):
         search(checkpoint=tmp_path / "absent" / "search.npz")
     with pytest.raises(ValueError, match="under jit"):
         jax.jit(lambda: search(checkpoint=path))()
+
+
+def test_a_checkpoint_is_refused_if_only_an_option_of_a_jax_function_differs(tmp_path):
+    def solve(side):
+        def fun(x):
+            place = jnp.searchsorted(np.array([0.0, 1.0, 5.0]), x[0], side=side)
+            return place.astype(x.dtype) + x[0]
+
+        return bb.minimize(fun, [(1, 2)], checkpoint=tmp_path / "search.npz")
+
+    assert solve("right").fun == solve("right").fun == pytest.approx(3)
+    with pytest.raises(ValueError, match="another function"):
+        solve("left")  # whose minimum is 2
 
 
 def test_a_checkpoint_of_format_1_still_resumes(nodes, tmp_path):
