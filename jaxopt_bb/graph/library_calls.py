@@ -66,11 +66,13 @@ def _is_determinant(eqn: Any, name: str) -> bool:
 
 def _by_minors(builder: Builder, name: str, matrix: Value) -> list[Nodes]:
     graph, found = builder.graph, determinant(builder.graph, builder.nodes(matrix))
-    return (
+    outputs = (
         [found]
         if name == "det"
         else [graph(ops.SIGN, found), graph(ops.LOG, graph(ops.ABS, found))]
     )
+    # JAX's factorization can hide a NaN: the sign ignores it, and so does all after a pivot of 0.
+    return [graph(twins.UNLESS_FLAWED, own, found) for own in outputs]
 
 
 def _without_pivots(

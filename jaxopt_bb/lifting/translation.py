@@ -3,6 +3,9 @@
 A lifted model loses the points at which one of its columns has no value. That is right only if the
 NaN would reach an output. So an operation that can hide a NaN is opaque, and what it reads is not
 lifted on its account. The same goes for a pole of either sign that a whole region may sit on.
+
+A column must also mean the same on every box, which the steps of a factorization do not: they use a
+preconditioner from the box's centre. So whatever follows from one is opaque as a whole.
 """
 
 import functools
@@ -14,7 +17,7 @@ import numpy as np
 
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.nodes import FLAT, Graph, Leaf, Nodes
-from jaxopt_bb.graph.twins import TWIN
+from jaxopt_bb.graph.twins import CENTRE, MULTIPLIER, TWIN
 from jaxopt_bb.lifting import algebra, curves
 from jaxopt_bb.lifting.algebra import HALF
 from jaxopt_bb.lifting.columns import (
@@ -97,6 +100,7 @@ class _Plan:
         }
         self._finite: set[int] = set()  # at every point
         self._truths: dict[int, bool] = {}  # tests that come out the same at every point
+        self._preconditioned: set[int] = set()
         self.steps: dict[int, tuple[Rule, list[int]]] = {}
         table, operations = graph.operands.tolist(), graph.operations
         fields = (field[nodes].tolist() for field in (graph.code, graph.first, graph.count))
@@ -107,6 +111,10 @@ class _Plan:
                 self._add(node, operations[code], table[first : first + count])
 
     def _add(self, node: int, operation: Any, operands: list[int]) -> None:
+        defining = operands[:1] if getattr(operation, "is_twin", False) else operands
+        if operation in (CENTRE, MULTIPLIER) or not self._preconditioned.isdisjoint(defining):
+            self._preconditioned.add(node)
+            return
         if (
             len(rest := [own for own in operands if (operation, own) not in self._neutral])
             == 1
