@@ -45,6 +45,11 @@ def _of_xp(name: str) -> Callable[..., Array]:
     return lambda *operands: getattr(xp, name)(*operands)
 
 
+def _angle(y: Array, x: Array) -> Array:
+    """The series alone would turn a NaN into a number."""
+    return xp.where(xp.isnan(x) | xp.isnan(y), np.nan, elementary.angle(y, x))
+
+
 def _as_number(test: Callable[..., Array]) -> Callable[..., Array]:
     return lambda *operands: test(*operands).astype(operands[0].dtype)
 
@@ -246,7 +251,7 @@ _monotone(
 _monotone(
     "atan",
     lambda g, y, x: _over(g, g(ADD, g(SQUARE, x), 1)),
-    lambda x: elementary.angle(x, xp.ones_like(x)),
+    lambda x: _angle(x, xp.ones_like(x)),
     root=0,
 )
 SINH = _monotone("sinh", lambda g, y, x: g(COSH, x), root=0)
@@ -295,7 +300,7 @@ TAN = _periodic("tan", lambda g, y, x: g(ADD, g(SQUARE, y), 1), cost=8)
 ATAN2 = Operation(
     "atan2",
     # XLA's own is miscompiled for 512-bit vectors. Ours knows nothing of NaN.
-    lambda y, x: xp.where(xp.isnan(x) | xp.isnan(y), np.nan, elementary.angle(y, x)),
+    _angle,
     elementary.atan2,
     _angle_partials,
     cost=12,

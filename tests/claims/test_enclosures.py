@@ -106,3 +106,8 @@ for dtype in (np.float64, np.float32):
     flags = {"XLA_FLAGS": "--xla_cpu_prefer_vector_width=512"}
     command, root = [sys.executable, "-c", program], Path(__file__).parents[2]
     assert subprocess.run(command, env=os.environ | flags, cwd=root).returncode == 0
+
+
+def test_the_arctangent_of_a_nan_is_no_candidate():
+    result = bb.minimize(lambda x: -jnp.arctan(x[0] ** 1.5), [(-3, 0.1)])
+    assert result.certified and result.fun == pytest.approx(-math.atan(0.1**1.5), abs=1e-6)
