@@ -3,7 +3,7 @@ import pytest
 
 import jaxopt_bb as bb
 from jaxopt_bb.arrays.host import on_host
-from jaxopt_bb.runtime import programs
+from jaxopt_bb.runtime import programs, whole_runs
 from jaxopt_bb.search import on_host as host_search
 
 jax.config.update("jax_num_cpu_devices", 4)
@@ -38,7 +38,7 @@ def _forget_compilations():
     # Each compiled kernel holds memory mappings, of which a process gets only so many.
     yield
     programs._programs._entries.clear()
-    programs._whole_runs._entries.clear()
+    whole_runs._whole_runs._entries.clear()
     jax.clear_caches()
 
 

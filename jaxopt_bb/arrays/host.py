@@ -24,6 +24,7 @@ Array = Any  # of NumPy or of JAX
 # NumPy has no vector code for the minimum of an array and a number. From this size on, it is
 # quicker to fill a second array with the number.
 _LONG = 1024
+_STEPS_BETWEEN_TESTS = 8
 
 
 class _Namespace(threading.local):
@@ -117,10 +118,23 @@ def least(values: Array, where: Array) -> Array:
     return chosen.min() if xp.is_numpy else _folded(lax.min, chosen, np.inf)
 
 
+def lowered_to(bound: Array, values: Array, where: Array) -> Array:
+    """A bound, or one for each lane, lowered to the chosen entries of a vector."""
+    return xp.minimum(
+        bound, xp.where(where, values, np.inf) if bound.ndim else least(values, where)
+    )
+
+
 def how_many(flags: Array) -> Array:
     """The number of true entries in a vector, as int32."""
     ones = flags.astype(np.int32)
     return ones.sum(dtype=np.int32) if xp.is_numpy else _folded(lax.add, ones, 0)
+
+
+def lane_numbers(count: int) -> Array:
+    """0, 1, 2, ... as int32. An accelerator's are too many to be compiled in as a constant."""
+    is_constant = xp.is_numpy or placement.on_cpu()
+    return np.arange(count, dtype=np.int32) if is_constant else lax.iota(np.int32, count)
 
 
 def with_entry(array: Array, index: Any, value: Array) -> Array:
@@ -171,6 +185,17 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) 
     while goes_on(carry):
         carry = body(carry)
     return carry
+
+
+def while_in_bursts(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """For a body that may run a few times too often. An accelerator then waits less often."""
+    if xp.is_numpy or placement.on_cpu():
+        return while_loop(goes_on, body, carry)
+
+    def burst(own: T) -> T:
+        return lax.fori_loop(0, _STEPS_BETWEEN_TESTS, lambda _, inner: body(inner), own)
+
+    return lax.while_loop(goes_on, burst, carry)
 
 
 def fori_loop(count: Array, body: Callable[[Array, T], T], carry: T) -> T:

@@ -86,9 +86,9 @@ class FunctionFinder:
             runs, tally = advance_runs(problem, runner, runs, tally, 4 * most)
         return *runs.point, tally
 
-    def affordable(self, problem: Problem, room: Array) -> Array:
+    def affordable(self, problem: Problem, room: Array, starts: int = STARTS) -> Array:
         """The starts of a batch that this many evaluations allow."""
-        return affordable_lanes(problem, self.runner.step_cost(problem), room, STARTS)
+        return affordable_lanes(problem, self.runner.step_cost(problem), room, starts)
 
 
 @pytree
@@ -124,9 +124,9 @@ class GraphFinder:
         x, fun, spent = search(problem, model, starts, live, hurry, room)
         return x, fun, tally.offer(x, fun).add(nfev=spent, njev=spent)
 
-    def affordable(self, problem: Problem, room: Array) -> Array:
-        most = _STARTS_IN_TURN if searches_in_turn(problem) else STARTS
-        return affordable_lanes(problem, 1, room, STARTS) & (np.arange(STARTS) < most)
+    def affordable(self, problem: Problem, room: Array, starts: int = STARTS) -> Array:
+        most = _STARTS_IN_TURN if searches_in_turn(problem) else starts
+        return affordable_lanes(problem, 1, room, starts) & (np.arange(starts) < most)
 
 
 def searches_in_turn(problem: Problem) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, while_loop, xp
+from jaxopt_bb.arrays.host import Array, while_in_bursts, xp
 from jaxopt_bb.local.batch import stopping_for
 from jaxopt_bb.local.bfgs import BFGS
 from jaxopt_bb.local.line_search import noise
@@ -70,5 +70,5 @@ def descended(
     )
     status = xp.where(live, np.int32(RUNNING), np.int32(Status.MAX_EVALS))
     first = _Lanes(starts, xp.full(live.shape, np.inf, starts.dtype), status, own, zero, zero)
-    last = while_loop(goes_on, step, first)
+    last = while_in_bursts(goes_on, step, first)
     return last.x, last.fun, last.spent

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, fori_loop, larger, while_loop, xp
+from jaxopt_bb.arrays.host import Array, fori_loop, larger, while_in_bursts, xp
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.local.line_search import noise
+from jaxopt_bb.local.singular_values import decomposed
 from jaxopt_bb.local.walk import Region
 
 # A step is poor or good if it gains less or more than these shares of what was predicted.
@@ -67,8 +68,8 @@ def _proposal(region: Region, own: Fitting) -> tuple[Array, Array]:
     downhill = -_times(xp.swapaxes(own.jacobian, 1, 2), own.residuals)
     is_free = ~(region.blocked(own.x, downhill) | own.held) & (own.scale > 0)
     unit = xp.where(is_free, 1 / xp.where(is_free, own.scale, 1), 0)
-    left, values, right = xp.linalg.svd(own.jacobian * unit[:, None], full_matrices=False)
-    values = xp.where(values > _ROUNDING * eps * values[:, :1], values, 0)
+    left, values, right = decomposed(own.jacobian * unit[:, None])
+    values = xp.where(values > _ROUNDING * eps * values.max(axis=1, keepdims=True), values, 0)
     along = xp.where(values > 0, _times(xp.swapaxes(left, 1, 2), own.residuals), 0)
     step = -unit * _times(xp.swapaxes(right, 1, 2), _damped(values, along, own.radius))
     return step, ((along * along).sum(axis=1) <= eps * eps**0.25 * own.total) & ~own.held.any(
@@ -158,5 +159,5 @@ def fitted(
         return moves.any() & ~(hurry & has_arrived.any()) & (own.steps < max_steps)
 
     first = started(linearize, starts, live, xp.zeros_like(room))
-    last = while_loop(goes_on, lambda own: stepped(linearize, region, own, moving(own)), first)
+    last = while_in_bursts(goes_on, lambda own: stepped(linearize, region, own, moving(own)), first)
     return last.x.T, last.total, last.spent

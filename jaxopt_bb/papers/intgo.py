@@ -267,8 +267,9 @@ class IntGOSolver(Solver):
         )
         return self, state._replace(current=current, survivors=survivors)
 
-    def for_lanes(self) -> None:
-        return None
+    @property
+    def fills_a_batch(self) -> bool:
+        return True
 
     def result(self, problem: Problem, state: Branching) -> Any:
         tally = state.tally

@@ -127,12 +127,13 @@ class StoGOSolver(Solver):
     def _start_count(self, problem: Problem) -> int:
         return 2 * problem.size + 1 + self.settings.random_starts
 
-    @property
-    def must_match_lanes(self) -> bool:
-        return self.settings.random_starts > 0
+    def compiler_options(self, problem: Problem, *, quick: bool) -> dict[str, Any]:
+        """With random starts as under `jit`, because one ulp would send a seed elsewhere."""
+        return {} if self.settings.random_starts else super().compiler_options(problem, quick=quick)
 
-    def for_lanes(self) -> None:
-        return None
+    @property
+    def fills_a_batch(self) -> bool:
+        return True
 
     def init(self, problem: Problem) -> Exploration:
         solutions = Archive.empty(problem, max(self.max_minima or 0, 16))

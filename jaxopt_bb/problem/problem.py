@@ -119,6 +119,11 @@ class Problem:
         """Whether a function has debugging output, which its graph leaves out."""
         return any(function.program.has_effects for function in self.functions)
 
+    @property
+    def is_observed(self) -> bool:
+        """Whether the user would notice an evaluation more or less."""
+        return self.calls_back or self.has_effects
+
     def evaluate(self, points: Array, live: Array) -> Array:
         """The objective at the columns of `points`; +inf where it is NaN or `live` is false."""
         points = self.domain.rounded(points)

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import math
 import os
 from collections.abc import Callable, Collection
 from typing import Any, TypeVar
@@ -23,21 +22,31 @@ _CPU_OPTIONS: dict[str, Any] = {
 _QUICK_CPU_OPTIONS = {**_CPU_OPTIONS, "xla_cpu_use_fusion_emitters": False}
 # With 512-bit vectors, the default code generator of JAX 0.10 gets these plainly wrong.
 _MISCOMPILED_WHEN_WIDE = frozenset({"atan", "atan2"})
+_SETTINGS: Any = (
+    jax.enable_x64,
+    jax.default_device,
+    jax.numpy_dtype_promotion,
+    jax.default_matmul_precision,
+)
+# An accelerator's batch is so many times a CPU's: of a branch and bound, and of anything else.
+_WIDER_TREE, _WIDER = 512, 64
+# On an accelerator every branch, and every loop of unknown length, waits for the host. So a loop
+# runs in bursts of a fixed number of steps, which must do nothing once it has ended.
+STEPS_OF_A_BURST = 32
+
+
+def current_settings() -> tuple[Any, ...]:
+    """Those of JAX's settings that change what is compiled."""
+    return tuple(setting.value for setting in _SETTINGS)
 
 
 def with_current_settings(function: Callable[..., T]) -> Callable[..., T]:
     """For another thread: JAX's settings belong to a thread, and may have been set in a `with`."""
-    settings: Any = (
-        jax.enable_x64,
-        jax.default_device,
-        jax.numpy_dtype_promotion,
-        jax.default_matmul_precision,
-    )
-    values = [setting.value for setting in settings]
+    values = current_settings()
 
     def run(*operands: Any) -> T:
         with contextlib.ExitStack() as stack:
-            for setting, value in zip(settings, values, strict=True):
+            for setting, value in zip(_SETTINGS, values, strict=True):
                 stack.enter_context(setting(value))
             return function(*operands)
 
@@ -49,17 +58,14 @@ def device_memory() -> float | None:
     return (placement.current_device().memory_stats() or {}).get("bytes_limit")
 
 
-def batch_size(cpu: int, bytes_per_lane: int = 0) -> int:
-    """Lanes per step: `cpu`, chosen to stay in cache, or enough to fill an accelerator.
+def batch_size(cpu: int) -> int:
+    """Lanes per step: `cpu`, chosen to stay in cache, or enough to fill an accelerator."""
+    return cpu if placement.on_cpu() else _WIDER * cpu
 
-    There the batch is halved until its buffers fit in an eighth of the memory, and in 2 GB.
-    """
-    if placement.on_cpu():
-        return cpu
-    batch = 64 * cpu
-    while batch > cpu and batch * bytes_per_lane > min((device_memory() or math.inf) / 8, 2**31):
-        batch //= 2
-    return batch
+
+def tree_batch(cpu: int) -> int:
+    """The same for a branch and bound, whose kernels must run for longer than their launch."""
+    return cpu if placement.on_cpu() else _WIDER_TREE * cpu
 
 
 def stream_count() -> int:

@@ -16,10 +16,11 @@ from jaxopt_bb.results.result import Maximum
 from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime import backend, memory
 from jaxopt_bb.runtime.options import RunOptions
-from jaxopt_bb.runtime.programs import programs_for, whole_run_for
+from jaxopt_bb.runtime.programs import programs_for
 from jaxopt_bb.runtime.solver import DivisibleSolver, Solver
 from jaxopt_bb.runtime.streams import Streams
 from jaxopt_bb.runtime.watch import RunSignals, Watch
+from jaxopt_bb.runtime.whole_runs import whole_run
 
 # A search that ends within this many steps is not worth dividing.
 _STEPS_ALONE, _CHEAP_STEPS_ALONE = 128, 4096
@@ -31,7 +32,7 @@ COMPILER_THREAD = "jaxopt-bb compiler"
 def run_traced(solver: Solver, problem: Problem, options: RunOptions) -> Any:
     """A whole run under `jit` or `vmap`. Its result has a flat `x`."""
     options.refuse_under_tracing()
-    return whole_run_for(solver, problem, options.mesh)(solver, problem)
+    return whole_run(solver, problem, options.mesh)
 
 
 def run(solver: Solver, problem: Problem, traces: Sequence[Trace], options: RunOptions) -> Any:

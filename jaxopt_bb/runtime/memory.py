@@ -12,6 +12,7 @@ _FIRST_SHARE = 1 / 8
 # Growing, merging or saving a state holds about so many copies of it for a moment.
 _COPIES = 4
 _SCRATCH_SHARE = 0.6
+_FIXED_SHARE = 0.4
 _FEWEST_RECORDS = 16
 
 
@@ -24,6 +25,11 @@ def _limit(given: float | None) -> float:
 def first_buffers(limit: float | None) -> float:
     """The bytes for the buffers that a search starts with."""
     return _limit(limit) * _FIRST_SHARE
+
+
+def for_fixed_buffers(limit: float | None) -> float:
+    """The bytes for buffers that never grow and are never saved, as under `vmap`."""
+    return _limit(limit) * _FIXED_SHARE
 
 
 def for_scratch(limit: float | None) -> float:

@@ -1,6 +1,5 @@
 """The compiled programs of a solver, kept for the problems most recently solved."""
 
-import dataclasses
 import functools
 import time
 from collections.abc import Callable
@@ -10,23 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.host import on_host
-from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.results.status import Status
-from jaxopt_bb.runtime import backend
 from jaxopt_bb.runtime.solver import Solver
 
 
 def advance(solver: Solver, problem: Problem, state: Any, steps: Array) -> tuple[Any, Array, Array]:
-    """The state after at most `steps` steps, whether it is done, and the steps taken."""
+    """The state after `steps` steps, in whole bursts, whether it is done, and the steps taken."""
     state, taken = lax.while_loop(
         lambda carry: (carry[1] < steps) & ~solver.done(problem, carry[0]),
-        lambda carry: (solver.step(problem, carry[0]), carry[1] + 1),
+        lambda carry: (solver.step(problem, carry[0]), carry[1] + solver.burst),
         (state, jnp.zeros_like(steps)),
     )
     return state, solver.done(problem, state), taken
@@ -38,75 +34,13 @@ def _advance_for_host(*operands: Any) -> tuple[Any, Array]:
     return state, jnp.stack([done.astype(taken.dtype), taken])
 
 
-def _run_to_end(solver: Solver, problem: Problem) -> Any:
-    valid = solver.valid(problem)
-    problem = dataclasses.replace(problem, max_evals=jnp.where(valid, problem.max_evals, 0))
-    state = lax.while_loop(
-        lambda state: valid & ~solver.done(problem, state),
-        lambda state: solver.step(problem, state),
-        solver.init(problem),
-    )
-    result = solver.result(problem, state)
-    return select(valid, result, result._stopped(Status.INVALID_INPUT, void=True))
-
-
-def _whole_run(mesh: Mesh | None) -> Callable[[Solver, Problem], Any]:
-    """A run that under `vmap` chooses how to run its lanes, and deals them out over `mesh`."""
-    run = jax.custom_batching.custom_vmap(lambda *operands: _run_to_end(*operands))
-
-    @run.def_vmap
-    def run_lanes(size: int, batched: Any, solver: Solver, problem: Problem) -> tuple[Any, Any]:
-        leaves, treedef = jax.tree.flatten((solver, problem))
-        varies = jax.tree.leaves(batched)
-        # In lockstep a finished lane keeps evaluating, which Python code would notice.
-        in_lockstep = solver.for_lanes() is not None and not problem.calls_back
-
-        def run_all(lanes: list[Any], shared: list[Any]) -> Any:
-            def run_lane(own: list[Any]) -> Any:
-                filled = [
-                    mine if v else theirs
-                    for mine, theirs, v in zip(own, shared, varies, strict=True)
-                ]
-                lane_solver, lane_problem = jax.tree.unflatten(treedef, filled)
-                if in_lockstep:
-                    return _run_to_end(lane_solver.for_lanes(), lane_problem)
-                return _whole_run(None)(lane_solver, lane_problem)
-
-            return jax.vmap(run_lane)(lanes) if in_lockstep else lax.map(run_lane, lanes)
-
-        lanes = [leaf if v else None for leaf, v in zip(leaves, varies, strict=True)]
-        shared = [None if v else leaf for leaf, v in zip(leaves, varies, strict=True)]
-        results = (
-            run_all(lanes, shared) if mesh is None else _sharded(run_all, mesh, size, lanes, shared)
-        )
-        return results, jax.tree.map(lambda _: True, results)
-
-    return run
-
-
-def _sharded(run_all: Callable[..., Any], mesh: Mesh, size: int, lanes: Any, shared: Any) -> Any:
-    evened = np.arange(size + -size % mesh.size) % size
-    dealt = PartitionSpec(mesh.axis_names)
-    each = jax.shard_map(
-        run_all, mesh=mesh, in_specs=(dealt, PartitionSpec()), out_specs=dealt, check_vma=False
-    )
-    results = each(jax.tree.map(lambda leaf: leaf[evened], lanes), shared)
-    return jax.tree.map(lambda leaf: leaf[:size], results)
-
-
 class Programs:
     """Each is compiled at its first use. They are lambdas so that JAX's caches die with them."""
 
     def __init__(self, solver: Solver, problem: Problem) -> None:
-        primitives = {
-            name for function in problem.functions for name in function.program.primitives
-        }
-
         def compiler(quick: bool) -> Callable[..., Any]:
-            options = backend.compiler_options(quick=quick, primitives=primitives)
-            return functools.partial(
-                jax.jit, compiler_options={} if solver.must_match_lanes else options
-            )
+            options = solver.compiler_options(problem, quick=quick)
+            return functools.partial(jax.jit, compiler_options=options)
 
         tuned, jit = compiler(quick=not solver.runs_long), compiler(quick=True)
         self.tuned = tuned
@@ -169,7 +103,6 @@ def paced(old: int, taken: int, seconds: float, aim: float = 0.1) -> int:
 
 
 _programs: Recent[Programs] = Recent(16)
-_whole_runs: Recent[Any] = Recent(16)
 
 
 def programs_for(solver: Solver, problem: Problem) -> Any:
@@ -178,9 +111,3 @@ def programs_for(solver: Solver, problem: Problem) -> Any:
         return HostPrograms
     key = (jax.tree.structure((solver, problem)), placement.on_cpu())
     return _programs.get(key) or _programs.put(key, Programs(solver, problem))
-
-
-def whole_run_for(solver: Solver, problem: Problem, mesh: Mesh | None) -> Any:
-    """A whole run as one computation, for use under `jit` and `vmap`."""
-    key = (jax.tree.structure((solver, problem)), placement.on_cpu(), mesh)
-    return _whole_runs.get(key) or _whole_runs.put(key, jax.jit(_whole_run(mesh)))

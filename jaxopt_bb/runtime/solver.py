@@ -1,16 +1,23 @@
 """What the driver needs from a method."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.arrays.random import key_of
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.runtime import memory
+from jaxopt_bb.results.status import Status
+from jaxopt_bb.runtime import backend, memory
+from jaxopt_bb.runtime.instances import Instances
+
+_FEWEST_IN_LOCKSTEP = 64
 
 
 class Solver(abc.ABC):
@@ -43,9 +50,14 @@ class Solver(abc.ABC):
         """The result for any state, finished or not, with a flat `x`."""
 
     @property
-    def must_match_lanes(self) -> bool:
-        """Whether to compile as under `vmap`, because one ulp would send a seed elsewhere."""
-        return False
+    def burst(self) -> int:
+        """How many of the method's own steps one `step` takes."""
+        return 1
+
+    def compiler_options(self, problem: Problem, *, quick: bool) -> dict[str, Any]:
+        """For a program that is not part of the caller's `jit`."""
+        primitives = {name for each in problem.functions for name in each.program.primitives}
+        return backend.compiler_options(quick=quick, primitives=primitives)
 
     def valid(self, problem: Problem) -> Array:
         """The checks that could not be made at the call, because the values were traced."""
@@ -88,9 +100,42 @@ class Solver(abc.ABC):
         """On the host: the state for one from a checkpoint of an older format."""
         return state
 
-    def for_lanes(self) -> Self | None:
-        """The solver for each lane of a `vmap`, or None to run the lanes one after another."""
-        return self
+    def checked(self, problem: Problem) -> tuple[Array, Problem]:
+        """Whether the problem is valid, and the problem without a budget if it is not."""
+        valid = self.valid(problem)
+        return valid, dataclasses.replace(problem, max_evals=jnp.where(valid, problem.max_evals, 0))
+
+    def checked_result(self, problem: Problem, state: Any) -> Any:
+        valid, problem = self.checked(problem)
+        result = self.result(problem, state)
+        return select(valid, result, result._stopped(Status.INVALID_INPUT, void=True))
+
+    def run(self, problem: Problem) -> Any:
+        """The result of a whole run, under `jit`."""
+        valid, within = self.checked(problem)
+        first = self.init(within)
+        with jax.named_scope("search"):
+            last = lax.while_loop(
+                lambda state: valid & ~self.done(within, state),
+                lambda state: self.step(within, state),
+                first,
+            )
+        return self.checked_result(problem, last)
+
+    @property
+    def fills_a_batch(self) -> bool:
+        """Whether one run keeps the device busy, so that those of a `vmap` had best take turns."""
+        return False
+
+    @property
+    def fewest_together(self) -> int:
+        """How many runs of a `vmap` it takes to keep one core busy."""
+        return 1 if self.fills_a_batch else _FEWEST_IN_LOCKSTEP
+
+    def run_all(self, instances: Instances) -> Any:
+        """The results of a `vmap`. Only the static fields of this solver may be read."""
+        each = instances.in_turn if self.fills_a_batch else instances.together
+        return each(type(self).run)
 
 
 class DivisibleSolver(Solver):

@@ -90,7 +90,7 @@ class Streams:
             self._states[i], self._done[i], taken = self._programs.advance_briefly(
                 self._solver, self._budgets[i], self._states[i], self._steps_left[i]
             )
-            self._steps_left[i] = 0 if self._done[i] else self._steps_left[i] - taken
+            self._steps_left[i] = 0 if self._done[i] else max(self._steps_left[i] - taken, 0)
             if any(watch.signals()):
                 return
 

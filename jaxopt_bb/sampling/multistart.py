@@ -30,6 +30,7 @@ from jaxopt_bb.problem.problem import Problem, as_count, as_scalar
 from jaxopt_bb.results.status import Status, first_status
 from jaxopt_bb.runtime import backend
 from jaxopt_bb.runtime.archive import Archive, Finds, merge_radius
+from jaxopt_bb.runtime.instances import Instances
 from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.sampling.points import sobol
@@ -37,6 +38,9 @@ from jaxopt_bb.sampling.points import sobol
 # Starts cover a box this much wider on each side and are then clipped, to give faces their share.
 _OVERHANG = 0.02
 _STEPS_BETWEEN_HARVESTS = 8
+# Searches side by side: usually; with more variables than so many, or in each run of a `vmap` on
+# an accelerator; and if Python code sees each evaluation.
+_LANES, _MOST_FOR_ALL_LANES, _LANES_IN_LOCKSTEP, _LANES_IF_SEEN = 256, 16, 64, 4
 # The run ends once it has made this many times the searches that found its latest minimum.
 _PATIENCE = 4
 # For the best point alone, this many of the best minima decide when to stop.
@@ -86,13 +90,19 @@ class Multistart(Method):
             radius,
             as_count("starts", starts),
             request.start,
-            lanes=4
-            if problem.calls_back
-            else backend.batch_size(256 if problem.size <= 16 else 64),
+            lanes=_lanes_for(problem, starts),
             max_minima=request.max_minima,
             only_global=request.only_global,
         )
         return solver, 100_000 if slow else 200_000 if problem.calls_back else 10_000_000
+
+
+def _lanes_for(problem: Problem, starts: int) -> int:
+    if problem.calls_back:
+        return _LANES_IF_SEEN
+    on_cpu = _LANES if problem.size <= _MOST_FOR_ALL_LANES else _LANES_IN_LOCKSTEP
+    # Lanes beyond the number of starts would stay idle.
+    return min(backend.batch_size(on_cpu), max(on_cpu, 1 << (starts - 1).bit_length()))
 
 
 def _neighbours(problem: Problem, x: Array, key: Array, count: int) -> Array:
@@ -128,8 +138,17 @@ class MultistartSolver(Solver):
     # Why nothing better than this method could be used, if it stands in for a proof.
     stands_in: str = static(default="")
 
-    def for_lanes(self) -> Any:
-        return None if placement.on_cpu() else dataclasses.replace(self, lanes=min(self.lanes, 64))
+    @property
+    def fills_a_batch(self) -> bool:
+        return placement.on_cpu()
+
+    def run_all(self, instances: Instances) -> Any:
+        if self.fills_a_batch:
+            return super().run_all(instances)
+        lanes = min(self.lanes, _LANES_IN_LOCKSTEP)
+        return instances.together(
+            lambda solver, problem: dataclasses.replace(solver, lanes=lanes).run(problem)
+        )
 
     def init(self, problem: Problem) -> Sampling:
         tally, suspect = Tally.start(problem), Archive.empty(problem, self.lanes).entries

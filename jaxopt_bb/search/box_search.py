@@ -6,19 +6,21 @@ look for better points, and puts back those that the `goal` is not done with.
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import lax
 
 from jaxopt_bb.arrays.barriers import stage
+from jaxopt_bb.arrays.branches import branch
 from jaxopt_bb.arrays.host import (
     Array,
-    cond,
     how_many,
     in_lanes,
     larger,
     least,
+    lowered_to,
     smaller,
     xp,
 )
@@ -39,7 +41,7 @@ from jaxopt_bb.search.assessment import Assessment, assess, rescored
 from jaxopt_bb.search.decomposition.on_device import CompiledParts
 from jaxopt_bb.search.frontier import Frontier
 from jaxopt_bb.search.global_set import GlobalSet
-from jaxopt_bb.search.incumbent import improved
+from jaxopt_bb.search.incumbent import Leads, improved, is_exploring
 from jaxopt_bb.search.minimum import Minimum
 from jaxopt_bb.search.state import BoxState, ClosedBounds
 from jaxopt_bb.search.verification import Claims, Verifier
@@ -52,6 +54,15 @@ _MOST_WITHOUT_A_VALUE = 200_000
 _GAIN_THAT_PAYS, MOST_CREDIT, _REST = 1.5, 8, 48
 
 Goal = Minimum | GlobalSet
+
+
+class _Batch(NamedTuple):
+    """The boxes of one step, once they are bounded."""
+
+    found: Assessment
+    live: Array
+    rejected: Array  # a bound on what was left out before that, or one for each lane
+    level: Array  # points whose value, or whose sum in a fit, is above this may be lost
 
 
 @pytree
@@ -99,14 +110,53 @@ class BoxSearch:
         return state.remainder.problem(problem), Minimum(state.remainder.tolerance(self.goal.tol))
 
     def step(self, whole: Problem, state: BoxState) -> BoxState:
-        problem, goal = self.remaining(whole, state)
-        tally, frontier = state.tally, self.frontier
+        state, batch = self._assessed(whole, state, self._room(whole, state.tally))
+        state, values = self._with_points(whole, state, Leads.of(batch.found, batch.live))
+        return self._settled(whole, state, batch, values)
+
+    def burst(self, whole: Problem, state: BoxState, steps: int) -> BoxState:
+        """For an accelerator: so many steps without a branch, and then the look for points.
+
+        Meanwhile each lane keeps its own best centre and closed bounds, since every reduction over
+        the lanes would be a kernel.
+        """
+        tally, lanes = state.tally, self.frontier.batch
+        room = self._room(whole, tally)
+        # Until there is a best point, boxes are bounded in vain.
+        limit = tally.nfev + xp.where(tally.nodes == 0, xp.minimum(room, lanes), room)
+
+        def step(state: BoxState, leads: Leads | None) -> tuple[BoxState, Leads]:
+            pool: Any = state.pool
+            left = xp.where(pool.has_room, limit - state.tally.nfev, 0)
+            after, batch = self._assessed(whole, state, left)
+            new = Leads.of(batch.found, batch.live)
+            return self._settled(whole, after, batch, None), new.after(leads or new)
+
+        closed = jax.tree.map(lambda bound: xp.full(lanes, bound), state.closed_bounds)
+        first = state._replace(closed_bounds=closed)
+        none = jax.tree.map(xp.zeros_like, jax.eval_shape(step, first, None)[1])
+        none = none._replace(bound=none.bound + np.inf)
+        with jax.named_scope("burst"):
+            last, leads = lax.fori_loop(0, steps, lambda _, carry: step(*carry), (first, none))
+        last = last._replace(closed_bounds=jax.tree.map(xp.min, last.closed_bounds))
+        return self._with_points(whole, last, leads)[0]
+
+    @staticmethod
+    def _room(problem: Problem, tally: Tally) -> Array:
         room = problem.max_evals - tally.nfev
         # A small budget is better spent on local searches than on one batch of boxes.
-        room = xp.where(tally.nodes == 0, room // 4 + 1, room)
-        pool: Any = state.pool
-        pool, (boxes, live, rejected) = frontier.branched(
-            pool, tally, room, lambda bound: goal.is_rejected(bound, tally.fun)
+        return xp.where(tally.nodes == 0, xp.minimum(room // 4 + 1, room), room)
+
+    def _assessed(self, whole: Problem, state: BoxState, room: Array) -> tuple[BoxState, _Batch]:
+        """The state less some boxes, and at most `room` pieces of those, with their bounds."""
+        problem, goal = self.remaining(whole, state)
+        tally, pool = state.tally, state.pool
+        is_a_step = (room > 0) & (pool.size > 0)
+        pool, (boxes, live, rejected) = self.frontier.branched(
+            pool,  # type: ignore[arg-type]
+            tally,
+            room,
+            lambda bound: goal.is_rejected(bound, tally.fun),
         )
         cutoff = goal.cutoff(tally.fun)
         if self.lifted is not None:
@@ -121,28 +171,45 @@ class BoxSearch:
             found = found._replace(boxes=rescored(found.boxes, boxes.split_score))
         if problem.constraints is not None or self.lifted is not None:
             rejected = smaller(cutoff, rejected)
-        estimates = goal.estimates(found.at_centre, tally.fun)
-        values = self.finder.values(problem, self.model, found.centre, live, estimates)
-        state = state._replace(tally=tally.add(nfev=count, nodes=count, nit=1))
-        state = improved(
-            # Compiled, these searches are also all that refines the parts' best points.
-            problem if xp.is_numpy else whole,
-            self.finder,
-            self.verifier,
-            state,
-            found,
-            values,
-            goal.tol,
-            has_dear_boxes=self.affine is not None,
+        state = state._replace(pool=pool, tally=tally.add(nfev=count, nodes=count, nit=is_a_step))
+        return state, _Batch(found, live, rejected, level)
+
+    def _with_points(
+        self, whole: Problem, state: BoxState, leads: Leads
+    ) -> tuple[BoxState, Array | None]:
+        """With any better point that the centres lead to, and their values if the goal wants."""
+        (problem, goal), tally = self.remaining(whole, state), state.tally
+        # Compiled, these searches are also all that refines the parts' best points.
+        searched = problem if xp.is_numpy else whole
+        exploring = is_exploring(
+            searched, tally, leads.live.size, has_dear_boxes=self.affine is not None
         )
+
+        def look() -> tuple[tuple[Tally, Claims], Array]:
+            estimates = goal.estimates(leads.at_centre, tally.fun)
+            values = self.finder.values(problem, self.model, leads.centre, leads.live, estimates)
+            parts = (self.finder, self.verifier, state, leads, values, goal.tol, exploring)
+            return improved(searched, *parts), values
+
+        if xp.is_numpy or whole.is_observed or isinstance(goal, GlobalSet):
+            (tally, best), values = look()
+            return state._replace(tally=tally, best=best), values
+        is_due = leads.may_beat(tally.fun) | (exploring | (tally.njev == 0)) & leads.live.any()
+        tally, best = branch(is_due, lambda: look()[0], (tally, state.best), is_rare=True)
+        return state._replace(tally=tally, best=best), None
+
+    def _settled(
+        self, whole: Problem, state: BoxState, batch: _Batch, values: Array | None
+    ) -> BoxState:
+        """With each box of the batch either closed or put back."""
+        (problem, goal), (found, live, rejected, level) = self.remaining(whole, state), batch
         if self.second_order:
             state, found = self._sharpened(problem, goal, state, found, live, level)
-
         kept, closed = _still_open(goal, state, found.boxes.bound, live, rejected)
         state = state._replace(closed_bounds=closed)
         state, kept = goal.finished(problem, state, found, values, kept)
         priority = _priority(found.boxes.bound, state.tally.fun, kept)
-        return state._replace(pool=frontier.pushed(pool, found.boxes, priority))
+        return state._replace(pool=self.frontier.pushed(state.pool, found.boxes, priority))  # type: ignore[arg-type]
 
     def _level(self, goal: Goal, tally: Tally) -> tuple[Array, Array]:
         """The sum of a fit above which points may be lost, and a bound on those points."""
@@ -192,7 +259,7 @@ class BoxSearch:
             pays = after > _GAIN_THAT_PAYS * (before + by_chance)
             return bound, xp.where(pays, MOST_CREDIT, xp.where(credit > 1, credit - 1, -_REST))
 
-        bound, credit = cond(credit > 0, sharpen, lambda: (boxes.bound, credit + 1))
+        bound, credit = branch(credit > 0, sharpen, (boxes.bound, credit + 1), is_rare=False)
         return state._replace(credit=credit), found._replace(boxes=boxes._replace(bound=bound))
 
     def is_hopeless(self, problem: Problem, state: BoxState) -> Array:
@@ -249,8 +316,8 @@ def _still_open(
 ) -> tuple[Array, ClosedBounds]:
     """The live boxes that are not rejected, and the closed bounds with those of the others."""
     kept, closed = live & ~goal.is_rejected(bound, state.tally.fun), state.closed_bounds
-    rejected = xp.minimum(xp.minimum(closed.rejected, rejected), least(bound, live & ~kept))
-    return kept, closed._replace(rejected=rejected)
+    lowest = xp.minimum(xp.where(live & ~kept, bound, np.inf), rejected)
+    return kept, closed._replace(rejected=lowered_to(closed.rejected, lowest, np.True_))
 
 
 @stage

@@ -6,6 +6,7 @@ A search on the host has a plain list, and takes batches of any size.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.barriers import stage
-from jaxopt_bb.arrays.host import Array, fori_loop, least, xp
+from jaxopt_bb.arrays.host import Array, fori_loop, lane_numbers, least, xp
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.magnitudes import spans_decades
@@ -36,7 +38,7 @@ _SAMPLE = 24  # about so many boxes show whether a costly bound pays
 class Branched(NamedTuple):
     boxes: Boxes
     live: Array  # the lanes whose boxes need work
-    rejected: Array  # the least bound of the boxes that were taken and need none
+    rejected: Array  # the least bound of the boxes that need none, or one for each lane
 
 
 def place_of_cut(low: Array, high: Array) -> Array:
@@ -46,29 +48,30 @@ def place_of_cut(low: Array, high: Array) -> Array:
     return xp.where(spans_decades(low, high), by_magnitude, middle)
 
 
+def _cut(domain: Domain, levels: Array, level: Array, boxes: Boxes) -> Boxes:
+    """Each lane keeps the half that this bit of its number says, if it has so many `levels`."""
+    side = np.arange(len(boxes.low), dtype=np.int32)[:, None]
+    is_highest = boxes.split_score == boxes.split_score.max(axis=0)
+    chosen = side == xp.where(is_highest, side, side.size).min(axis=0)
+    if levels is not None:
+        chosen &= level < levels
+    middle = place_of_cut(boxes.low, boxes.high)
+    is_upper = (lane_numbers(boxes.bound.size) >> level) & 1 == 1
+    end, start = domain.cut(middle, boxes.low, boxes.high)
+    low = xp.where(chosen & is_upper, start, boxes.low)
+    high = xp.where(chosen & ~is_upper, end, boxes.high)
+    scores = xp.where(chosen, _SCORE_LEFT * boxes.split_score, boxes.split_score)
+    if not domain.integers:
+        return Boxes(low, high, scores, boxes.bound)
+    return boxes._replace(split_score=xp.where(low < high, scores, 0)).narrowed(low, high)
+
+
 def cut_into_lanes(domain: Domain, parents: Boxes, levels: Array) -> Boxes:
     """Each box fills 2^levels lanes, and every lane gets a different piece of it.
 
     `levels` is one number, or one for each lane.
     """
-    side = np.arange(len(parents.low), dtype=np.int32)[:, None]
-    lane = np.arange(parents.bound.size, dtype=np.int32)
-
-    def cut(level: Array, boxes: Boxes) -> Boxes:
-        is_highest = boxes.split_score == boxes.split_score.max(axis=0)
-        chosen = side == xp.where(is_highest, side, side.size).min(axis=0)
-        if levels.ndim:
-            chosen &= level < levels
-        middle = place_of_cut(boxes.low, boxes.high)
-        is_upper = (lane >> level) & 1 == 1
-        end, start = domain.cut(middle, boxes.low, boxes.high)
-        low = xp.where(chosen & is_upper, start, boxes.low)
-        high = xp.where(chosen & ~is_upper, end, boxes.high)
-        scores = xp.where(chosen, _SCORE_LEFT * boxes.split_score, boxes.split_score)
-        if not domain.integers:
-            return Boxes(low, high, scores, boxes.bound)
-        return boxes._replace(split_score=xp.where(low < high, scores, 0)).narrowed(low, high)
-
+    cut = functools.partial(_cut, domain, levels if levels.ndim else None)
     return fori_loop(levels.max(), cut, parents)
 
 
@@ -77,12 +80,16 @@ def _parents(pool: Pool, popped: Popped, most: Array) -> tuple[Array, Array]:
     """The popped records, each in as many lanes as fill the batch, and the log of that number."""
     pieces = lax.div(jnp.minimum(most, pool.batch).astype(jnp.int32), jnp.maximum(popped.taken, 1))
     levels = 31 - lax.clz(jnp.maximum(pieces, 1))
-    return popped.address[np.arange(pool.batch, dtype=np.int32) >> levels], levels
+    levels = levels if placement.on_cpu() else jnp.minimum(levels, 1)
+    return popped.address[lane_numbers(pool.batch) >> levels], levels
 
 
 @dataclasses.dataclass(frozen=True)
 class PoolFrontier:
-    """A step costs the same however few lanes it uses, so few boxes go down several levels."""
+    """A step costs the same however few lanes it uses, so few boxes go down several levels.
+
+    On an accelerator they are only halved: its batch would use up a budget in a few steps.
+    """
 
     batch: int
     spare_blocks: int
@@ -95,12 +102,18 @@ class PoolFrontier:
         self, pool: Pool, tally: Tally, most: Array, is_rejected: Callable[[Array], Array]
     ) -> tuple[Pool, Branched]:
         """The pool less some boxes, and at most `most` pieces of them."""
-        pool, popped = pool.pop(jnp.maximum(jnp.minimum(most, self.batch) >> 1, 1))
+        most = jnp.clip(most, 0, self.batch).astype(jnp.int32)
+        pool, popped = pool.pop(jnp.maximum(most >> 1, jnp.minimum(most, 1)))
         address, levels = _parents(pool, popped, most)
-        boxes = cut_into_lanes(self.domain, Boxes.of_records(pool.records_at(address)), levels)
-        used = popped.taken << levels > np.arange(self.batch, dtype=np.int32)
-        rejected = is_rejected(boxes.bound)
-        return pool, Branched(boxes, used & ~rejected, least(boxes.bound, used & rejected))
+        boxes = Boxes.of_records(pool.records_at(address))
+        if placement.on_cpu():
+            boxes = cut_into_lanes(self.domain, boxes, levels)
+        else:
+            boxes = _cut(self.domain, levels, 0, boxes)
+        used, rejected = popped.taken << levels > lane_numbers(self.batch), is_rejected(boxes.bound)
+        return pool, Branched(
+            boxes, used & ~rejected, jnp.where(used & rejected, boxes.bound, np.inf)
+        )
 
     def pushed(self, pool: Pool, boxes: Boxes, priority: Array) -> Pool:
         """The least `priority` goes on top, and +inf is not kept."""

@@ -95,8 +95,14 @@ class GlobalSet:
         return xp.full_like(enclosed.low, np.nan)
 
     def finished(
-        self, problem: Problem, state: BoxState, found: Assessment, values: Array, kept: Array
+        self,
+        problem: Problem,
+        state: BoxState,
+        found: Assessment,
+        values: Array | None,
+        kept: Array,
     ) -> tuple[BoxState, Array]:
+        assert values is not None
         boxes, archive, sizes = found.boxes, _archive_of(state), _RESOLUTIONS[problem.dtype]
         size, (rounding, stuck) = _size_at(problem, found.centre), stuck_boxes(found)
         side = xp.where(boxes.split_score == 0, 0, (boxes.high - boxes.low) / size).max(axis=0)

@@ -5,9 +5,14 @@ work, which grows as the budget runs down, so that a search that ends without a 
 been a multistart.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, cond, xp
+from jaxopt_bb.arrays.branches import branch
+from jaxopt_bb.arrays.host import Array, cond, lane_numbers, xp
+from jaxopt_bb.arrays.pytrees import select
+from jaxopt_bb.intervals.interval import UNDEFINED, Interval
 from jaxopt_bb.local.finders import STARTS, Finder
 from jaxopt_bb.problem.magnitudes import by_magnitude
 from jaxopt_bb.problem.problem import Problem
@@ -18,8 +23,8 @@ from jaxopt_bb.search.state import BoxState
 from jaxopt_bb.search.verification import Claims, Verifier
 
 _FROM_BOXES = 7
-_FROM_ANYWHERE = STARTS - 1 - _FROM_BOXES
-_BESIDE_ZERO = 2  # of those, by magnitude on a side that ends at 0; all, while no value is known
+_LANES_PER_START = 256  # of a batch of boxes so wide that it gets more than the usual starts
+_BESIDE_ZERO = 2  # starts by magnitude on a side that ends at 0; all, while no value is known
 # Local searches get this share of the evaluations at first, and this much more by the budget's end.
 _FIRST_SHARE, _ADDED_SHARE = 0.005, 0.25
 _FIRST_SHARE_IF_DEAR = 0.25  # a box with affine forms costs as much as dozens of gradients
@@ -30,34 +35,81 @@ _OF_CENTRE, _OF_COUNT, _COUNT_MASK = 997.3, 0.618, 1023
 _WORST_MERIT = 1e30  # of a box without a value, which still beats a lane that is not in use
 
 
-def _scattered(dimension: int, shift: Array) -> Array:
+class Leads(NamedTuple):
+    """The centres of a batch of boxes, and what is known of each."""
+
+    centre: Array
+    live: Array
+    feasible: Array
+    nearly_feasible: Array
+    at_centre: Interval
+    bound: Array  # of its box
+
+    @classmethod
+    def of(cls, found: Assessment, live: Array) -> "Leads":
+        enclosed = found.at_centre
+        if enclosed.flaw is not None:
+            enclosed = enclosed._replace(flaw=xp.broadcast_to(enclosed.flaws, live.shape))
+        return cls(
+            found.centre, live, found.feasible, found.nearly_feasible, enclosed, found.boxes.bound
+        )
+
+    @property
+    def _are_candidates(self) -> Array:
+        return self.live & self.nearly_feasible & (self.at_centre.flaws < UNDEFINED)
+
+    def after(self, earlier: "Leads") -> "Leads":
+        """The better one in each lane."""
+        new, old = (xp.where(x._are_candidates, x.at_centre.high, np.inf) for x in (self, earlier))
+        return select(self.live & (new <= old), self, earlier)
+
+    def may_beat(self, best: Array) -> Array:
+        return (self._are_candidates & (self.at_centre.low <= best)).any()
+
+
+def _scattered(dimension: int, shift: Array, count: int) -> Array:
     """Points of Roberts' additive sequence in the unit cube, from `shift` on."""
     ratio = 2.0
     for _ in range(40):
         ratio = (1 + ratio) ** (1 / (dimension + 1))
-    steps = ratio ** -np.arange(1.0, dimension + 1)[:, None] * np.arange(_FROM_ANYWHERE)
+    steps = ratio ** -np.arange(1.0, dimension + 1)[:, None] * np.arange(count)
     points = shift[:, None] + (steps % 1).astype(shift.dtype)
     return points - xp.floor(points)
 
 
-def _starts(problem: Problem, tally: Tally, found: Assessment, merit: Array) -> Array:
+def _starts(problem: Problem, tally: Tally, leads: Leads, merit: Array, count: int) -> Array:
     """The best point, the best centre of each group of lanes, and points from all over the box."""
-    lanes = merit.size
-    member = np.arange(lanes) * _FROM_BOXES // lanes == np.arange(_FROM_BOXES)[:, None]
-    centres = found.centre[:, xp.argmin(xp.where(member, merit, np.inf), axis=1)]
+    lanes, scattered = merit.size, count - 1 - _FROM_BOXES
+    group = lane_numbers(lanes) * _FROM_BOXES // lanes
+    member = group == np.arange(_FROM_BOXES, dtype=np.int32)[:, None]
+    centres = leads.centre[:, xp.argmin(xp.where(member, merit, np.inf), axis=1)]
     # The low digits of a centre differ from call to call and from stream to stream.
     offsets = centres[:, 0] - problem.window[0]
     digits = _OF_CENTRE * offsets / xp.where(problem.width > 0, problem.width, 1)
     shift = xp.where(
         tally.njev == 0, 0.5, digits + _OF_COUNT * (tally.njev & _COUNT_MASK).astype(digits.dtype)
     )
-    unit, place = _scattered(problem.size, shift), np.arange(_FROM_ANYWHERE)
+    unit, place = _scattered(problem.size, shift, scattered), np.arange(scattered)
     anywhere, sides = problem.from_unit(unit), (problem.lower[:, None], problem.upper[:, None])
-    from_zero = (place >= _FROM_ANYWHERE - _BESIDE_ZERO) | (tally.fun == np.inf) & (tally.njev > 0)
+    from_zero = (place >= scattered - _BESIDE_ZERO) | (tally.fun == np.inf) & (tally.njev > 0)
     anywhere = xp.where(
         place > 0, by_magnitude(*sides, unit, anywhere, from_zero=from_zero), anywhere
     )
     return xp.concatenate([tally.x[:, None], anywhere[:, :1], centres, anywhere[:, 1:]], axis=1)
+
+
+def _start_count(lanes: int) -> int:
+    return STARTS if xp.is_numpy else max(STARTS, lanes // _LANES_PER_START)
+
+
+def is_exploring(problem: Problem, tally: Tally, lanes: int, *, has_dear_boxes: bool) -> Array:
+    """Whether local searches have fallen behind their share of the work."""
+    spent, gradients, budget = (
+        count.astype(problem.dtype) for count in (tally.nfev, tally.njev, problem.max_evals)
+    )
+    first = _FIRST_SHARE_IF_DEAR if has_dear_boxes else _FIRST_SHARE
+    least = _GRADIENTS_OF_A_SEARCH * _start_count(lanes) // STARTS
+    return gradients < (first + _ADDED_SHARE * spent / budget) * spent - least
 
 
 def improved(
@@ -65,32 +117,25 @@ def improved(
     finder: Finder,
     verifier: Verifier,
     state: BoxState,
-    found: Assessment,
+    leads: Leads,
     values: Array,
     tol: Tolerance,
-    *,
-    has_dear_boxes: bool,
-) -> BoxState:
+    exploring: Array,
+) -> tuple[Tally, Claims]:
     """Offer the centres, whose `values` these are, and run local searches if it is time."""
-    claims = verifier.claims(xp.where(found.feasible, values, np.inf), found.at_centre)
-    tally, best = claims.offered(found.centre, state.tally, state.best)
-    values = xp.where(found.nearly_feasible, values, np.inf)
+    claims = verifier.claims(xp.where(leads.feasible, values, np.inf), leads.at_centre)
+    tally, best = claims.offered(leads.centre, state.tally, state.best)
+    values = xp.where(leads.nearly_feasible, values, np.inf)
     # A centre that misses the constraints by a little is a proposal, like a local search's point.
     proposed = tally
     if problem.constraints is not None:
-        proposed = tally.offer(found.centre, xp.where(found.feasible, np.inf, values))
-    spent, gradients, budget = (
-        count.astype(problem.dtype) for count in (tally.nfev, tally.njev, problem.max_evals)
-    )
-    share = (
-        _FIRST_SHARE_IF_DEAR if has_dear_boxes else _FIRST_SHARE
-    ) + _ADDED_SHARE * spent / budget
-    exploring = gradients < share * spent - _GRADIENTS_OF_A_SEARCH
+        proposed = tally.offer(leads.centre, xp.where(leads.feasible, np.inf, values))
+    room, count = problem.max_evals - tally.nfev, _start_count(values.size)
 
     def search() -> tuple[Tally, Claims]:
-        merit = xp.where(values < np.inf, values, xp.minimum(found.boxes.bound, _WORST_MERIT))
-        starts = _starts(problem, tally, found, merit)
-        live = finder.affordable(problem, problem.max_evals - tally.nfev)
+        merit = xp.where(values < np.inf, values, xp.minimum(leads.bound, _WORST_MERIT))
+        starts = _starts(problem, tally, leads, merit, count)
+        live = finder.affordable(problem, room, count) & due
         after = finder.searched(problem, verifier.model, proposed, starts, live, ~exploring)[2]
         counted = after._replace(x=tally.x, fun=tally.fun)
 
@@ -102,6 +147,7 @@ def improved(
 
     before = state.tally.fun
     has_gained = proposed.fun < before - _GAIN_WORTH_A_SEARCH * tol.at(before)
-    due = (has_gained | exploring | (tally.njev == 0)) & (tally.fun > -np.inf)
-    tally, best = cond(due, search, lambda: (tally, best))
-    return state._replace(tally=tally, best=best)
+    due = (has_gained | exploring | (tally.njev == 0)) & (tally.fun > -np.inf) & (room > 0)
+    if problem.is_observed:
+        return cond(due, search, lambda: (tally, best))
+    return branch(due, search, (tally, best), is_rare=True)

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stage
-from jaxopt_bb.arrays.host import Array, least, xp
+from jaxopt_bb.arrays.host import Array, lowered_to, xp
 from jaxopt_bb.arrays.pytrees import pytree
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.problem.problem import Problem
@@ -33,8 +33,8 @@ def without_stuck(
     """Close the kept boxes that cutting cannot improve, and return those that stay open."""
     (rounding, stuck), bound = stuck_boxes(found), found.boxes.bound
     closed = closed._replace(
-        rounding=xp.minimum(closed.rounding, least(bound, kept & rounding)),
-        uncuttable=xp.minimum(closed.uncuttable, least(bound, kept & stuck & ~rounding)),
+        rounding=lowered_to(closed.rounding, bound, kept & rounding),
+        uncuttable=lowered_to(closed.uncuttable, bound, kept & stuck & ~rounding),
     )
     return closed, kept & ~stuck
 
@@ -67,7 +67,12 @@ class Minimum:
         return xp.where(enclosed.low > best, enclosed.high, np.nan)
 
     def finished(
-        self, problem: Problem, state: BoxState, found: Assessment, values: Array, kept: Array
+        self,
+        problem: Problem,
+        state: BoxState,
+        found: Assessment,
+        values: Array | None,
+        kept: Array,
     ) -> tuple[BoxState, Array]:
         """Take note of the kept boxes that end here, and return those that stay open."""
         closed, kept = without_stuck(state.closed_bounds, found, kept)

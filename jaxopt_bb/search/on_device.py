@@ -8,15 +8,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.arrays.pytrees import pytree
+from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.problem.problem import Problem, unlimited
+from jaxopt_bb.runtime import backend
 from jaxopt_bb.runtime.archive import Archive
 from jaxopt_bb.search.box_search import BoxSearch
 from jaxopt_bb.search.frontier import PoolFrontier
 from jaxopt_bb.search.migration import migrated_boxes
+from jaxopt_bb.search.minimum import Minimum
 from jaxopt_bb.search.pool import Popped
+from jaxopt_bb.search.pool_shapes import Seats
 from jaxopt_bb.search.state import BoxState, without_parts
-from jaxopt_bb.search.tree import TreeSolver, least_of_each
+from jaxopt_bb.search.tree import TreeSolver
 
 
 @pytree
@@ -24,8 +27,27 @@ from jaxopt_bb.search.tree import TreeSolver, least_of_each
 class DeviceSearch(TreeSolver):
     parts: BoxSearch
     second_order_from: Array  # the evaluations after which an eager search turns it on
+    in_bursts: bool = static()
 
     takes_open_bounds: ClassVar[bool] = True
+    closed_field: ClassVar[str | None] = "closed_bounds"
+
+    @property
+    def burst(self) -> int:
+        return backend.STEPS_OF_A_BURST if self.in_bursts else 1
+
+    @property
+    def is_shareable(self) -> bool:
+        return isinstance(self.parts.goal, Minimum)
+
+    @property
+    def fills_a_batch(self) -> bool:
+        return super().fills_a_batch and not self.is_shareable
+
+    def in_seat(self, seats: Seats) -> Self:
+        apart = self.parts.decomposition and self.parts.decomposition.in_seat(seats.batch)
+        parts = dataclasses.replace(self.parts, decomposition=apart)
+        return dataclasses.replace(super().in_seat(seats), parts=parts)
 
     @property
     def _search(self) -> BoxSearch:
@@ -43,6 +65,8 @@ class DeviceSearch(TreeSolver):
         return self._search.init(problem)
 
     def step(self, problem: Problem, state: BoxState) -> BoxState:
+        if self.in_bursts:
+            return self._search.burst(problem, state, self.burst)
         return self._search.step(problem, state)
 
     def done(self, problem: Problem, state: BoxState) -> Array:
@@ -86,11 +110,4 @@ class DeviceSearch(TreeSolver):
 
     def merge(self, states: Sequence[BoxState]) -> BoxState:
         archives = [state.archive for state in states if state.archive is not None]
-        return (
-            super()
-            .merge(states)
-            ._replace(
-                closed_bounds=least_of_each([state.closed_bounds for state in states]),
-                archive=Archive.union(archives) if archives else None,
-            )
-        )
+        return super().merge(states)._replace(archive=Archive.union(archives) if archives else None)

@@ -5,7 +5,8 @@ last. A child is only a reference: its parent's slot, and a tag that says which 
 rejected child costs nothing, and an open one is built when it is popped.
 
 Each block lies deeper in the tree than the one under it, so the memory needed follows the depth
-of the tree and not its number of nodes. Buffers are flat to leave XLA no choice of layout.
+of the tree and not its number of nodes. Buffers are flat to leave XLA no choice of layout. One more
+block than a pool may use lets a step that pops nothing write its block even when the pool is full.
 """
 
 import dataclasses
@@ -17,13 +18,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.barriers import stage, staged
-from jaxopt_bb.arrays.host import how_many
+from jaxopt_bb.arrays.host import how_many, lane_numbers
 from jaxopt_bb.arrays.pytrees import pytree, static
 
 TAG_BITS = 4
 CLOSED = -1  # the tag of a child that is not kept
 _CHILDREN = 2
+_LONGEST_SORT = 1024  # on an accelerator
 _LARGEST_INDEX = 2**31 - 1
 
 
@@ -36,7 +39,7 @@ class Popped(NamedTuple):
 
     @property
     def live(self) -> Array:
-        return self.taken > np.arange(self.tag.size, dtype=np.int32)
+        return self.taken > lane_numbers(self.tag.size)
 
 
 class Packet(NamedTuple):
@@ -70,7 +73,7 @@ class Pool:
         blocks = blocks.reshape(rows, filled, batch).transpose(1, 0, 2).reshape(-1)
         references = np.arange(count, dtype=np.int32) << TAG_BITS | tag
         return cls(
-            jnp.pad(blocks, (0, spare * rows * batch)),
+            jnp.pad(blocks, (0, (spare + 1) * rows * batch)),
             jnp.pad(references, (0, _reference_count(filled + spare, batch) - count)),
             kept.sum(dtype=jnp.int32),
             jnp.int32(filled),
@@ -78,9 +81,31 @@ class Pool:
             batch,
         )
 
+    def emptied(self, spare: int) -> "Pool":
+        """An empty pool with `spare` more blocks."""
+        blocks, none = self.blocks + spare, jnp.int32(0)
+        records = jnp.zeros((blocks + 1) * self.rows * self.batch, self.records.dtype)
+        references = jnp.zeros(_reference_count(blocks, self.batch), jnp.int32)
+        return Pool(records, references, none, none, self.rows, self.batch)
+
+    def reseeded(self, seeds: "Pool", wanted: Array) -> "Pool":
+        """If `wanted`, with the contents of a smaller pool in place of its own."""
+
+        def refilled(own: Array, theirs: Array) -> Array:
+            first = jnp.where(wanted, theirs, own[: theirs.size])
+            return lax.dynamic_update_slice(own, first, (0,))
+
+        return dataclasses.replace(
+            self,
+            records=refilled(self.records, seeds.records[: -self.rows * self.batch]),
+            references=refilled(self.references, seeds.references),
+            size=jnp.where(wanted, seeds.size, self.size),
+            blocks_used=jnp.where(wanted, seeds.blocks_used, self.blocks_used),
+        )
+
     @property
     def blocks(self) -> int:
-        return self.records.size // (self.rows * self.batch)
+        return self.records.size // (self.rows * self.batch) - 1
 
     @property
     def has_room(self) -> Array:
@@ -145,30 +170,45 @@ class Pool:
             jnp.clip(-priority, -1e38, 1e38).astype(jnp.float32), jnp.int32
         )
         rank = jnp.where(kept, jnp.where(bits < 0, bits ^ _LARGEST_INDEX, bits), _LARGEST_INDEX)
-        keys = lax.sort(rank & -self.batch | np.arange(self.batch, dtype=np.int32), is_stable=False)
-        slots = self.blocks_used * self.batch + (keys & (self.batch - 1))
-        references = lax.dynamic_update_slice(self.references, slots << TAG_BITS, (self.size,))
-        size = self.size + how_many(kept)
-        return Pool(
-            self._stored([records]), references, size, self.blocks_used + 1, self.rows, self.batch
+        keys = rank & -self.batch | lane_numbers(self.batch)
+        if self.batch > _LONGEST_SORT and not placement.on_cpu():
+            keys, places, opened = _nearly_sorted(keys, kept)
+            references = self._with_references(self._slots(keys) << TAG_BITS, places)
+        else:
+            slots, opened = self._slots(lax.sort(keys, is_stable=False)), how_many(kept)
+            references = lax.dynamic_update_slice(self.references, slots << TAG_BITS, (self.size,))
+        return self._grown_by([records], references, opened)
+
+    def _slots(self, lanes: Array) -> Array:
+        return self.blocks_used * self.batch + (lanes & (self.batch - 1))
+
+    def _with_references(self, new: Array, places: Array) -> Array:
+        """Each goes to its place above those in use, or nowhere if that is negative."""
+        # A CPU is faster if it writes those to one spare entry. A GPU's threads would collide.
+        on_cpu = placement.on_cpu()
+        places = jnp.where(places < 0, self.references.size - on_cpu, self.size + places)
+        return self.references.at[places.reshape(-1)].set(
+            new.reshape(-1),
+            mode="promise_in_bounds" if on_cpu else "drop",
+            unique_indices=not on_cpu,
+            wrap_negative_indices=False,
         )
+
+    def _grown_by(self, parts: Sequence[Array], references: Array, opened: Array) -> "Pool":
+        size, blocks_used = self.size + opened, self.blocks_used + 1
+        return Pool(self._stored(parts), references, size, blocks_used, self.rows, self.batch)
 
     def push(self, parts: Sequence[Array], tags: Array) -> "Pool":
         """Store a block, given as consecutive groups of rows, and open its children.
 
         `tags[child, lane]` is that child's tag or `CLOSED`. The last child is popped first.
         """
-        slots = self.blocks_used * self.batch + np.arange(self.batch, dtype=np.int32)
+        slots = self.blocks_used * self.batch + lane_numbers(self.batch)
         ranks, opened = _ranks(tags != CLOSED)
-        discard = self.references.size - 1
-        places = jnp.where(tags != CLOSED, self.size + ranks, discard)
-        references = self.references.at[places.reshape(-1)].set(
-            (slots << TAG_BITS | tags).reshape(-1),
-            mode="promise_in_bounds",
-            wrap_negative_indices=False,
+        places = jnp.where(tags != CLOSED, ranks, -1)
+        return self._grown_by(
+            parts, self._with_references(slots << TAG_BITS | tags, places), opened
         )
-        size, blocks_used = self.size + opened, self.blocks_used + 1
-        return Pool(self._stored(parts), references, size, blocks_used, self.rows, self.batch)
 
     def donate(self, wanted: ArrayLike) -> tuple["Pool", Packet]:
         """Give up every other one of the oldest regions, which are the largest."""
@@ -180,10 +220,11 @@ class Pool:
         pool = dataclasses.replace(self, references=kept, size=self.size - count)
         return pool, Packet(records, jnp.where(given.live, given.tag, CLOSED)[None])
 
-    def receive(self, packet: Packet) -> "Pool":
-        """With the packet's regions on top. Unless it is empty, the pool must have room."""
+    def receive(self, packet: Packet, wanted: ArrayLike = True) -> "Pool":
+        """If `wanted`, with the packet's regions on top, for which the pool must have room."""
         used = jnp.where(self.size > 0, self.blocks_used, 0)
-        pool = dataclasses.replace(self, blocks_used=used).push([packet.records], packet.tags)
+        tags = jnp.where(wanted, packet.tags, CLOSED)
+        pool = dataclasses.replace(self, blocks_used=used).push([packet.records], tags)
         return dataclasses.replace(
             pool, blocks_used=used + (pool.size > self.size).astype(used.dtype)
         )
@@ -201,7 +242,7 @@ class Pool:
     def bytes_for(blocks: int, batch: int, record_bytes: int) -> int:
         """The memory that a pool of this capacity takes."""
         integers = _reference_count(blocks, batch) + 2
-        return blocks * batch * record_bytes + integers * np.dtype(np.int32).itemsize
+        return (blocks + 1) * batch * record_bytes + integers * np.dtype(np.int32).itemsize
 
     @staticmethod
     def holding(blocks: np.ndarray, references: np.ndarray, capacity: int) -> "Pool":
@@ -209,9 +250,9 @@ class Pool:
         used, rows, batch = blocks.shape
         while capacity <= used:
             capacity *= 2
-        if capacity * batch * max(rows, 2**TAG_BITS) > _LARGEST_INDEX:
+        if (capacity + 1) * batch * max(rows, 2**TAG_BITS) > _LARGEST_INDEX:
             raise MemoryError("The pool has outgrown 32-bit addresses; choose a smaller batch.")
-        records = np.pad(blocks.reshape(-1), (0, (capacity - used) * rows * batch))
+        records = np.pad(blocks.reshape(-1), (0, (capacity + 1 - used) * rows * batch))
         padded = np.pad(references, (0, _reference_count(capacity, batch) - references.size))
         return Pool(records, padded, np.int32(references.size), np.int32(used), rows, batch)  # type: ignore[arg-type]
 
@@ -233,6 +274,23 @@ class Pool:
 def _reference_count(blocks: int, batch: int) -> int:
     # The extra batch keeps the window of a pop inside; its last entry takes the closed children.
     return (_CHILDREN * blocks + 1) * batch + 1
+
+
+def _nearly_sorted(keys: Array, kept: Array) -> tuple[Array, Array, Array]:
+    """The keys, their places among those `kept` or -1, and how many are kept.
+
+    A GPU sorts short rows in one kernel, and a long one in many. So the keys are dealt out to rows,
+    and the first keys of all sorted rows come before the second ones. Kept keys must be the least.
+    """
+    rows = lax.sort(keys.reshape(_LONGEST_SORT, -1).T, is_stable=False)
+    counts = kept.reshape(_LONGEST_SORT, -1).sum(axis=0, dtype=jnp.int32)
+    row, rank = (lax.broadcasted_iota(jnp.int32, rows.shape, axis) for axis in (0, 1))
+    # Aligned at their ends, the rows have all their best keys on top.
+    from_top = counts[:, None] - rank
+    others = lax.broadcasted_iota(jnp.int32, (len(rows), 1, 1), 0)
+    above = jnp.minimum(counts[:, None, None], from_top - (others >= row)).sum(0, dtype=jnp.int32)
+    total = counts.sum(dtype=jnp.int32)
+    return rows, jnp.where(from_top > 0, total - 1 - above, -1), total
 
 
 def _ranks(flags: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import ClassVar
 
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.pytrees import is_eager
 from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.lifted_boxes import LiftedBounds, compiled_bounds
@@ -27,8 +28,8 @@ from jaxopt_bb.search.lists.solvers import plan_list
 from jaxopt_bb.search.minimum import Minimum
 from jaxopt_bb.search.on_device import DeviceSearch
 from jaxopt_bb.search.on_host import HostSearch
+from jaxopt_bb.search.pool_shapes import check_pool_settings, pool_shape
 from jaxopt_bb.search.race import Race
-from jaxopt_bb.search.tree import check_pool_settings, pool_shape
 from jaxopt_bb.search.verification import tolerance_for
 
 _MOST_FOR_HESSIANS = 10  # variables
@@ -83,7 +84,7 @@ class IntervalBB(Method):
         work = model.work + 10 * n
         if problem.constraints is not None:
             work += n * (n + 8 * (1 + problem.constraints.lower.size))  # the linear program
-        batch, blocks = pool_shape(
+        shape = pool_shape(
             self.batch,
             self.capacity,
             request.memory_limit,
@@ -91,8 +92,9 @@ class IntervalBB(Method):
             depth=min(64 + 24 * n, 512),
             record_bytes=(3 * n + 1) * problem.dtype.itemsize,
             working_bytes=working_bytes(work, problem.dtype),
+            least_batch=2,
         )
-        tol, budget, batch = tolerance_for(problem, model, request), budget_for(work), max(batch, 2)
+        tol, budget = tolerance_for(problem, model, request), budget_for(work)
         goal: Goal = Minimum(tol)
         if request.max_minima is not None:
             goal = GlobalSet(tol, tie_for(request, problem.dtype), request.max_minima)
@@ -113,14 +115,14 @@ class IntervalBB(Method):
         # Under `jit` they would slow an easy fit, and nothing can find out whether it is one.
         affine = AffineBounds.of(problem, model) if is_now or self.second_order else None
         affine = affine and affine.if_compilable(model)
-        frontier = PoolFrontier(batch, blocks, problem.domain)
+        frontier = PoolFrontier(shape.batch, shape.spare_blocks, problem.domain)
         search = DeviceSearch(
-            batch,
-            blocks,
+            *shape,
             parts=BoxSearch(
                 model, goal, finder, parts, lifted, frontier, bool(self.second_order), affine
             ),
             second_order_from=switch if may_switch else unlimited(),
+            in_bursts=isinstance(goal, Minimum) and not (placement.on_cpu() or problem.is_observed),
         )
         if not starts_on_host:
             return search, budget

@@ -2,8 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Sequence
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,65 +13,19 @@ from jax import Array, lax
 from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.host import least
 from jaxopt_bb.arrays.pytrees import static
-from jaxopt_bb.problem.checks import check_count
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.runtime import backend, memory
+from jaxopt_bb.runtime.instances import Instances
 from jaxopt_bb.runtime.solver import DivisibleSolver
 from jaxopt_bb.runtime.tally import Tally
+from jaxopt_bb.search import shared_batch
 from jaxopt_bb.search.pool import Packet, Pool, Popped
+from jaxopt_bb.search.pool_shapes import Seating, Seats
 
-T = TypeVar("T")
+_PROBLEMS_PER_SEAT = 8  # with fewer, seats would be idle for much of the time
 
-# To save memory the batch is first narrowed to this, and then the pool is made shallower.
-_NARROW_BATCH, _FEWEST_BLOCKS = 16, 4
-
-
-# A NamedTuple with a `pool`, a `tally` and the claim of its `best` point, which may be None.
+# A NamedTuple with a `pool`, a `tally` and the claim of its `best` point, which may be None. At
+# the end the pool may be replaced by the least bound of its regions, or by None if it is empty.
 State = Any
-
-
-def least_of_each(trees: Sequence[T]) -> T:
-    """On the host: the least of every leaf."""
-    return jax.tree.map(lambda *leaves: np.min(leaves, axis=0), *trees)
-
-
-def check_pool_settings(batch: int | None, capacity: int | None) -> None:
-    """Raise unless the two settings of the pool are usable."""
-    if capacity is not None:
-        check_count("capacity", capacity)
-    if batch is not None:
-        check_count("batch", batch)
-        if batch & (batch - 1):
-            raise ValueError(f"batch must be a power of two, such as 256, not {batch}.")
-
-
-def pool_shape(
-    batch: int | None,
-    capacity: int | None,
-    memory_limit: float | None,
-    *,
-    cpu_batch: int,
-    depth: int,
-    record_bytes: int,
-    working_bytes: int,
-) -> tuple[int, int]:
-    """The batch size and the number of free blocks, by default one for each level of `depth`.
-
-    `working_bytes` is what one lane of a step needs. Settings that the user gave are kept.
-    """
-    room = memory.first_buffers(memory_limit)
-    if batch is None:
-        batch = backend.batch_size(cpu_batch, bytes_per_lane=depth * record_bytes + working_bytes)
-        # A small pool gets further with narrow steps.
-        while capacity is not None and batch > 1 and batch * 16 > capacity:
-            batch //= 2
-        while batch > _NARROW_BATCH and capacity is None and batch * depth * record_bytes > room:
-            batch //= 2
-        while batch > 2 and batch * (working_bytes + _FEWEST_BLOCKS * record_bytes) > 2 * room:
-            batch //= 2
-    if capacity is not None:
-        return batch, -(-capacity // batch)
-    return batch, max(min(depth, int(room // (batch * record_bytes))), _FEWEST_BLOCKS)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,6 +34,10 @@ class TreeSolver(DivisibleSolver):
 
     batch: int = static()
     spare_blocks: int = static()
+    seating: Seating = static()
+
+    # The state's field that tells of the closed regions. Two merge into the least of each leaf.
+    closed_field: ClassVar[str | None] = None
 
     @abc.abstractmethod
     def bounds_of(self, problem: Problem, state: State, popped: Popped) -> Array:
@@ -87,8 +45,8 @@ class TreeSolver(DivisibleSolver):
 
     def open_bound(self, problem: Problem, state: State) -> Array:
         """The least lower bound of the regions still open; +inf if there are none."""
-        if state.pool is None:
-            return jnp.asarray(jnp.inf, problem.dtype)
+        if not isinstance(state.pool, Pool):
+            return jnp.asarray(jnp.inf if state.pool is None else state.pool, problem.dtype)
 
         def read_on(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             start, lowest = carry
@@ -126,11 +84,39 @@ class TreeSolver(DivisibleSolver):
         pool = Pool.holding(**saved.pool, capacity=self.spare_blocks // narrowing + 1)
         return dataclasses.replace(self, batch=pool.batch), saved._replace(pool=pool)
 
-    def for_lanes(self) -> Self | None:
-        # A CPU is already full with one lane's batch, and waits for no slower lane this way.
-        if placement.on_cpu():
-            return None
-        return dataclasses.replace(self, batch=min(self.batch, 64))
+    @property
+    def fills_a_batch(self) -> bool:
+        return placement.on_cpu()
+
+    @property
+    def fewest_together(self) -> int:
+        seats = self.seating.lanes // self.seating.narrowest
+        return 1 if self.fills_a_batch or seats < 2 else _PROBLEMS_PER_SEAT * seats
+
+    @property
+    def is_shareable(self) -> bool:
+        """Whether several seats of a shared batch can work on one problem."""
+        return self.closed_field is not None
+
+    def with_closed(self, state: State, change: Callable[[Array], Array]) -> State:
+        """With every leaf of the `closed_field` changed."""
+        if (name := self.closed_field) is None:
+            return state
+        return state._replace(**{name: jax.tree.map(change, getattr(state, name))})
+
+    def in_seat(self, seats: Seats) -> Self:
+        """With the batch and the pool of one seat."""
+        return dataclasses.replace(self, batch=seats.batch, spare_blocks=seats.spare_blocks)
+
+    def run_all(self, instances: Instances) -> Any:
+        seats = self.seating.for_problems(instances.count)
+        if not self.is_shareable:
+            seats = seats._replace(count=min(seats.count, instances.count))
+        if self.fills_a_batch or seats.count < 2:
+            return instances.in_turn(type(self).run)
+        structure = jax.tree.structure((self.in_seat(seats), instances.unpacked()[1]))
+        seated = dataclasses.replace(instances, structure=structure)
+        return shared_batch.solved(seated, seats, self.seating.most_records)
 
     def lower_bound(self, problem: Problem, state: State) -> Array:
         return self.result(problem, state).lower_bound
@@ -156,6 +142,9 @@ class TreeSolver(DivisibleSolver):
         leader = min(states, key=lambda state: float(state.tally.fun))
         claims = [state.best for state in states if state.best is not None]
         best = min(claims, key=lambda claim: float(claim.rank), default=None)
+        if (name := self.closed_field) is not None:
+            closed = [getattr(state, name) for state in states]
+            leader = leader._replace(**{name: jax.tree.map(lambda *x: np.min(x, axis=0), *closed)})
         return jax.tree.map(np.array, leader._replace(pool=None, best=best))._replace(
             pool=Pool.merge([state.pool for state in states]),
             tally=Tally.combine([state.tally for state in states]),

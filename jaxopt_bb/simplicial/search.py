@@ -1,7 +1,6 @@
 """Algorithm 1 of Herrera et al., a batch of simplices at a time."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -24,7 +23,7 @@ from jaxopt_bb.search.migration import (
     with_verified_point,
 )
 from jaxopt_bb.search.pool import CLOSED, Pool, Popped
-from jaxopt_bb.search.tree import TreeSolver, least_of_each
+from jaxopt_bb.search.tree import TreeSolver
 from jaxopt_bb.search.verification import Claims, Verifier
 from jaxopt_bb.simplicial import cones
 from jaxopt_bb.simplicial.edge_rules import choose_edge, edge_ends
@@ -58,6 +57,7 @@ class SimplicialSolver(TreeSolver):
     edge_rule: str = static()
 
     runs_long: ClassVar[bool] = True
+    closed_field: ClassVar[str | None] = "findings"
 
     @property
     def _is_given(self) -> bool:
@@ -149,9 +149,6 @@ class SimplicialSolver(TreeSolver):
         if had_looser_tolerance(self.tol, state.tally.fun) or may_have_been_misjudged(problem):
             state = jax.jit(self.init)(problem)._replace(tally=state.tally)
         return with_verified_point(problem, self._verifier, state)
-
-    def merge(self, states: Sequence[SimplexState]) -> SimplexState:
-        return super().merge(states)._replace(findings=least_of_each([s.findings for s in states]))
 
     def step(self, problem: Problem, state: SimplexState) -> SimplexState:
         pool, popped = state.pool.pop(problem.max_evals - state.tally.nfev)

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.host import Array, while_loop, xp
 from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.graph.model import Model
@@ -41,6 +42,11 @@ class CompiledParts:
         room = int(memory.first_buffers(limit) // (of_a_step * problem.dtype.itemsize))
         depth = _DEPTH + _DEPTH_PER_VARIABLE * int(structure.sizes.max())
         return cls(structure, lanes, max(min(depth, room), _LEAST_DEPTH))
+
+    def in_seat(self, batch: int) -> "CompiledParts":
+        """On an accelerator many problems run at once, so each gets no more than a seat's lanes."""
+        lanes = self.lanes if placement.on_cpu() else min(self.lanes, max(batch, _FEWEST_LANES))
+        return dataclasses.replace(self, lanes=lanes)
 
     def solved(
         self, problem: Problem, model: Model, tol: Tolerance, tally: Tally

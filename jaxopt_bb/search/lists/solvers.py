@@ -22,7 +22,8 @@ from jaxopt_bb.search.lists.search import ListSearch, ListState
 from jaxopt_bb.search.lists.unresolved import Unresolved
 from jaxopt_bb.search.on_host import CALL, ENTRY, Prices
 from jaxopt_bb.search.pool import Pool, Popped
-from jaxopt_bb.search.tree import TreeSolver, pool_shape
+from jaxopt_bb.search.pool_shapes import pool_shape
+from jaxopt_bb.search.tree import TreeSolver
 
 _BATCH = 128
 # A step's own calls; its entries for each entry of a matrix, and for each term of a product of two.
@@ -157,7 +158,7 @@ def plan_list(
     model, size, length = model_of(problem.functions), problem.size, request.max_minima
     prices = prices_of(problem, model)
     work = int(prices.box / ENTRY)
-    lanes, blocks = pool_shape(
+    shape = pool_shape(
         batch,
         capacity,
         request.memory_limit,
@@ -165,8 +166,9 @@ def plan_list(
         depth=min(96 + 32 * size, 768),
         record_bytes=(3 * size + 1) * problem.dtype.itemsize,
         working_bytes=working_bytes(work, problem.dtype) // 2,
+        least_batch=2,
     )
-    pool = PoolFrontier(max(lanes, 2), blocks, problem.domain)
+    pool = PoolFrontier(shape.batch, shape.spare_blocks, problem.domain)
 
     def tests(*, compiled: bool) -> RootTests | MinimumTests:
         if problem.constraints is None:
@@ -174,7 +176,7 @@ def plan_list(
         return RootTests.of(problem, model, compiled=compiled)
 
     def compiled() -> DeviceList:
-        return DeviceList(pool.batch, blocks, search=ListSearch(tests(compiled=True), length, pool))
+        return DeviceList(*shape, search=ListSearch(tests(compiled=True), length, pool))
 
     budget = budget_for(work // 4)
     if not on_numpy:

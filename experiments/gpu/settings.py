@@ -1,0 +1,27 @@
+"""A GPU's batch sizes, bursts and code paths, on whatever device there is."""
+
+import contextlib
+from collections.abc import Iterator
+from unittest import mock
+
+import jax
+
+from jaxopt_bb.arrays import placement
+from jaxopt_bb.runtime import backend
+
+A100_BYTES = 42_000_000_000
+_SHARE_FOR_JAX = 0.75  # of a GPU's memory, by default
+
+
+@contextlib.contextmanager
+def as_on_a_gpu(memory: float = _SHARE_FOR_JAX * A100_BYTES) -> Iterator[None]:
+    """JAX's caches are cleared before and after, since they hold the traces for the other kind."""
+    jax.clear_caches()
+    try:
+        with (
+            mock.patch.object(placement, "on_cpu", lambda: False),
+            mock.patch.object(backend, "device_memory", lambda: memory),
+        ):
+            yield
+    finally:
+        jax.clear_caches()
