@@ -7,14 +7,17 @@ from pathlib import Path
 import jax
 
 from experiments import everything, fuzz
+from experiments.gpu import compile_report
 from experiments.tables import show
 from jaxopt_bb.runtime.options import find_devices
+
+_COMMANDS = {**everything.EXPERIMENTS, "all": everything, "gpu-report": compile_report}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments")
     commands = parser.add_subparsers(dest="experiment", required=True)
-    for name, module in {**everything.EXPERIMENTS, "all": everything}.items():
+    for name, module in _COMMANDS.items():
         summary = (module.__doc__ or "").partition("\n")[0]
         command = commands.add_parser(name, help=summary, description=module.__doc__)
         command.set_defaults(run=module.run)

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 from jax import lax
 
+from jaxopt_bb.arrays.products import in_full_precision
 from jaxopt_bb.arrays.pytrees import is_eager, is_traced, namespace
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.graph.refusals import UnsupportedError
@@ -218,6 +219,7 @@ def search(
         return solved(solver, problem, traces, dataclasses.replace(options, call=call))
 
 
+@in_full_precision
 def minimize(
     fun: Callable[..., Any],
     bounds: Any,
@@ -276,6 +278,7 @@ def minimize(
     return search(traced, method, Request(tol, as_key(key), rtol=rtol), max_evals, options)
 
 
+@in_full_precision
 def maximize(
     fun: Callable[..., Any],
     bounds: Any,
@@ -312,6 +315,7 @@ def maximize(
     return Maximum._of_negated(search(traced, method, request, max_evals, options))
 
 
+@in_full_precision
 def find_minima(
     fun: Callable[..., Any],
     bounds: Any,
@@ -358,6 +362,7 @@ def find_minima(
     return search(traced, method, request, max_evals, options)
 
 
+@in_full_precision
 def minimize_local(
     fun: Callable[..., Any],
     x0: Any,

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxopt_bb.api import solved
+from jaxopt_bb.arrays.products import in_full_precision
 from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.local.sensitivity import differentiable_roots
 from jaxopt_bb.problem.checks import check_count
@@ -21,6 +22,7 @@ from jaxopt_bb.search.settings import IntervalBB
 MAX_ROOTS = 1024
 
 
+@in_full_precision
 def find_roots(
     fun: Callable[..., Any],
     bounds: Any,

@@ -66,7 +66,7 @@ def _device() -> Any:
         ).devices[0]
     except (NotImplementedError, RuntimeError) as error:
         raise MissingPeer(
-            f"This needs XLA's CUDA back end ({error}): pip install '.[gpu-report]' in the checkout."
+            f"This needs XLA's CUDA back end ({error}): pip install '.[gpu-report]'."
         ) from None
 
 

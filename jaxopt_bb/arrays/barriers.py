@@ -1,4 +1,4 @@
-"""Barriers that keep XLA:CPU from fusing operations. On NumPy and on a GPU they do nothing.
+"""Barriers that keep XLA:CPU from fusing operations. On NumPy and on a GPU most do nothing.
 
 Left alone, XLA:CPU copies the code of a value into each user, and runs it again for every entry
 that the value is broadcast to. Through slices and joins that grows exponentially. The mathematics
@@ -75,6 +75,19 @@ def stored(value: T) -> T:
     return (
         lax.optimization_barrier(value) if jax.__version_info__ >= (0, 12) else _through_cond(value)
     )
+
+
+def unfused(value: T) -> T:
+    """On an accelerator, ends a kernel that would otherwise take minutes to compile."""
+    return value if xp.is_numpy or placement.on_cpu() else lax.optimization_barrier(value)
+
+
+def read_once(read: Callable[[], T]) -> T:
+    """A stage on every device, for what is read from a buffer that the same step overwrites.
+
+    Otherwise XLA may read it again after the write, and so has to copy the whole buffer.
+    """
+    return unfused(staged(read))
 
 
 def fenced(value: T) -> T:

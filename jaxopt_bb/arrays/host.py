@@ -24,7 +24,6 @@ Array = Any  # of NumPy or of JAX
 # NumPy has no vector code for the minimum of an array and a number. From this size on, it is
 # quicker to fill a second array with the number.
 _LONG = 1024
-_STEPS_BETWEEN_TESTS = 8
 
 
 class _Namespace(threading.local):
@@ -185,17 +184,6 @@ def while_loop(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) 
     while goes_on(carry):
         carry = body(carry)
     return carry
-
-
-def while_in_bursts(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
-    """For a body that may run a few times too often. An accelerator then waits less often."""
-    if xp.is_numpy or placement.on_cpu():
-        return while_loop(goes_on, body, carry)
-
-    def burst(own: T) -> T:
-        return lax.fori_loop(0, _STEPS_BETWEEN_TESTS, lambda _, inner: body(inner), own)
-
-    return lax.while_loop(goes_on, burst, carry)
 
 
 def fori_loop(count: Array, body: Callable[[Array, T], T], carry: T) -> T:

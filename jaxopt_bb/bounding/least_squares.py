@@ -156,7 +156,7 @@ def _ellipsoid(terms: Sum, multipliers: Array, gap: Array) -> tuple[Array, Array
     root, slopes = terms.most_below**0.5, terms.tilted(multipliers)
     is_known = (extent < np.inf) & (root < np.inf)
     root, error, extent = (xp.where(is_known, own, 0) for own in (root, error, extent))
-    allowed = rounding.up(xp.sqrt(gap))[:, None]
+    allowed = rounding.up(xp.sqrt(gap), rounding.QUOTIENT)[:, None]
     weights = 1 / (error + root * allowed / count**0.5) ** 2
     weighted = (slopes * xp.where(is_known & (weights < np.inf), weights, 0)[..., None]).swapaxes(
         1, 2
@@ -217,7 +217,7 @@ def confined(terms: Sum, level: Array) -> Confined:
     bound, gradient = _dual(terms, multipliers)
     gap = larger(smaller(rounding.up(level - bound), np.inf), 0)
     # A step of d from the best face costs |g| d.
-    reach = rounding.up(rounding.up(gap[:, None] / abs(gradient)) - 1)
+    reach = rounding.up(rounding.up(gap[:, None] / abs(gradient), rounding.QUOTIENT) - 1)
     low = xp.where(gradient < 0, larger(-reach, -1), -1).astype(gap.dtype)
     high = xp.where(gradient > 0, smaller(reach, 1), 1).astype(gap.dtype)
     if not count:

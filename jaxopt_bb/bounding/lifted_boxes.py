@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stored
-from jaxopt_bb.arrays.host import Array, cond, larger, on_host, smaller, with_entry, xp
+from jaxopt_bb.arrays.branches import branch
+from jaxopt_bb.arrays.host import Array, larger, on_host, smaller, with_entry, xp
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.linear_program import row_weights
 from jaxopt_bb.bounding.planes import (
@@ -83,6 +84,11 @@ class LiftedBounds(NamedTuple):
     lifted: Lifted
     pattern: Pattern | None = None
 
+    @property
+    def work(self) -> int:
+        """The entries of its largest array for one box."""
+        return self.lifted.size * (1 if self.pattern is None else 1 + len(self.pattern.rows.sizes))
+
     def narrowed(self, problem: Problem, boxes: Boxes, cutoff: Array, step: Array) -> Boxes:
         """Points whose value is above `cutoff` may be lost."""
         lifted, pattern = self
@@ -96,7 +102,7 @@ class LiftedBounds(NamedTuple):
             return xp.where(is_empty(ends), ends, stored(row).narrowed(ends))
 
         is_due = (step < _FIRST_RELAXED_STEPS) | (step % _TURN_OF_RELAXATION == 0)
-        return projected(problem, lifted, cond(is_due, relaxed, lambda: ends), boxes)
+        return projected(problem, lifted, branch(is_due, relaxed, ends, is_rare=True), boxes)
 
 
 def compiled_bounds(problem: Problem, model: Model) -> LiftedBounds | None:

@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.barriers import with_barriers
-from jaxopt_bb.arrays.host import Array, larger, while_loop, xp
+from jaxopt_bb.arrays.host import Array, fori_loop, larger, while_loop, xp
+
+_FEW_PIVOTS = 16
 
 
 class _Tableau(NamedTuple):
@@ -65,6 +68,17 @@ def _pivot(old: _Tableau, small: float) -> _Tableau:
     )
 
 
+def _solved(start: _Tableau, small: float, most_pivots: int) -> _Tableau:
+    if not (xp.is_numpy or placement.on_cpu()) and most_pivots <= _FEW_PIVOTS:
+        # In so wide a batch some lane needs them all, and a test would wait for the host.
+        return fori_loop(most_pivots, lambda _, tableau: _pivot(tableau, small), start)
+    return while_loop(
+        lambda carry: carry[0].pivoted.any() & (carry[1] < most_pivots),
+        lambda carry: (_pivot(carry[0], small), carry[1] + 1),
+        (start, np.int32(0)),
+    )[0]
+
+
 @with_barriers
 def row_weights(rows: Array, low: Array, high: Array) -> Array:
     """The multipliers for: minimize rows[0] . u, with low <= rows . u <= high and |u_i| <= 1.
@@ -94,11 +108,7 @@ def row_weights(rows: Array, low: Array, high: Array) -> Array:
         xp.zeros_like(low),
         ones[0] > 0,
     )
-    end, _ = while_loop(
-        lambda carry: carry[0].pivoted.any() & (carry[1] < 2 * min(count, size) + 4),
-        lambda carry: (_pivot(carry[0], small), carry[1] + 1),
-        (start, np.int32(0)),
-    )
+    end = _solved(start, small, 2 * min(count, size) + 4)
     contradicts = ~end.pivoted & (end.excess != 0).any(axis=0)
     signs = xp.where(contradicts, end.excess, (number == 0).astype(dtype))
     shares = xp.concatenate([signs, -(signs[:, None] * end.matrix).sum(axis=0)])

@@ -252,6 +252,8 @@ class Aggregate(NamedTuple):
         one_row = Segments.of(np.zeros(size, int), 1)
         most, fails = slack_for_each(self.least_terms(ends), one_row, self.high[None])
         quotients = most / low, most / high
-        ceiling = rounding.up(xp.where(low > 0, xp.maximum(*quotients), np.inf))
-        floor = rounding.down(xp.where(high < 0, xp.minimum(*quotients), -np.inf))
+        ceiling = rounding.up(xp.where(low > 0, xp.maximum(*quotients), np.inf), rounding.QUOTIENT)
+        floor = rounding.down(
+            xp.where(high < 0, xp.minimum(*quotients), -np.inf), rounding.QUOTIENT
+        )
         return xp.where(fails[0], 1, larger(xp.concatenate([floor, -ceiling]), ends))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxopt_bb.arrays.barriers import fenced
 from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.host import Array, on_host, xp
+from jaxopt_bb.arrays.products import in_full_precision
 from jaxopt_bb.arrays.pytrees import is_traced
 from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.model import model_of
@@ -54,6 +55,7 @@ def enclose(fun: Callable[..., Any]) -> Callable[..., tuple[jax.Array, jax.Array
     (-1.0, 3.0)
     """
 
+    @in_full_precision
     def enclosed(lower: Any, upper: Any, *args: Any) -> tuple[jax.Array, jax.Array]:
         low, high, layout = flatten_bounds(Box(lower, upper))
         traced = trace(fun, args, layout, low.dtype, _real_output)

@@ -20,6 +20,8 @@ from jaxopt_bb.arrays.host import Array, larger, smaller, traced_once, where_rar
 
 # One correctly rounded operation errs by 1/2, and so does applying the margin.
 ARITHMETIC = 2
+# In float32 a GPU divides, and takes square roots, with an error of up to 2.
+QUOTIENT = 4
 
 # (float32, float64). Each is at least four times the worst error seen on either backend, which
 # `jaxopt-bb check` measures. The large ones are XLA's: NumPy's functions err by a few units.

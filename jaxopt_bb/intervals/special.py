@@ -22,7 +22,7 @@ from jaxopt_bb.intervals.interval import (
     flaw_where,
     worst,
 )
-from jaxopt_bb.intervals.rounding import down, margin, of_special, precision, up
+from jaxopt_bb.intervals.rounding import QUOTIENT, down, margin, of_special, precision, up
 
 _SCIPY_NAMES = {
     **{"lgamma": "gammaln", "erf_inv": "erfinv", "igamma": "gammainc", "igammac": "gammaincc"},
@@ -234,7 +234,10 @@ class Distribution:
         s sqrt(dP), or by dP times the greatest score.
         """
         *shapes, x = operands
-        whole, deviations = self(*operands), [up(xp.sqrt(zeta(own, 2).high)) for own in shapes]
+        whole, deviations = (
+            self(*operands),
+            [up(xp.sqrt(zeta(own, 2).high), QUOTIENT) for own in shapes],
+        )
         here = [Interval(own.low, own.low) for own in operands]
         start, eps = shapes[which].low, precision(x.low.dtype).eps
         moved = start * (1 + math.sqrt(margin(self.name, x.low.dtype) * eps))

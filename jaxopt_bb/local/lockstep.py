@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, while_in_bursts, xp
+from jaxopt_bb.arrays.bursts import while_in_bursts
+from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.local.batch import stopping_for
 from jaxopt_bb.local.bfgs import BFGS
 from jaxopt_bb.local.line_search import noise

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, fori_loop, larger, while_in_bursts, xp
+from jaxopt_bb.arrays.bursts import while_in_bursts
+from jaxopt_bb.arrays.host import Array, fori_loop, larger, xp
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.local.line_search import noise
 from jaxopt_bb.local.singular_values import decomposed

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopt_bb.arrays.products import in_full_precision
 from jaxopt_bb.arrays.pytrees import is_traced
 from jaxopt_bb.problem.bounds import typical_size
 from jaxopt_bb.problem.constraints import Constraints, feasibility_tolerance
@@ -123,6 +124,7 @@ def _attach(problem: Problem, xs: Array, values: Array, usable: Array) -> tuple[
 
 
 @_attach.defjvp
+@in_full_precision
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     problem, _, _, usable = primals
     if any(function.derivative_mode != "reverse" for function in problem.functions):
@@ -162,6 +164,7 @@ def _attach_to_roots(equations: Constraints, xs: Array) -> Array:
 
 
 @_attach_to_roots.defjvp
+@in_full_precision
 def _attach_to_roots_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     equations, xs = primals[0], _attach_to_roots(*primals)
     is_root = ~jnp.isnan(xs).any(axis=1, keepdims=True)

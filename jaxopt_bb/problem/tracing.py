@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.arrays import jaxprs
+from jaxopt_bb.arrays import jaxprs, products
 from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.host import for_users_code
 from jaxopt_bb.arrays.pytrees import is_traced, pytree, static
@@ -163,8 +163,9 @@ class Trace(NamedTuple):
 
     def fingerprints(self) -> tuple[str, list[Any]]:
         """Of the computation and of its high-level primitives; the same in every process."""
-        with tracing_for_identity():
-            jaxpr = (self.again() if self.function.program.blackboxes else self).jaxpr
+        with tracing_for_identity(), products.as_the_user_set():
+            would_differ = self.function.program.blackboxes or products.is_raised()
+            jaxpr = (self.again() if would_differ else self).jaxpr
             return jaxprs.fingerprint(jaxpr), jaxprs.high_level_fingerprints(jaxpr)
 
     @contextlib.contextmanager

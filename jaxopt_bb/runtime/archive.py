@@ -7,13 +7,16 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxopt_bb.arrays.host import Array, on_host, scattered_min, while_loop, xp
+from jaxopt_bb.arrays.host import Array, lane_numbers, on_host, scattered_min, while_loop, xp
 from jaxopt_bb.problem.problem import Problem, count_dtype
 from jaxopt_bb.results.box import Box
 from jaxopt_bb.results.result import MOST_UNRESOLVED, Minima
 from jaxopt_bb.results.status import Status, first_status, is_proof
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.runtime.ties import tie_level
+
+# Finds are compared in pairs, so those of a wider batch are added in groups of this many.
+_MOST_COMPARED = 1024
 
 
 def merge_radius(problem: Problem) -> Array:
@@ -42,9 +45,12 @@ class Finds(NamedTuple):
 
     def compacted(self) -> "Finds":
         """On the host, without the places that hold no find. That saves comparing them in pairs."""
-        if not xp.is_numpy or not (self.fun < np.inf).any():
+        if not xp.is_numpy or not self.any():
             return self
         return Finds(*(field[..., self.fun < np.inf] for field in self))
+
+    def any(self) -> Array:
+        return (self.fun < np.inf).any()
 
     def where(self, keep: Array) -> "Finds":
         return self._replace(fun=xp.where(keep, self.fun, np.inf))
@@ -79,7 +85,7 @@ class Archive(NamedTuple):
         def round_(carry: tuple[Archive, Finds]) -> tuple[Archive, Finds]:
             archive, pending = carry
             entries, pending = _absorbed(archive.entries, pending, radius)
-            lane = np.arange(pending.fun.size)
+            lane = lane_numbers(pending.fun.size)
             value = pending.fun[:, None]
             ahead = xp.where(lane[:, None] < lane, value <= pending.fun, value < pending.fun)
             follows = (pending.near(pending, radius) & ahead).any(axis=0)
@@ -87,9 +93,21 @@ class Archive(NamedTuple):
             archive = archive._replace(entries=entries)._appended(pending.where(leads))
             return archive, pending.where(~leads)
 
-        return while_loop(
-            lambda carry: (carry[1].fun < np.inf).any(), round_, (self, finds.compacted())
-        )[0]
+        def with_group(archive: Archive, group: Finds) -> Archive:
+            return while_loop(lambda carry: carry[1].any(), round_, (archive, group))[0]
+
+        def with_next_group(carry: tuple[Archive, Finds]) -> tuple[Archive, Finds]:
+            archive, waiting = carry
+            place = xp.cumsum(waiting.fun < np.inf, dtype=np.int32)
+            wanted = lane_numbers(_MOST_COMPARED) + 1
+            chosen = xp.minimum((place < wanted[:, None]).sum(axis=1), place.size - 1)
+            group = jax.tree.map(lambda field: field[..., chosen], waiting)
+            archive = with_group(archive, group.where(wanted <= place[-1]))
+            return archive, waiting.where(place > _MOST_COMPARED)
+
+        if xp.is_numpy or finds.fun.size <= _MOST_COMPARED:
+            return with_group(self, finds.compacted())
+        return while_loop(lambda carry: carry[1].any(), with_next_group, (self, finds))[0]
 
     def _appended(self, finds: Finds) -> "Archive":
         both = self.entries.joined(finds)
@@ -189,7 +207,7 @@ def _absorbed(entries: Finds, finds: Finds, radius: Array) -> tuple[Finds, Finds
 
     fun = least(entries.fun, finds.fun)
     improves = taken & (finds.fun == fun[xp.minimum(owner, count - 1)])
-    lane = np.arange(owner.size, dtype=np.int32)
+    lane = lane_numbers(owner.size)
     best = -scattered_min(xp.zeros(count, np.int32), owner, xp.where(improves, -lane, 0))
     merged = entries._replace(
         x=xp.where(fun < entries.fun, finds.x[:, best], entries.x),

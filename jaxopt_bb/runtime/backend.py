@@ -30,9 +30,6 @@ _SETTINGS: Any = (
 )
 # An accelerator's batch is so many times a CPU's: of a branch and bound, and of anything else.
 _WIDER_TREE, _WIDER = 512, 64
-# On an accelerator every branch, and every loop of unknown length, waits for the host. So a loop
-# runs in bursts of a fixed number of steps, which must do nothing once it has ended.
-STEPS_OF_A_BURST = 32
 
 
 def current_settings() -> tuple[Any, ...]:

@@ -14,7 +14,7 @@ from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tracing import Trace
 from jaxopt_bb.results.result import Maximum
 from jaxopt_bb.results.status import Status
-from jaxopt_bb.runtime import backend, memory
+from jaxopt_bb.runtime import backend, memory, processes
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.programs import programs_for
 from jaxopt_bb.runtime.solver import DivisibleSolver, Solver
@@ -96,7 +96,10 @@ class _Search:
         self._watch.start(self.solver, self.state)
         while True:
             done, stop = self._alone(self._steps_alone)
-            if done and (grown := self.solver.grown(self._problem, self.state)) is not None:
+            if self._streams > 1 and not processes.stand_alike(self._options, self.state):
+                # Devices can round differently. Divided, all go on from the first one's state.
+                stop = self._divided()
+            elif done and (grown := self.solver.grown(self._problem, self.state)) is not None:
                 stop = stop or self._grow(*grown)
             elif done:
                 return stop if self._problem.calls_back else 0

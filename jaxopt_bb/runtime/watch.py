@@ -15,6 +15,7 @@ import numpy as np
 from jaxopt_bb.problem.blackbox import Blackbox
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.status import Status
+from jaxopt_bb.runtime import processes
 from jaxopt_bb.runtime.checkpoint import VERSION, Checkpoint, identify
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.programs import programs_for
@@ -24,6 +25,7 @@ from jaxopt_bb.runtime.solver import DivisibleSolver, Solver
 _SECONDS_BETWEEN_DISPLAYS = 1.0
 # Saves start this far apart, and spread out to a tenth of the time run so far, up to a minute.
 _FIRST_SAVE_INTERVAL, _LONGEST_SAVE_INTERVAL = 1.5, 60.0
+_MISSING, _READ, _REFUSED = range(3)  # what a process makes of the checkpoint
 
 
 class RunSignals(NamedTuple):
@@ -143,11 +145,25 @@ class Watch:
         if signals.report:
             self.report(solver, state)
 
+    def _loaded(self, checkpoint: Checkpoint, like: Any) -> tuple[Any, int] | None:
+        """All read after any earlier search was saved, and before this one is."""
+        processes.told_by_all(self._options, _MISSING)
+        try:
+            loaded = checkpoint.load(like=like)
+        except Exception:
+            processes.told_by_all(self._options, _REFUSED)
+            raise
+        if len(processes.told_by_all(self._options, _MISSING if loaded is None else _READ)) > 1:
+            raise ValueError(
+                "Not every process can read the checkpoint. Put it on a file system that all share."
+            )
+        return loaded
+
     def resumed(self, solver: Solver, state: Any) -> tuple[Solver, Any]:
         """The saved search if there is one. Otherwise the new one, which is saved at once."""
         if self._checkpoint is None:
             return solver, state
-        if (loaded := self._checkpoint.load(like=solver.saved(state))) is not None:
+        if (loaded := self._loaded(self._checkpoint, solver.saved(state))) is not None:
             saved, version = loaded
             solver, state = solver.restored(saved)
             if version < VERSION:

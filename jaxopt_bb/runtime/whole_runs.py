@@ -17,6 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxopt_bb.arrays import jaxprs, placement
 from jaxopt_bb.arrays.cache import Recent
+from jaxopt_bb.arrays.products import in_full_precision
 from jaxopt_bb.arrays.pytrees import is_eager
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import backend
@@ -110,6 +111,7 @@ class WholeRun:
         results = jax.tree.map(lambda leaf: leaf.reshape(size, count, *leaf.shape[1:]), results)
         return results, jax.tree.map(lambda _: True, results)
 
+    @in_full_precision
     def _results(self, instances: Instances) -> Any:
         may_use_threads = (
             self._mesh is None

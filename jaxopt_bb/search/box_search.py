@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import lax
 
+from jaxopt_bb.arrays import bursts
 from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.branches import branch
 from jaxopt_bb.arrays.host import (
@@ -43,6 +43,7 @@ from jaxopt_bb.search.frontier import Frontier
 from jaxopt_bb.search.global_set import GlobalSet
 from jaxopt_bb.search.incumbent import Leads, improved, is_exploring
 from jaxopt_bb.search.minimum import Minimum
+from jaxopt_bb.search.pool import Pool
 from jaxopt_bb.search.state import BoxState, ClosedBounds
 from jaxopt_bb.search.verification import Claims, Verifier
 
@@ -63,6 +64,20 @@ class _Batch(NamedTuple):
     live: Array
     rejected: Array  # a bound on what was left out before that, or one for each lane
     level: Array  # points whose value, or whose sum in a fit, is above this may be lost
+    counted: Array  # the lanes that held a box to bound
+    is_a_step: Array  # there was a box to take, and a budget for it
+
+
+class _Burst(NamedTuple):
+    """What changes in a burst. Every reduction over the lanes would be a kernel, so those wait."""
+
+    pool: Pool
+    room: Array  # for so many more boxes
+    steps: Array
+    credit: Array
+    nodes: Array  # from here on, for each lane
+    closed: ClosedBounds
+    leads: Any = None
 
 
 @pytree
@@ -111,35 +126,53 @@ class BoxSearch:
 
     def step(self, whole: Problem, state: BoxState) -> BoxState:
         state, batch = self._assessed(whole, state, self._room(whole, state.tally))
+        count = how_many(batch.counted)
+        state = state._replace(tally=state.tally.add(nfev=count, nodes=count, nit=batch.is_a_step))
         state, values = self._with_points(whole, state, Leads.of(batch.found, batch.live))
         return self._settled(whole, state, batch, values)
 
-    def burst(self, whole: Problem, state: BoxState, steps: int) -> BoxState:
-        """For an accelerator: so many steps without a branch, and then the look for points.
-
-        Meanwhile each lane keeps its own best centre and closed bounds, since every reduction over
-        the lanes would be a kernel.
-        """
+    def burst(self, whole: Problem, state: BoxState) -> BoxState:
+        """For an accelerator: many steps without a branch, and then one look for points."""
         tally, lanes = state.tally, self.frontier.batch
-        room = self._room(whole, tally)
         # Until there is a best point, boxes are bounded in vain.
-        limit = tally.nfev + xp.where(tally.nodes == 0, xp.minimum(room, lanes), room)
+        most = xp.where(tally.nodes == 0, lanes, lanes * bursts.STEPS_OF_A_BURST)
+        room = xp.minimum(self._room(whole, tally), most).astype(np.int32)
 
-        def step(state: BoxState, leads: Leads | None) -> tuple[BoxState, Leads]:
-            pool: Any = state.pool
-            left = xp.where(pool.has_room, limit - state.tally.nfev, 0)
-            after, batch = self._assessed(whole, state, left)
-            new = Leads.of(batch.found, batch.live)
-            return self._settled(whole, after, batch, None), new.after(leads or new)
+        def step(own: _Burst) -> _Burst:
+            before = state._replace(
+                pool=own.pool, tally=tally.add(nit=own.steps), closed_bounds=own.closed
+            )._replace(credit=own.credit)
+            left = xp.where(own.pool.has_room, own.room, 0)
+            after, batch = self._assessed(whole, before, left)
+            # Lanes whose parents are rejected are paid for here, and given back afterwards.
+            taken = xp.minimum(2 * (own.pool.size - after.pool.size), left)
+            after, leads = (
+                self._settled(whole, after, batch, None),
+                Leads.of(batch.found, batch.live),
+            )
+            return _Burst(
+                after.pool,  # type: ignore[arg-type]
+                own.room - taken,
+                own.steps + batch.is_a_step.astype(np.int32),
+                after.credit,
+                own.nodes + batch.counted.astype(np.int32),
+                after.closed_bounds,
+                leads.after(own.leads or leads),
+            )
 
         closed = jax.tree.map(lambda bound: xp.full(lanes, bound), state.closed_bounds)
-        first = state._replace(closed_bounds=closed)
-        none = jax.tree.map(xp.zeros_like, jax.eval_shape(step, first, None)[1])
-        none = none._replace(bound=none.bound + np.inf)
-        with jax.named_scope("burst"):
-            last, leads = lax.fori_loop(0, steps, lambda _, carry: step(*carry), (first, none))
-        last = last._replace(closed_bounds=jax.tree.map(xp.min, last.closed_bounds))
-        return self._with_points(whole, last, leads)[0]
+        pool: Any = state.pool
+        first = _Burst(pool, room, np.int32(0), state.credit, xp.zeros(lanes, np.int32), closed)
+        none = jax.tree.map(xp.zeros_like, jax.eval_shape(step, first).leads)
+        last = bursts.burst(step, first._replace(leads=none._replace(bound=none.bound + np.inf)))
+        count = last.nodes.sum()
+        state = state._replace(
+            pool=last.pool,
+            tally=tally.add(nfev=count, nodes=count, nit=last.steps),
+            closed_bounds=jax.tree.map(xp.min, last.closed),
+            credit=last.credit,
+        )
+        return self._with_points(whole, state, last.leads)[0]
 
     @staticmethod
     def _room(problem: Problem, tally: Tally) -> Array:
@@ -161,7 +194,7 @@ class BoxSearch:
         cutoff = goal.cutoff(tally.fun)
         if self.lifted is not None:
             boxes = self.lifted.narrowed(problem, boxes, cutoff, tally.nit)
-        count, level = how_many(live), cutoff
+        counted, level = live, cutoff
         if self.affine is not None:
             level, lost = self._level(goal, tally)
             boxes = self.affine.narrowed(self.model.objective, problem.domain, boxes, level)
@@ -171,8 +204,7 @@ class BoxSearch:
             found = found._replace(boxes=rescored(found.boxes, boxes.split_score))
         if problem.constraints is not None or self.lifted is not None:
             rejected = smaller(cutoff, rejected)
-        state = state._replace(pool=pool, tally=tally.add(nfev=count, nodes=count, nit=is_a_step))
-        return state, _Batch(found, live, rejected, level)
+        return state._replace(pool=pool), _Batch(found, live, rejected, level, counted, is_a_step)
 
     def _with_points(
         self, whole: Problem, state: BoxState, leads: Leads
@@ -202,7 +234,7 @@ class BoxSearch:
         self, whole: Problem, state: BoxState, batch: _Batch, values: Array | None
     ) -> BoxState:
         """With each box of the batch either closed or put back."""
-        (problem, goal), (found, live, rejected, level) = self.remaining(whole, state), batch
+        (problem, goal), (found, live, rejected, level, *_) = self.remaining(whole, state), batch
         if self.second_order:
             state, found = self._sharpened(problem, goal, state, found, live, level)
         kept, closed = _still_open(goal, state, found.boxes.bound, live, rejected)

@@ -32,6 +32,7 @@ _SCORE_LEFT = 0.4
 # On the host a batch is at most this share of the boxes done so far. Larger ones waste work while
 # the best point is still poor.
 _BATCH_PER_DONE = 0.2
+_FEW_SIDES = 16
 _SAMPLE = 24  # about so many boxes show whether a costly bound pays
 
 
@@ -48,11 +49,21 @@ def place_of_cut(low: Array, high: Array) -> Array:
     return xp.where(spans_decades(low, high), by_magnitude, middle)
 
 
+def _best_side(scores: Array) -> Array:
+    if xp.is_numpy or placement.on_cpu() or len(scores) > _FEW_SIDES:
+        side = np.arange(len(scores), dtype=np.int32)[:, None]
+        return xp.where(scores == scores.max(axis=0), side, side.size).min(axis=0)
+    # Written out, the two reductions need no kernels of their own.
+    best, highest = jnp.zeros(scores.shape[1:], np.int32), scores[0]
+    for k, score in enumerate(scores[1:], 1):
+        best, highest = jnp.where(score > highest, k, best), jnp.maximum(score, highest)
+    return best
+
+
 def _cut(domain: Domain, levels: Array, level: Array, boxes: Boxes) -> Boxes:
     """Each lane keeps the half that this bit of its number says, if it has so many `levels`."""
     side = np.arange(len(boxes.low), dtype=np.int32)[:, None]
-    is_highest = boxes.split_score == boxes.split_score.max(axis=0)
-    chosen = side == xp.where(is_highest, side, side.size).min(axis=0)
+    chosen = side == _best_side(boxes.split_score)
     if levels is not None:
         chosen &= level < levels
     middle = place_of_cut(boxes.low, boxes.high)
@@ -78,9 +89,10 @@ def cut_into_lanes(domain: Domain, parents: Boxes, levels: Array) -> Boxes:
 @stage
 def _parents(pool: Pool, popped: Popped, most: Array) -> tuple[Array, Array]:
     """The popped records, each in as many lanes as fill the batch, and the log of that number."""
-    pieces = lax.div(jnp.minimum(most, pool.batch).astype(jnp.int32), jnp.maximum(popped.taken, 1))
-    levels = 31 - lax.clz(jnp.maximum(pieces, 1))
-    levels = levels if placement.on_cpu() else jnp.minimum(levels, 1)
+    if placement.on_cpu():
+        levels = 31 - lax.clz(jnp.maximum(lax.div(most, jnp.maximum(popped.taken, 1)), 1))
+    else:
+        levels = (most > 1).astype(jnp.int32)
     return popped.address[lane_numbers(pool.batch) >> levels], levels
 
 

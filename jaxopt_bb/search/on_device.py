@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxopt_bb.arrays.bursts import STEPS_OF_A_BURST
 from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.problem.problem import Problem, unlimited
-from jaxopt_bb.runtime import backend
 from jaxopt_bb.runtime.archive import Archive
 from jaxopt_bb.search.box_search import BoxSearch
 from jaxopt_bb.search.frontier import PoolFrontier
@@ -34,7 +34,7 @@ class DeviceSearch(TreeSolver):
 
     @property
     def burst(self) -> int:
-        return backend.STEPS_OF_A_BURST if self.in_bursts else 1
+        return STEPS_OF_A_BURST if self.in_bursts else 1
 
     @property
     def is_shareable(self) -> bool:
@@ -66,7 +66,7 @@ class DeviceSearch(TreeSolver):
 
     def step(self, problem: Problem, state: BoxState) -> BoxState:
         if self.in_bursts:
-            return self._search.burst(problem, state, self.burst)
+            return self._search.burst(problem, state)
         return self._search.step(problem, state)
 
     def done(self, problem: Problem, state: BoxState) -> Array:

@@ -19,13 +19,14 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxopt_bb.arrays import placement
-from jaxopt_bb.arrays.barriers import stage, staged
+from jaxopt_bb.arrays.barriers import read_once, staged
 from jaxopt_bb.arrays.host import how_many, lane_numbers
 from jaxopt_bb.arrays.pytrees import pytree, static
 
 TAG_BITS = 4
 CLOSED = -1  # the tag of a child that is not kept
 _CHILDREN = 2
+_MOVED_AT_ONCE = 32  # batches of references
 _LONGEST_SORT = 1024  # on an accelerator
 _LARGEST_INDEX = 2**31 - 1
 
@@ -129,8 +130,7 @@ class Pool:
             blocks_used = jnp.where(size > 0, self._block_of(self.references[size - 1]) + 1, 0)
             return size, blocks_used, self.peek(size)
 
-        # Unstaged, these reads would drift past the push and force a copy of the whole stack.
-        size, blocks_used, popped = staged(take)
+        size, blocks_used, popped = read_once(take)
         return dataclasses.replace(self, size=size, blocks_used=blocks_used), popped
 
     def peek(self, start: Array) -> Popped:
@@ -144,13 +144,14 @@ class Pool:
             mode="promise_in_bounds", wrap_negative_indices=False
         )
 
-    @stage
     def records_at(self, address: Array) -> Array:
         """The whole records, as [row, lane]."""
-        return self.read(address, np.arange(self.rows, dtype=np.int32)[:, None])
+        return read_once(lambda: self.read(address, np.arange(self.rows, dtype=np.int32)[:, None]))
 
     def _stored(self, parts: Sequence[Array]) -> Array:
         records, offset = self.records, self.blocks_used * (self.rows * self.batch)
+        if not placement.on_cpu():
+            parts = [jnp.concatenate([part.reshape(-1) for part in parts])]
         for part in parts:
             flat = part.reshape(-1)
             records = lax.dynamic_update_slice(
@@ -210,13 +211,27 @@ class Pool:
             parts, self._with_references(slots << TAG_BITS | tags, places), opened
         )
 
-    def donate(self, wanted: ArrayLike) -> tuple["Pool", Packet]:
-        """Give up every other one of the oldest regions, which are the largest."""
+    def donate(self, wanted: ArrayLike, longest: Array | None = None) -> tuple["Pool", Packet]:
+        """Give up every other one of the oldest regions, which are the largest.
+
+        Under `vmap`, pass the `longest` size of all pools that give. Then none is copied.
+        """
         count = jnp.where(wanted, jnp.minimum(self.size // 2, self.batch), 0)
-        given = self._decode(jnp.maximum(self.references[1 : 2 * self.batch : 2], 0), count)
+        given = read_once(
+            lambda: self._decode(jnp.maximum(self.references[1 : 2 * self.batch : 2], 0), count)
+        )
         records = self.records_at(given.address)
-        place = jnp.arange(self.references.size, dtype=jnp.int32)
-        kept = self.references.at[place + jnp.minimum(place, count)].get(mode="clip")
+        width = min(_MOVED_AT_ONCE * self.batch, self.references.size)
+
+        def close_up(turn: Array, references: Array) -> Array:
+            start = jnp.minimum(turn * width, references.size - width)
+            place = start + lane_numbers(width)
+            source = place + jnp.where(place < turn * width, 0, jnp.minimum(place, count))
+            moved = read_once(lambda: references.at[source].get(mode="clip"))
+            return lax.dynamic_update_slice(references, moved, (start,))
+
+        turns = -(-(self.size if longest is None else longest) // width)
+        kept = lax.fori_loop(jnp.int32(0), turns, close_up, self.references)
         pool = dataclasses.replace(self, references=kept, size=self.size - count)
         return pool, Packet(records, jnp.where(given.live, given.tag, CLOSED)[None])
 
@@ -284,6 +299,7 @@ def _nearly_sorted(keys: Array, kept: Array) -> tuple[Array, Array, Array]:
     """
     rows = lax.sort(keys.reshape(_LONGEST_SORT, -1).T, is_stable=False)
     counts = kept.reshape(_LONGEST_SORT, -1).sum(axis=0, dtype=jnp.int32)
+    counts = lax.optimization_barrier(counts)  # or XLA would count them all again for the total
     row, rank = (lax.broadcasted_iota(jnp.int32, rows.shape, axis) for axis in (0, 1))
     # Aligned at their ends, the rows have all their best keys on top.
     from_top = counts[:, None] - rank

@@ -84,6 +84,9 @@ class IntervalBB(Method):
         work = model.work + 10 * n
         if problem.constraints is not None:
             work += n * (n + 8 * (1 + problem.constraints.lower.size))  # the linear program
+        is_now = is_eager((problem, request))
+        starts_on_host = is_now and request.may_use_host and self._suits_host(problem)
+        lifted = None if starts_on_host else compiled_bounds(problem, model)
         shape = pool_shape(
             self.batch,
             self.capacity,
@@ -91,17 +94,14 @@ class IntervalBB(Method):
             cpu_batch=_WIDE_BATCH if work < _MOST_WORK_WHEN_WIDE else _NARROW_BATCH,
             depth=min(64 + 24 * n, 512),
             record_bytes=(3 * n + 1) * problem.dtype.itemsize,
-            working_bytes=working_bytes(work, problem.dtype),
+            working_bytes=working_bytes(work + (lifted.work if lifted else 0), problem.dtype),
             least_batch=2,
         )
         tol, budget = tolerance_for(problem, model, request), budget_for(work)
         goal: Goal = Minimum(tol)
         if request.max_minima is not None:
             goal = GlobalSet(tol, tie_for(request, problem.dtype), request.max_minima)
-        is_now = is_eager((problem, request))
-        starts_on_host = is_now and request.may_use_host and self._suits_host(problem)
         is_plain = problem.constraints is None and problem.domain == Domain()
-        lifted = None if starts_on_host else compiled_bounds(problem, model)
         parts = None
         if request.max_minima is None and not starts_on_host:
             parts = CompiledParts.of(problem, model, request.memory_limit)

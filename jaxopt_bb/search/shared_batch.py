@@ -72,7 +72,9 @@ def _rebalanced(progress: _Progress) -> _Progress:
     pools, is_free, is_busy = progress.pools, progress.pools.size == 0, _can_give(progress.pools)
     pairs = is_free[:, None] & is_busy & (_ranks(is_free)[:, None] == _ranks(is_busy))
     takes, donor = pairs.any(axis=1), jnp.argmax(pairs, axis=1)
-    pools, packets = jax.vmap(Pool.donate)(pools, pairs.any(axis=0))
+    gives = pairs.any(axis=0)
+    longest = jnp.where(gives, pools.size, 0).max()
+    pools, packets = jax.vmap(Pool.donate, (0, 0, None))(pools, gives, longest)
     return progress._replace(
         owners=jnp.where(takes, progress.owners[donor], progress.owners),
         pools=jax.vmap(Pool.receive)(pools, _rows(packets, donor), takes),
@@ -118,14 +120,23 @@ def _given_up(seated: Instances, states: Any, is_stopped: Array, progress: _Prog
     )
 
 
+def _refilled(progress: _Progress, seeds: Pool, *, is_shareable: bool) -> _Progress:
+    """With work for the seats that are free. One test tells whether there is any to hand out."""
+
+    def is_wanted(own: _Progress, by_new_problems: Array) -> Array:
+        may_share = _can_give(own.pools).any() & is_shareable
+        return (own.pools.size == 0).any() & (by_new_problems | may_share)
+
+    def refill(own: _Progress) -> _Progress:
+        own = _seated(own, seeds)
+        return _if(is_wanted(own, np.False_), _rebalanced, own) if is_shareable else own
+
+    return _if(is_wanted(progress, progress.started < len(seeds.size)), refill, progress)
+
+
 def _round(instances: Instances, seeds: Pool, progress: _Progress) -> _Progress:
     solver, count = instances.unpacked()[0], instances.count
-    is_waiting = (progress.started < count) & (progress.pools.size == 0).any()
-    progress = _if(is_waiting, lambda own: _seated(own, seeds), progress)
-    if solver.is_shareable:
-        is_uneven = (progress.pools.size == 0).any() & _can_give(progress.pools).any()
-        progress = _if(is_uneven, _rebalanced, progress)
-
+    progress = _refilled(progress, seeds, is_shareable=solver.is_shareable)
     owners, is_busy = progress.owners, progress.pools.size > 0
     peers, seat = is_busy & (owners == owners[:, None]), jnp.arange(owners.size)
     seated, before = (

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_bb.arrays.barriers import staged
+from jaxopt_bb.arrays.barriers import read_once, staged
 from jaxopt_bb.search.pool import TAG_BITS, Pool, Popped
 from jaxopt_bb.simplicial.lattice import Lattice
 
@@ -69,7 +69,7 @@ class SimplexRecords:
                 None if weights is None else weights.astype(jnp.int32),
             )
 
-        return staged(gather)
+        return read_once(gather)
 
     def of_pool(self, pool: Pool) -> "SimplexRecords":
         """With the lattice that the pool's records are on."""

@@ -1,6 +1,7 @@
 """Algorithm 1 of Herrera et al., a batch of simplices at a time."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -8,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_bb.arrays import bursts
 from jaxopt_bb.arrays.barriers import staged
+from jaxopt_bb.arrays.host import lowered_to
 from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.intervals.rounding import CONE_FALL, NARROWED_GAP, few_roundings
@@ -55,6 +58,7 @@ class SimplicialSolver(TreeSolver):
     tol: Tolerance
     records: SimplexRecords = static()
     edge_rule: str = static()
+    in_bursts: bool = static()
 
     runs_long: ClassVar[bool] = True
     closed_field: ClassVar[str | None] = "findings"
@@ -62,6 +66,10 @@ class SimplicialSolver(TreeSolver):
     @property
     def _is_given(self) -> bool:
         return isinstance(self.slopes, GivenSlope)
+
+    @property
+    def burst(self) -> int:
+        return bursts.STEPS_OF_A_BURST if self.in_bursts else 1
 
     @property
     def has_cheap_steps(self) -> bool:
@@ -151,7 +159,35 @@ class SimplicialSolver(TreeSolver):
         return with_verified_point(problem, self._verifier, state)
 
     def step(self, problem: Problem, state: SimplexState) -> SimplexState:
-        pool, popped = state.pool.pop(problem.max_evals - state.tally.nfev)
+        if self.in_bursts:
+            return self._burst(problem, state)
+        state, count = self._bisected(problem, state, problem.max_evals - state.tally.nfev)
+        return _counted(state, count)
+
+    def _burst(self, problem: Problem, state: SimplexState) -> SimplexState:
+        most = self.batch * self.burst
+        room = jnp.minimum(problem.max_evals - state.tally.nfev, most).astype(jnp.int32)
+
+        def step(carry: tuple[SimplexState, Array]) -> tuple[SimplexState, Array]:
+            own, left = carry
+            goes_on = own.pool.has_room & own.findings.on_lattice & (own.tally.fun > -jnp.inf)
+            own, count = self._bisected(problem, own, jnp.where(goes_on, left, 0))
+            return own, left - count
+
+        def with_abandoned(own: SimplexState, change: Callable[[Array], Array]) -> SimplexState:
+            findings = own.findings._replace(abandoned=change(own.findings.abandoned))
+            return own._replace(findings=findings)
+
+        # Each lane keeps its own least bound, since a reduction would be two kernels.
+        state = with_abandoned(state, lambda bound: jnp.full(self.batch, bound))
+        state, left = bursts.burst(step, (state, room))
+        return _counted(with_abandoned(state, jnp.min), room - left)
+
+    def _bisected(
+        self, problem: Problem, state: SimplexState, most: Array
+    ) -> tuple[SimplexState, Array]:
+        """The state after up to `most` bisections, which it has not counted, and their number."""
+        pool, popped = state.pool.pop(most)
         lattice = self.records.lattice
         parent = self.records.read(pool, popped)
         shape = staged(lambda: self._shape(parent.words, parent.words[:, :1]))
@@ -170,14 +206,15 @@ class SimplicialSolver(TreeSolver):
             findings = state.findings._replace(
                 on_lattice=state.findings.on_lattice
                 & ~(popped.live & lattice.exhausted(words)).any(),
-                abandoned=jnp.minimum(
+                abandoned=lowered_to(
                     state.findings.abandoned,
-                    jnp.where(popped.live & hopeless, floor, jnp.inf).min(),
+                    jnp.broadcast_to(jnp.asarray(floor, problem.dtype), hopeless.shape),
+                    popped.live & hopeless,
                 ),
             )
             return tally, best, findings, popped.live & ~hopeless
 
-        if self._is_given:
+        if self._is_given and not self.in_bursts:
             # Nearly every step finds nothing new, and one reduction shows it.
             news = (values < state.tally.fun) | (values == jnp.inf) | lattice.exhausted(words)
             quiet = state.tally, state.best, state.findings, popped.live
@@ -189,8 +226,7 @@ class SimplicialSolver(TreeSolver):
 
         tags = self._open_children(known, shape, parent, midpoint, edge, tally.fun, live)
         pool = pool.push(self.records.parts(parent, midpoint), tags)
-        tally = tally.add(nfev=popped.taken, nodes=2 * popped.taken, nit=popped.taken)
-        return SimplexState(pool, tally, findings, best=best)
+        return SimplexState(pool, tally, findings, best=best), popped.taken
 
     def _hopeless(
         self, shape: Array, parent: Vertices, midpoint: Vertices, known: Cones, best: Array
@@ -303,6 +339,11 @@ class SimplicialSolver(TreeSolver):
         if state.best is not None:
             return state.best.result(problem, state.tally, status, bound)
         return state.tally.result(problem, status, jnp.where(contradicted, -jnp.inf, bound))
+
+
+def _counted(state: SimplexState, bisections: Array) -> SimplexState:
+    tally = state.tally.add(nfev=bisections, nodes=2 * bisections, nit=bisections)
+    return state._replace(tally=tally)
 
 
 def _any(flags: Array) -> Array:

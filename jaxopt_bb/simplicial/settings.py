@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.pytrees import is_eager, namespace
 from jaxopt_bb.graph.model import budget_for, model_of, working_bytes
 from jaxopt_bb.intervals.rounding import VERTEX
@@ -95,6 +96,7 @@ class SimplicialBB(Method):
             ),
             records=SimplexRecords(lattice, weighted=self.edge_rule == "weight"),
             edge_rule=self.edge_rule,
+            in_bursts=not (placement.on_cpu() or problem.is_observed),
             sides=problem.width / xp.where(diagonal > 0, diagonal, 1),
             slopes=slopes,
             tol=tolerance,

@@ -198,7 +198,7 @@ class MinimumTests:
         slopes = gradient.each(lambda end: xp.where(is_free & ~(end * faces < 0), end, 0)[:, None])
         in_axes = newton.enclosed_product(axes.rows, slopes).each(lambda end: end[:, 0])
         lengths = _norms(Interval(axes.rows, axes.rows))
-        distance = rounding.up(rounding.up(lengths * _norms(in_axes)) / least)
+        distance = rounding.up(rounding.up(lengths * _norms(in_axes)) / least, rounding.QUOTIENT)
         is_convex = survey.is_smooth & newton.is_moderate(hessian) & (least > 0)
 
         is_moved = is_free & (slopes.magnitude[:, 0] > 0)

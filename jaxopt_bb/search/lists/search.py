@@ -94,7 +94,8 @@ class ListSearch:
             boxes, live = Boxes(*(field.compress(is_left, -1) for field in boxes)), live[is_left]
         sifted = self.tests.sifted(problem, boxes)
         tally = tally.offer(sifted.centre, xp.where(live, sifted.merit, np.inf))
-        tally = tally.add(nfev=count, njev=count, nodes=count, nit=1)
+        is_a_step = (room > 0) & (state.pool.size > 0)
+        tally = tally.add(nfev=count, njev=count, nodes=count, nit=is_a_step)
 
         boxes = sifted.boxes
         kept = live & ~is_rejected(boxes.bound)
@@ -121,7 +122,8 @@ class ListSearch:
         size = min(most, max(int(count), 1) if xp.is_numpy else _CONFIRMED_AT_ONCE)
 
         def check(turn: Array, carry: tuple[Finds, Array]) -> tuple[Finds, Array]:
-            places = xp.minimum(turn * size + np.arange(size, dtype=np.int32), count - 1)
+            wanted = turn * size + np.arange(size, dtype=np.int32)
+            places = xp.minimum(wanted, count - 1)
             own = Finds(*(field[..., places] for field in entries))
             is_proved, low, high, x, order = self.tests.confirmed(problem, own.low, own.high)
             # The one solution nearby may be another entry's, or outside the domain.
@@ -130,6 +132,9 @@ class ListSearch:
             new = select(
                 is_own, Finds(x, order, low, high, order, own.found_after), own.where(is_own)
             )
+            if not xp.is_numpy:
+                # The repeats of the last entry are dropped. A GPU would write them in any order.
+                places = xp.where(wanted < count, wanted, entries.fun.size)
             fields = zip((*carry[0], carry[1]), (*new, ~is_proved), strict=True)
             *changed, failed = (with_entry(old, (..., places), value) for old, value in fields)
             return Finds(*changed), failed

@@ -1,0 +1,88 @@
+"""Loops for an accelerator, on which every test of a loop waits for the host.
+
+A burst is a fixed number of steps, which the host launches without waiting. So a step in a burst
+must do nothing once the work has ended.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxopt_bb.arrays import jaxprs, placement
+from jaxopt_bb.arrays.host import Array, while_loop, xp
+
+T = TypeVar("T")
+
+STEPS_OF_A_BURST = 32
+# Two steps with so few primitives share a turn of the loop, and the kernels that keep count.
+_MOST_IN_A_LIGHT_STEP = 6000
+_STEPS_OF_A_SHORT_BURST = 8
+_LARGEST_HOISTED = 1024  # entries
+
+
+def while_in_bursts(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
+    """A `while_loop` whose body may run a few times too often."""
+    if xp.is_numpy or placement.on_cpu():
+        return while_loop(goes_on, body, carry)
+
+    def short_burst(own: T) -> T:
+        return lax.fori_loop(0, _STEPS_OF_A_SHORT_BURST, lambda _, inner: body(inner), own)
+
+    return lax.while_loop(goes_on, short_burst, carry)
+
+
+def _with_constants_hoisted(closed: Any) -> Callable[..., list[Array]]:
+    """What does not depend on the operands is computed now. XLA would launch it in every step."""
+    jaxpr, consts = jaxprs.open_jaxpr(closed)
+    known, varying = jaxprs.Values(zip(jaxpr.constvars, consts, strict=True)), []
+    for eqn in jaxprs.needed(jaxpr)[0]:
+        is_known = all(jaxprs.is_literal(atom) or atom in known for atom in eqn.invars)
+        # A large constant is quicker to compute again than to read.
+        if is_known and not any(map(_is_large, eqn.outvars)):
+            known.run([eqn], jaxprs.bind)
+        else:
+            varying.append(eqn)
+
+    def rest(*own: Array) -> list[Array]:
+        values = jaxprs.Values(known | dict(zip(jaxpr.invars, own, strict=True)))
+        values.run(varying, jaxprs.bind)
+        return values.read(jaxpr.outvars)
+
+    return rest
+
+
+def _is_large(var: Any) -> bool:
+    return var.aval.size > _LARGEST_HOISTED
+
+
+def burst(step: Callable[[T], T], carry: T) -> T:
+    """The carry after a burst of steps.
+
+    Its 32-bit counters travel as one vector, since each would otherwise be a kernel of its own.
+    """
+    leaves, structure = jax.tree.flatten(carry)
+    is_counter = [jnp.ndim(leaf) == 0 and leaf.dtype == jnp.int32 for leaf in leaves]
+
+    def packed(tree: T) -> list[Array]:
+        pairs = list(zip(jax.tree.leaves(tree), is_counter, strict=True))
+        return [jnp.stack([x for x, chosen in pairs if chosen])] + [x for x, c in pairs if not c]
+
+    def unpacked(arrays: list[Array]) -> T:
+        counters, others = iter(arrays[0]), iter(arrays[1:])
+        return structure.unflatten([next(counters if chosen else others) for chosen in is_counter])
+
+    first = packed(carry)
+    traced = jax.make_jaxpr(lambda *own: packed(step(unpacked(list(own)))))(*first)
+    body, names = (
+        _with_constants_hoisted(traced),
+        [e.primitive.name for e in jaxprs.equations(traced)],
+    )
+    is_light = len(names) <= _MOST_IN_A_LIGHT_STEP and {"while", "cond"}.isdisjoint(names)
+    with jax.named_scope("burst"):
+        last = lax.fori_loop(
+            0, STEPS_OF_A_BURST, lambda _, own: body(*own), first, unroll=2 if is_light else 1
+        )
+    return unpacked(last)
