@@ -78,7 +78,7 @@ def stored(value: T) -> T:
 
 
 def unfused(value: T) -> T:
-    """On an accelerator, ends a kernel that would otherwise take minutes to compile."""
+    """On an accelerator: the same arrays, from a kernel of their own."""
     return value if xp.is_numpy or placement.on_cpu() else lax.optimization_barrier(value)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.barriers import stage, unfused, with_barriers
+from jaxopt_bb.arrays.barriers import stage, with_barriers
 from jaxopt_bb.arrays.host import Array, larger, smaller, with_entry, xp
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.lagrangian import Combination, row_limits
@@ -134,7 +134,7 @@ def relax(
 
     weights = _weights(rows, limits, offsets.magnitude, met | empty | ~continuous)
     lagrangian = _lagrangian(rows, limits, weights)
-    own_terms, own_whole = unfused(_mean_value_forms(lagrangian, offsets))
+    own_terms, own_whole = _mean_value_forms(lagrangian, offsets)
     has_objective = weights[0] == 1
     bound = xp.where(has_objective, larger(boxes.bound, own_whole.low), boxes.bound)
     ceiling = xp.where(has_objective, cutoff, xp.where(weights[0] == 0, weights[0], np.inf))
@@ -144,8 +144,9 @@ def relax(
         _allowed(rows.slopes, terms, whole, limits),
         _allowed(lagrangian.slopes, own_terms, own_whole, own_limits),
     )
-    empty = empty | (own_whole.low > ceiling)
-    boxes = unfused(_contracted(boxes._replace(bound=bound), centre, unfused(allowed), empty))
+    boxes = _contracted(
+        boxes._replace(bound=bound), centre, allowed, empty | (own_whole.low > ceiling)
+    )
 
     def holds(slack: Array | int) -> Array:
         low, high, flaws = (end[1:] for end in (*rows.at_centre[:2], rows.at_centre.flaws))

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxopt_bb.arrays import placement
+from jaxopt_bb.arrays.barriers import unfused
 from jaxopt_bb.arrays.host import Array, while_loop, xp
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.graph.enclosure import Enclosure
@@ -24,6 +26,7 @@ _MOST_STEPS, _STEPS_LEFT = 64, 2
 _STEPS_ON_FACES = 6
 # Constraints whose gradients agree to this power of epsilon count as one.
 _DIGITS_OF_RANK = 0.7
+_COPIES_ON_AN_ACCELERATOR = 32
 
 
 class Restored(NamedTuple):
@@ -46,11 +49,16 @@ def size_at(problem: Problem, x: Array) -> Array:
     return problem.domain.where_integer(0, xp.maximum(typical_size(x, problem.width), xp.abs(x)))
 
 
-def boxes_around(problem: Problem, x: Array, *reaches: Array) -> tuple[Array, Array]:
-    """The corners of the point itself, and of a box around it for each reach."""
-    reach = xp.stack([xp.zeros_like(x), *reaches], axis=1)
+def enclosed_around(problem: Problem, function: Enclosure, x: Array, *reaches: Array) -> Interval:
+    """At the point itself, and on a box around it for each reach."""
+    reach, count = xp.stack([xp.zeros_like(x), *reaches], axis=1), 1 + len(reaches)
+    if not (xp.is_numpy or placement.on_cpu()):
+        # Sums over fewer lanes become kernels that take a minute to compile.
+        reach = unfused(xp.tile(reach, _COPIES_ON_AN_ACCELERATOR))
     low = xp.maximum(x[:, None] - reach, problem.lower[:, None])
-    return (low, xp.minimum(x[:, None] + reach, problem.upper[:, None]))
+    found = function.values(low, xp.minimum(x[:, None] + reach, problem.upper[:, None]))
+    ends = unfused(xp.broadcast_arrays(found.low, found.high, found.flaws))
+    return Interval(*(end[..., :count] for end in ends))
 
 
 def _enclosed(problem: Problem, rows: Enclosure, x: Array) -> tuple[Interval, Interval]:
@@ -59,10 +67,7 @@ def _enclosed(problem: Problem, rows: Enclosure, x: Array) -> tuple[Interval, In
     Next to a pole, the enclosure on those points holds every number and shows nothing.
     """
     rounding = POINT * float(np.finfo(x.dtype).eps) * size_at(problem, x)
-    found = rows.values(*boxes_around(problem, x, rounding))
-    low, high, flaws = (
-        end[1:].T for end in xp.broadcast_arrays(found.low, found.high, found.flaws)
-    )
+    low, high, flaws = (end[1:].T for end in enclosed_around(problem, rows, x, rounding))
     wide_low, wide_high = (xp.where(flaws[1] == CONTINUOUS, e[1], e[0]) for e in (low, high))
     return Interval(low[0], high[0], flaws[0]), Interval(wide_low, wide_high, flaws[1])
 

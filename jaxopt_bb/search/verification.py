@@ -21,7 +21,7 @@ from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status, is_proof
 from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.runtime.tally import Tally
-from jaxopt_bb.search.feasibility import boxes_around, restored, size_at
+from jaxopt_bb.search.feasibility import enclosed_around, restored, size_at
 
 VERIFIED = int(Status.PROVED)
 _HANDICAP = 2  # in tolerances
@@ -147,9 +147,9 @@ class Verifier(NamedTuple):
         value = xp.where((found.x == x).all(), value, candidate(moved))
         values = xp.where(found.is_tolerated, value, np.inf)[None]
         margin = float(np.finfo(x.dtype).eps) ** _DIGITS_OF_MARGIN * size_at(problem, found.x)
-        boxes = boxes_around(problem, found.x, found.reach, found.reach + margin)
-        enclosed = objective.values(*boxes)
-        low, high, flaws = xp.broadcast_arrays(enclosed.low, enclosed.high, enclosed.flaws)
+        low, high, flaws = enclosed_around(
+            problem, objective, found.x, found.reach, found.reach + margin
+        )
         at_point = Interval(low[:1], high[:1], flaws[:1])
         doubt = doubts(values, at_point, self.tol)
         _, where_feasible, upper = xp.where(flaws == CONTINUOUS, high, high[0])
