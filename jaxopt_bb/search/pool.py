@@ -10,6 +10,7 @@ block than a pool may use lets a step that pops nothing write its block even whe
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ from jaxopt_bb.arrays.pytrees import pytree, static
 
 TAG_BITS = 4
 CLOSED = -1  # the tag of a child that is not kept
-_CHILDREN = 2
+_CHILDREN, _BITS_OF_A_WORD = 2, 32
 _MOVED_AT_ONCE = 32  # batches of references
 _LONGEST_SORT = 1024  # on an accelerator
 _LARGEST_INDEX = 2**31 - 1
@@ -174,7 +175,9 @@ class Pool:
         keys = rank & -self.batch | lane_numbers(self.batch)
         if self.batch > _LONGEST_SORT and not placement.on_cpu():
             keys, places, opened = _nearly_sorted(keys, kept)
-            references = self._with_references(self._slots(keys) << TAG_BITS, places)
+            references = self._with_references(
+                self._slots(keys) << TAG_BITS, self._addressed(places)
+            )
         else:
             slots, opened = self._slots(lax.sort(keys, is_stable=False)), how_many(kept)
             references = lax.dynamic_update_slice(self.references, slots << TAG_BITS, (self.size,))
@@ -183,11 +186,13 @@ class Pool:
     def _slots(self, lanes: Array) -> Array:
         return self.blocks_used * self.batch + (lanes & (self.batch - 1))
 
-    def _with_references(self, new: Array, places: Array) -> Array:
-        """Each goes to its place above those in use, or nowhere if that is negative."""
+    def _addressed(self, ranks: Array) -> Array:
+        """Where new references go: above those in use, or nowhere if their rank is negative."""
         # A CPU is faster if it writes those to one spare entry. A GPU's threads would collide.
+        return jnp.where(ranks < 0, self.references.size - placement.on_cpu(), self.size + ranks)
+
+    def _with_references(self, new: Array, places: Array) -> Array:
         on_cpu = placement.on_cpu()
-        places = jnp.where(places < 0, self.references.size - on_cpu, self.size + places)
         return self.references.at[places.reshape(-1)].set(
             new.reshape(-1),
             mode="promise_in_bounds" if on_cpu else "drop",
@@ -205,11 +210,13 @@ class Pool:
         `tags[child, lane]` is that child's tag or `CLOSED`. The last child is popped first.
         """
         slots = self.blocks_used * self.batch + lane_numbers(self.batch)
-        ranks, opened = _ranks(tags != CLOSED)
-        places = jnp.where(tags != CLOSED, ranks, -1)
-        return self._grown_by(
-            parts, self._with_references(slots << TAG_BITS | tags, places), opened
-        )
+        rows = tags.reshape(-1, min(_BITS_OF_A_WORD, tags.size))
+        words = staged(_packed, rows)
+        before = staged(_counts_before, words)
+        ranks = functools.partial(_ranks, words, before, rows.shape[1])
+        new, places = staged(lambda: (slots << TAG_BITS | tags, self._addressed(ranks())))
+        references = self._with_references(new, places)
+        return self._grown_by(parts, references, before[-1])
 
     def donate(self, wanted: ArrayLike, longest: Array | None = None) -> tuple["Pool", Packet]:
         """Give up every other one of the oldest regions, which are the largest.
@@ -309,17 +316,20 @@ def _nearly_sorted(keys: Array, kept: Array) -> tuple[Array, Array, Array]:
     return rows, jnp.where(from_top > 0, total - 1 - above, -1), total
 
 
-def _ranks(flags: Array) -> tuple[Array, Array]:
-    """For each flag, how many before it are set, and the total.
+def _packed(tags: Array) -> Array:
+    """A word for each row, with a bit for each open child.
 
-    Packing the flags into words and counting bits is several times faster than `cumsum` on a CPU.
+    Counting bits is several times faster than `cumsum` on a CPU.
     """
-    bits = np.arange(min(32, flags.size), dtype=np.uint32)
-    rows = flags.reshape(-1, bits.size).astype(jnp.uint32)
-    words = staged(lambda: (rows << bits).sum(axis=1, dtype=jnp.uint32))
-    before = staged(_counts_before, words)
-    within = lax.population_count(words[:, None] & ((np.uint32(1) << bits) - 1))
-    return (before[:-1, None] + within.astype(jnp.int32)).reshape(flags.shape), before[-1]
+    bits = np.uint32(1) << np.arange(tags.shape[1], dtype=np.uint32)
+    return jnp.where(tags != CLOSED, bits, 0).sum(axis=1, dtype=jnp.uint32)
+
+
+def _ranks(words: Array, before: Array, length: int) -> Array:
+    """For each bit that is set, how many before it are; -1 for the others."""
+    bits = np.uint32(1) << np.arange(length, dtype=np.uint32)
+    within = lax.population_count(words[:, None] & (bits - 1)).astype(jnp.int32)
+    return jnp.where(words[:, None] & bits != 0, before[:-1, None] + within, -1)
 
 
 def _counts_before(words: Array) -> Array:

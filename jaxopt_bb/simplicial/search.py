@@ -1,6 +1,7 @@
 """Algorithm 1 of Herrera et al., a batch of simplices at a time."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -13,6 +14,7 @@ from jaxopt_bb.arrays import bursts
 from jaxopt_bb.arrays.barriers import staged
 from jaxopt_bb.arrays.host import lowered_to
 from jaxopt_bb.arrays.pytrees import pytree, static
+from jaxopt_bb.arrays.tiles import tiled
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.intervals.rounding import CONE_FALL, NARROWED_GAP, few_roundings
 from jaxopt_bb.problem.problem import Problem
@@ -25,11 +27,12 @@ from jaxopt_bb.search.migration import (
     may_have_been_misjudged,
     with_verified_point,
 )
-from jaxopt_bb.search.pool import CLOSED, Pool, Popped
+from jaxopt_bb.search.pool import Pool, Popped
 from jaxopt_bb.search.tree import TreeSolver
 from jaxopt_bb.search.verification import Claims, Verifier
 from jaxopt_bb.simplicial import cones
-from jaxopt_bb.simplicial.edge_rules import choose_edge, edge_ends
+from jaxopt_bb.simplicial.children import Cut, child_tags, midpoint_of, replaced_vertices, weighed
+from jaxopt_bb.simplicial.edge_rules import choose_edge
 from jaxopt_bb.simplicial.records import WHOLE, SimplexRecords, Vertices
 from jaxopt_bb.simplicial.simplex import as_points, kuhn_corners, total
 from jaxopt_bb.simplicial.slopes import Cones, EnclosedSlopes, GivenSlope, Slopes
@@ -190,14 +193,21 @@ class SimplicialSolver(TreeSolver):
         pool, popped = state.pool.pop(most)
         lattice = self.records.lattice
         parent = self.records.read(pool, popped)
-        shape = staged(lambda: self._shape(parent.words, parent.words[:, :1]))
-        edge = staged(lambda: choose_edge(self.edge_rule, as_points(shape), parent.weights))
+        # As [tile, coordinate, vertex, lane], without the first vertex, which is the origin.
+        shape = staged(
+            lambda: jax.vmap(lambda own: self._shape(own[:, 1:], own[:, :1]))(tiled(parent.words))
+        )
 
-        words = staged(_midpoint, parent.words, edge)
+        def edges_of_tile(own: Array, weights: Array | None) -> Array:
+            return choose_edge(self.edge_rule, as_points(own), weights)
+
+        edge = staged(lambda: jax.vmap(edges_of_tile)(shape, tiled(parent.weights))).reshape(-1)
+
+        words = staged(midpoint_of, parent.words, edge)
         points = staged(lambda: problem.from_unit(lattice.to_unit(words, problem.dtype)))
         values = staged(problem.evaluate, points, popped.live)
         apexes, enclosed = self.slopes.apexes(problem, points, values)
-        parent, midpoint = _weighed(parent, Vertices(words, apexes, None), edge)
+        parent, midpoint = weighed(parent, Vertices(words, apexes, None), edge)
         known = self._cones(problem, parent)
 
         def take_note() -> tuple[Tally, Any, Findings, Array]:
@@ -232,10 +242,10 @@ class SimplicialSolver(TreeSolver):
         self, shape: Array, parent: Vertices, midpoint: Vertices, known: Cones, best: Array
     ) -> tuple[Array, Array | float]:
         """The simplices that end here though no cone rejects them, and their lower bounds."""
-        size = jnp.square(shape).sum(axis=0).max(axis=0)
+        size = jnp.square(shape).sum(axis=1).max(axis=1).reshape(-1)
         if known.floor is None:
             undefined = (parent.values == jnp.inf).all(axis=0) & (midpoint.values == jnp.inf)
-            return undefined & (size < 2.0 ** (-24 / len(shape))), -jnp.inf
+            return undefined & (size < 2.0 ** (-24 / shape.shape[1])), -jnp.inf
         rejected = (best - known.floor <= self._gap(best) - few_roundings(best)) | (
             known.floor > jnp.finfo(best.dtype).max / 4
         )
@@ -277,25 +287,15 @@ class SimplicialSolver(TreeSolver):
                 1 / old,
                 1 / new,
                 self._shape(midpoint.words, parent.words[:, 0]),
-                _replaced_vertices(edge, old),
+                replaced_vertices(edge, old),
             )
         )
         slack = (gap * per_slope * NARROWED_GAP).astype(jnp.float32)
 
-        def child(of_midpoint: Array, of_parent: Any) -> list[Array]:
-            return [jnp.where(replaced == v, of_midpoint, own) for v, own in enumerate(of_parent)]
-
-        def tags() -> Array:
-            axes = [child(middle[k], shape[k]) for k in range(len(shape))]
-            radii = [height + slack for height in child(new, old)]
-            if known.floor is not None:
-                # An apex can lie below the threshold here, and the slope can be infinite.
-                radii = [jnp.where((r > 0) & (per_slope > 0), r, jnp.nan) for r in radii]
-            vertices = list(zip(*axes, strict=True))
-            rejected = cones.is_rejected(vertices, radii, child(new_weight, old_weights))
-            return jnp.where(live & ~rejected, replaced, CLOSED)
-
-        return staged(tags)
+        each = [jnp.broadcast_to(value, live.shape) for value in (slack, per_slope > 0)]
+        cut = Cut(middle, old, new, old_weights, new_weight, replaced, *each, live)
+        tags = functools.partial(child_tags, is_enclosed=known.floor is not None)
+        return staged(lambda: jax.vmap(tags, out_axes=1)(shape, tiled(cut))).reshape(2, -1)
 
     def done(self, problem: Problem, state: SimplexState) -> Array:
         return super().done(problem, state) | ~state.findings.on_lattice
@@ -350,30 +350,3 @@ def _any(flags: Array) -> Array:
     # Folding whole rows first keeps the reduction in vector registers.
     rows = flags.reshape(-1, min(32, flags.size)).astype(jnp.int32)
     return total(rows).sum() > 0 if len(rows) <= 32 else flags.any()
-
-
-def _midpoint(words: Array, edge: Array) -> Array:
-    first, second = edge_ends(edge)
-    ends = ((first == v) | (second == v) for v in range(words.shape[1]))
-    return total(jnp.where(is_end, words[:, v] >> 1, 0) for v, is_end in enumerate(ends))
-
-
-def _weighed(parent: Vertices, midpoint: Vertices, edge: Array) -> tuple[Vertices, Vertices]:
-    """For the weight rule: the ends of the edge gain one, modulo n, and the midpoint has one."""
-    if parent.weights is None:
-        return parent, midpoint
-    first, second = edge_ends(edge)
-    vertex = np.arange(len(parent.weights), dtype=np.int32)[:, None]
-    raised = jnp.where(parent.weights + 1 < len(vertex) - 1, parent.weights + 1, 0)
-    weights = jnp.where((vertex == first) | (vertex == second), raised, parent.weights)
-    return parent._replace(weights=weights), midpoint._replace(weights=jnp.ones_like(edge))
-
-
-def _replaced_vertices(edge: Array, heights: Array) -> Array:
-    """The vertex that each child loses. The one that keeps the lower end is searched first."""
-    first, second = edge_ends(edge)
-    lead = total(
-        jnp.where(first == v, height, jnp.where(second == v, -height, 0))
-        for v, height in enumerate(heights)
-    )
-    return jnp.where((lead < 0) == np.array([[True], [False]]), first, second)

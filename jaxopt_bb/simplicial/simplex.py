@@ -59,7 +59,8 @@ def squared_lengths(vertices: Sequence[Point]) -> Lengths:
     return lengths
 
 
-def as_points(coordinates: Array) -> list[Point]:
-    """An array [coordinate, vertex, ...] as a list of points."""
-    dimension, count = coordinates.shape[:2]
-    return [[coordinates[k, v] for k in range(dimension)] for v in range(count)]
+def as_points(offsets: Array) -> list[Point]:
+    """The origin, and then the points of an array [coordinate, point, ...]."""
+    dimension, count = offsets.shape[:2]
+    origin = [jnp.zeros_like(offsets[0, 0])] * dimension
+    return [origin, *([offsets[k, v] for k in range(dimension)] for v in range(count))]

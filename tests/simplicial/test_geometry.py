@@ -24,7 +24,7 @@ def walk(rule, bounds, count):
 
 
 def shapes(vertices):
-    return (vertices - vertices[:, :1]).T.astype(np.float32)
+    return (vertices[:, 1:] - vertices[:, :1]).T.astype(np.float32)
 
 
 @pytest.mark.parametrize("rule", EDGE_RULES)

@@ -1,0 +1,26 @@
+"""Batches cut into tiles of a few lanes, for XLA:CPU.
+
+The rows of a batch lie a power of two apart in memory, so they all compete for a few places in the
+cache. A kernel that reads dozens of rows then misses on every one. In a tile they lie together.
+"""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxopt_bb.arrays import placement
+
+T = TypeVar("T")
+
+_LANES_OF_A_TILE = 64
+
+
+def tiled(batch: T) -> T:
+    """Arrays [..., lane] as [tile, ..., lane]. An accelerator has one tile."""
+
+    def cut(array: Any) -> Any:
+        lanes = min(array.shape[-1], _LANES_OF_A_TILE) if placement.on_cpu() else array.shape[-1]
+        return jnp.moveaxis(array.reshape(*array.shape[:-1], -1, lanes), -2, 0)
+
+    return jax.tree.map(cut, batch)
