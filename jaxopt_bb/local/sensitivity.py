@@ -119,20 +119,22 @@ def _tangents(problem: Problem, x: Array, change: Problem, trusted: Array) -> tu
 
 
 @jax.custom_jvp
-def _attach(problem: Problem, xs: Array, values: Array, usable: Array) -> tuple[Array, Array]:
-    return xs, values
+def _attach(problem: Problem, found: dict[str, Array]) -> dict[str, Array]:
+    """It computes nothing, so that a run which is not differentiated compiles nothing for it."""
+    return found
 
 
 @_attach.defjvp
 @in_full_precision
 def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    problem, _, _, usable = primals
+    problem, found = primals[0], _attach(*primals)
     if any(function.derivative_mode != "reverse" for function in problem.functions):
         raise TypeError(
             "A solution can be differentiated only if jax.grad works on the function: not on a "
             "black box or through a while_loop. Use jax.lax.stop_gradient on the arguments."
         )
-    xs, values = _attach(*primals)
+    is_finite = jnp.isfinite(found["fun"])
+    xs, usable = found["x"].reshape(is_finite.size, -1), is_finite.reshape(-1)
     # Rows that hold no solution borrow the first, so that no NaN reaches a sum over rows.
     points = jnp.where(usable[:, None], xs, xs[0])
     check = jax.vmap(lambda p, x: _Optimum(p, x).is_smooth_minimizer(), (None, 0))
@@ -142,20 +144,18 @@ def _attach_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
             "The solution cannot be differentiated: the run did not reach a minimizer, or the "
             "function has a kink there. Check result.message, and smooth any abs or max."
         )
-    each = jax.vmap(lambda x, ok: _tangents(problem, x, tangents[0], ok))
-    return (xs, values), each(points, trusted)
+    of_x, of_fun = jax.vmap(lambda x, ok: _tangents(problem, x, tangents[0], ok))(points, trusted)
+    changes = {"x": of_x.reshape(found["x"].shape), "fun": of_fun.reshape(is_finite.shape)}
+    # It bounds the minimum, so it moves as the minimum does.
+    changes["lower_bound"] = jnp.where(is_finite, changes["fun"], 0)
+    return found, {name: changes[name] for name in found}
 
 
 def differentiable(problem: Problem, outcome: Any) -> Any:
     """A `Result` or `Minima`, found without derivatives, as a function of `problem`."""
-    values = outcome.fun.reshape(-1)
-    xs, moving = _attach(problem, outcome.x.reshape(values.size, -1), values, jnp.isfinite(values))
-    changes = {"x": xs.reshape(outcome.x.shape), "fun": moving.reshape(outcome.fun.shape)}
-    if hasattr(outcome, "lower_bound"):
-        # It bounds the minimum, so it moves as the minimum does.
-        shift = jnp.where(jnp.isfinite(outcome.fun), changes["fun"] - outcome.fun, 0)
-        changes["lower_bound"] = outcome.lower_bound + shift
-    return dataclasses.replace(outcome, **changes)
+    names = {"x", "fun", "lower_bound"} & vars(outcome).keys()
+    found = _attach(problem, {name: getattr(outcome, name) for name in names})
+    return dataclasses.replace(outcome, **found)
 
 
 @jax.custom_jvp

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_bb.arrays import placement, random
 from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.local.batch import runner_for
 from jaxopt_bb.local.coordinate_filter import Point, coordinate_search, sample
@@ -17,6 +18,7 @@ from jaxopt_bb.problem.checks import check_choice, check_number
 from jaxopt_bb.problem.problem import Problem, as_scalar
 from jaxopt_bb.results.status import Status, first_status
 from jaxopt_bb.runtime.archive import Archive, Finds
+from jaxopt_bb.runtime.instances import Instances
 from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.sampling.points import next_dispersed
@@ -147,6 +149,11 @@ class MCSFilterSolver(Solver):
     max_minima: int | None = static()
     only_global: bool = static()
 
+    def run_all(self, instances: Instances) -> Any:
+        # A polish fills a CPU's batch by itself, and in lockstep is twice as slow to compile.
+        each = instances.in_turn if placement.on_cpu() else instances.together
+        return each(Solver.checked_result, instances.together(Solver.last_state))
+
     def _own_share(self, problem: Problem) -> Problem:
         budget = before_polish(problem.max_evals) if self.polish else problem.max_evals
         return dataclasses.replace(problem, max_evals=budget)
@@ -162,7 +169,7 @@ class MCSFilterSolver(Solver):
 
     def draw(self, problem: Problem, state: Coverage) -> Coverage:
         """The next start, and by Algorithm 1 whether to search from it."""
-        key = jax.random.fold_in(self.key, state.drawn)
+        key = random.fold_in(self.key, state.drawn)
         unit, occupancy = next_dispersed(key, state.occupancy, self.dispersion)
         x, basins = problem.from_unit(unit[:, None])[:, 0], state.basins
         basin, distance = basins.nearest(x)
@@ -173,7 +180,7 @@ class MCSFilterSolver(Solver):
         )
         depth = distance / basins.radius[basin]
         chance = 0.5 * depth * jnp.exp(-jnp.square(basins.visits[basin] * (depth - 1)))
-        lot = jax.random.uniform(jax.random.fold_in(key, 1), (), problem.dtype)
+        lot = random.uniform(random.fold_in(key, 1), (), problem.dtype)
         skipped = inside & (both.fun[1] <= both.fun[0]) & (lot >= chance)
         start = Point(x, both.fun[0], both.theta[0])
         return Coverage(

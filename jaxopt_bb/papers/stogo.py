@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_bb.arrays import random
 from jaxopt_bb.arrays.pytrees import pytree, select, static
 from jaxopt_bb.local import dogleg
 from jaxopt_bb.local.batch import runner_for
@@ -217,8 +217,8 @@ class StoGOSolver(Solver):
         unit = 0.5 + np.vstack([np.zeros(problem.size), *axes]).astype(problem.dtype)
         if self.settings.random_starts:
             shape = (self.settings.random_starts, problem.size)
-            key = jax.random.fold_in(self.key, visits.astype(jnp.uint32))
-            unit = jnp.vstack([unit, jax.random.uniform(key, shape, problem.dtype)])
+            key = random.fold_in(self.key, visits.astype(jnp.uint32))
+            unit = jnp.vstack([unit, random.uniform(key, shape, problem.dtype)])
         return jnp.minimum(low + unit * (high - low), high)
 
     def step(self, problem: Problem, state: Exploration) -> Exploration:

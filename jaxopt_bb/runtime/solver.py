@@ -110,17 +110,19 @@ class Solver(abc.ABC):
         result = self.result(problem, state)
         return select(valid, result, result._stopped(Status.INVALID_INPUT, void=True))
 
-    def run(self, problem: Problem) -> Any:
-        """The result of a whole run, under `jit`."""
+    def last_state(self, problem: Problem) -> Any:
+        """Of a whole run, under `jit`."""
         valid, within = self.checked(problem)
         first = self.init(within)
         with jax.named_scope("search"):
-            last = lax.while_loop(
+            return lax.while_loop(
                 lambda state: valid & ~self.done(within, state),
                 lambda state: self.step(within, state),
                 first,
             )
-        return self.checked_result(problem, last)
+
+    def run(self, problem: Problem) -> Any:
+        return self.checked_result(problem, self.last_state(problem))
 
     @property
     def fills_a_batch(self) -> bool:

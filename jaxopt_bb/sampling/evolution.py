@@ -87,10 +87,11 @@ class Strategy(NamedTuple):
 
 def _restarted(problem: Problem, normal: Array, tally: Tally) -> Strategy:
     """Near the best point at a random scale or, now and then, anywhere."""
-    scale_lot, far_lot = random.normal_cdf(normal[:2, 0])
+    lots = random.normal_cdf(xp.concatenate([normal[:2, 0], normal[2]]))
+    scale_lot, far_lot = lots[:2]
     scale = 10 ** (_NEAREST + (_FARTHEST - _NEAREST) * scale_lot)
     near = xp.clip(tally.x + scale * problem.width * normal[2], problem.lower, problem.upper)
-    anywhere = problem.from_unit(random.normal_cdf(normal[2:3]).T)[:, 0]
+    anywhere = problem.from_unit(lots[2:, None])[:, 0]
     far = far_lot < 0.25
     return Strategy.around(xp.where(far, anywhere, near), xp.where(far, 0.2, 0.4 * scale))
 
