@@ -10,6 +10,7 @@ import sys
 
 from experiments import coverage, report
 from experiments.benchmarks import (
+    batches,
     blackbox,
     cg,
     constraints,
@@ -40,6 +41,7 @@ EXPERIMENTS = {
     "bench-minlplib": minlplib,
     "bench-nist": nist,
     "bench-reach": reach,
+    "bench-batches": batches,
     "bench-structure": structure,
     "bench-start": start,
     "bench-minima": minima,

@@ -138,6 +138,11 @@ class Peer(NamedTuple):
 PEERS = {"MAiNGO": Peer("maingopy", _maingo), "SCIP": Peer("pyscipopt", _scip)}
 
 
+def solved_problem(peer: str, problem: ConstrainedProblem) -> tuple[float, float | None]:
+    """The peer's seconds, and the minimum if it has proved one."""
+    return PEERS[peer].solve(require(PEERS[peer].module), problem)
+
+
 def solved_by(peer: str, name: str) -> dict[str, Any]:
     """The peer's seconds on a case, without building its model, and any remark on the outcome."""
     fun, bounds, _, minimum = case(name)
@@ -145,7 +150,7 @@ def solved_by(peer: str, name: str) -> dict[str, Any]:
     problem = constrained.PROBLEMS.get(name) or ConstrainedProblem(
         lambda x: [fun(x)], bounds, minimum
     )
-    seconds, value = PEERS[peer].solve(require(PEERS[peer].module), problem)
+    seconds, value = solved_problem(peer, problem)
     if value is None:
         return {"seconds": LIMIT, "remark": "limit"}
     # The peers allow constraints more slack, which lowers their values in proportion.

@@ -1,6 +1,7 @@
 """One measurement in a process of its own: `python -m experiments.benchmarks.worker TASK`.
 
-TASK is JSON: a function below and its arguments. The last line of the output is JSON too.
+TASK is JSON: a function from here or from `batch_cases`, and its arguments. The last line of the
+output is JSON too.
 """
 
 import json
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 
 import jaxopt_bb as bb
+from experiments.benchmarks import batch_cases
 from experiments.benchmarks.proof_cases import GAP, case
 from experiments.benchmarks.scalar_forms import FORMS
 from experiments.measure import peak_megabytes, timed
@@ -85,4 +87,4 @@ def black_boxes() -> dict[str, Any]:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     task, *arguments = json.loads(sys.argv[1])
-    print("\n" + json.dumps(globals()[task](*arguments)))
+    print("\n" + json.dumps((vars(batch_cases) | globals())[task](*arguments)))

@@ -14,7 +14,7 @@ import time
 import jax
 import numpy as np
 
-from experiments.fuzz import checks, lists, models, structures
+from experiments.fuzz import batches, checks, lists, models, structures
 from experiments.fuzz.cases import Case
 from experiments.fuzz.checks import Counts
 from jaxopt_bb.graph.refusals import UnsupportedError
@@ -26,6 +26,7 @@ CHECKS = {
     "forms": checks.check_forms,
     "minimum": checks.check_search,
     "list": checks.check_search,
+    "batch": batches.check_batch,
     "lifted": models.check_lifted,
     "model": models.check_model,
     "parts": structures.check_parts,

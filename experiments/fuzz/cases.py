@@ -16,9 +16,9 @@ from experiments.fuzz.expressions import (
 )
 
 # A search takes five times as long to compile as an enclosure, so most cases have none.
-_CHECKS = {"slopes": 0.2, "curvatures": 0.08, "values": 0.04, "minimum": 0.07, "list": 0.04}
+_CHECKS = {"slopes": 0.16, "curvatures": 0.08, "values": 0.04, "minimum": 0.07, "list": 0.04}
 _CHECKS |= {"lifted": 0.15, "model": 0.08, "forms": 0.12}
-_CHECKS |= {"parts": 0.1, "roots": 0.06, "minima": 0.06}
+_CHECKS |= {"parts": 0.1, "roots": 0.06, "minima": 0.06, "batch": 0.04}
 _SHARE_CONSTRAINED, _SHARE_NOT_FINITE = 0.4, 0.5
 _SHARE_WITH_BOWL, _SHARE_FREE_MODELS, _SHARE_MODELS_NOT_FINITE = 0.4, 0.3, 0.1
 _SHARE_WITH_WAVES = 0.7  # they give a program several roots and minima, and tie its variables
@@ -44,7 +44,7 @@ class Case(NamedTuple):
             return cls._model(check, generator, (seed, number))
         if check in ("parts", "roots", "minima"):
             return cls._structured(check, generator, (seed, number))
-        searches, kinds = check in ("minimum", "list"), random_kinds(generator)
+        searches, kinds = check in ("minimum", "list", "batch"), random_kinds(generator)
         objective = random_tree(generator, kinds, int(generator.integers(2, 4 if searches else 5)))
         if check in _SHARE_OF_FITS and generator.random() < _SHARE_OF_FITS[check]:
             objective = random_fit(generator, kinds)

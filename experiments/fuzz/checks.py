@@ -206,7 +206,7 @@ def check_forms(case: Case, counts: Counts) -> Iterator[str]:
     return _check_on_both_backends(case, counts, claims, contradictions)
 
 
-class _Truth:
+class Truth:
     """The plain problem on a grid."""
 
     def __init__(self, case: Case) -> None:
@@ -272,13 +272,13 @@ def _search(case: Case, bounds: bb.Box, limit: Any, args: Any) -> Any:
     )
 
 
-def _of_minimum(truth: _Truth, found: Any) -> dict[str, Any]:
+def of_minimum(truth: Truth, found: Any) -> dict[str, Any]:
     is_too_high = found.lower_bound > truth.least + slack(truth.least)
     wrong = truth.contradictions(found, found.x[None], found.fun[None])
     return wrong | {"lower_bound is above a value": is_too_high}
 
 
-def _of_list(truth: _Truth, found: Any) -> dict[str, Any]:
+def _of_list(truth: Truth, found: Any) -> dict[str, Any]:
     wrong = truth.contradictions(found, found.x[: found.count], found.fun[: found.count])
     if found.status == bb.Status.PROVED_COMPLETE:
         # The function is even, so the mirror image of a global minimizer is one too.
@@ -289,7 +289,7 @@ def _of_list(truth: _Truth, found: Any) -> dict[str, Any]:
 
 
 def check_search(case: Case, counts: Counts) -> Iterator[str]:
-    truth, eager = _Truth(case), functools.partial(_search, case)
+    truth, eager = Truth(case), functools.partial(_search, case)
     searches = {"when eager": eager}
     searches |= {} if case.numpy_only else {"under jit": as_in_a_search(eager)}
     for generator, args in case.trials(_TRIALS):
@@ -297,5 +297,5 @@ def check_search(case: Case, counts: Counts) -> Iterator[str]:
         for where, search in searches.items():
             found = jax.device_get(search(bounds, limit, args))
             counts.update(searches=1, proofs=int(found.certified))
-            wrong = (_of_minimum if case.check == "minimum" else _of_list)(truth, found)
+            wrong = (of_minimum if case.check == "minimum" else _of_list)(truth, found)
             yield from (f"{where}, {claim}{truth.where}" for claim in wrong if wrong[claim])

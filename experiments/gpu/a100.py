@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 from jax.experimental import topologies
 
-from experiments.gpu.settings import A100_BYTES, as_on_a_gpu
+from experiments.gpu.settings import A100_BYTES, for_a_gpu
 from experiments.measure import MissingPeer
 
 _DESCRIPTION = f"""
@@ -72,7 +72,7 @@ def _device() -> Any:
 
 def compiled(function: Callable[[Any], Any], operand: jax.ShapeDtypeStruct) -> Compiled:
     on_device = operand.update(sharding=jax.sharding.SingleDeviceSharding(_device()))
-    with tempfile.TemporaryDirectory() as folder, as_on_a_gpu():
+    with tempfile.TemporaryDirectory() as folder, for_a_gpu():
         options = {"xla_gpu_cuda_data_dir": _toolkit(), "xla_dump_to": folder}
         started = time.perf_counter()
         program: Any = jax.jit(function).lower(on_device).compile(options)

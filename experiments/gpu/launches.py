@@ -85,6 +85,10 @@ def _least(program: Program, name: str) -> tuple[int, int, int]:
         inner = [_least(program, called) for called in instruction.called]
         if instruction.kind == "conditional":
             own, more = min(inner), 1
+        elif instruction.is_loop("burst") and instruction.turns is None:
+            (tested, _, _), (launched, waited, _) = inner
+            turns, count = STEPS_OF_A_BURST, inner[0][2] + inner[1][2]
+            own, more = ((tested + launched) * turns, (1 + waited) * turns, count), 0
         elif instruction.kind == "while" and instruction.turns is None:
             own, more = inner[0], 1
         elif instruction.kind == "while":
@@ -102,7 +106,7 @@ def step_of(hlo: str) -> Step:
     if len(loops) != 1:
         raise ValueError(f"The program should have one loop named 'search', and has {len(loops)}.")
     inside = list(_within(program, loops[0]))
-    is_burst = any(each.is_loop("burst") and each.turns for each in inside)
+    is_burst = any(each.is_loop("burst") for each in inside)
     steps = STEPS_OF_A_BURST if is_burst else 1
     test, body = (_least(program, name) for name in loops[0].called)
     launches, waits, distinct = (a + b for a, b in zip(test, body, strict=True))

@@ -6,7 +6,8 @@ from unittest import mock
 
 import jax
 
-from jaxopt_bb.arrays import placement
+from jaxopt_bb.arrays import barriers, placement
+from jaxopt_bb.arrays.host import xp
 from jaxopt_bb.runtime import backend
 
 A100_BYTES = 42_000_000_000
@@ -14,8 +15,8 @@ _SHARE_FOR_JAX = 0.75  # of a GPU's memory, by default
 
 
 @contextlib.contextmanager
-def as_on_a_gpu(memory: float = _SHARE_FOR_JAX * A100_BYTES) -> Iterator[None]:
-    """JAX's caches are cleared before and after, since they hold the traces for the other kind."""
+def for_a_gpu(memory: float = _SHARE_FOR_JAX * A100_BYTES) -> Iterator[None]:
+    """For compiling. JAX's caches are cleared, since they hold the traces for the other kind."""
     jax.clear_caches()
     try:
         with (
@@ -25,3 +26,15 @@ def as_on_a_gpu(memory: float = _SHARE_FOR_JAX * A100_BYTES) -> Iterator[None]:
             yield
     finally:
         jax.clear_caches()
+
+
+@contextlib.contextmanager
+def as_on_a_gpu(memory: float = _SHARE_FOR_JAX * A100_BYTES) -> Iterator[None]:
+    """For running. A CPU keeps its barriers and its compiler's options, or it would take hours."""
+    with contextlib.ExitStack() as stack:
+        if placement.on_cpu():
+            options = backend.compiler_options(quick=True)
+            stack.enter_context(mock.patch.object(barriers, "_are_needed", lambda: not xp.is_numpy))
+            stack.enter_context(mock.patch.object(backend, "compiler_options", lambda **_: options))
+            stack.enter_context(for_a_gpu(memory))
+        yield

@@ -28,6 +28,17 @@ def where_rows(chosen: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(pick, if_true, if_false)
 
 
+@jax.custom_batching.custom_vmap
+def in_any_run(flag: Array) -> Array:
+    """Under `vmap`, one flag for all runs. A loop on it need not select each run's old carry."""
+    return flag
+
+
+@in_any_run.def_vmap
+def _in_any_of_the_runs(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return in_any_run(flags.any()), False
+
+
 def _together(side: _Side, taken: Array, operands: list[Any], batched: Any, others: Any) -> Any:
     def for_all() -> Any:
         axes = [0 if own else None for own in batched]

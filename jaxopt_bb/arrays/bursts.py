@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxopt_bb.arrays import jaxprs, placement
+from jaxopt_bb.arrays.branches import in_any_run
 from jaxopt_bb.arrays.host import Array, while_loop, xp
 
 T = TypeVar("T")
@@ -58,7 +59,7 @@ def _is_large(var: Any) -> bool:
     return var.aval.size > _LARGEST_HOISTED
 
 
-def burst(step: Callable[[T], T], carry: T) -> T:
+def burst(has_work: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T:
     """The carry after a burst of steps.
 
     Its 32-bit counters travel as one vector, since each would otherwise be a kernel of its own.
@@ -76,13 +77,19 @@ def burst(step: Callable[[T], T], carry: T) -> T:
 
     first = packed(carry)
     traced = jax.make_jaxpr(lambda *own: packed(step(unpacked(list(own)))))(*first)
-    body, names = (
-        _with_constants_hoisted(traced),
-        [e.primitive.name for e in jaxprs.equations(traced)],
-    )
-    is_light = len(names) <= _MOST_IN_A_LIGHT_STEP and {"while", "cond"}.isdisjoint(names)
+    body = _with_constants_hoisted(traced)
+    names = [eqn.primitive.name for eqn in jaxprs.equations(traced)]
     with jax.named_scope("burst"):
-        last = lax.fori_loop(
-            0, STEPS_OF_A_BURST, lambda _, own: body(*own), first, unroll=2 if is_light else 1
-        )
+        if {"while", "cond"}.isdisjoint(names):
+            unroll = 2 if len(names) <= _MOST_IN_A_LIGHT_STEP else 1
+            last = lax.fori_loop(
+                0, STEPS_OF_A_BURST, lambda _, own: body(*own), first, unroll=unroll
+            )
+        else:
+            # Such a step waits for the host anyway, and is too costly to be taken in vain.
+            _, last = lax.while_loop(
+                lambda own: (own[0] < STEPS_OF_A_BURST) & in_any_run(has_work(unpacked(own[1]))),
+                lambda own: (own[0] + 1, body(*own[1])),
+                (0, first),
+            )
     return unpacked(last)

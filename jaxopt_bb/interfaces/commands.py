@@ -13,6 +13,7 @@ import numpy as np
 import jaxopt_bb as bb
 from jaxopt_bb.graph.self_test import measure_margins
 from jaxopt_bb.interfaces import summary
+from jaxopt_bb.interfaces.compiled_cases import compiled_cases
 from jaxopt_bb.interfaces.inputs import (
     read_constraint,
     read_function,
@@ -23,6 +24,8 @@ from jaxopt_bb.interfaces.inputs import (
 from jaxopt_bb.interfaces.nl.reader import read_nl
 from jaxopt_bb.runtime.options import find_devices
 from jaxopt_bb.runtime.progress import Report
+
+_CHECKED_TYPES = ("float32", "float64")
 
 _MOST_SEEDS, _SEEDS_AT_ONCE = 10_000_000, 256
 
@@ -201,20 +204,27 @@ def roots(options: argparse.Namespace) -> bool:
 def check(options: argparse.Namespace) -> bool:
     devices = jax.devices() if options.device is None else find_devices(options.device)
     with jax.default_device(devices[0]):
-        used = {dtype: measure_margins(np.dtype(dtype)) for dtype in ("float32", "float64")}
-    passed = all(share < 1 for shares in used.values() for share in shares.values())
+        used = {name: measure_margins(np.dtype(name)) for name in _CHECKED_TYPES}
+        held = {name: compiled_cases(np.dtype(name)) for name in _CHECKED_TYPES}
+    margins_hold = all(share < 1 for shares in used.values() for share in shares.values())
+    passed = margins_hold and all(all(cases.values()) for cases in held.values())
     kinds = [f"{device.platform} {device.id}: {device.device_kind}" for device in devices]
     if options.json:
-        summary.print_json(
-            {"jax": jax.__version__, "devices": kinds, "passed": passed, "margin_used": used}
-        )
+        found = {"passed": passed, "margin_used": used, "case_holds": held}
+        summary.print_json({"jax": jax.__version__, "devices": kinds, **found})
         return passed
+
+    def show(figures: dict[str, Any], text: Callable[[Any], str]) -> None:
+        rows = [[key, *(text(own[key]) for own in figures.values())] for key in figures["float64"]]
+        summary.print_rows([["", *figures], *rows])
+
     print(f"JAX {jax.__version__} on {'; '.join(kinds)}\nThe share of each rounding margin used:")
-    rows = [
-        [name, *(f"{shares[name]:.0%}" for shares in used.values())] for name in used["float64"]
-    ]
-    summary.print_rows([["", *used], *rows])
+    show(used, "{:.0%}".format)
+    print("Whole functions and searches, as they are compiled:")
+    show(held, lambda holds: "holds" if holds else "FAILS")
     print(
-        "Every margin holds." if passed else "A margin FAILS: do not trust proofs on this device."
+        "Every margin holds, and every case."
+        if passed
+        else "A margin or a case FAILS: do not trust proofs on this device."
     )
     return passed

@@ -98,7 +98,7 @@ def _parser() -> argparse.ArgumentParser:
     roots.add_argument("--max-roots", type=int, default=MAX_ROOTS)
     _add_run_arguments(roots)
 
-    command("check", "show the devices, and test the rounding margins on one")
+    command("check", "show the devices, and test the margins and the compiled code on one")
     return parser
 
 

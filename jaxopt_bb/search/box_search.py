@@ -79,6 +79,10 @@ class _Burst(NamedTuple):
     closed: ClosedBounds
     leads: Any = None
 
+    @property
+    def has_work(self) -> Array:
+        return (self.pool.size > 0) & self.pool.has_room & (self.room > 0)
+
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -139,10 +143,9 @@ class BoxSearch:
         room = xp.minimum(self._room(whole, tally), most).astype(np.int32)
 
         def step(own: _Burst) -> _Burst:
-            before = state._replace(
-                pool=own.pool, tally=tally.add(nit=own.steps), closed_bounds=own.closed
-            )._replace(credit=own.credit)
-            left = xp.where(own.pool.has_room, own.room, 0)
+            before = state._replace(pool=own.pool, closed_bounds=own.closed, credit=own.credit)
+            before = before._replace(tally=tally.add(nit=own.steps))
+            left = xp.where(own.has_work, own.room, 0)
             after, batch = self._assessed(whole, before, left)
             # Lanes whose parents are rejected are paid for here, and given back afterwards.
             taken = xp.minimum(2 * (own.pool.size - after.pool.size), left)
@@ -164,7 +167,11 @@ class BoxSearch:
         pool: Any = state.pool
         first = _Burst(pool, room, np.int32(0), state.credit, xp.zeros(lanes, np.int32), closed)
         none = jax.tree.map(xp.zeros_like, jax.eval_shape(step, first).leads)
-        last = bursts.burst(step, first._replace(leads=none._replace(bound=none.bound + np.inf)))
+        last = bursts.burst(
+            lambda own: own.has_work,
+            step,
+            first._replace(leads=none._replace(bound=none.bound + np.inf)),
+        )
         count = last.nodes.sum()
         state = state._replace(
             pool=last.pool,

@@ -11,6 +11,8 @@ _NARROW_BATCH, _FEWEST_BLOCKS = 16, 4
 # A block stays in a pool only beneath a full batch. So few of an accelerator's ever do, and memory
 # narrows its batch only until this many fit.
 _ACCELERATOR_DEPTH = 64
+# A step that moves so many bytes far outlasts its launches, and more lanes would only be idle more.
+_BYTES_OF_A_LONG_STEP, _WIDE_ENOUGH = 2**29, 4096
 # The batch of one seat in a shared batch: on a CPU, and the least and most on an accelerator.
 _CPU_SEAT, _NARROWEST_SEAT, _WIDEST_SEAT = 16, 64, 1024
 _SEAT_DEPTH = 2  # narrow steps leave more blocks behind, so a seat's pool is this much deeper
@@ -81,10 +83,10 @@ def pool_shape(
     `working_bytes` is what one lane of a step needs. Settings that the user gave are kept.
     """
     room, on_cpu = memory.first_buffers(memory_limit), placement.on_cpu()
-    lanes, needed = (
-        backend.tree_batch(cpu_batch),
-        depth if on_cpu else min(depth, _ACCELERATOR_DEPTH),
-    )
+    lanes = backend.tree_batch(cpu_batch)
+    needed = depth if on_cpu else min(depth, _ACCELERATOR_DEPTH)
+    while lanes > _WIDE_ENOUGH and lanes * working_bytes > _BYTES_OF_A_LONG_STEP:
+        lanes //= 2
     while lanes > _NARROW_BATCH and capacity is None and lanes * needed * record_bytes > room:
         lanes //= 2
     while lanes > 2 and lanes * (working_bytes + _FEWEST_BLOCKS * record_bytes) > 2 * room:

@@ -171,11 +171,14 @@ class SimplicialSolver(TreeSolver):
         most = self.batch * self.burst
         room = jnp.minimum(problem.max_evals - state.tally.nfev, most).astype(jnp.int32)
 
+        def has_work(carry: tuple[SimplexState, Array]) -> Array:
+            (pool, tally, findings, _), left = carry
+            may_go_on = pool.has_room & findings.on_lattice & (tally.fun > -jnp.inf)
+            return (pool.size > 0) & (left > 0) & may_go_on
+
         def step(carry: tuple[SimplexState, Array]) -> tuple[SimplexState, Array]:
-            own, left = carry
-            goes_on = own.pool.has_room & own.findings.on_lattice & (own.tally.fun > -jnp.inf)
-            own, count = self._bisected(problem, own, jnp.where(goes_on, left, 0))
-            return own, left - count
+            own, count = self._bisected(problem, carry[0], jnp.where(has_work(carry), carry[1], 0))
+            return own, carry[1] - count
 
         def with_abandoned(own: SimplexState, change: Callable[[Array], Array]) -> SimplexState:
             findings = own.findings._replace(abandoned=change(own.findings.abandoned))
@@ -183,7 +186,7 @@ class SimplicialSolver(TreeSolver):
 
         # Each lane keeps its own least bound, since a reduction would be two kernels.
         state = with_abandoned(state, lambda bound: jnp.full(self.batch, bound))
-        state, left = bursts.burst(step, (state, room))
+        state, left = bursts.burst(has_work, step, (state, room))
         return _counted(with_abandoned(state, jnp.min), room - left)
 
     def _bisected(
