@@ -1,17 +1,24 @@
 """The command line of the experiments."""
 
 import argparse
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
 import jax
 
 from experiments import everything, fuzz
-from experiments.gpu import compile_report
+from experiments.gpu import comparison, compile_report, device_report
 from experiments.tables import show
 from jaxopt_bb.runtime.options import find_devices
 
-_COMMANDS = {**everything.EXPERIMENTS, "all": everything, "gpu-report": compile_report}
+_COMMANDS = {
+    **everything.EXPERIMENTS,
+    "all": everything,
+    "gpu-report": compile_report,
+    "gpu-compare": comparison,
+    "gpu-check": device_report,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -31,6 +38,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     command.add_argument("--device", help="cpu, gpu or tpu")
     fuzz.add_arguments(command)
     options = parser.parse_args(argv)
+    # Benchmarks start processes of their own, which need their share of a GPU's memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax.config.update("jax_enable_x64", True)
     if options.device is not None:
         try:

@@ -78,17 +78,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--quick", action="store_true", help="a sample, in under five minutes")
 
 
+def tables_of(command: str, options: argparse.Namespace) -> list[Table]:
+    """Of one experiment with its arguments, and with the options that all share."""
+    name, *words = command.split()
+    parser = argparse.ArgumentParser()
+    EXPERIMENTS[name].add_arguments(parser)
+    return EXPERIMENTS[name].run(parser.parse_args(words, argparse.Namespace(**vars(options))))
+
+
 def run(options: argparse.Namespace) -> list[Table]:
     sections: dict[str, list[Table] | str] = {}
     for command in _QUICK if options.quick else _FULL:
         print(f"python -m experiments {command}", file=sys.stderr)
-        name, *words = command.split()
-        parser = argparse.ArgumentParser()
-        EXPERIMENTS[name].add_arguments(parser)
         try:
-            sections[command] = EXPERIMENTS[name].run(
-                parser.parse_args(words, argparse.Namespace(**vars(options)))
-            )
+            sections[command] = tables_of(command, options)
         except MissingPeer as missing:
             sections[command] = f"Left out. {missing}"
     print(f"Report: {report.write(sections, options.out)}", file=sys.stderr)

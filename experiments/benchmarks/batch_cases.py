@@ -79,7 +79,7 @@ def uneven(under_jit: bool) -> dict[str, Any]:
 
     solve = jax.jit(jax.vmap(one)) if under_jit else jax.vmap(one)
     easy = _EASY_TILT * np.linspace(0.9, 1.1, _EASY_RUNS)
-    runs = {
+    runs: dict[str, Callable[[], Any]] = {
         "easy": lambda: solve(easy),
         "hard": functools.partial(jax.jit(one), _HARD_TILT),
         "together": lambda: solve(np.insert(easy, _EASY_RUNS // 2, _HARD_TILT)),

@@ -73,7 +73,7 @@ def _device() -> Any:
 def compiled(function: Callable[[Any], Any], operand: jax.ShapeDtypeStruct) -> Compiled:
     on_device = operand.update(sharding=jax.sharding.SingleDeviceSharding(_device()))
     with tempfile.TemporaryDirectory() as folder, for_a_gpu():
-        options = {"xla_gpu_cuda_data_dir": _toolkit(), "xla_dump_to": folder}
+        options: Any = {"xla_gpu_cuda_data_dir": _toolkit(), "xla_dump_to": folder}
         started = time.perf_counter()
         program: Any = jax.jit(function).lower(on_device).compile(options)
         seconds, used = time.perf_counter() - started, program.memory_analysis()

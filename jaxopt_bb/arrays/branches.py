@@ -92,4 +92,4 @@ def branch(condition: Array, compute: Callable[[], T], otherwise: T, *, is_rare:
         return how(side, taken, operands, batched[1], others), [True] * len(others)
 
     leaves, structure = jax.tree.flatten(otherwise)
-    return structure.unflatten(chosen(condition, list(filter(is_traced, consts)), leaves))
+    return jax.tree.unflatten(structure, chosen(condition, list(filter(is_traced, consts)), leaves))

@@ -73,7 +73,8 @@ def burst(has_work: Callable[[T], Array], step: Callable[[T], T], carry: T) -> T
 
     def unpacked(arrays: list[Array]) -> T:
         counters, others = iter(arrays[0]), iter(arrays[1:])
-        return structure.unflatten([next(counters if chosen else others) for chosen in is_counter])
+        own = [next(counters if chosen else others) for chosen in is_counter]
+        return jax.tree.unflatten(structure, own)
 
     first = packed(carry)
     traced = jax.make_jaxpr(lambda *own: packed(step(unpacked(list(own)))))(*first)

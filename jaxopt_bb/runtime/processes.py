@@ -18,7 +18,9 @@ def told_by_all(options: RunOptions, number: int) -> set[int]:
     from jax.experimental import multihost_utils  # a slow import that most calls never need
 
     dealt = jax.make_array_from_callback(
-        (mesh.size,), NamedSharding(mesh, PartitionSpec(AXIS)), lambda _: np.uint32([number])
+        (mesh.size,),
+        NamedSharding(mesh, PartitionSpec(AXIS)),
+        lambda _: np.array([number], np.uint32),
     )
     return set(multihost_utils.process_allgather(dealt, tiled=True).tolist())
 

@@ -49,8 +49,10 @@ def size_at(problem: Problem, x: Array) -> Array:
     return problem.domain.where_integer(0, xp.maximum(typical_size(x, problem.width), xp.abs(x)))
 
 
-def enclosed_around(problem: Problem, function: Enclosure, x: Array, *reaches: Array) -> Interval:
-    """At the point itself, and on a box around it for each reach."""
+def enclosed_around(
+    problem: Problem, function: Enclosure, x: Array, *reaches: Array
+) -> list[Array]:
+    """Both ends and the flaws: at the point itself, and on a box around it for each reach."""
     reach, count = xp.stack([xp.zeros_like(x), *reaches], axis=1), 1 + len(reaches)
     if not (xp.is_numpy or placement.on_cpu()):
         # Sums over fewer lanes become kernels that take a minute to compile.
@@ -58,7 +60,7 @@ def enclosed_around(problem: Problem, function: Enclosure, x: Array, *reaches: A
     low = xp.maximum(x[:, None] - reach, problem.lower[:, None])
     found = function.values(low, xp.minimum(x[:, None] + reach, problem.upper[:, None]))
     ends = unfused(xp.broadcast_arrays(found.low, found.high, found.flaws))
-    return Interval(*(end[..., :count] for end in ends))
+    return [end[..., :count] for end in ends]
 
 
 def _enclosed(problem: Problem, rows: Enclosure, x: Array) -> tuple[Interval, Interval]:

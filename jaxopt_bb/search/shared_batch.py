@@ -34,7 +34,7 @@ class _Progress(NamedTuple):
     pools: Pool  # of each seat
 
 
-def _rows(tree: Any, numbers: Array) -> Any:
+def _rows(tree: Any, numbers: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf).at[numbers].get(mode="clip"), tree)
 
 
@@ -44,7 +44,7 @@ def _ranks(flags: Array) -> Array:
     return (flags & (place < place[:, None])).sum(axis=1, dtype=jnp.int32)
 
 
-def _if(condition: Array, change: Any, operand: Any) -> Any:
+def _if(condition: Any, change: Any, operand: Any) -> Any:
     """A `cond` that changes its operand in place, which XLA does reliably only in a loop."""
     return lax.while_loop(
         lambda carry: carry[0], lambda carry: (np.False_, change(carry[1])), (condition, operand)
@@ -123,7 +123,7 @@ def _given_up(seated: Instances, states: Any, is_stopped: Array, progress: _Prog
 def _refilled(progress: _Progress, seeds: Pool, *, is_shareable: bool) -> _Progress:
     """With work for the seats that are free. One test tells whether there is any to hand out."""
 
-    def is_wanted(own: _Progress, by_new_problems: Array) -> Array:
+    def is_wanted(own: _Progress, by_new_problems: Any) -> Array:
         may_share = _can_give(own.pools).any() & is_shareable
         return (own.pools.size == 0).any() & (by_new_problems | may_share)
 

@@ -295,8 +295,8 @@ class SimplicialSolver(TreeSolver):
         )
         slack = (gap * per_slope * NARROWED_GAP).astype(jnp.float32)
 
-        each = [jnp.broadcast_to(value, live.shape) for value in (slack, per_slope > 0)]
-        cut = Cut(middle, old, new, old_weights, new_weight, replaced, *each, live)
+        slack, has_slope = (jnp.broadcast_to(own, live.shape) for own in (slack, per_slope > 0))
+        cut = Cut(middle, old, new, old_weights, new_weight, replaced, slack, has_slope, live)
         tags = functools.partial(child_tags, is_enclosed=known.floor is not None)
         return staged(lambda: jax.vmap(tags, out_axes=1)(shape, tiled(cut))).reshape(2, -1)
 

@@ -3,10 +3,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 from jaxopt_bb import api
-from jaxopt_bb.interfaces import main
+from jaxopt_bb.interfaces import commands, compiled_cases, main
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.simplicial.edge_rules import EDGE_RULES
 
@@ -80,9 +81,23 @@ def test_many_seeds_report_their_spread_and_the_best_can_be_repeated(command):
 @pytest.mark.exhaustive
 def test_check_passes_here_and_fails_without_margins(command, monkeypatch):
     code, out, _ = command("check")
-    assert code == 0 and "Every margin holds" in out
+    assert code == 0 and "Every margin holds" in out and "repeated indices" in out
     monkeypatch.setitem(rounding.MARGINS, "exp", (0, 0))
+    monkeypatch.setattr(commands, "compiled_cases", lambda _: {})
     assert command("check", "--json")[0] == 1
+
+
+@pytest.mark.exhaustive
+def test_check_fails_if_fused_arithmetic_is_not_rounded_outward(command, monkeypatch):
+    monkeypatch.setattr(commands, "measure_margins", lambda _: {})
+    monkeypatch.setattr(commands, "_CHECKED_TYPES", ["float64"])
+    monkeypatch.setattr(compiled_cases, "_proves", lambda *_: True)
+    monkeypatch.setattr(rounding, "_allowance", lambda size, ulps: 0 * size)
+    jax.clear_caches()
+    code, out, _ = command("check", "--json")
+    jax.clear_caches()
+    assert code == 1
+    assert not strict_json(out)["case_holds"]["float64"]["fused multiply-add, cancelling"]
 
 
 def test_a_formula_with_a_leading_minus(command):

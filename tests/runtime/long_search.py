@@ -53,10 +53,17 @@ if __name__ == "__main__":
     if plan.get("die_saving"):
         die_during_second_save()
 
+    if plan.get("ends_alone"):
+        # As if its device had rounded differently, this process needs no division.
+        driver._STEPS_ALONE = 10**9
+
     def maybe_die(report):
         if report.nodes > plan.get("die_after", np.inf):
             os.kill(os.getpid(), signal.SIGKILL)
 
     devices = jax.devices() if "address" in plan else None
-    result = search(checkpoint=plan["checkpoint"], devices=devices, progress=maybe_die)
-    print(json.dumps([int(result.nodes), bool(result.certified), float(result.fun)]))
+    try:
+        result = search(checkpoint=plan["checkpoint"], devices=devices, progress=maybe_die)
+        print(json.dumps([int(result.nodes), bool(result.certified), float(result.fun)]))
+    except ValueError as error:
+        print(json.dumps(str(error)))

@@ -189,3 +189,20 @@ def test_two_processes_resume_after_one_is_killed(nodes, launch, tmp_path):
     address = free_address()
     pair = [launch(address=address, process=i) for i in range(2)]
     assert [answer(process) for process in pair] == [[nodes, True, 0]] * 2
+
+
+@exhaustive
+def test_two_processes_agree_although_one_would_end_alone(nodes, launch):
+    address = free_address()
+    pair = [launch(address=address, process=i, ends_alone=i == 1) for i in range(2)]
+    assert [answer(process) for process in pair] == [[nodes, True, 0]] * 2
+
+
+@exhaustive
+def test_a_checkpoint_that_one_process_cannot_see_is_refused_by_both(launch, tmp_path):
+    search(checkpoint=tmp_path / "search.npz", max_evals=3000)
+    address, before = free_address(), saved_nodes(tmp_path)
+    paths = [str(tmp_path / name) for name in ("search.npz", "elsewhere.npz")]
+    pair = [launch(address=address, process=i, checkpoint=paths[i]) for i in range(2)]
+    assert all("Not every process can read" in answer(process) for process in pair)
+    assert saved_nodes(tmp_path) == before

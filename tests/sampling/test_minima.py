@@ -53,6 +53,12 @@ def test_the_archive_merges_chains_and_loses_no_box():
     assert (entries.low[0, 1], entries.high[0, 1]) == (1, 1.2)
 
 
+def test_our_own_direction_numbers_are_scipys():
+    np.testing.assert_array_equal(
+        points._sobol_directions(20), points._sobol_directions(21)[:, :20]
+    )
+
+
 def test_sobol_points_are_as_even_as_scipys():
     ours = np.asarray(
         jax.jit(lambda: points.sobol(jax.random.key(0), jnp.arange(256), 5, np.dtype(float)))()

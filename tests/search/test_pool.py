@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxopt_bb.search.pool import CLOSED, Pool
+from jaxopt_bb.arrays import placement
+from jaxopt_bb.search.pool import CLOSED, TAG_BITS, Pool
 
 BATCH = 4
 
@@ -78,3 +79,30 @@ def test_donating_and_merging_lose_nothing():
     assert receiver.size == BATCH
     assert sorted(drained(donor) + drained(receiver)) == drained(whole)
     assert sorted(drained(Pool.merge([donor, receiver]))) == drained(whole)
+
+
+def references(pool):
+    return pool.used_references().tolist()
+
+
+@pytest.mark.parametrize("count", [1, 9, 130, 131, 390])
+def test_a_donation_closes_up_a_stack_of_any_height(count):
+    names = np.arange(count, dtype=float)
+    pool = Pool.seeded(names[None], 0, -names, BATCH, spare=0 if count == 1 else 1)
+    before, given = references(pool), min(count // 2, BATCH)
+    after, packet = jax.jit(Pool.donate)(pool, True)
+    assert references(after) == before[: 2 * given : 2] + before[2 * given :]
+    assert packet.records[0, :given].tolist() == list(range(1, 2 * given, 2))
+
+
+@pytest.mark.parametrize("share_kept", [0, 0.01, 0.6, 1])
+def test_a_wide_batch_on_an_accelerator_keeps_each_region_once(share_kept, monkeypatch):
+    monkeypatch.setattr(placement, "on_cpu", lambda: False)
+    rng, lanes = np.random.default_rng(0), 8192
+    priority = np.where(rng.random(lanes) < share_kept, rng.normal(size=lanes), np.inf)
+    pool = Pool.holding(np.zeros((0, 1, lanes)), np.zeros(0, np.int32), capacity=1)
+    pool = jax.jit(lambda *own: Pool.push_ranked(*own))(pool, priority[None], priority)
+    stacked = priority[pool.used_references() >> TAG_BITS]
+    np.testing.assert_array_equal(np.sort(stacked), np.sort(priority[priority < np.inf]))
+    if share_kept:
+        assert stacked.min() in stacked[-8:]
