@@ -311,7 +311,8 @@ def _nearly_sorted(keys: Array, kept: Array) -> tuple[Array, Array, Array]:
     # Aligned at their ends, the rows have all their best keys on top.
     from_top = counts[:, None] - rank
     others = lax.broadcasted_iota(jnp.int32, (len(rows), 1, 1), 0)
-    above = jnp.minimum(counts[:, None, None], from_top - (others >= row)).sum(0, dtype=jnp.int32)
+    ahead = from_top - (others >= row).astype(jnp.int32)
+    above = jnp.minimum(counts[:, None, None], ahead).sum(axis=0, dtype=jnp.int32)
     total = counts.sum(dtype=jnp.int32)
     return rows, jnp.where(from_top > 0, total - 1 - above, -1), total
 

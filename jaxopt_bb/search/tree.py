@@ -112,7 +112,7 @@ class TreeSolver(DivisibleSolver):
         seats = self.seating.for_problems(instances.count)
         if not self.is_shareable:
             seats = seats._replace(count=min(seats.count, instances.count))
-        if self.fills_a_batch or seats.count < 2:
+        if self.fills_a_batch or seats.count < 2 or not instances.count:
             return instances.in_turn(type(self).run)
         structure = jax.tree.structure((self.in_seat(seats), instances.unpacked()[1]))
         seated = dataclasses.replace(instances, structure=structure)

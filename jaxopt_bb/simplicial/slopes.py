@@ -1,5 +1,6 @@
 """Where the simplicial search gets its Lipschitz constants: from the user, or from enclosures."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.interval import CONTINUOUS, UNDEFINED, Interval
 from jaxopt_bb.intervals.rounding import SLOPE_NORM, VERTEX
 from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.simplicial.simplex import total
 
 
 class Cones(NamedTuple):
@@ -51,8 +53,10 @@ class EnclosedSlopes(NamedTuple):
         )
         values, gradient = self.model.objective.slopes(low, high)
         steepness = jnp.where(low < high, gradient.magnitude, 0)
-        scale = steepness.max(axis=0)
-        norm = scale * jnp.sqrt(jnp.square(steepness / jnp.where(scale > 0, scale, 1)).sum(axis=0))
+        # Row by row, the reductions need no kernels of their own.
+        scale = functools.reduce(jnp.maximum, steepness)
+        unit = jnp.where(scale > 0, scale, 1)
+        norm = scale * jnp.sqrt(total(jnp.square(row / unit) for row in steepness))
         norm = jnp.where(
             (values.flaws == CONTINUOUS) & (scale < jnp.inf), SLOPE_NORM * norm, jnp.inf
         )

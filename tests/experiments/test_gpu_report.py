@@ -57,5 +57,5 @@ def test_a_program_without_a_search_is_refused():
 
 
 def test_approximations_without_a_margin_are_named():
-    ptx = "div.rn.f64 a; div.full.ftz.f32 b; tanh.approx.f32 c; lg2.approx.ftz.f32 d; rcp.approx.ftz.f64"
+    ptx = "div.rn.f64; div.full.ftz.f32; tanh.approx.f32; lg2.approx.ftz.f32; rcp.approx.ftz.f64"
     assert uncovered(ptx) == ["lg2.approx.f32", "tanh.approx.f32"]
