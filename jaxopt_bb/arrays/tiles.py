@@ -1,7 +1,7 @@
-"""Batches cut into tiles of a few lanes, for XLA:CPU.
+"""Batches in the pieces that suit a device.
 
-The rows of a batch lie a power of two apart in memory, so they all compete for a few places in the
-cache. A kernel that reads dozens of rows then misses on every one. In a tile they lie together.
+On a CPU, the rows of a batch lie a power of two apart in memory, and so compete for a few places in
+the cache. A kernel that reads dozens of rows then misses on every one. In a tile they lie together.
 """
 
 from typing import Any, TypeVar
@@ -24,3 +24,8 @@ def tiled(batch: T) -> T:
         return jnp.moveaxis(array.reshape(*array.shape[:-1], -1, lanes), -2, 0)
 
     return jax.tree.map(cut, batch)
+
+
+def as_rows(batch: Any) -> Any:
+    """On an accelerator a list, since XLA joins only kernels whose outputs have one shape."""
+    return batch if placement.on_cpu() else list(batch)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopt_bb.arrays.barriers import read_once, staged
+from jaxopt_bb.arrays import placement
+from jaxopt_bb.arrays.barriers import staged, unfused
 from jaxopt_bb.search.pool import TAG_BITS, Pool, Popped
 from jaxopt_bb.simplicial.lattice import Lattice
 
@@ -58,18 +59,22 @@ class SimplexRecords:
             lambda: popped.address + jnp.where(vertex == popped.tag, count, vertex) * pool.batch
         )
 
+        first_rows = np.arange(words + 1 + self.weighted, dtype=np.int32) * (count + 1)
+
         def gather() -> Vertices:
-            first_rows = np.arange(words + 2, dtype=np.int32) * (count + 1)
-            points = pool.read(addresses[None], first_rows[:words, None, None])
-            values = pool.read(addresses, first_rows[words])
-            weights = pool.read(addresses, first_rows[-1]) if self.weighted else None
+            if placement.on_cpu():
+                points = pool.read(addresses[None], first_rows[:words, None, None])
+                values, *weights = (pool.read(addresses, row) for row in first_rows[words:])
+            else:  # in one kernel, and only once, since the same step writes to the pool
+                fields = unfused(pool.read(addresses[None], first_rows[:, None, None]))
+                points, (values, *weights) = fields[:words], fields[words:]
             return Vertices(
                 points,
                 lax.bitcast_convert_type(values, np.dtype(f"float{self.lattice.word_bits}")),
-                None if weights is None else weights.astype(jnp.int32),
+                weights[0].astype(jnp.int32) if weights else None,
             )
 
-        return read_once(gather)
+        return staged(gather)
 
     def of_pool(self, pool: Pool) -> "SimplexRecords":
         """With the lattice that the pool's records are on."""

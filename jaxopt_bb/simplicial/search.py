@@ -14,7 +14,7 @@ from jaxopt_bb.arrays import bursts
 from jaxopt_bb.arrays.barriers import staged
 from jaxopt_bb.arrays.host import lowered_to
 from jaxopt_bb.arrays.pytrees import pytree, static
-from jaxopt_bb.arrays.tiles import tiled
+from jaxopt_bb.arrays.tiles import as_rows, tiled
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.intervals.rounding import CONE_FALL, NARROWED_GAP, few_roundings
 from jaxopt_bb.problem.problem import Problem
@@ -284,10 +284,10 @@ class SimplicialSolver(TreeSolver):
             height = jnp.minimum((values - best) * per_slope, 1e9).astype(jnp.float32)
             return jnp.where(values < jnp.inf, height, jnp.nan)
 
-        old, new = staged(lambda: (heights(parent.values), heights(midpoint.values)))
+        old, new = staged(jax.tree.map, heights, (as_rows(parent.values), midpoint.values))
         old_weights, new_weight, middle, replaced = staged(
             lambda: (
-                1 / old,
+                jax.tree.map(lambda height: 1 / height, old),
                 1 / new,
                 self._shape(midpoint.words, parent.words[:, 0]),
                 replaced_vertices(edge, old),
