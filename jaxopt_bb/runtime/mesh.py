@@ -153,7 +153,9 @@ class MeshStreams:
         """Run for a fraction of a second. Returns whether to stay divided, and what is due."""
         if not self._steps_left:
             self._begin_round()
-        steps, told = min(self._steps_left, self._agreed_pace), (self._own_pace, *watch.signals())
+        # In whole bursts, so that the length of a round does not depend on the pace.
+        pace = self._agreed_pace + -self._agreed_pace % self._solver.burst
+        steps, told = min(self._steps_left, pace), (self._own_pace, *watch.signals())
         orders = np.array([(steps, b, *told) for b in self._budgets], self._max_evals.dtype)
         started = time.perf_counter()
         self._states, table = self._work(*self._inputs, self._states, self._dealt(orders))

@@ -57,9 +57,9 @@ def test_no_matrix_product_on_a_gpu_loses_bits(options):
 @exhaustive
 def test_a_checkpoint_moves_between_a_cpu_and_a_gpu(tmp_path):
     def solve(**options):
-        return bb.minimize(misfit, BOX, args=(0.3,), checkpoint=tmp_path / "fit.npz", **options)
+        return bb.minimize(misfit, BOX, args=(-0.3,), checkpoint=tmp_path / "fit.npz", **options)
 
-    begun = solve(max_evals=20)
+    begun = solve(max_evals=2)
     with as_on_a_gpu():
         ended = solve()
     assert not begun.certified and ended.certified and ended.nfev > begun.nfev

@@ -50,7 +50,7 @@ def test_each_problem_keeps_its_own_result_and_status():
 def test_a_hard_problem_among_easy_ones_does_no_more_work_than_alone():
     tilts = np.array([0.5, 1e-5, 0.7])
     together, alone = jax.jit(jax.vmap(solve))(tilts), jax.jit(solve)(tilts[1])
-    assert together.certified.all() and together.nodes[1] < 1.2 * alone.nodes
+    assert together.certified.all() and int(together.nodes[1]) < 1.2 * int(alone.nodes)
     assert_true_claims(together, tilts)
 
 
