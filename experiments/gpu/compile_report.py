@@ -77,6 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(options: argparse.Namespace) -> list[Table]:
+    jax.config.update("jax_platforms", "cpu")  # or CUDA's plugin would look for a device
     tables = []
     for count in options.vmap:
         title = f"Compiled for an A100, {f'vmap of {count}' if count else 'alone'}"

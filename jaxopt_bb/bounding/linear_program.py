@@ -6,10 +6,11 @@ Nothing here is rigorous. It only looks for multipliers, and any multipliers giv
 from typing import NamedTuple
 
 import numpy as np
+from jax import lax
 
 from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.barriers import with_barriers
-from jaxopt_bb.arrays.host import Array, fori_loop, larger, while_loop, xp
+from jaxopt_bb.arrays.host import Array, larger, while_loop, xp
 
 _FEW_PIVOTS = 16
 
@@ -71,7 +72,7 @@ def _pivot(old: _Tableau, small: float) -> _Tableau:
 def _solved(start: _Tableau, small: float, most_pivots: int) -> _Tableau:
     if not (xp.is_numpy or placement.on_cpu()) and most_pivots <= _FEW_PIVOTS:
         # In so wide a batch some lane needs them all, and a test would wait for the host.
-        return fori_loop(most_pivots, lambda _, tableau: _pivot(tableau, small), start)
+        return lax.fori_loop(0, most_pivots, lambda _, tableau: _pivot(tableau, small), start)
     return while_loop(
         lambda carry: carry[0].pivoted.any() & (carry[1] < most_pivots),
         lambda carry: (_pivot(carry[0], small), carry[1] + 1),

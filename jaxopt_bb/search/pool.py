@@ -91,15 +91,15 @@ class Pool:
         return Pool(records, references, none, none, self.rows, self.batch)
 
     def reseeded(self, seeds: "Pool", wanted: Array) -> "Pool":
-        """If `wanted`, with the contents of a smaller pool in place of its own."""
+        """For a stack of pools: where `wanted`, the contents of smaller ones replace their own."""
 
         def refilled(own: Array, theirs: Array) -> Array:
-            first = jnp.where(wanted, theirs, own[: theirs.size])
-            return lax.dynamic_update_slice(own, first, (0,))
+            first = read_once(lambda: jnp.where(wanted[:, None], theirs, own[:, : theirs.shape[1]]))
+            return lax.dynamic_update_slice(own, first, (0, 0))
 
         return dataclasses.replace(
             self,
-            records=refilled(self.records, seeds.records[: -self.rows * self.batch]),
+            records=refilled(self.records, seeds.records[:, : -self.rows * self.batch]),
             references=refilled(self.references, seeds.references),
             size=jnp.where(wanted, seeds.size, self.size),
             blocks_used=jnp.where(wanted, seeds.blocks_used, self.blocks_used),

@@ -59,7 +59,7 @@ def _seated(progress: _Progress, seeds: Pool) -> _Progress:
     return progress._replace(
         started=progress.started + takes.sum(dtype=jnp.int32),
         owners=jnp.where(takes, number, progress.owners),
-        pools=jax.vmap(Pool.reseeded)(progress.pools, _rows(seeds, number), takes),
+        pools=progress.pools.reseeded(_rows(seeds, number), takes),
     )
 
 
@@ -89,6 +89,8 @@ def _stepped(
     seats, rank = (own.astype(tally.nfev.dtype) for own in (jnp.maximum(seats, 1), rank))
     # A seat counts as if it had done its share of the work, and gets its share of the budget.
     own = tally._replace(nfev=-(-tally.nfev // seats), njev=-(-tally.njev // seats))
+    # Only the first keeps up the share of local searches, or all would start theirs at once.
+    own = own._replace(njev=jnp.where(rank > 0, own.njev + own.nfev + 1, own.njev))
     room = (problem.max_evals - tally.nfev + rank) // seats
     budget = own.nfev + jnp.where(is_busy & ~is_stopped, room, 0)
     state = solver.step(dataclasses.replace(problem, max_evals=budget), state._replace(tally=own))
