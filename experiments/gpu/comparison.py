@@ -28,14 +28,14 @@ NO_ACCELERATOR = (
 
 
 def agree(ours: Any, theirs: Any) -> bool:
-    """Whether they end alike, and neither contradicts what the other has proved."""
-    if not np.array_equal(ours.status, theirs.status):
+    """Whether ours prove all that the CPU's do, and neither contradicts the other."""
+    if np.any(theirs.certified & ~ours.certified):
         return False
     if hasattr(ours, "lower_bound"):
         return bool(np.all((ours.lower_bound <= theirs.fun) & (theirs.lower_bound <= ours.fun)))
-    own, others = (found.fun[ours.certified] for found in (ours, theirs))
-    same_count = (ours.count == theirs.count) | ~ours.certified
-    return bool(same_count.all() and np.allclose(own, others, atol=_ROUNDING))
+    own, others = (found.fun[theirs.certified] for found in (ours, theirs))
+    same_count = (ours.count == theirs.count) | ~theirs.certified
+    return bool(same_count.all() and np.allclose(own, others, atol=_ROUNDING, equal_nan=True))
 
 
 def _measured(call: Callable[..., Any], centres: np.ndarray, warm: bool) -> tuple[Any, Any, Any]:
@@ -57,11 +57,12 @@ def compared(name: str, count: int, *, simulate: bool) -> dict[str, Any]:
         "method": name,
         "agrees": agree(ours, theirs),
         "proved": int(np.sum(ours.certified)),
+        "proved on the CPU": int(np.sum(theirs.certified)),
         "largest difference": float(
             abs(ours.fun[is_listed] - theirs.fun[is_listed]).max(initial=0)
         ),
         "evaluations": int(np.sum(ours.nfev)),
-        "on the CPU": int(np.sum(theirs.nfev)),
+        "evaluations on the CPU": int(np.sum(theirs.nfev)),
     }
     if not simulate:
         row |= {"first call, s": first, "CPU / ours": first_on_cpu / first}

@@ -1,8 +1,12 @@
 """Launches and waits are counted as by hand, on a small program in XLA's notation."""
 
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 
 from experiments.gpu import launches
+from experiments.gpu.comparison import agree
 from experiments.gpu.compile_report import uncovered
 
 HLO = """HloModule example
@@ -59,3 +63,12 @@ def test_a_program_without_a_search_is_refused():
 def test_approximations_without_a_margin_are_named():
     ptx = "div.rn.f64; div.full.ftz.f32; tanh.approx.f32; lg2.approx.ftz.f32; rcp.approx.ftz.f64"
     assert uncovered(ptx) == ["lg2.approx.f32", "tanh.approx.f32"]
+
+
+def test_results_disagree_if_a_bound_is_false_or_a_proof_is_missing():
+    def result(lower_bound, fun, certified=True):
+        return SimpleNamespace(lower_bound=lower_bound, fun=fun, certified=np.bool_(certified))
+
+    assert agree(result(0.9, 1), result(0, 2, False))
+    assert not agree(result(0, 2, False), result(0.9, 1))
+    assert not agree(result(1.9, 2), result(0.9, 1))
