@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxopt_bb.arrays import jaxprs, placement
-from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.arrays.host import Array, on_accelerator, xp
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -79,7 +79,7 @@ def stored(value: T) -> T:
 
 def unfused(value: T) -> T:
     """On an accelerator: the same arrays, from a kernel of their own."""
-    return value if xp.is_numpy or placement.on_cpu() else lax.optimization_barrier(value)
+    return lax.optimization_barrier(value) if on_accelerator() else value
 
 
 def read_once(read: Callable[[], T]) -> T:

@@ -19,7 +19,7 @@ T = TypeVar("T")
 _Side = Callable[..., list[Array]]
 
 
-def where_rows(chosen: Array, if_true: T, if_false: T) -> T:
+def _where_rows(chosen: Array, if_true: T, if_false: T) -> T:
     """`jnp.where` along the first axis of every leaf."""
 
     def pick(a: Array, b: Array) -> Array:
@@ -42,7 +42,7 @@ def _in_any_of_the_runs(size: int, batched: Any, flags: Array) -> tuple[Array, b
 def _together(side: _Side, taken: Array, operands: list[Any], batched: Any, others: Any) -> Any:
     def for_all() -> Any:
         axes = [0 if own else None for own in batched]
-        return where_rows(taken, jax.vmap(side, axes, axis_size=taken.size)(*operands), others)
+        return _where_rows(taken, jax.vmap(side, axes, axis_size=taken.size)(*operands), others)
 
     return lax.cond(taken.any(), for_all, lambda: others)
 

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxopt_bb.arrays import jaxprs, placement
+from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.arrays.branches import in_any_run
-from jaxopt_bb.arrays.host import Array, while_loop, xp
+from jaxopt_bb.arrays.host import Array, on_accelerator, while_loop
 
 T = TypeVar("T")
 
@@ -26,7 +26,7 @@ _LARGEST_HOISTED = 1024  # entries
 
 def while_in_bursts(goes_on: Callable[[T], Array], body: Callable[[T], T], carry: T) -> T:
     """A `while_loop` whose body may run a few times too often."""
-    if xp.is_numpy or placement.on_cpu():
+    if not on_accelerator():
         return while_loop(goes_on, body, carry)
 
     def short_burst(own: T) -> T:

@@ -130,10 +130,14 @@ def how_many(flags: Array) -> Array:
     return ones.sum(dtype=np.int32) if xp.is_numpy else _folded(lax.add, ones, 0)
 
 
+def on_accelerator() -> bool:
+    """Whether this code is being traced for a device other than a CPU."""
+    return not (xp.is_numpy or placement.on_cpu())
+
+
 def lane_numbers(count: int) -> Array:
     """0, 1, 2, ... as int32. An accelerator's are too many to be compiled in as a constant."""
-    is_constant = xp.is_numpy or placement.on_cpu()
-    return np.arange(count, dtype=np.int32) if is_constant else lax.iota(np.int32, count)
+    return lax.iota(np.int32, count) if on_accelerator() else np.arange(count, dtype=np.int32)
 
 
 def with_entry(array: Array, index: Any, value: Array) -> Array:

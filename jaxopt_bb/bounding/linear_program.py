@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.barriers import with_barriers
-from jaxopt_bb.arrays.host import Array, larger, while_loop, xp
+from jaxopt_bb.arrays.host import Array, larger, on_accelerator, while_loop, xp
 
 _FEW_PIVOTS = 16
 
@@ -70,7 +69,7 @@ def _pivot(old: _Tableau, small: float) -> _Tableau:
 
 
 def _solved(start: _Tableau, small: float, most_pivots: int) -> _Tableau:
-    if not (xp.is_numpy or placement.on_cpu()) and most_pivots <= _FEW_PIVOTS:
+    if on_accelerator() and most_pivots <= _FEW_PIVOTS:
         # In so wide a batch some lane needs them all, and a test would wait for the host.
         return lax.fori_loop(0, most_pivots, lambda _, tableau: _pivot(tableau, small), start)
     return while_loop(

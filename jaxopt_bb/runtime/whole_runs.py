@@ -32,14 +32,10 @@ _LAPACK = frozenset(
 )
 
 
-def _run(solver: Solver, problem: Problem) -> Any:
-    return solver.run(problem)
-
-
 def _run_all(instances: Instances) -> Any:
     solver, problem = instances.unpacked()
     # In lockstep a finished run keeps evaluating, which Python code would notice.
-    return instances.in_turn(_run) if problem.is_observed else solver.run_all(instances)
+    return instances.in_turn(Solver.run) if problem.is_observed else solver.run_all(instances)
 
 
 def _on_mesh(mesh: Mesh, instances: Instances) -> Any:
@@ -86,7 +82,9 @@ class WholeRun:
         for_all = _run_all if mesh is None else functools.partial(_on_mesh, mesh)
         self._of_all = jax.custom_batching.custom_vmap(jax.jit(lambda own: for_all(own)))
         self._of_all.def_vmap(self._under_outer_vmap)
-        self.of_one = jax.custom_batching.custom_vmap(jax.jit(lambda *operands: _run(*operands)))
+        self.of_one = jax.custom_batching.custom_vmap(
+            jax.jit(lambda *operands: Solver.run(*operands))
+        )
         self.of_one.def_vmap(self._under_vmap)
 
     def _under_vmap(self, size: int, batched: Any, solver: Solver, problem: Problem) -> Any:

@@ -81,7 +81,7 @@ class ProofFirst(Solver):
 
 def plan_every_minimum(problem: Problem, request: Request) -> tuple[Solver, int]:
     sampling, budget = Multistart()._plan(problem, request)
-    is_plain = problem.constraints is None and not problem.calls_back and not problem.has_effects
+    is_plain = problem.constraints is None and not problem.is_observed
     is_now = is_eager((problem, request)) and request.may_use_host
     if not (is_plain and is_now and problem.size <= _MOST_VARIABLES):
         return sampling, budget

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.barriers import unfused
-from jaxopt_bb.arrays.host import Array, while_loop, xp
+from jaxopt_bb.arrays.host import Array, on_accelerator, while_loop, xp
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval
@@ -54,7 +53,7 @@ def enclosed_around(
 ) -> list[Array]:
     """Both ends and the flaws: at the point itself, and on a box around it for each reach."""
     reach, count = xp.stack([xp.zeros_like(x), *reaches], axis=1), 1 + len(reaches)
-    if not (xp.is_numpy or placement.on_cpu()):
+    if on_accelerator():
         # Sums over fewer lanes become kernels that take a minute to compile.
         reach = unfused(xp.tile(reach, _COPIES_ON_AN_ACCELERATOR))
     low = xp.maximum(x[:, None] - reach, problem.lower[:, None])

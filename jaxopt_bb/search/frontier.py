@@ -16,7 +16,7 @@ from jax import lax
 
 from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.barriers import stage
-from jaxopt_bb.arrays.host import Array, fori_loop, lane_numbers, least, xp
+from jaxopt_bb.arrays.host import Array, fori_loop, lane_numbers, least, on_accelerator, xp
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.magnitudes import spans_decades
@@ -50,7 +50,7 @@ def place_of_cut(low: Array, high: Array) -> Array:
 
 
 def _best_side(scores: Array) -> Array:
-    if xp.is_numpy or placement.on_cpu() or len(scores) > _FEW_SIDES:
+    if not on_accelerator() or len(scores) > _FEW_SIDES:
         side = np.arange(len(scores), dtype=np.int32)[:, None]
         return xp.where(scores == scores.max(axis=0), side, side.size).min(axis=0)
     # Written out, the two reductions need no kernels of their own.

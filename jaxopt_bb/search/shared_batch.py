@@ -20,6 +20,7 @@ from jaxopt_bb.arrays import placement
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import memory
 from jaxopt_bb.runtime.instances import Instances
+from jaxopt_bb.runtime.solver import Solver
 from jaxopt_bb.search.pool import Pool
 from jaxopt_bb.search.pool_shapes import Seats
 
@@ -172,10 +173,6 @@ def _first_state(solver: Any, problem: Problem) -> Any:
     return state._replace(pool=dataclasses.replace(state.pool, size=size))
 
 
-def _result(solver: Any, problem: Problem, state: Any) -> Any:
-    return solver.checked_result(problem, state)
-
-
 def _solved(instances: Instances, seats: Seats) -> Any:
     each = instances.in_turn if placement.on_cpu() else instances.together
     first, count = each(_first_state), instances.count
@@ -196,7 +193,7 @@ def _solved(instances: Instances, seats: Seats) -> Any:
             lambda progress: _round(instances, seeds, progress),
             start,
         )
-    return each(_result, end.states._replace(pool=end.given_up))
+    return each(Solver.checked_result, end.states._replace(pool=end.given_up))
 
 
 def solved(instances: Instances, seats: Seats, most_records: int) -> Any:
