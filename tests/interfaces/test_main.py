@@ -80,8 +80,6 @@ def test_many_seeds_report_their_spread_and_the_best_can_be_repeated(command):
 
 @pytest.mark.exhaustive
 def test_check_passes_here_and_fails_without_margins(command, monkeypatch):
-    # The manual's example runs it on both types.
-    monkeypatch.setattr(commands, "_CHECKED_TYPES", ["float64"])
     code, out, _ = command("check")
     assert code == 0 and "Every margin holds" in out and "repeated indices" in out
     monkeypatch.setitem(rounding.MARGINS, "exp", (0, 0))

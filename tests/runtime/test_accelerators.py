@@ -11,6 +11,7 @@ import jaxopt_bb as bb
 from experiments.gpu.comparison import compared
 from experiments.gpu.methods import CALLS
 from experiments.gpu.settings import as_on_a_gpu, for_a_gpu
+from jaxopt_bb.runtime import backend
 from jaxopt_bb.runtime.archive import Archive, Finds
 from jaxopt_bb.search.pool_shapes import pool_shape
 
@@ -96,19 +97,40 @@ def test_a_wide_batch_of_finds_is_merged_as_a_narrow_one_is():
     assert np.sort(merged.entries.fun)[: merged.count].tolist() == least
 
 
+def bowl(x, centre):
+    return ((x - centre) ** 2).sum()
+
+
+def on_the_bowl(name, centre):
+    if name == "cg":
+        return bb.minimize_local(bowl, np.zeros(2), args=(centre,))
+    method = bb.SimplicialBB(6) if name == "lipschitz" else name
+    return bb.minimize(bowl, [(-1, 1)] * 2, args=(centre,), method=method)
+
+
+@exhaustive
+def test_simplices_share_a_batch_as_on_a_gpu():
+    with for_a_gpu():
+        assert backend.compiler_options() == {} and backend.batch_size(512) == 2**15
+    with as_on_a_gpu():
+        results = jax.vmap(lambda c: on_the_bowl("lipschitz", c))(np.array([0.3, -0.7, 2.0]))
+    assert results.certified.all() and np.all(results.lower_bound <= np.array([0.0, 0, 2]))
+    np.testing.assert_allclose(results.x[:, 0], [0.3, -0.7, 1], atol=0.05)
+
+
 @pytest.mark.parametrize(
     "name",
     [
         "cg",
         *(
             pytest.param(name, marks=exhaustive)
-            for name in ("simplicial, given constant", "interval", "multistart", "ssb")
+            for name in ("lipschitz", "interval", "multistart", "ssb")
         ),
     ],
 )
 def test_the_loops_make_no_implicit_transfer(name):
     centre = jax.device_put(0.25)
-    expected = CALLS[name](centre)
+    on_the_bowl(name, centre)
     with jax.transfer_guard("disallow"):
-        result = CALLS[name](centre)
-    assert result.fun == pytest.approx(expected.fun)
+        result = on_the_bowl(name, centre)
+    assert result.fun < 1e-2
