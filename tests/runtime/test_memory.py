@@ -38,15 +38,15 @@ def test_a_checkpoint_goes_on_only_with_a_higher_limit(tmp_path):
 
 def test_ten_thousand_variables_stay_within_the_default():
     program = """
-import json, resource, jax, jax.numpy as jnp, numpy as np, jaxopt_bb as bb
+import json, jax, jax.numpy as jnp, numpy as np, jaxopt_bb as bb
+from experiments.measure import peak_megabytes
 jax.config.update("jax_enable_x64", True)
 phase = np.linspace(0, 6, 10_000)
 fun = lambda x: jnp.sum(x**2 / 3 + jnp.cos(4 * x + phase))
 result = bb.minimize(fun, [(-3, 3)] * phase.size, time_limit=5)
-kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(json.dumps([kilobytes, float(result.lower_bound), float(result.fun)]))
+print(json.dumps([peak_megabytes(), float(result.lower_bound), float(result.fun)]))
 """
     root = Path(__file__).parents[2]
     output = subprocess.check_output([sys.executable, "-c", program], cwd=root)
-    kilobytes, bound, fun = json.loads(output)
-    assert kilobytes < 2 * 2**20 and -10_001 < bound <= fun < 0
+    megabytes, bound, fun = json.loads(output)
+    assert megabytes < 2048 and -10_001 < bound <= fun < 0
