@@ -10,17 +10,13 @@ import io
 import sys
 from collections.abc import Callable
 
-import numpy as np
-
 from experiments import everything, fuzz, report
 from experiments.gpu import comparison
 from experiments.measure import MissingPeer
 from experiments.tables import Table
 from jaxopt_bb.arrays import placement
-from jaxopt_bb.graph.self_test import measure_margins
-from jaxopt_bb.interfaces.compiled_cases import compiled_cases
+from jaxopt_bb.interfaces.commands import findings_of_check
 
-_TYPES = ("float32", "float64")
 _BENCHMARKS = [
     "bench-leb --dimensions 5 --cores 2",
     "bench-proofs --only jit --peers --repeats 1",
@@ -29,10 +25,9 @@ _BENCHMARKS = [
 
 
 def _checks() -> list[Table]:
-    used = {name: measure_margins(np.dtype(name)) for name in _TYPES}
-    held = {name: compiled_cases(np.dtype(name)) for name in _TYPES}
-    margins = [{"rule": k, **{name: used[name][k] for name in _TYPES}} for k in used["float64"]]
-    cases = [{"case": k, **{name: held[name][k] for name in _TYPES}} for k in held["float64"]]
+    used, held = findings_of_check()
+    margins = [{"rule": k, **{name: used[name][k] for name in used}} for k in used["float64"]]
+    cases = [{"case": k, **{name: held[name][k] for name in held}} for k in held["float64"]]
     return [
         Table("The share of each margin used", margins, "At 1 or more, proofs are unsound."),
         Table("Whether each compiled case holds", cases),

@@ -201,11 +201,16 @@ def roots(options: argparse.Namespace) -> bool:
     return found.success
 
 
+def findings_of_check() -> tuple[dict[str, dict[str, float]], dict[str, dict[str, bool]]]:
+    """For each float type: the share of each margin used, and whether each compiled case holds."""
+    used = {name: measure_margins(np.dtype(name)) for name in _CHECKED_TYPES}
+    return used, {name: compiled_cases(np.dtype(name)) for name in _CHECKED_TYPES}
+
+
 def check(options: argparse.Namespace) -> bool:
     devices = jax.devices() if options.device is None else find_devices(options.device)
     with jax.default_device(devices[0]):
-        used = {name: measure_margins(np.dtype(name)) for name in _CHECKED_TYPES}
-        held = {name: compiled_cases(np.dtype(name)) for name in _CHECKED_TYPES}
+        used, held = findings_of_check()
     margins_hold = all(share < 1 for shares in used.values() for share in shares.values())
     passed = margins_hold and all(all(cases.values()) for cases in held.values())
     kinds = [f"{device.platform} {device.id}: {device.device_kind}" for device in devices]
