@@ -84,6 +84,7 @@ def test_check_passes_here_and_fails_without_margins(command, monkeypatch):
     assert code == 0 and "Every margin holds" in out and "repeated indices" in out
     monkeypatch.setitem(rounding.MARGINS, "exp", (0, 0))
     monkeypatch.setattr(commands, "compiled_cases", lambda _: {})
+    monkeypatch.setattr(commands, "_CHECKED_TYPES", ["float64"])
     assert command("check", "--json")[0] == 1
 
 
