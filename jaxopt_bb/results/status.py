@@ -43,6 +43,7 @@ class Status(enum.IntEnum):
     MEMORY_LIMIT = 32
     UNRESOLVED = 33
     TOO_MANY_ROOTS = 34
+    CONTRADICTED = 35
 
     @property
     def success(self) -> bool:
@@ -152,6 +153,10 @@ _MESSAGES = {
     ),
     Status.LIPSCHITZ_TOO_SMALL: (
         "The values seen contradict the given lipschitz constant, so nothing is proved. Raise it."
+    ),
+    Status.CONTRADICTED: (
+        "The function's own values contradict the proof, so the certificate and the bound are "
+        "withdrawn. Unless the function is impure, this is a fault of jaxopt-bb: please report it."
     ),
     Status.INVALID_INPUT: (
         "A traced argument was invalid: bounds must be in order, and finite unless the method "
