@@ -11,12 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_bb.bounding.propagation import sides
+from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting import curves, surfaces
 from jaxopt_bb.lifting.columns import Exact, Form, OfCurve, Product
 from jaxopt_bb.lifting.lift import Lifting
 
-# Every estimate is made this many times worse, which is far more than all rounding can do.
-_SAFETY = 2
 _HIGHEST_DEGREE, _LARGEST_T = 0.999, 1e100
 _DEGREE_OF_LOGARITHM = 0.125  # log(x) <= x^d / d
 
@@ -106,10 +105,10 @@ def _radii(
     if not all(own.factor < math.inf and own.degree < _HIGHEST_DEGREE for own in others):
         return {}
     t, weakest = 1.0, min(own[1] for own in leading.values())
-    while weakest * t <= _SAFETY * sum(own.factor * t**own.degree for own in others):
+    while weakest * t <= rounding.GROWTH * sum(own.factor * t**own.degree for own in others):
         if (t := 4 * t) > _LARGEST_T:
             return {}
-    return {base: _SAFETY * np.power(t, 1 / own[0]) for base, own in leading.items()}
+    return {base: rounding.GROWTH * np.power(t, 1 / own[0]) for base, own in leading.items()}
 
 
 def closed_by_growth(lifting: Lifting, ends: np.ndarray) -> np.ndarray:

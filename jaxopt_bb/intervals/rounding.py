@@ -79,6 +79,14 @@ LINE = 8
 # The value and the slopes of a surface with k operands err by under SURFACE * (k +
 # SURFACE_OPERANDS).
 SURFACE, SURFACE_OPERANDS = 256, 20
+# A weighted geometric mean is computed from logarithms of at most this size. Their rounding is then
+# far below the margin, by which its logarithm is lowered.
+LARGEST_LOGARITHM, GEOMETRIC_MEAN = 500, 1e-9
+# An estimate of how fast a row's terms grow is made this many times worse. That covers rounding.
+GROWTH = 2
+# Each open column may leak into the others' rows by this share of its size. The radius that closes
+# them is this many times its estimate, which covers both the leak and rounding.
+MOST_LEAK, RADIUS = 0.25, 4
 
 # The simplicial search bounds in plain floating point, and allows for that with the following.
 # Placing a vertex takes a product and a sum, which move it by under this many epsilons of the box.

@@ -8,11 +8,8 @@ import math
 from fractions import Fraction
 from typing import NamedTuple
 
+from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting.columns import Columns, Exact, Monomial, Polynomial, Row, scaled, total
-
-# A geometric mean is computed from logarithms of at most this size. Their rounding is then far
-# below the margin, by which the mean is lowered.
-_LARGEST_LOGARITHM, _MARGIN = 500, 1e-9
 
 
 class _Lead(NamedTuple):
@@ -46,10 +43,10 @@ def _above_size(monomial: Monomial, leads: dict[int, _Lead]) -> Polynomial | Non
     logarithm = 0.0
     for column, share in shares.items():
         above, below = map(math.log, leads[column].coefficient.as_integer_ratio())
-        if max(above, below) > _LARGEST_LOGARITHM:
+        if max(above, below) > rounding.LARGEST_LOGARITHM:
             return None
         logarithm += share * (above - below)
-    mean = Fraction(math.exp(logarithm - _MARGIN))
+    mean = Fraction(math.exp(logarithm - rounding.GEOMETRIC_MEAN))
     return {
         ((c, leads[c].exponent),): share * leads[c].coefficient / mean
         for c, share in shares.items()

@@ -9,9 +9,6 @@ from jaxopt_bb.bounding.propagation import sides, tidied
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.search.relaxed.relaxer import Nodes, Relaxer
 
-_MOST_LEAK = 0.25
-_SAFETY = 4  # a radius is this many times its estimate, which covers both the leak and rounding
-
 
 def _radius(rows: Aggregate, ends: np.ndarray, tried: np.ndarray) -> tuple[np.ndarray, float]:
     """Open columns, and a bound on the sizes of all of them.
@@ -34,12 +31,12 @@ def _radius(rows: Aggregate, ends: np.ndarray, tried: np.ndarray) -> tuple[np.nd
         closed = terms[~is_free]
         doubt = rounding.of_dot_products(abs(closed).sum(axis=0) + abs(rows.high), size)
         limits = (rows.high - closed.sum(axis=0) + doubt) / own
-        holds = (own > 0) & (limits < np.inf) & (sizes[is_free].sum(axis=0) < _MOST_LEAK)
+        holds = (own > 0) & (limits < np.inf) & (sizes[is_free].sum(axis=0) < rounding.MOST_LEAK)
         is_closed = np.isin(np.arange(2 * size), tried[holds]) | (ends[:, 0] > -np.inf)
         is_bounded: Any = is_closed.reshape(2, size).all(axis=0)
         if is_bounded[is_free].all():
             known = -ends[np.tile(is_free, 2) & (ends[:, 0] > -np.inf)]
-            return is_free, _SAFETY * max(
+            return is_free, rounding.RADIUS * max(
                 limits[holds & is_free[tried % size]].max(), known.max(initial=1)
             )
         is_free &= is_bounded
