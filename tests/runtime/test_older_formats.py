@@ -1,0 +1,125 @@
+"""What earlier releases stored: checkpoints of every kind of search, and pickles of results."""
+
+import json
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import jaxopt_bb as bb
+from tests.runtime.released_searches import (
+    PROOFS,
+    SAMPLERS,
+    SEARCHES,
+    folder_of,
+    sines,
+    stored,
+)
+from tests.runtime.stored_searches import CAMEL
+
+exhaustive = pytest.mark.exhaustive
+QUICK = ["interval", "relaxations", "substituted", "elimination", "remainder", "fit", "roots"]
+OF_FORMATS_2_AND_3 = ["interval", "constrained", "parts", "global_minimizers", "lipschitz"]
+
+
+def case(name, version=4):
+    is_quick = name in QUICK or (name, version) in {("parts", 2), ("default_black_box", 4)}
+    return pytest.param(name, version, marks=() if is_quick else exhaustive)
+
+
+def contents(path):
+    with np.load(path) as saved:
+        arrays = dict(saved)
+    return json.loads(str(arrays.pop("header"))), arrays
+
+
+def spent(path):
+    return next(array for name, array in contents(path)[1].items() if name.endswith("tally.nfev"))
+
+
+def assert_is_proved_and_true(result, search, slack=1e-9):
+    assert result.certified
+    if search.count is not None:
+        assert result.count == search.count
+    if isinstance(result, bb.Roots):
+        assert max(abs(sines(root)).max() for root in result.x[: search.count]) < 1e-12
+    elif isinstance(result, bb.Minima):
+        assert result.fun[0] == pytest.approx(search.best, rel=slack)
+    elif isinstance(result, bb.Maximum):
+        assert result.fun - slack <= search.best <= result.upper_bound + slack
+    else:
+        assert result.lower_bound - slack <= search.best <= result.fun + slack
+
+
+@pytest.mark.parametrize(
+    ("name", "part"),
+    [
+        ("parts", ".parts['batch 0"),
+        ("elimination", ".parts['network 0"),
+        ("remainder", ".remainder."),
+        ("global_minimizers", ".archive."),
+        ("every_minimum", ".unresolved."),
+        ("roots", ".unresolved."),
+    ],
+)
+def test_a_stored_search_holds_the_engine_that_it_is_named_for(name, part):
+    header, arrays = contents(folder_of(4) / f"{name}.npz")
+    assert header["version"] == 4 and arrays[".pool['references']"].size > 1
+    assert any(key.startswith(part) for key in arrays)
+
+
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [*map(case, PROOFS), *(case(name, v) for name in OF_FORMATS_2_AND_3 for v in (2, 3))],
+)
+def test_a_stored_proof_reaches_the_true_answer(name, version, tmp_path):
+    path, search = stored(name, tmp_path, version), SEARCHES[name]
+    before = spent(path)
+    result = search.run(path)
+    assert_is_proved_and_true(result, search)
+    assert result.nfev >= before
+
+
+@pytest.mark.parametrize(
+    ("name", "version"), [*map(case, SAMPLERS), *(case("default_black_box", v) for v in (2, 3))]
+)
+def test_a_stored_sampler_goes_on_where_it_stopped(name, version, tmp_path):
+    path, search = stored(name, tmp_path, version), SEARCHES[name]
+    before = contents(path)[1]
+    paused = search.run(path, max_evals=1)
+    after = contents(path)[1]
+    np.testing.assert_equal({key: after[key] for key in before}, before)
+    ended = search.run(path, max_evals=4000)
+    assert ended.nfev > paused.nfev > 1
+    assert np.min(ended.fun) == pytest.approx(search.best, abs=1e-6)
+
+
+def test_a_search_that_was_stored_in_float32_goes_on_in_float32(tmp_path):
+    with jax.enable_x64(False):
+        result = SEARCHES["float32"].run(stored("float32", tmp_path))
+        assert_is_proved_and_true(result, SEARCHES["float32"], slack=1e-6)
+        assert result.x.dtype == np.float32 and result.nfev > 300
+
+
+def unpickled(name, version):
+    return pickle.loads((folder_of(version) / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("version", [2, 3, 4])
+def test_pickled_results_and_lists_load(version):
+    result, minima = unpickled("result", version), unpickled("minima", version)
+    assert isinstance(result, bb.Result) and result.status == bb.Status.PROVED
+    assert result.lower_bound <= CAMEL and result.fun == pytest.approx(CAMEL)
+    assert isinstance(minima, bb.Minima) and isinstance(minima.enclosure, bb.Box)
+    np.testing.assert_allclose(minima.fun[:2], CAMEL)
+    for found in (result, minima):
+        assert found.success and "PROVED" in repr(found) and found.message
+
+
+def test_a_pickled_maximum_and_pickled_roots_load():
+    maximum, roots = unpickled("maximum", 4), unpickled("roots", 4)
+    assert isinstance(maximum, bb.Maximum) and isinstance(roots, bb.Roots)
+    assert_is_proved_and_true(maximum, SEARCHES["maximum"])
+    assert_is_proved_and_true(roots, SEARCHES["roots"])
+    assert "PROVED" in repr(maximum) and "PROVED_COMPLETE" in repr(roots)
