@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import os
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from jax import lax
 
@@ -26,7 +26,15 @@ from jaxopt_bb.papers.ssb import MAX_DIMENSION, SSB
 from jaxopt_bb.papers.stogo import StoGO
 from jaxopt_bb.problem import survey
 from jaxopt_bb.problem.blackbox import Blackbox
-from jaxopt_bb.problem.bounds import FlatBox, check_closed, flatten_start, search_box
+from jaxopt_bb.problem.bounds import (
+    FlatBox,
+    as_box,
+    check_closed,
+    flatten_start,
+    floating_dtypes,
+    precision_of,
+    search_box,
+)
 from jaxopt_bb.problem.checks import as_key, check_choice, check_count, check_number
 from jaxopt_bb.problem.constraints import flatten_constraints
 from jaxopt_bb.problem.domain import Domain
@@ -34,7 +42,7 @@ from jaxopt_bb.problem.fidelity import faithful_trace
 from jaxopt_bb.problem.problem import Problem, as_count
 from jaxopt_bb.problem.tracing import Function, Trace, negated
 from jaxopt_bb.results.result import Maximum, Minima, Result
-from jaxopt_bb.runtime import driver
+from jaxopt_bb.runtime import driver, precision
 from jaxopt_bb.runtime.checkpoint import Call
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.progress import ListReport, MaximumReport, Report
@@ -106,19 +114,25 @@ def traced_problem(
     constraints: Any,
     feasibility_tol: Any,
     integrality: Any = None,
+    dtype: Any = None,
 ) -> tuple[Problem, list[Trace]]:
     """The checked problem of a global search, and the traces of its functions."""
     if feasibility_tol is not None:
         check_number("feasibility_tol", feasibility_tol)
-    box = search_box(bounds, integrality, inward=isinstance(fun, Blackbox))
+    box = search_box(bounds, integrality, inward=isinstance(fun, Blackbox), dtype=dtype)
     return _problem(fun, args, box, constraints, feasibility_tol)
 
 
 def make_problem(
-    fun: Any, bounds: Any, args: Any = (), constraints: Any = (), integrality: Any = None
+    fun: Any,
+    bounds: Any,
+    args: Any = (),
+    constraints: Any = (),
+    integrality: Any = None,
+    dtype: Any = None,
 ) -> Problem:
     """The checked problem of a global search."""
-    return traced_problem(fun, bounds, args, constraints, None, integrality)[0]
+    return traced_problem(fun, bounds, args, constraints, None, integrality, dtype)[0]
 
 
 def check_tolerances(tol: Any, rtol: Any) -> None:
@@ -127,6 +141,15 @@ def check_tolerances(tol: Any, rtol: Any) -> None:
         check_number("rtol", rtol, allow_zero=True)
     if tol is not None:
         check_number("tol", tol, allow_zero=rtol is not None and (is_traced(rtol) or rtol > 0))
+
+
+class Run(NamedTuple):
+    """A search that is planned, and ready to start."""
+
+    solver: Solver
+    problem: Problem
+    traces: list[Trace]
+    options: RunOptions
 
 
 def solved(
@@ -203,6 +226,27 @@ def plan(problem: Problem, method: Any, request: Request, max_evals: Any) -> tup
     return solver, dataclasses.replace(problem, max_evals=budget)
 
 
+def _planned(
+    traced: tuple[Problem, list[Trace]],
+    method: Any,
+    request: Request,
+    max_evals: Any,
+    options: RunOptions,
+) -> Run:
+    settings = None if method is None else _settings(method, Method, METHODS)
+    (problem, traces), request = traced, options.applied_to(request)
+    with options.on_first_device():
+        solver, problem = plan(problem, settings, request, max_evals)
+    call = Call(settings, request, traces)
+    return Run(solver, problem, traces, dataclasses.replace(options, call=call))
+
+
+def _finished(run: Run) -> Any:
+    with run.options.on_first_device():
+        found = solved(*run)
+    return Maximum._of_negated(found) if run.options.maximizes else found
+
+
 def search(
     traced: tuple[Problem, list[Trace]],
     method: Any,
@@ -210,13 +254,30 @@ def search(
     max_evals: Any,
     options: RunOptions,
 ) -> Any:
-    """Plan a global search and run it."""
-    settings = None if method is None else _settings(method, Method, METHODS)
-    (problem, traces), request = traced, options.applied_to(request)
+    """Plan a global search and run it, in the precision of the problem."""
+    run = _planned(traced, method, request, max_evals, options)
     with options.on_first_device():
-        solver, problem = plan(problem, settings, request, max_evals)
-        call = Call(settings, request, traces)
-        return solved(solver, problem, traces, dataclasses.replace(options, call=call))
+        return solved(*run)
+
+
+def _global_search(
+    fun: Any,
+    bounds: Any,
+    statement: tuple[Any, Any, Any, Any],
+    method: Any,
+    request: Request,
+    max_evals: Any,
+    options: RunOptions,
+) -> Any:
+    """`statement` holds `args`, `constraints`, `feasibility_tol` and `integrality`."""
+    check_tolerances(request.tol, request.rtol)
+    box = as_box(bounds)
+
+    def pose(dtype: Any) -> Run:
+        traced = traced_problem(fun, box, *statement, dtype)
+        return _planned(traced, method, request, max_evals, options)
+
+    return precision.computed(box, pose, _finished, options.checkpoint)
 
 
 @in_full_precision
@@ -245,7 +306,8 @@ def minimize(
         fun: Returns a scalar. NaN or +inf means that the point is no candidate.
         bounds: A sequence of (low, high) pairs, a dict of pairs, `scipy.optimize.Bounds`, or
             `Box(lower, upper)`. `x` reaches `fun`, and comes back, in that structure.
-            A side may be None or infinite.
+            A side may be None or infinite. Outside `jit`, `vmap` and `grad` the search is in
+            float64, unless the bounds are float32 arrays or `fun` needs float32.
         args: Further arguments of `fun`. New values compile nothing anew.
         constraints: `Constraint` objects, or SciPy's constraint objects and dicts.
         integrality: True for each integer variable, in the structure of `x`; for a dict of bounds
@@ -272,10 +334,10 @@ def minimize(
     >>> round(float(result.fun), 3), bool(result.certified)
     (-0.776, True)
     """
-    check_tolerances(tol, rtol)
-    traced = traced_problem(fun, bounds, args, constraints, feasibility_tol, integrality)
+    statement = args, constraints, feasibility_tol, integrality
     options = RunOptions.checked(devices, checkpoint, progress, time_limit, memory_limit)
-    return search(traced, method, Request(tol, as_key(key), rtol=rtol), max_evals, options)
+    request = Request(tol, as_key(key), rtol=rtol)
+    return _global_search(fun, bounds, statement, method, request, max_evals, options)
 
 
 @in_full_precision
@@ -307,12 +369,11 @@ def maximize(
     >>> round(float(result.x[0]), 3), bool(result.certified)
     (3.0, True)
     """
-    check_tolerances(tol, rtol)
-    traced = traced_problem(negated(fun), bounds, args, constraints, feasibility_tol, integrality)
+    statement = args, constraints, feasibility_tol, integrality
     options = RunOptions.checked(devices, checkpoint, progress, time_limit, memory_limit)
     options = dataclasses.replace(options, report=MaximumReport)
     request = Request(tol, as_key(key), rtol=rtol)
-    return Maximum._of_negated(search(traced, method, request, max_evals, options))
+    return _global_search(negated(fun), bounds, statement, method, request, max_evals, options)
 
 
 @in_full_precision
@@ -357,12 +418,11 @@ def find_minima(
     [-1.03, 0.97]
     """
     check_count("max_minima", max_minima)
-    check_tolerances(tol, rtol)
-    traced = traced_problem(fun, bounds, args, constraints, feasibility_tol)
+    statement = args, constraints, feasibility_tol, None
     request = Request(tol, as_key(key), max_minima, bool(only_global), rtol)
     options = RunOptions.checked(devices, checkpoint, progress, time_limit, memory_limit)
     options = dataclasses.replace(options, report=Report if only_global else ListReport)
-    return search(traced, method, request, max_evals, options)
+    return _global_search(fun, bounds, statement, method, request, max_evals, options)
 
 
 @in_full_precision
@@ -397,19 +457,26 @@ def minimize_local(
     if gtol is not None:
         check_number("gtol", gtol, allow_zero=True)
     settings = _settings("cg" if method is None else method, LocalMethod, LOCAL_METHODS)
-    start, lower, upper, layout = flatten_start(x0, bounds, inward=isinstance(fun, Blackbox))
-    problem, traces = _problem(fun, args, FlatBox(lower, upper, layout))
-    has_gradient = problem.objective.derivative_mode != "none"
-    solver: Solver
-    if (
-        method is None
-        and has_gradient
-        and not problem.calls_back
-        and 0 < problem.size <= small.MOST_VARIABLES
-    ):
-        solver = small.SmallSolver.plan(problem, start, gtol, max_steps)
-    else:
-        kind = LargeSolver if method is None and gtol is None else LocalSolver
-        kind = kind if has_gradient else DifferenceSolver
-        solver = kind.plan(problem, settings, start, bounds is not None, gtol, max_steps)
-    return solved(solver, problem, traces, RunOptions(progress=False))
+    box = None if bounds is None else as_box(bounds)
+    sets_precision = x0 if floating_dtypes(x0) else (x0, box)
+
+    def pose(dtype: Any) -> Run:
+        dtype = precision_of(sets_precision) if dtype is None else dtype
+        start, lower, upper, layout = flatten_start(x0, box, isinstance(fun, Blackbox), dtype)
+        problem, traces = _problem(fun, args, FlatBox(lower, upper, layout))
+        has_gradient = problem.objective.derivative_mode != "none"
+        solver: Solver
+        if (
+            method is None
+            and has_gradient
+            and not problem.calls_back
+            and 0 < problem.size <= small.MOST_VARIABLES
+        ):
+            solver = small.SmallSolver.plan(problem, start, gtol, max_steps)
+        else:
+            kind = LargeSolver if method is None and gtol is None else LocalSolver
+            kind = kind if has_gradient else DifferenceSolver
+            solver = kind.plan(problem, settings, start, bounds is not None, gtol, max_steps)
+        return Run(solver, problem, traces, RunOptions(progress=False))
+
+    return precision.computed(sets_precision, pose, _finished)

@@ -5,14 +5,16 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from jaxopt_bb.api import solved
+from jaxopt_bb.api import Run, solved
 from jaxopt_bb.arrays.products import in_full_precision
 from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.local.sensitivity import differentiable_roots
+from jaxopt_bb.problem.bounds import as_box
 from jaxopt_bb.problem.checks import check_count
 from jaxopt_bb.problem.equations import system_of
 from jaxopt_bb.problem.problem import as_count
 from jaxopt_bb.results.result import Roots
+from jaxopt_bb.runtime import precision
 from jaxopt_bb.runtime.checkpoint import Call
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.progress import Report, RootsReport
@@ -55,18 +57,26 @@ def find_roots(
     check_count("max_roots", max_roots)
     if not isinstance(method, IntervalBB | None):
         raise TypeError(f"method must be None or bb.IntervalBB(...), not {method!r}.")
-    problem, traces = system_of(fun, bounds, args)
+    box = as_box(bounds)
     options = RunOptions.checked(devices, checkpoint, progress, time_limit, memory_limit)
     request = options.applied_to(Request(max_minima=max_roots))
-    with options.on_first_device():
+
+    def pose(dtype: Any) -> Run:
+        problem, traces = system_of(fun, box, args, dtype)
         try:
-            solver, budget = (method or IntervalBB())._plan_list(problem, request)
+            with options.on_first_device():
+                solver, budget = (method or IntervalBB())._plan_list(problem, request)
         except UnsupportedError as error:
             remedy = "Write that part with other functions of jax.numpy"
             raise ValueError(f"{error.cause}, so no root can be proved. {remedy}.") from error
         budget = as_count("max_evals", budget if max_evals is None else max_evals)
-        problem = dataclasses.replace(problem, max_evals=budget)
-        options = dataclasses.replace(
+        reporting = dataclasses.replace(
             options, call=Call(method, request, traces), report=RootsReport
         )
-        return solved(solver, problem, traces, options, differentiable_roots)
+        return Run(solver, dataclasses.replace(problem, max_evals=budget), traces, reporting)
+
+    def work(run: Run) -> Roots:
+        with options.on_first_device():
+            return solved(*run, differentiable_roots)
+
+    return precision.computed(box, pose, work, options.checkpoint)

@@ -29,7 +29,7 @@ def methods(*names, quick=()):
 def solve(name, fun, bounds, x0=None, tol=None, **options):
     if name in GLOBAL:
         return bb.minimize(fun, bounds, method=GLOBAL[name], tol=tol, **options)
-    x0 = np.array(bounds, float) @ [0.3, 0.7] if x0 is None else x0
+    x0 = (np.array(bounds, float) @ [0.3, 0.7]).tolist() if x0 is None else x0
     options.pop("max_evals", None)
     return bb.minimize_local(fun, x0, bounds=bounds, method=LOCAL[name], gtol=tol, **options)
 
@@ -132,7 +132,8 @@ def test_the_budget_caps_the_real_calls(name_of_method, counted):
 @methods(*GLOBAL, "cg")
 def test_float32_ends_by_itself_and_proves_nothing_beyond_its_digits(name_of_method):
     with jax.enable_x64(False):
-        result = solve(name_of_method, lambda x: 1e4 + (x[0] - 1) ** 2, [(-5, 4)], tol=1e-12)
+        bounds = np.float32([(-5, 4)])
+        result = solve(name_of_method, lambda x: 1e4 + (x[0] - 1) ** 2, bounds, tol=1e-12)
     assert result.x.dtype == np.float32 and result.fun < 1e4 + 0.01 and not result.certified
     if name_of_method in PROVING:
         assert result.status == bb.Status.PRECISION and "jax_enable_x64" in result.message

@@ -1,5 +1,6 @@
 """The enclosure of a user's function on one box."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -16,10 +17,12 @@ from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.intervals.interval import UNDEFINED
 from jaxopt_bb.intervals.rounding import without_subnormals
+from jaxopt_bb.problem import float64
 from jaxopt_bb.problem.bounds import flatten_bounds
 from jaxopt_bb.problem.fidelity import hides_tracing_error
 from jaxopt_bb.problem.tracing import UNTRACEABLE, trace
 from jaxopt_bb.results.box import Box
+from jaxopt_bb.runtime import precision
 
 # Each function has a `jit` of its own, so that what was compiled for it is freed with it.
 _compiled: Recent[Any] = Recent(32)
@@ -43,6 +46,26 @@ def _on_one_box(enclosure: Enclosure, lower: Array, upper: Array) -> tuple[Array
     return xp.where(misordered, -np.inf, low), xp.where(misordered, np.inf, high)
 
 
+def _operands(
+    fun: Callable[..., Any], box: Box, args: tuple[Any, ...], dtype: Any
+) -> tuple[Enclosure, Array, Array]:
+    low, high, layout = flatten_bounds(box, dtype=dtype)
+    traced = float64.tried(lambda: trace(fun, args, layout, low.dtype, _real_output))
+    if traced.function.program.ignores_x and hides_tracing_error(traced):
+        raise TypeError(UNTRACEABLE.format(name="fun"))
+    return model_of([traced.function]).objective, low, high
+
+
+def _ends(operands: tuple[Enclosure, Array, Array]) -> tuple[Array, Array]:
+    if is_traced(operands):
+        key = operands[0].outputs
+        run = _compiled.get(key) or _compiled.put(key, jax.jit(lambda *own: _on_one_box(*own)))
+        return run(*operands)
+    with on_host():
+        ends = _on_one_box(*operands)
+    return jax.device_put(ends)
+
+
 def enclose(fun: Callable[..., Any]) -> Callable[..., tuple[jax.Array, jax.Array]]:
     """A function `(lower, upper, *args) -> (low, high)` that holds every value of `fun` on a box.
 
@@ -57,18 +80,7 @@ def enclose(fun: Callable[..., Any]) -> Callable[..., tuple[jax.Array, jax.Array
 
     @in_full_precision
     def enclosed(lower: Any, upper: Any, *args: Any) -> tuple[jax.Array, jax.Array]:
-        low, high, layout = flatten_bounds(Box(lower, upper))
-        traced = trace(fun, args, layout, low.dtype, _real_output)
-        function = traced.function
-        if function.program.ignores_x and hides_tracing_error(traced):
-            raise TypeError(UNTRACEABLE.format(name="fun"))
-        operands = model_of([function]).objective, low, high
-        if is_traced(operands):
-            key = operands[0].outputs
-            run = _compiled.get(key) or _compiled.put(key, jax.jit(lambda *own: _on_one_box(*own)))
-            return run(*operands)
-        with on_host():
-            ends = _on_one_box(*operands)
-        return jax.device_put(ends)
+        box = Box(lower, upper)
+        return precision.computed(box, functools.partial(_operands, fun, box, args), _ends)
 
     return enclosed

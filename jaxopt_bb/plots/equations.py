@@ -8,8 +8,10 @@ import numpy as np
 
 from jaxopt_bb.plots.feasible import draw_level
 from jaxopt_bb.plots.view import View, axes, mark, name_lines, rows_of
+from jaxopt_bb.problem.bounds import as_box
 from jaxopt_bb.problem.equations import system_of
 from jaxopt_bb.results.result import MOST_UNRESOLVED, Roots
+from jaxopt_bb.runtime.precision import working_precision
 
 _UNRESOLVED = {"color": "crimson", "zorder": 4}
 # A residual changes sign at a pole too. So values that are this many times a typical one are left
@@ -66,14 +68,16 @@ def roots(
     In one variable they lie on the graph of the residual, and in two where the curves of the two
     equations cross. With more, the picture has their first two coordinates alone.
     """
-    view, ax = View.of(system_of(fun, bounds, args)[0], names), axes(ax)
-    if view.free.size <= 2:
-        _draw_equations(ax, view, resolution)
-    if view.free.size >= 2:
-        across, up = ((view.low[i], view.high[i]) for i in view.free[:2])
-        ax.set(xlim=across, ylim=up)
-    if found is not None:
-        mark(ax, _in_plane(view, rows_of(found.x, len(found.fun))), "o", 45, "root")
-        _draw_unresolved(ax, view, found)
-    title = "Equations" if found is None else f"Roots ({int(found.count):,})"
-    return view.finish(ax, title + (", projected" if view.free.size > 2 else ""))
+    box = as_box(bounds)
+    with working_precision(box, lambda dtype: system_of(fun, box, args, dtype)[0]) as problem:
+        view, ax = View.of(problem, names), axes(ax)
+        if view.free.size <= 2:
+            _draw_equations(ax, view, resolution)
+        if view.free.size >= 2:
+            across, up = ((view.low[i], view.high[i]) for i in view.free[:2])
+            ax.set(xlim=across, ylim=up)
+        if found is not None:
+            mark(ax, _in_plane(view, rows_of(found.x, len(found.fun))), "o", 45, "root")
+            _draw_unresolved(ax, view, found)
+        title = "Equations" if found is None else f"Roots ({int(found.count):,})"
+        return view.finish(ax, title + (", projected" if view.free.size > 2 else ""))

@@ -1,6 +1,7 @@
 """The picture of a function of one or two variables, with its feasible set and its optima."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,9 +12,11 @@ from matplotlib import colormaps, colors
 from jaxopt_bb import api
 from jaxopt_bb.plots.feasible import draw_constraints, draw_integers
 from jaxopt_bb.plots.view import View, axes, mark, rows_of
+from jaxopt_bb.problem.bounds import as_box
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.result import Maximum, Minima, Result
+from jaxopt_bb.runtime.precision import working_precision
 
 # The colours change at these quantiles, which keeps the basins visible when the walls are steep.
 _QUANTILES = np.linspace(0, 1, 21) ** 1.5
@@ -60,24 +63,26 @@ def landscape(
     What the constraints rule out is veiled, and the feasible integer points are marked. An open
     side is shown as far as the optima, and a little beyond.
     """
-    problem = api.make_problem(fun, bounds, args, constraints, integrality)
-    points, optima = _points_of(found, problem.size)
-    view = View.of(problem, names, points)
-    if view.free.size > 2:
-        raise ValueError(
-            f"A landscape has 1 or 2 variables, not {view.free.size}; fix the others with equal "
-            "bounds."
-        )
-    ax, ticks, objective = axes(ax), view.ticks(resolution), _objective(problem)
-    values = np.ma.masked_invalid(view.on_grid(objective, ticks))
-    if view.free.size == 1:
-        ax.plot(ticks[0], values)
-    elif values.count():
-        _fill(ax, ticks, values, favours_high=isinstance(found, Maximum))
-    draw_constraints(ax, view, ticks)
-    draw_integers(ax, view, ticks, objective)
-    places = np.column_stack([points[:, view.free], optima])[:, :2]
-    is_best = optima <= optima.min(initial=np.inf) + _TIE
-    mark(ax, places[~is_best], "o", 25, "local")
-    mark(ax, places[is_best], "*", 170, "best")
-    return view.finish(ax, "Landscape")
+    box = as_box(bounds)
+    pose = functools.partial(api.make_problem, fun, box, args, constraints, integrality)
+    with working_precision(box, pose) as problem:
+        points, optima = _points_of(found, problem.size)
+        view = View.of(problem, names, points)
+        if view.free.size > 2:
+            raise ValueError(
+                f"A landscape has 1 or 2 variables, not {view.free.size}; fix the others with "
+                "equal bounds."
+            )
+        ax, ticks, objective = axes(ax), view.ticks(resolution), _objective(problem)
+        values = np.ma.masked_invalid(view.on_grid(objective, ticks))
+        if view.free.size == 1:
+            ax.plot(ticks[0], values)
+        elif values.count():
+            _fill(ax, ticks, values, favours_high=isinstance(found, Maximum))
+        draw_constraints(ax, view, ticks)
+        draw_integers(ax, view, ticks, objective)
+        places = np.column_stack([points[:, view.free], optima])[:, :2]
+        is_best = optima <= optima.min(initial=np.inf) + _TIE
+        mark(ax, places[~is_best], "o", 25, "local")
+        mark(ax, places[is_best], "*", 170, "best")
+        return view.finish(ax, "Landscape")

@@ -1,5 +1,6 @@
 """The picture of the regions that a branch and bound goes through."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -12,8 +13,9 @@ from jaxopt_bb import api
 from jaxopt_bb.arrays.host import Array, on_host, xp
 from jaxopt_bb.plots.feasible import draw_constraints
 from jaxopt_bb.plots.view import View, axes
-from jaxopt_bb.problem.bounds import check_closed
+from jaxopt_bb.problem.bounds import as_box, check_closed
 from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.runtime.precision import working_precision
 from jaxopt_bb.runtime.programs import programs_for
 from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.search.on_device import DeviceSearch
@@ -80,24 +82,29 @@ def regions(
 
     By default it is the interval search in small steps, and without the linear relaxations.
     """
-    problem = api.make_problem(fun, bounds, args, constraints)
-    check_closed(problem.lower, problem.upper, problem.layout, "a picture")
-    method = _IN_SMALL_STEPS if method in (None, "interval") else method
-    solver, problem = api.plan(problem, method, Request(tol), None)
-    solver = solver.whole if isinstance(solver, Race) else solver
-    if problem.size != 2 or not isinstance(solver, SimplicialSolver | DeviceSearch | HostSearch):
-        raise ValueError("regions needs 2 variables, and method='interval' or 'simplicial'.")
-    steps: Any = _steps_on_host if isinstance(solver, HostSearch) else _compiled_steps
-    polygons, is_cut_short = list[np.ndarray](), False
-    for outlines, used in steps(solver, problem):
-        if is_cut_short := len(polygons) >= most:
-            break
-        polygons += list(outlines.T[used])
-    labels = list(names or map(problem.layout.name, range(2)))
-    ax, view = axes(ax), View(problem, np.arange(2), *problem.window, labels)
-    ax.add_collection(PolyCollection(polygons, facecolors="none", edgecolors="C0", linewidths=0.4))
-    draw_constraints(ax, view, view.ticks(_RESOLUTION))
-    ax.margins(0)
-    ax.autoscale_view()
-    kind = "Simplices" if isinstance(solver, SimplicialSolver) else "Boxes"
-    return view.finish(ax, f"{kind} ({'the first ' if is_cut_short else ''}{len(polygons):,})")
+    box, method = as_box(bounds), _IN_SMALL_STEPS if method in (None, "interval") else method
+    pose = functools.partial(api.make_problem, fun, box, args, constraints, None)
+    with working_precision(box, pose) as problem:
+        check_closed(problem.lower, problem.upper, problem.layout, "a picture")
+        solver, problem = api.plan(problem, method, Request(tol), None)
+        solver = solver.whole if isinstance(solver, Race) else solver
+        if problem.size != 2 or not isinstance(
+            solver, SimplicialSolver | DeviceSearch | HostSearch
+        ):
+            raise ValueError("regions needs 2 variables, and method='interval' or 'simplicial'.")
+        steps: Any = _steps_on_host if isinstance(solver, HostSearch) else _compiled_steps
+        polygons, is_cut_short = list[np.ndarray](), False
+        for outlines, used in steps(solver, problem):
+            if is_cut_short := len(polygons) >= most:
+                break
+            polygons += list(outlines.T[used])
+        labels = list(names or map(problem.layout.name, range(2)))
+        ax, view = axes(ax), View(problem, np.arange(2), *problem.window, labels)
+        ax.add_collection(
+            PolyCollection(polygons, facecolors="none", edgecolors="C0", linewidths=0.4)
+        )
+        draw_constraints(ax, view, view.ticks(_RESOLUTION))
+        ax.margins(0)
+        ax.autoscale_view()
+        kind = "Simplices" if isinstance(solver, SimplicialSolver) else "Boxes"
+        return view.finish(ax, f"{kind} ({'the first ' if is_cut_short else ''}{len(polygons):,})")

@@ -45,17 +45,26 @@ def _real_array(value: Any, where: str) -> Any:
     return array
 
 
-def precision_of(tree: Any) -> np.dtype:
-    """The caller's precision: that of the floating arrays in `tree`, or else JAX's default."""
-    dtypes = [
+def floating_dtypes(tree: Any) -> list[np.dtype]:
+    """Those of the floating arrays. A weak float64 is how JAX holds a plain number."""
+    return [
         leaf.dtype
         for leaf in jax.tree.leaves(tree)
         if hasattr(leaf, "dtype")
         and jnp.issubdtype(leaf.dtype, jnp.floating)
-        and not getattr(leaf, "weak_type", False)
+        and not (getattr(leaf, "weak_type", False) and leaf.dtype == np.float64)
     ]
-    narrow = dtypes and all(dtype.itemsize <= 4 for dtype in dtypes)
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if narrow else np.float64))
+
+
+def is_float32(tree: Any) -> bool:
+    """Whether `tree` has floating arrays, and none of more than 32 bits."""
+    dtypes = floating_dtypes(tree)
+    return bool(dtypes) and all(dtype.itemsize <= 4 for dtype in dtypes)
+
+
+def precision_of(tree: Any) -> np.dtype:
+    """That of the floating arrays in `tree`, or else the widest that JAX's setting allows."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if is_float32(tree) else np.float64))
 
 
 def _concatenate(leaves: Sequence[Any], dtype: np.dtype) -> Any:
@@ -129,9 +138,11 @@ class FlatBox(NamedTuple):
         return self.domain.rounded(survey.points(self.lower, self.upper).T).T
 
 
-def search_box(bounds: Any, integrality: Any = None, *, inward: bool = False) -> FlatBox:
+def search_box(
+    bounds: Any, integrality: Any = None, *, inward: bool = False, dtype: Any = None
+) -> FlatBox:
     """The box of a global search, whose integer variables have whole bounds."""
-    lower, upper, layout = flatten_bounds(bounds := as_box(bounds), inward=inward)
+    lower, upper, layout = flatten_bounds(bounds := as_box(bounds), inward=inward, dtype=dtype)
     domain = Domain(integer_places(integrality, layout), is_open=True)
     low, high = domain.inward(lower, upper)
     if is_traced((lower, upper)):
@@ -207,11 +218,11 @@ def _refuse(lower: np.ndarray, upper: np.ndarray, layout: Layout, faults: dict[s
             raise ValueError(f"The bounds ({lower[i]}, {upper[i]}) of {layout.name(i)} {fault}.")
 
 
-def flatten_start(x0: Any, bounds: Any, inward: bool) -> tuple[Any, Any, Any, Layout]:
+def flatten_start(x0: Any, bounds: Any, inward: bool, dtype: Any) -> tuple[Any, Any, Any, Layout]:
     """The flat start of a local search, its lower and upper corners, and the layout of `x0`."""
     leaves, treedef = _leaves(x0)
     arrays = [_real_array(leaf, "x0") for leaf in leaves]
-    layout, dtype = Layout(treedef, tuple(array.shape for array in arrays)), precision_of(x0)
+    layout = Layout(treedef, tuple(array.shape for array in arrays))
     if layout.size == 0:
         raise ValueError("x0 is empty; give at least one variable.")
     start = _concatenate(arrays, dtype)

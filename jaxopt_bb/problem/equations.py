@@ -35,9 +35,9 @@ def _residuals(value: Any, dtype: np.dtype) -> Array:
     return _flat([jnp.asarray(leaf).astype(dtype) for leaf in leaves])
 
 
-def system_of(fun: Any, bounds: Any, args: Any) -> tuple[Problem, list[Trace]]:
+def system_of(fun: Any, bounds: Any, args: Any, dtype: Any = None) -> tuple[Problem, list[Trace]]:
     """The checked problem, and the traces of its functions."""
-    lower, upper, layout, _ = box = search_box(bounds, None, inward=False)
+    lower, upper, layout, _ = box = search_box(bounds, None, inward=False, dtype=dtype)
     check_closed(lower, upper, layout, "a list of roots")
     given = faithful_trace(fun, args if isinstance(args, tuple) else (args,), box, _residuals)
     traces = [trace(lambda _: 0.0, (), layout, lower.dtype), given]

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.arrays.pytrees import is_eager
-from jaxopt_bb.problem import survey
+from jaxopt_bb.problem import float64, survey
 from jaxopt_bb.problem.blackbox import Blackbox
 from jaxopt_bb.problem.bounds import FlatBox
 from jaxopt_bb.problem.tracer_errors import reach_users_code
@@ -77,7 +77,7 @@ def faithful_trace(
     A trace is suspect if it ignores x, or if the function hid an error of tracing.
     """
     lower, upper, layout, _ = box
-    found = trace(fun, args, layout, lower.dtype, output, name)
+    found = float64.tried(lambda: trace(fun, args, layout, lower.dtype, output, name))
     program = found.function.program
     hides_error = hides_tracing_error(found)
     if program.is_blackbox or not (hides_error or program.ignores_x):

@@ -2,14 +2,15 @@
 
 import dataclasses
 from collections import Counter
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.arrays.pytrees import is_traced, namespace, pytree, static
+from jaxopt_bb.arrays.pytrees import is_traced, namespace, static
+from jaxopt_bb.results.arrays import for_pickle
 from jaxopt_bb.results.box import Box, Layout
 from jaxopt_bb.results.status import (
     CURED_BY_FLOAT64,
@@ -22,12 +23,54 @@ from jaxopt_bb.results.status import (
 MOST_UNRESOLVED = 16  # boxes; if there are more, the nearest are joined
 
 
+_CODES = frozenset(Status)
+T = TypeVar("T")
+
+
+class _StatusField:
+    """Reads as a `Status` if it is one code in a JAX array. Inside a search it stays an array."""
+
+    def __get__(self, outcome: Any, owner: type) -> Any:
+        if outcome is None:
+            raise AttributeError("status")  # which tells a dataclass that there is no default
+        code = vars(outcome)["status"]
+        is_known = isinstance(code, jax.Array) and not is_traced(code)
+        if is_known and code.shape == () and code.dtype == np.int32:
+            number = jax.device_get(code).item()
+            return Status(number) if number in _CODES else code
+        return code
+
+    def __set__(self, outcome: Any, code: Any) -> None:
+        vars(outcome)["status"] = code
+
+
+def _outcome_pytree(cls: type[T]) -> type[T]:
+    """Register a result as a pytree whose leaves are arrays, its status too."""
+    names = [field.name for field in dataclasses.fields(cls) if field.name != "detail"]  # type: ignore[arg-type]
+    keys = list(map(jax.tree_util.GetAttrKey, names))
+
+    def flatten(outcome: Any) -> tuple[list[tuple[Any, Any]], str]:
+        code = vars(outcome)["status"]
+        code = np.int32(code) if isinstance(code, Status) else code
+        children = [code if name == "status" else getattr(outcome, name) for name in names]
+        return list(zip(keys, children, strict=True)), outcome.detail
+
+    def unflatten(detail: str, children: Any) -> T:
+        return cls(**dict(zip(names, children, strict=True)), detail=detail)  # type: ignore[call-arg]
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
 class _Outcome:
     """The readable side of a result, for use outside `jit`."""
 
     fun: Array
-    status: Array
+    status: Any = _StatusField()
     detail: str
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: jax.tree.map(for_pickle, field) for name, field in vars(self).items()}
 
     @property
     def success(self) -> Any:
@@ -64,10 +107,12 @@ class _Outcome:
 
     def __repr__(self) -> str:
         # JAX also builds these from tracers, shapes and axis numbers.
-        if is_traced(self) or not isinstance(self.status, jax.Array | np.ndarray | np.integer):
+        if is_traced(self) or not isinstance(
+            self.status, Status | jax.Array | np.ndarray | np.integer
+        ):
             return f"{type(self).__name__}({vars(self)})"
         shown = {name: _text(value) for name, value in self._shown().items()}
-        if self.status.ndim == 0:
+        if np.ndim(self.status) == 0:
             shown["status"] = Status(int(self.status)).name
         shown["message"] = self.message
         rows = (
@@ -82,7 +127,7 @@ def _text(tree: Any) -> str:
     return str(jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), tree))
 
 
-@pytree
+@_outcome_pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Result(_Outcome):
     """The outcome of a minimization. It is a pytree, so it passes through `jit` and `vmap`.
@@ -92,7 +137,7 @@ class Result(_Outcome):
         fun: The value there.
         lower_bound: No value in the box is below this; -inf where there is no such bound.
         certified: Whether it is proved that the true minimum is within the tolerance of `fun`.
-        status: A `Status` code.
+        status: A `Status`; under `jit`, and for the runs of a `vmap`, an array of its codes.
         nfev: Evaluations of the function.
         njev: Evaluations of its gradient.
         nit: Iterations.
@@ -104,7 +149,7 @@ class Result(_Outcome):
     fun: Array
     lower_bound: Array
     certified: Array
-    status: Array
+    status: Any
     nfev: Array
     njev: Array
     nit: Array
@@ -120,7 +165,7 @@ class Result(_Outcome):
         return dataclasses.replace(self, x=layout.unflatten(self.x))
 
 
-@pytree
+@_outcome_pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Maximum(Result):
     """The outcome of a maximization: a `Result` about the maximum, with one more attribute.
@@ -177,7 +222,7 @@ def _first_rows(tree: Any, count: int) -> Any:
     return jax.tree.map(lambda rows: np.asarray(rows)[:count], tree)
 
 
-@pytree
+@_outcome_pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Minima(_List):
     """A list of minima, best first. Arrays have `max_minima` rows, of which `count` are filled.
@@ -191,7 +236,7 @@ class Minima(_List):
             merged into the entry.
         found_after: For each, `nfev`, `njev` and `nodes` at the time that it was found.
         certified: Whether it is proved that none is missing.
-        status: A `Status` code.
+        status: A `Status`; under `jit`, and for the runs of a `vmap`, an array of its codes.
         nfev, njev, nit, nodes: As in `Result`.
         unresolved: As in `Roots`, for a list of every local minimum by the interval method.
     """
@@ -202,7 +247,7 @@ class Minima(_List):
     enclosure: Box
     found_after: Array
     certified: Array
-    status: Array
+    status: Any
     nfev: Array
     njev: Array
     nit: Array
@@ -211,7 +256,7 @@ class Minima(_List):
     unresolved: Box | None = None  # None in a result that was stored before it had this field
 
 
-@pytree
+@_outcome_pytree
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Roots(_List):
     """A list of roots, in the order of their first variable. Arrays have `max_roots` rows.
@@ -224,7 +269,7 @@ class Roots(_List):
         unresolved: A `Box` of 16 rows, which are NaN if unused. They hold every place where a root
             could be neither proved nor ruled out, unless the search was stopped early.
         certified: Whether it is proved that no root is missing.
-        status: A `Status` code.
+        status: A `Status`; under `jit`, and for the runs of a `vmap`, an array of its codes.
         nfev, njev, nit, nodes: As in `Result`.
     """
 
@@ -234,7 +279,7 @@ class Roots(_List):
     enclosure: Box
     unresolved: Box
     certified: Array
-    status: Array
+    status: Any
     nfev: Array
     njev: Array
     nit: Array

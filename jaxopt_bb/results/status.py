@@ -45,6 +45,13 @@ class Status(enum.IntEnum):
     TOO_MANY_ROOTS = 34
     CONTRADICTED = 35
 
+    def __str__(self) -> str:
+        return self.name
+
+    def item(self) -> int:
+        """The plain number, as from the array that holds the status under `jit`."""
+        return int(self)
+
     @property
     def success(self) -> bool:
         """Whether the method did what it was asked."""
@@ -170,7 +177,10 @@ _MESSAGES = {
 DIAGNOSED = (Status.MAX_EVALS, Status.TIME_LIMIT, Status.MEMORY_LIMIT, Status.NOT_TIGHT)
 # Advice that is added for a result in float32 alone.
 CURED_BY_FLOAT64 = (Status.PRECISION, Status.STALLED, Status.UNRESOLVED)
-USE_FLOAT64 = "Or switch to float64, with jax.config.update('jax_enable_x64', True)."
+USE_FLOAT64 = (
+    "Or work in float64: keep float32 out of the bounds and the function, and under jit, vmap or "
+    "grad set jax_enable_x64."
+)
 
 
 _MIRRORED = {"between lower_bound and fun": "between fun and upper_bound", "minimum": "maximum"}
@@ -203,4 +213,4 @@ def is_proof(status: Array) -> Array:
         Status.PROVED_COMPLETE,
         Status.INFEASIBLE,
     )
-    return (status[..., None] == np.array(proofs, np.int32)).any(axis=-1)
+    return (_as_code(status)[..., None] == np.array(proofs, np.int32)).any(axis=-1)

@@ -38,7 +38,7 @@ def current_settings() -> tuple[Any, ...]:
 
 
 def with_current_settings(function: Callable[..., T]) -> Callable[..., T]:
-    """The function, to be run in another thread with this thread's JAX settings."""
+    """The function, to be run later or in another thread, with the JAX settings of here and now."""
     values = current_settings()
 
     def run(*operands: Any) -> T:

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from jaxopt_bb.arrays.pytrees import is_traced
 from jaxopt_bb.problem.checks import check_number
+from jaxopt_bb.runtime import backend
 from jaxopt_bb.runtime.progress import MaximumReport, Report
 from jaxopt_bb.runtime.solver import Request
 
@@ -71,6 +72,8 @@ class RunOptions:
             raise TypeError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
         mesh = None if devices is None else _as_mesh(devices)
         path = None if checkpoint is None else Path(checkpoint)
+        if callable(progress):  # It belongs to the caller's program, whatever the search sets.
+            progress = backend.with_current_settings(progress)
         return cls(mesh, path, progress, time_limit, memory_limit)
 
     @property

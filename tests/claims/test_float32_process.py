@@ -24,13 +24,14 @@ assert abs(result.x[0] - 0.5) < 1e-6 and not jax.enable_x64.value, result
     "proofs": """
 wells = lambda x, scale: scale * (x[0] ** 2 - 1) ** 2
 for scale, reach in [(1.0, 3), (1e-12, 3), (1e6, 3), (1.0, 1e4)]:
-    minima = bb.find_minima(wells, [(-reach, reach)], args=(scale,), only_global=True)
+    minima = bb.find_minima(wells, np.float32([(-reach, reach)]), args=(scale,), only_global=True)
     assert minima.certified and minima.x.dtype == np.float32, minima
     assert minima.count == 2 and np.allclose(np.abs(minima.x[:2]), 1, atol=1e-3), minima
+square = np.float32([(-2, 2)] * 2)
 disc = bb.Constraint(lambda x: x @ x, upper=2)
-result = bb.minimize(jnp.sum, [(-2, 2)] * 2, constraints=disc)
+result = bb.minimize(jnp.sum, square, constraints=disc)
 assert result.certified and result.lower_bound <= -2 and abs(result.fun + 2) < 2e-3, result
-result = bb.minimize(jnp.sum, [(-2, 2)] * 2, constraints=disc, tol=1e-9, max_evals=10**6)
+result = bb.minimize(jnp.sum, square, constraints=disc, tol=1e-9, max_evals=10**6)
 assert result.status == bb.Status.PRECISION and "float64" in result.message, result
 """,
 }

@@ -119,8 +119,8 @@ def test_streams_share_the_budget_exactly(monkeypatch):
 
 def test_one_variable_partly_undefined_in_float32():
     with jax.enable_x64(False):
-        method = bb.SimplicialBB(5, "angle")
-        result = bb.minimize(lambda x: x - jnp.log(x), [(-1, 3)], method=method, tol=1e-3)
+        method, bounds = bb.SimplicialBB(5, "angle"), np.float32([(-1, 3)])
+        result = bb.minimize(lambda x: x - jnp.log(x), bounds, method=method, tol=1e-3)
         assert result.x.dtype == np.float32 and result.fun == pytest.approx(1, abs=1e-3)
         assert result.status == bb.Status.PARTLY_UNDEFINED and not result.certified
 
