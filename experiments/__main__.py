@@ -5,12 +5,10 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-import jax
-
 from experiments import everything, fuzz, proof_picture
 from experiments.gpu import comparison, compile_report, device_report
+from experiments.gpu.settings import use_device
 from experiments.tables import show
-from jaxopt_bb.runtime.options import find_devices
 
 _COMMANDS = {
     **everything.EXPERIMENTS,
@@ -41,15 +39,17 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parser.parse_args(argv)
     # Benchmarks start processes of their own, which need their share of a GPU's memory.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    jax.config.update("jax_enable_x64", True)
-    if options.device is not None:
-        try:
-            jax.config.update("jax_default_device", find_devices(options.device)[0])
-        except ValueError as error:
-            parser.error(str(error))
-    if options.experiment != "fuzz":
-        show(options.run(options), markdown=options.markdown, folder=options.out)
-    elif fuzz.run(options):
+    try:
+        use_device(options.device)
+    except ValueError as error:
+        parser.error(str(error))
+    if options.experiment == "fuzz":
+        has_failed = bool(fuzz.run(options))
+    else:
+        tables = options.run(options)
+        show(tables, markdown=options.markdown, folder=options.out)
+        has_failed = any(table.has_failure for table in tables)
+    if has_failed:
         parser.exit(1)
 
 

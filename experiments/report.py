@@ -21,6 +21,7 @@ _PACKAGES = {
     "numpy",
     "scipy",
     "optax",
+    "highspy",
     "optimistix",
     "maingopy",
     "pyscipopt",
@@ -32,6 +33,7 @@ _STYLE = (
     "body{font:15px system-ui,sans-serif;margin:2em}img{max-width:100%}"
     "table{border-collapse:collapse}td,th{padding:.2em .8em;text-align:right;"
     "border-bottom:1px solid #ddd}td:first-child,th:first-child{text-align:left}"
+    "td{white-space:pre-wrap}"
 )
 
 

@@ -7,15 +7,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-import rich.box
-import rich.console
-import rich.progress
-import rich.table
-import rich.text
-
 from experiments.measure import environment
 
 T = TypeVar("T")
+# A checkout that is not installed may lack it, as on a borrowed GPU machine.
+_HAS_RICH = importlib.util.find_spec("rich") is not None
 
 
 @dataclasses.dataclass
@@ -26,6 +22,7 @@ class Table:
     rows: list[dict[str, Any]]
     note: str = ""
     figure: Any = None  # a matplotlib figure that goes with it
+    has_failure: bool = False  # a check in it failed, which the exit code will show
 
     @property
     def columns(self) -> list[str]:
@@ -54,30 +51,45 @@ def _text(value: Any) -> str:
     return f"{value:,}" if isinstance(value, int) else str(value)
 
 
-def show(tables: Iterable[Table], *, markdown: bool, folder: Path) -> None:
-    """Print the tables and what they were measured on, and save their figures in `folder`."""
+def _draw(table: Table) -> None:
+    import rich.box
+    import rich.console
+    import rich.table
+    import rich.text
+
     console = rich.console.Console()
     if not console.is_terminal:
         console.width = 200
+    drawn = rich.table.Table(title=table.title, caption=table.note, box=rich.box.SIMPLE_HEAD)
+    for i, name in enumerate(table.columns):
+        drawn.add_column(name, justify="right" if i else "left", overflow="fold")
+    for row in table.cells():
+        drawn.add_row(*map(rich.text.Text, row))
+    console.print(drawn)
+
+
+def show(tables: Iterable[Table], *, markdown: bool, folder: Path) -> None:
+    """Print the tables and what they were measured on, and save their figures in `folder`."""
     for table in tables:
         if table.figure is not None:
             folder.mkdir(parents=True, exist_ok=True)
             table.figure.savefig(folder / f"{table.slug}.png", dpi=110)
             print(f"Figure: {folder / table.slug}.png")
-        if markdown:
+        if markdown or not _HAS_RICH:
             print(table.markdown())
-            continue
-        drawn = rich.table.Table(title=table.title, caption=table.note, box=rich.box.SIMPLE_HEAD)
-        for i, name in enumerate(table.columns):
-            drawn.add_column(name, justify="right" if i else "left", overflow="fold")
-        for row in table.cells():
-            drawn.add_row(*map(rich.text.Text, row))
-        console.print(drawn)
+        else:
+            _draw(table)
     print("; ".join(f"{name} {value}" for name, value in environment().items()))
 
 
 def with_progress(items: Sequence[T], description: str) -> Iterator[T]:
     """The items, with a progress bar on standard error if that is a terminal."""
+    if not _HAS_RICH:
+        yield from items
+        return
+    import rich.console
+    import rich.progress
+
     console = rich.console.Console(stderr=True)
     yield from rich.progress.track(
         items, description, console=console, transient=True, disable=not console.is_terminal

@@ -6,7 +6,7 @@ That tests their results. Its times say nothing about a GPU.
 
 import argparse
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -70,6 +70,20 @@ def compared(name: str, count: int, *, simulate: bool) -> dict[str, Any]:
     return row
 
 
+def form_of(count: int) -> str:
+    return f"vmap of {count}" if count else "alone"
+
+
+def table_of(names: Sequence[str], count: int, *, simulate: bool) -> Table:
+    where = "A GPU's settings" if simulate else "The accelerator"
+    title = f"{where} against the CPU, {form_of(count)}"
+    rows = [compared(name, count, simulate=simulate) for name in with_progress(names, title)]
+    note = (
+        "Under jit. Methods that prove nothing may differ, since one ulp can send a seed elsewhere."
+    )
+    return Table(title, rows, note, has_failure=not all(row["agrees"] for row in rows))
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--methods", nargs="+", choices=list(CALLS), default=list(CALLS))
     parser.add_argument(
@@ -81,14 +95,4 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(options: argparse.Namespace) -> list[Table]:
     if placement.on_cpu() and not options.simulate:
         raise SystemExit(NO_ACCELERATOR)
-    where = "A GPU's settings" if options.simulate else "The accelerator"
-    note = (
-        "Under jit. Methods that prove nothing may differ, since one ulp can send a seed elsewhere."
-    )
-    tables = []
-    for count in options.vmap:
-        title = f"{where} against the CPU, {f'vmap of {count}' if count else 'alone'}"
-        names = with_progress(options.methods, title)
-        rows = [compared(name, count, simulate=options.simulate) for name in names]
-        tables.append(Table(title, rows, note))
-    return tables
+    return [table_of(options.methods, count, simulate=options.simulate) for count in options.vmap]

@@ -57,3 +57,14 @@ CALLS: dict[str, Callable[..., Any]] = {
     "cg": _local,
     "optax": functools.partial(_local, method=bb.Optax(optax.lbfgs())),
 }
+# `gpu-check` runs a family as one part, so each holds what compiles in a minute or two.
+FAMILIES = {
+    "interval": ("interval", "interval, second order"),
+    "models": ("interval, constrained", "interval, integers"),
+    "simplicial": ("simplicial", "simplicial, given constant"),
+    "minima": ("global minimizers", "all minima, proved"),
+    "lists": ("all minima, default", "all roots"),
+    "papers": ("intgo", "stogo", "mcsfilter"),
+    "sampling": ("multistart", "ssb", "ssb, refined"),
+    "local": ("cg", "optax"),
+}

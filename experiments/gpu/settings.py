@@ -9,9 +9,17 @@ import jax
 from jaxopt_bb.arrays import barriers, placement
 from jaxopt_bb.arrays.host import xp
 from jaxopt_bb.runtime import backend
+from jaxopt_bb.runtime.options import find_devices
 
 A100_BYTES = 42_000_000_000
 _SHARE_FOR_JAX = 0.75  # of a GPU's memory, by default
+
+
+def use_device(name: str | None) -> None:
+    """From now on, compute in float64 on the first device of this kind."""
+    jax.config.update("jax_enable_x64", True)
+    if name is not None:
+        jax.config.update("jax_default_device", find_devices(name)[0])
 
 
 @contextlib.contextmanager
