@@ -1,9 +1,14 @@
 """The linear relaxations of a batch of boxes, solved one after another by HiGHS.
 
 Nothing here is trusted. It proposes multipliers, which `planes.Aggregate` turns into bounds.
+
+HiGHS gives each calling thread a scheduler at its first run, and from then on fails any run in
+that thread with another number of `threads`. So our runs have a thread to themselves, and neither
+set nor meet the scheduler of a program that uses HiGHS too.
 """
 
 import enum
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +19,7 @@ from jaxopt_bb.problem.domain import least_size
 
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
+    "threads": 1,
     "presolve": "off",
     "solver": "simplex",
     "simplex_scale_strategy": 0,  # Rows and columns come scaled.
@@ -92,6 +98,7 @@ class Highs:
         import highspy  # Only some searches need it.
 
         self._highs: Any = highspy.Highs()
+        self._thread = ThreadPoolExecutor(1, "highs")  # It ends when this object is freed.
         self._pattern, self._status = pattern, highspy.HighsModelStatus
         self._format = int(highspy.MatrixFormat.kRowwise), int(highspy.ObjSense.kMinimize)
         rows, columns = pattern.rows, pattern.columns.owners
@@ -148,10 +155,14 @@ class Highs:
         programs, found, after = _scaled(self._pattern, planes, ends, column), [], []
         costs = np.zeros(self._shape[0])
         costs[column] = 1
-        for lane, basis in enumerate(bases):
-            self._load(programs, lane, costs, basis)
-            found.append(self._run())
-            after.append(self._highs.getBasis() if found[-1][0] == Outcome.SOLVED else None)
+
+        def solve_each() -> None:
+            for lane, basis in enumerate(bases):
+                self._load(programs, lane, costs, basis)
+                found.append(self._run())
+                after.append(self._highs.getBasis() if found[-1][0] == Outcome.SOLVED else None)
+
+        self._thread.submit(solve_each).result()
         return self._solutions(programs, found, programs.unit[:, column, None], after)
 
     def extremes(
@@ -162,6 +173,16 @@ class Highs:
         Returns the ends that were tried, with a lane of the solutions for each.
         """
         programs, size = _scaled(self._pattern, planes, ends, None), self._shape[0]
+        solving = self._thread.submit(self._solve_for_ends, programs, wanted, basis, most_work)
+        tried, found = solving.result()
+        ends_tried = np.array(tried, np.intp)
+        units = programs.unit[0, ends_tried % size, None]
+        return ends_tried, self._solutions(programs, found, units, [])
+
+    def _solve_for_ends(
+        self, programs: _Scaled, wanted: np.ndarray, basis: Any, most_work: float
+    ) -> tuple[list[int], list[Any]]:
+        size = self._shape[0]
         limits, deadline = np.append(programs.lower, -programs.upper), self.work + most_work
         self._load(programs, 0, np.zeros(size), basis)
         self._highs.setOptionValue("simplex_strategy", _PRIMAL)
@@ -180,6 +201,4 @@ class Highs:
                 x = np.array(found[-1][1])
                 is_reached |= np.append(x, -x) <= limits + _AT_AN_END
         self._highs.setOptionValue("simplex_strategy", _DUAL)
-        ends_tried = np.array(tried, np.intp)
-        units = programs.unit[0, ends_tried % size, None]
-        return ends_tried, self._solutions(programs, found, units, [])
+        return tried, found
