@@ -25,10 +25,12 @@ from jaxopt_bb.scipy.arguments import (
     as_list,
     as_seed,
     as_starts,
+    as_tuple,
     listener,
     of_negated_function,
 )
 from jaxopt_bb.scipy.functions import COMPARISONS, Functions
+from jaxopt_bb.scipy.gap import Gap
 from jaxopt_bb.scipy.results import as_optimize_result, combined, of_negated
 
 __all__ = ["maximize", "minimize"]
@@ -132,12 +134,15 @@ def minimize(
         local_minima: Also list the local minima, as `xl` and `funl`. This is the default when one
             of shgo's `n`, `iters`, `sampling_method` and `minimizer_kwargs` is given, the
             bounds are finite and no variable is an integer.
-        tol, atol: The absolute gap to prove; `atol` wins.
+        args: Unpacked into the arguments of `fun`, even if it is an array.
+        tol: The gap to prove, as a share of the value; `rtol` wins.
+        atol: An absolute gap that is enough too. By default the lesser of `tol` and 1e-6, times
+            the function's range if that is below 1.
         maxfev: A cap on evaluations. `maxiter` gives (maxiter + 1) * popsize for each variable.
-        rng, seed: An int or a NumPy generator.
+        rng, seed: An int, a NumPy generator or `numpy.random`.
         callback: Gets `xk`, `xk` and `convergence`, or `intermediate_result`. It can return True
             to stop.
-        vectorized: `fun` takes points as the columns of an array.
+        vectorized: `fun` takes points as the columns of an array. `workers` overrides it.
         options: shgo's `maxfev`, `maxev`, `maxtime`, `f_tol`, `disp` and `jac=True` are used.
         settings: `x0`, an array `init`, and the `constraints`, `bounds`, `args` and `jac=True` of
             `minimizer_kwargs` are used. The rest tune SciPy's own algorithms, and have no effect;
@@ -151,15 +156,18 @@ def minimize(
     function = func if fun is None else fun
     if function is None or bounds is None or (fun is not None and func is not None):
         raise TypeError("Give one function, as fun or as func, and its bounds.")
-    args = given.first("minimizer_kwargs.args", args=_as_tuple(args) or None) or ()
+    args = as_tuple(args) or as_tuple(given.take("minimizer_kwargs.args"))
     listed = as_list(constraints) + as_list(given.take("minimizer_kwargs.constraints"))
-    gap = given.first("options.f_tol", atol=atol or None, tol=tol or None)
-    api.check_tolerances(gap, rtol)
+    for name, share in (("tol", tol), ("atol", atol), ("rtol", rtol)):
+        if share is not None:
+            check_number(name, share, allow_zero=True)
+    relative = given.first("options.f_tol", rtol=rtol or None, tol=tol or None)
+    gap = Gap(atol or None, relative or rtol)
+    api.check_tolerances(*gap)
     given.ignore(seed=None if rng is None else seed)
     shown = bool(given.take("options.disp") or disp)
     given.ignore(disp=shown if shown and callback else None)
-    progress = listener(callback) if callback else shown
-    run_options = RunOptions.checked(None, None, progress, given.take("options.maxtime"), None)
+    run_options = RunOptions.checked(None, None, shown, given.take("options.maxtime"), None)
     with jax.enable_x64(True):
         bounds, box = given.box(bounds, integrality)
         for name, value in (("maxfev", maxfev), ("maxiter", maxiter)):
@@ -172,18 +180,24 @@ def minimize(
             given.ignore(popsize=popsize)
         named_starts = given.take_starts()
         budget, starts = budget or by_generations, as_starts(named_starts, *box[:2])
-        functions, args = Functions(box, listed, vectorized), _as_tuple(args)
+        functions = Functions(box, listed, args, given.is_vectorized(vectorized))
         comparisons = COMPARISONS if budget is None else int(min(COMPARISONS, budget - 1))
-        objective = functions.objective(given.value_alone(function), args, comparisons)
+        objective = functions.objective(given.value_alone(function), comparisons)
         traced = api.traced_problem(
             objective, bounds, args, functions.constraints, feasibility_tol, integrality
         )
+        gap = gap if rtol else gap.tightened(traced[0])
+        if callback:
+            progress = listener(callback, gap.spelled_out(traced[0]), functions.violations)
+            run_options = dataclasses.replace(run_options, progress=progress)
         searches = _Searches(traced, run_options, budget and budget - functions.calls)
-        request = Request(gap, as_key(as_seed(seed if rng is None else rng)), rtol=rtol)
+        key = as_key(as_seed(seed if rng is None else rng))
+        request = Request(gap.absolute, key, rtol=gap.relative)
         lists = (
             given.is_for_shgo and box.domain == Domain() if local_minima is None else local_minima
         )
         result, beats_starts = _solve(searches, method, request, bool(lists), starts)
+        result.update(functions.violations(result.x))
     given.ignore(**({} if beats_starts else named_starts))
     result.update(nfev=result.nfev + functions.calls, ignored=given.ignored)
     if result.ignored:
@@ -204,7 +218,3 @@ def maximize(
     if keywords.get("callback") is not None:
         keywords["callback"] = of_negated_function(keywords["callback"])
     return of_negated(minimize(negated(fun), *arguments, **keywords))
-
-
-def _as_tuple(args: Any) -> tuple[Any, ...]:
-    return tuple(args) if isinstance(args, tuple | list) else (args,)

@@ -1,15 +1,18 @@
 """SciPy's arguments, sorted into those that are used, named as ignored, warned of or refused."""
 
 import inspect
+import itertools
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from jaxopt_bb.problem.bounds import FlatBox, flatten_bounds, search_box
+from jaxopt_bb.results.box import Box, Layout
 from jaxopt_bb.runtime.progress import Report
+from jaxopt_bb.scipy.gap import Gap
 from jaxopt_bb.scipy.results import of_negated
 
 # One of these shows that the code was written for shgo, and so expects a list of minima.
@@ -24,9 +27,19 @@ _SHGO_OPTIONS = frozenset(
 
 
 def as_list(constraints: Any) -> list[Any]:
-    if isinstance(constraints, list | tuple):
+    if isinstance(constraints, Iterable) and not isinstance(constraints, Mapping | str):
         return list(constraints)
     return [] if constraints is None else [constraints]
+
+
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    """SciPy calls `fun(x, *args)`, which unpacks an array too. A lone number is one argument."""
+    return () if args is None else tuple(args) if np.iterable(args) else (args,)
+
+
+def _flat_bounds(bounds: Any) -> tuple[Any, Any, Layout]:
+    is_pairs = isinstance(bounds, tuple) and not isinstance(bounds, Box)
+    return flatten_bounds(list(bounds) if is_pairs else bounds, dtype=np.dtype(np.float64))
 
 
 class Settings:
@@ -49,6 +62,13 @@ class Settings:
     def take(self, name: str) -> Any:
         return self._left.pop(name, None)
 
+    def is_vectorized(self, vectorized: bool) -> bool:
+        """As in SciPy, `workers` overrides `vectorized`, and the function then gets one point."""
+        if vectorized and self._left.get("workers", 1) != 1:
+            self.ignore(vectorized=vectorized)
+            return False
+        return vectorized
+
     def first(self, *names: str, **given: Any) -> Any:
         """The first that is set among `given` and then `names`. Those that lose are ignored."""
         self._left |= given
@@ -61,14 +81,14 @@ class Settings:
     def ignored(self) -> list[str]:
         return sorted(name for name, value in self._left.items() if value is not None)
 
-    def box(self, bounds: Any, integrality: Any) -> tuple[Any, FlatBox]:
-        """The bounds, narrowed to any that shgo's local searches have, and their flat form."""
-        bounds = list(bounds) if isinstance(bounds, tuple) else bounds
-        if (own := self.take("minimizer_kwargs.bounds")) is not None:
-            lower, upper, _ = flatten_bounds(bounds)
-            low, high, _ = flatten_bounds(list(own) if isinstance(own, tuple) else own)
-            bounds = list(zip(np.maximum(lower, low), np.minimum(upper, high), strict=True))
-        return bounds, search_box(bounds, integrality)
+    def box(self, bounds: Any, integrality: Any) -> tuple[Box, FlatBox]:
+        """The bounds in float64, narrowed to any of shgo's local searches, and their flat form."""
+        lower, upper, layout = _flat_bounds(bounds)
+        if (local_bounds := self.take("minimizer_kwargs.bounds")) is not None:
+            low, high, _ = _flat_bounds(local_bounds)
+            lower, upper = np.maximum(lower, low), np.minimum(upper, high)
+        box = Box(layout.unflatten(lower), layout.unflatten(upper))
+        return box, search_box(box, integrality)
 
     def value_alone(self, fun: Callable[..., Any]) -> Callable[..., Any]:
         """With `jac=True` the function returns its gradient too, which is not needed."""
@@ -102,7 +122,7 @@ def as_starts(given: dict[str, Any], lower: np.ndarray, upper: np.ndarray) -> np
 def as_seed(source: Any) -> int | None:
     if source is None:
         return None
-    is_legacy = isinstance(source, np.random.RandomState)
+    is_legacy = source is np.random or isinstance(source, np.random.RandomState)
     return int.from_bytes((source if is_legacy else np.random.default_rng(source)).bytes(4))
 
 
@@ -120,20 +140,28 @@ def of_negated_function(callback: Callable[..., Any]) -> Callable[..., Any]:
     return lambda intermediate_result: callback(intermediate_result=of_negated(intermediate_result))
 
 
-def listener(callback: Callable[..., Any]) -> Callable[[Report], bool]:
+def listener(
+    callback: Callable[..., Any], gap: Gap, violations: Callable[[Any], dict[str, Any]]
+) -> Callable[[Report], bool]:
     """Calls back as shgo does or as differential_evolution does, whichever fits the signature."""
     parameters = _parameters(callback)
     required = [
         p for p in parameters.values() if p.kind <= p.POSITIONAL_OR_KEYWORD and p.default is p.empty
     ]
+    iterations = itertools.count(1)  # SciPy calls back once in each
 
     def listen(report: Report) -> bool:
+        convergence = gap.convergence(report.fun, report.lower_bound)
         try:
             if list(parameters) == ["intermediate_result"]:
-                return bool(callback(intermediate_result=OptimizeResult(report._asdict())))
+                so_far = OptimizeResult(report._asdict(), **violations(report.x))
+                so_far.update(nit=next(iterations), convergence=convergence)
+                so_far.update(success=bool(np.isfinite(report.fun)), message="in progress")
+                return bool(callback(intermediate_result=so_far))
             if len(required) == 2:
-                return bool(callback(report.x, 0.0))
-            return bool(callback(report.x, **{n: 0.0 for n in parameters if n == "convergence"}))
+                return bool(callback(report.x, convergence))
+            named = {"convergence": convergence} if "convergence" in parameters else {}
+            return bool(callback(report.x, **named))
         except StopIteration:
             return True
 

@@ -7,17 +7,21 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jaxopt_bb.results.result import Minima
-from jaxopt_bb.results.status import about_a_maximum
+from jaxopt_bb.results.status import Status, about_a_maximum
 
 _COUNTERS = ("nfev", "njev", "nit")
 # Two searches have found the same minimizer if they differ by this share of the bounds.
 _SAME_POINT = 1e-4
+# These say more than that a search fell short: no other search's answer is a success either.
+_DISCREDITING = (Status.UNBOUNDED, Status.AT_INFINITY, Status.CONTRADICTED)
+_VERDICT = ("status", "certified", "success", "message")
 
 
 def as_optimize_result(found: Any) -> OptimizeResult:
     found = jax.device_get(found)
     result = OptimizeResult(success=found.success, message=found.message)
-    result.update({n: getattr(found, n).item() for n in ("status", "certified", *_COUNTERS)})
+    result.update(status=Status(int(found.status)), certified=bool(found.certified))
+    result.update({name: int(getattr(found, name)) for name in _COUNTERS})
     if isinstance(found, Minima):
         result.update(x=found.x[0].copy(), fun=float(found.fun[0]))
         result.update(xl=found.x[: found.count].copy(), funl=found.fun[: found.count].copy())
@@ -40,13 +44,11 @@ def combined(first: OptimizeResult, second: OptimizeResult, width: np.ndarray) -
     """`first`, with the point of `second` if that is proved or better, and the work of both."""
     result = OptimizeResult(first, **{name: first[name] + second[name] for name in _COUNTERS})
     result.lower_bound = max(each.get("lower_bound", -np.inf) for each in (first, second))
+    if second.certified or second.status in _DISCREDITING or second.fun < first.fun == np.inf:
+        result.update({name: second[name] for name in _VERDICT})
     if not (second.certified or second.fun < first.fun):
         return result
     result.update(x=second.x, fun=second.fun, lower_bound=min(result.lower_bound, second.fun))
-    if second.certified or first.fun == np.inf:
-        result.update(
-            {name: second[name] for name in ("status", "certified", "success", "message")}
-        )
     if "xl" in first and second.fun < np.inf:
         others = (np.abs(first.xl - second.x) > _SAME_POINT * width).any(axis=1)
         result.xl = np.vstack([second.x, first.xl[others]])
