@@ -25,15 +25,22 @@ _CODES = {
     Status.INFEASIBLE: ResultCode.INFEASIBLE,
     Status.UNBOUNDED: ResultCode.UNBOUNDED,
     Status.NO_FINITE_VALUE: ResultCode.FAILURE,
+    Status.CONTRADICTED: ResultCode.FAILURE,
 }
+# JuMP takes a point for feasible after a limit only if the message has these very words.
+_TIME_LIMIT_WITH_A_POINT = "time limit, feasible solution"
 
 
 def _solution_of(result: Result) -> Solution:
     status, value = Status(int(result.status)), float(result.fun)
     bound = float(result.upper_bound if isinstance(result, Maximum) else result.lower_bound)
-    has_point, has_bound = math.isfinite(value), math.isfinite(bound)
+    has_point = math.isfinite(value) and status is not Status.CONTRADICTED
+    has_bound = math.isfinite(bound)
     unproved = ResultCode.LIMIT if has_point else ResultCode.LIMIT_WITHOUT_A_POINT
-    message = f"{status.name}."
+    ran_out_of_time = has_point and status is Status.TIME_LIMIT
+    message = (
+        f"{status.name}: {_TIME_LIMIT_WITH_A_POINT}." if ran_out_of_time else f"{status.name}."
+    )
     message += f" The objective is {value:.12g}." if has_point else " There is no point to return."
     message += f" The proved bound is {bound:.12g}." if has_bound else ""
     return Solution(
@@ -46,7 +53,7 @@ def _solution_of(result: Result) -> Solution:
 
 def _solved(path: Path, options: argparse.Namespace) -> Solution:
     try:
-        model = read_nl(path)
+        model = read_nl(path, options.objno)
     except (EmptyRangeError, UnsupportedModelError) as error:
         print(error)
         is_infeasible = isinstance(error, EmptyRangeError)
@@ -62,7 +69,8 @@ def answer(options: argparse.Namespace, solver_name: str) -> None:
     path, target = Path(f"{stub}.nl"), Path(f"{stub}.sol")
     preamble = read_preamble(path)
     solution = _solved(path, options)
-    text = as_text(solution._replace(message=f"{solver_name}, {solution.message}"), preamble)
+    solution = solution._replace(message=f"{solver_name}, {solution.message}")
+    text = as_text(solution, preamble, options.objno)
     try:
         target.write_text(text, encoding="ascii")
     except OSError as error:

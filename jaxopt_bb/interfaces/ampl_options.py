@@ -12,6 +12,7 @@ FLAG = "-AMPL"
 # AMPL and Pyomo set the second name, which a shell cannot export because of its hyphen.
 VARIABLES = ("jaxopt_bb_options", "jaxopt-bb_options")
 OPTIONS = {
+    "objno": "which objective counts: 1 is the first, and 0 asks for any feasible point",
     "tol": "the absolute gap to prove",
     "rtol": "the gap to prove, as a share of the objective's value",
     "feasibility_tol": "by how much a point may miss a constraint",

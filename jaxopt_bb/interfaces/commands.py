@@ -14,7 +14,7 @@ from jaxopt_bb.graph.self_test import measure_margins
 from jaxopt_bb.interfaces import drawing, summary
 from jaxopt_bb.interfaces.compiled_cases import compiled_cases
 from jaxopt_bb.interfaces.inputs import (
-    read_constraint,
+    read_constraints,
     read_function,
     read_integers,
     read_ranges,
@@ -33,16 +33,18 @@ _TIE_BETWEEN_SEEDS = 1e-6  # without --tol, a run this close to the best one has
 
 
 def _call(options: argparse.Namespace) -> tuple[list[str], dict[str, Any]]:
-    """The names of the variables, and the arguments that both entry points take."""
+    """The names of the variables, and the arguments of the entry point."""
     ranges = read_ranges(options.bounds)
     names = list(ranges)
     fun = read_function(options.function, names)
     if not names:
         raise ValueError("Give the bounds of each variable, such as x=-5:5.")
+    integers = read_integers(getattr(options, "integer", ()), names)
     return names, {
         "fun": bb.blackbox(fun) if options.blackbox else fun,
         "bounds": list(ranges.values()),
-        "constraints": [read_constraint(text, names) for text in options.constraint],
+        "constraints": read_constraints(options.constraint, names, integers),
+        **({"integrality": [name in integers for name in names]} if integers else {}),
         **search_arguments(options),
     }
 
@@ -129,7 +131,6 @@ def _search_and_show(
 
 def _optimize(optimize: Callable[..., bb.Result], options: argparse.Namespace) -> bool:
     names, call = _call(options)
-    call["integrality"] = read_integers(options.integer, names)
     if options.lipschitz is not None or options.edge_rule is not None:
         if options.method not in (None, "simplicial"):
             raise ValueError("--lipschitz and --edge-rule belong to --method simplicial.")
@@ -152,7 +153,7 @@ maximize = functools.partial(_optimize, bb.maximize)
 
 
 def solve(options: argparse.Namespace) -> bool:
-    model = read_nl(Path(options.model))
+    model = read_nl(Path(options.model), options.objno)
     search, call = functools.partial(solved, model), model.arguments | search_arguments(options)
     shown = summary.describe_result, summary.print_result
     return _search_and_show(options, search, call, model.names, *shown)

@@ -1,10 +1,13 @@
 """Read a formula by a small grammar. Its text is never run as code.
 
+chain   = sum (("<" | "<=" | "=" | ">=" | ">") sum)+
 sum     = product (("+" | "-") product)*
 product = signed (("*" | "/") signed | power)*      the last is 2x, 3(x + 1), (x)(y)
 signed  = ("+" | "-")* power
 power   = atom superscript? ("^" signed)?
 atom    = number | name | name "(" sum ("," sum)* ")" | "(" sum ")" | "|" sum "|" | "√" power
+
+A product without a sign is refused where people read it in two ways: 1/2x, e^-2x and √2x.
 """
 
 import contextlib
@@ -12,20 +15,17 @@ import difflib
 import functools
 import math
 import operator
-from collections.abc import Callable, Collection, Iterator, Mapping
-from typing import Any, NoReturn
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, NamedTuple, NoReturn
 
 import jax.numpy as jnp
 import jax.scipy.special
-import numpy as np
 
+from jaxopt_bb.interfaces import formula_nodes as nodes
+from jaxopt_bb.interfaces.formula_nodes import Formula, Node
 from jaxopt_bb.interfaces.tokens import FormulaError, Token, tokenize
 
 MAX_NESTING = 50
-
-# A formula is a plain number, or a function of the variables' values.
-Formula = Callable[[Mapping[str, Any]], Any]
-Node = float | Formula
 
 CONSTANTS = {"pi": math.pi, "π": math.pi, "e": math.e}
 _ARC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -43,45 +43,30 @@ _FOLDING: dict[str, Callable[..., Any]] = {
     "hypot": lambda a, b: jnp.sqrt(a**2 + b**2),
 }
 FUNCTIONS = (*_UNARY, *_FOLDING)
-_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
-_LARGEST_WHOLE_EXPONENT = 2**20
+_WHOLE_VALUED, _KEEPING_THE_SPACING = ("sign", "floor", "ceil"), ("abs", "min", "max")
+_RELATIONS = ("<", "<=", "=", ">=", ">")
 
 
-def _value(node: Node, variables: Mapping[str, Any]) -> Any:
-    return node if isinstance(node, float) else node(variables)
+class Comparison(NamedTuple):
+    """`difference`, the left side less the right one, stands in this relation to zero."""
+
+    difference: Node
+    relation: str
 
 
-def _apply(function: Callable[..., Any], *nodes: Node) -> Node:
-    if all(isinstance(node, float) for node in nodes):
-        with np.errstate(all="ignore"):
-            return float(function(*map(np.float64, nodes)))  # type: ignore[arg-type]
-    return lambda variables: function(*(_value(node, variables) for node in nodes))
-
-
-def _chain(first: Node, rest: list[tuple[str, Node]]) -> Node:
-    # One flat node, so that a long sum is not a deep recursion.
-    def fold(result: Any, *values: Any) -> Any:
-        for (symbol, _), value in zip(rest, values, strict=True):
-            result = _OPERATORS[symbol](result, value)
-        return result
-
-    return _apply(fold, first, *(node for _, node in rest)) if rest else first
-
-
-def _power(base: Node, exponent: Node) -> Node:
-    # A whole exponent must stay an int: only then is a negative base allowed everywhere.
-    if (
-        isinstance(exponent, float)
-        and exponent.is_integer()
-        and abs(exponent) < _LARGEST_WHOLE_EXPONENT
-    ):
-        return _apply(lambda value: value ** int(exponent), base)
-    return _apply(operator.pow, base, exponent)
+def _called(name: str, *arguments: Node) -> Node:
+    denominator = 1 if name in _WHOLE_VALUED else None
+    if name in _KEEPING_THE_SPACING:
+        denominator = nodes.common_denominator(*arguments)
+    function = _UNARY.get(name, lambda *values: functools.reduce(_FOLDING[name], values))
+    return nodes.applied(function, *arguments, denominator=denominator)
 
 
 class _Parser:
-    def __init__(self, text: str, variables: Collection[str]) -> None:
-        self._text, self._variables = text, variables
+    def __init__(
+        self, text: str, variables: Collection[str], integers: Collection[str] = ()
+    ) -> None:
+        self._text, self._variables, self._integers = text, variables, integers
         self._tokens = tokenize(text)
         self._index = self._depth = 0
 
@@ -123,11 +108,21 @@ class _Parser:
             self._unexpected("an operator")
         return node
 
+    def comparisons(self) -> list[Comparison]:
+        left, found = self._sum(), []
+        while relation := self._accept(*_RELATIONS):
+            right = self._sum()
+            found.append(Comparison(nodes.chain(left, [("-", right)]), relation))
+            left = right
+        if not found or self._next.kind != "end":
+            self._unexpected("<=, >=, =, < or >")
+        return found
+
     def _sum(self) -> Node:
         first, rest = self._product(), []
         while symbol := self._accept("+", "-"):
             rest.append((symbol, self._product()))
-        return _chain(first, rest)
+        return nodes.chain(first, rest)
 
     def _product(self) -> Node:
         first = self._signed()
@@ -135,36 +130,59 @@ class _Parser:
         while True:
             if symbol := self._accept("*", "/"):
                 rest.append((symbol, self._signed()))
-            elif self._next.kind == "name" or self._next.text in ("(", "√"):
+            elif self._factor_follows:
                 if rest and rest[-1][0] == "/":
                     self._fail(
                         "This could multiply the divisor or the quotient. Add brackets or *."
                     )
                 rest.append(("*", self._power()))
             else:
-                return _chain(first, rest)
+                return nodes.chain(first, rest)
+
+    @property
+    def _factor_follows(self) -> bool:
+        return self._next.kind == "name" or self._next.text in ("(", "√")
+
+    def _may_reach_further(self, start: int) -> bool:
+        """Whether the operand read since `start` could be meant to take in the next factor."""
+        ends = self._tokens[start].text, self._tokens[self._index - 1].text
+        return self._factor_follows and ends != ("(", ")")
 
     def _signed(self) -> Node:
         negative = False
         while symbol := self._accept("+", "-"):
             negative ^= symbol == "-"
         node = self._power()
-        return _apply(operator.neg, node) if negative else node
+        return nodes.negated(node) if negative else node
 
     def _power(self) -> Node:
         node = self._atom()
         if self._next.kind == "superscript":
-            node = _power(node, float(self._take().text))
+            node = nodes.power(node, Node(float(self._take().text)))
         if self._accept("^"):
+            start = self._index
             with self._nested():
-                node = _power(node, self._signed())
+                exponent = self._signed()
+            # The space in x^2 y ends the exponent, but that in e^-k t or in e^2 x may not.
+            token = self._tokens[start]
+            is_monomial = node.varies and token.kind == "number" and self._index == start + 1
+            is_apart = token.position + len(token.text) < self._next.position
+            if self._may_reach_further(start) and not (is_monomial and is_apart):
+                self._fail("This could multiply the exponent or the power. Add brackets or *.")
+            node = nodes.power(node, exponent)
         return node
+
+    def _root(self) -> Node:
+        start, radicand = self._index, self._power()
+        if self._may_reach_further(start):
+            self._fail("This could stand under the root or beside it. Add brackets or *.")
+        return _called("sqrt", radicand)
 
     def _atom(self) -> Node:
         if self._next.kind == "number":
             if math.isinf(float(self._next.text)):
                 self._fail("This number is too large for float64.")
-            return float(self._take().text)
+            return nodes.decimal(float(self._take().text))
         if self._next.kind == "name":
             return self._named(self._take())
         symbol = self._accept("(", "|", "√")
@@ -172,10 +190,10 @@ class _Parser:
             self._unexpected("a number, a name or '('")
         with self._nested():
             if symbol == "√":
-                return _apply(jnp.sqrt, self._power())
+                return self._root()
             node = self._sum()
         self._close(")" if symbol == "(" else "|")
-        return node if symbol == "(" else _apply(jnp.abs, node)
+        return node if symbol == "(" else _called("abs", node)
 
     def _close(self, symbol: str) -> None:
         if not self._accept(symbol):
@@ -184,11 +202,11 @@ class _Parser:
     def _named(self, token: Token) -> Node:
         name = token.text
         if name in self._variables:
-            return operator.itemgetter(name)
+            return Node(operator.itemgetter(name), 1 if name in self._integers else None)
         if name.lower() in FUNCTIONS:
             return self._call(token)
         if name in CONSTANTS or name.lower() == "pi":
-            return CONSTANTS[name.lower()]
+            return Node(CONSTANTS[name.lower()])
         if self._next.text == "(":
             close = difflib.get_close_matches(name.lower(), FUNCTIONS, 1)
             hint = f"Did you mean {close[0]}?" if close else f"Known: {', '.join(FUNCTIONS)}."
@@ -211,16 +229,21 @@ class _Parser:
                 self._take()
                 arguments.append(self._sum())
         self._close(")")
-        if name in _UNARY:
-            return _apply(_UNARY[name], *arguments)
-        if len(arguments) < 2:
+        if name in _FOLDING and len(arguments) < 2:
             self._fail(f"{name} needs at least two arguments.", token)
-        return _apply(lambda *values: functools.reduce(_FOLDING[name], values), *arguments)
+        return _called(name, *arguments)
 
 
 def parse_formula(text: str, variables: Collection[str]) -> Formula:
     """The formula as a function of a mapping from the variables' names to their values."""
-    return functools.partial(_value, _Parser(text, variables).whole())
+    return _Parser(text, variables).whole()
+
+
+def parse_comparisons(
+    text: str, variables: Collection[str], integers: Collection[str] = ()
+) -> list[Comparison]:
+    """Each link of a chain such as 0 < x <= y."""
+    return _Parser(text, variables, integers).comparisons()
 
 
 def parse_number(text: str) -> float:

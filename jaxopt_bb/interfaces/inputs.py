@@ -7,21 +7,25 @@ import math
 import re
 import runpy
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxopt_bb.interfaces.formula import parse_formula, parse_number
-from jaxopt_bb.interfaces.tokens import plain, tokenize
+import jax.numpy as jnp
+
+from jaxopt_bb.interfaces.formula import Comparison, parse_comparisons, parse_formula, parse_number
+from jaxopt_bb.interfaces.formula_nodes import Formula
+from jaxopt_bb.interfaces.tokens import plain
 from jaxopt_bb.problem.constraints import Constraint
 
 Ranges = dict[str, tuple[float, float]]
 
-_RELATIONS = {
+_CLOSED_LIMITS = {
     **dict.fromkeys(("<=", "<"), (-math.inf, 0)),
     **dict.fromkeys((">=", ">"), (0, math.inf)),
     "=": (0, 0),
 }
+_STRICT_SIGNS = {"<": -1, ">": 1}
 _INFINITY = re.compile(r"(?:\+|([-−]))?\s*(?:inf|infinity|∞)", re.IGNORECASE)
 _PYTHON_NAME = re.compile(r"(?P<where>.+\.py|[A-Za-z_][\w.]*):(?P<name>[A-Za-z_]\w*)")
 
@@ -65,14 +69,14 @@ def _end(text: str, sign: int) -> float:
     return parse_number(text) if infinite is None else -math.inf if infinite[1] else math.inf
 
 
-def read_integers(words: Sequence[str], names: Sequence[str]) -> list[bool]:
-    """The mask of the variables that the words name, one each or several with commas."""
+def read_integers(words: Sequence[str], names: Sequence[str]) -> set[str]:
+    """The variables that the words name, one each or several with commas."""
     named = {plain(name.strip()) for word in words for name in word.split(",")}
     if unknown := sorted(named - set(names)):
         raise ValueError(
             f"--integer names {unknown[0]!r}, which has no bounds. Give them, as in n=0:9."
         )
-    return [name in named for name in names]
+    return named
 
 
 def read_function(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
@@ -82,18 +86,30 @@ def read_function(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
         return _by_signature(_load(match["where"], match["name"]), names)
     if text.strip().endswith(".py"):
         raise ValueError(f"Name the function in the file too: {text}:NAME.")
-    return _formula(text, names)
+    return _of_vector(parse_formula(text, names), names)
 
 
-def read_constraint(text: str, names: Sequence[str]) -> Constraint:
-    """Two formulas joined by <=, >= or =."""
-    relations = [t for t in tokenize(text) if t.kind == "symbol" and t.text in _RELATIONS]
-    if len(relations) != 1:
-        raise ValueError(f"A constraint needs one <=, >= or =, as in 'x + y <= 1', not {text!r}.")
-    at, relation = relations[0].position, relations[0].text
-    after = at + 1 + text.startswith("=", at + 1)
-    left, right = (_formula(side, names) for side in (text[:at], text[after:]))
-    return Constraint(lambda x: left(x) - right(x), *_RELATIONS[relation])
+def read_constraints(
+    texts: Sequence[str], names: Sequence[str], integers: Collection[str]
+) -> list[Constraint]:
+    """Each text has two or more formulas, joined by <=, >=, =, < or >."""
+    links = [link for text in texts for link in parse_comparisons(text, names, integers)]
+    return [constraint for link in links for constraint in _constraints(link, names)]
+
+
+def _constraints(comparison: Comparison, names: Sequence[str]) -> list[Constraint]:
+    """Constraints that allow exactly the points of the comparison."""
+    difference = _of_vector(comparison.difference, names)
+    closed = Constraint(difference, *_CLOSED_LIMITS[comparison.relation])
+    if (sign := _STRICT_SIGNS.get(comparison.relation)) is None:
+        return [closed]
+    if denominator := comparison.difference.denominator:
+        # The product is whole. Halfway between 0 and 1, no rounding error decides anything.
+        return [Constraint(lambda x: sign * denominator * difference(x), lower=0.5)]
+    # A margin would cut off feasible points, so a step excludes the boundary and nothing else.
+    # The closed form is kept for its derivatives, which give the bounds.
+    step = Constraint(lambda x: jnp.where(sign * difference(x) > 0, 1.0, 0.0), lower=0.5)
+    return [closed, step]
 
 
 def read_system(words: Sequence[str]) -> tuple[Callable[[Any], Any], Ranges]:
@@ -102,7 +118,7 @@ def read_system(words: Sequence[str]) -> tuple[Callable[[Any], Any], Ranges]:
     texts, names = [word for word in words if not _is_range(word)], list(ranges)
     if not texts:
         raise ValueError("Give the equations, each in quotes, such as 'x^2 - 2'.")
-    equations = [_equation(text, names) for text in texts]
+    equations = [equation for text in texts for equation in _equations(text, names)]
     if not names:
         raise ValueError("Give the bounds of each variable, such as x=-5:5.")
     return lambda x: [equation(x) for equation in equations], ranges
@@ -117,16 +133,16 @@ def _is_range(word: str) -> bool:
     return False
 
 
-def _equation(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
+def _equations(text: str, names: Sequence[str]) -> list[Callable[[Any], Any]]:
     if _PYTHON_NAME.fullmatch(text.strip()) or not re.search("[=<>≤≥]", text):
-        return read_function(text, names)
-    if (constraint := read_constraint(text, names)).lower != constraint.upper:
+        return [read_function(text, names)]
+    links = parse_comparisons(text, names)
+    if any(link.relation != "=" for link in links):
         raise ValueError(f"roots takes equations, not inequalities such as {text!r}.")
-    return constraint.fun
+    return [_of_vector(link.difference, names) for link in links]
 
 
-def _formula(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
-    formula = parse_formula(text, names)
+def _of_vector(formula: Formula, names: Sequence[str]) -> Callable[[Any], Any]:
     return lambda x: formula(dict(zip(names, x, strict=True)))
 
 

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from jaxopt_bb.interfaces import ampl_options
+from jaxopt_bb.interfaces import ampl_options, closed_pipe
 
 EXIT_SUCCESS, EXIT_STOPPED_SHORT, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 0, 1, 2, 130
 METHODS = ("interval", "simplicial", "intgo", "ssb", "stogo", "mcsfilter", "multistart")
@@ -90,6 +90,7 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "model", metavar="FILE.nl", help="names are read from FILE.col, if it exists"
     )
+    solve.add_argument("--objno", type=int, default=1, help=ampl_options.OPTIONS["objno"])
     _add_search_arguments(solve)
 
     minima = command("minima", "list the local minima in a box")
@@ -187,6 +188,7 @@ def run() -> NoReturn:
     """The program."""
     # Collecting among JAX's modules and traces, now and at exit, would take a sixth of a short run.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    closed_pipe.tolerate()
     code = main()
     gc.freeze()
 

@@ -59,6 +59,10 @@ def tokenize(text: str) -> list[Token]:
     tokens = []
     for match in _TOKEN.finditer(text):
         kind, spelled = str(match.lastgroup), plain(match.group())
+        # Made plain, e⁻ˣ would be e - x.
+        if kind != "superscript" and "<super>" in unicodedata.decomposition(match.group()[0]):
+            complaint = "Only a whole number can be a superscript. Write the exponent as ^(...)."
+            raise FormulaError(complaint, text, match.start())
         if kind != "space":
             spelled = _SPELLINGS.get(spelled, spelled).replace("−", "-")
             tokens.append(Token(kind, spelled, match.start()))

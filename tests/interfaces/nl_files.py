@@ -54,17 +54,23 @@ def as_text(records=RECORDS):
     return (HEADER.format(form="g", order=0) + "".join(line(*own) for own in records)).encode()
 
 
-def as_binary(records=RECORDS, order="<"):
-    def packed(item):
+def as_binary(records=RECORDS, order="<", form="b"):
+    """The forms z and h have short operators, and h has long integers, but for l and names."""
+
+    def packed(item, integer):
         if isinstance(item, str):
             return item.encode()
         if isinstance(item, bytes):
-            return packed(len(item)) + item
-        code = {int: "i", float: "d", tuple: "h"}[type(item)]
-        return struct.pack(order + code, *(item if code == "h" else [item]))
+            return packed(len(item), "i") + item
+        code = {int: integer, float: "d", tuple: "h"}[type(item)]
+        return struct.pack(order + code, *(item if type(item) is tuple else [item]))
 
-    header = HEADER.format(form="b", order=1 + (order == ">")).encode()
-    return header + b"".join(packed(item) for record in records for item in record)
+    def integer(letter):
+        codes = {"b": "ii", "z": "hi", "h": "hq"}[form.lower()]
+        return "i" if letter == "l" else codes[letter != "o"]
+
+    header = HEADER.format(form=form, order=1 + (order == ">")).encode()
+    return header + b"".join(packed(item, integer(row[0])) for row in records for item in row)
 
 
 def with_objective(*expression):

@@ -1,12 +1,17 @@
 """The solver protocol, on files that the tests write. `test_pyomo.py` has a real caller."""
 
+import dataclasses
 import json
 import math
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from jaxopt_bb.interfaces import ampl_options, main
+import jaxopt_bb as bb
+from jaxopt_bb.interfaces import ampl, ampl_options, main
+from jaxopt_bb.interfaces.nl.reader import read_nl
 from tests.interfaces.nl_files import (
     MAXIMIZER,
     MAXIMUM,
@@ -51,6 +56,7 @@ def replaced(old, new):
         (replaced(b"0 0.0 9.0", b"0 9.0 0.0"), 200, "infeasible"),
         (replaced(b"0 0.0 9.0", b"0 0.2 0.8"), 200, "infeasible"),
         (replaced(b"\n1 3.0\n", b"\n1 -1.0\n"), 200, "INFEASIBLE"),
+        (replaced(b"\n2 0.0\n", b"\n2 1.7e308\n"), 500, "largest float"),
         (replaced(b"priority", b"sosno"), 500, "special ordered sets"),
         (replaced(b"\n 1 1\n", b"\n 1 1 2 0\n"), 500, "complementarity"),
         (as_text(with_objective(*[["o", 41]] * 5000, ["v", 0])), 500, "nests over"),
@@ -73,8 +79,50 @@ def test_a_search_without_a_proof_is_never_called_solved(command):
     assert 400 <= result < 500 and "max_evals" in message
 
 
+def test_the_largest_float_is_no_bound(command):
+    largest = repr(sys.float_info.max).encode()
+    data = replaced(b"\nb\n3 \n", b"\nb\n0 -%b %b\n" % (largest, largest))
+    data = data.replace(b"\n2 0.0\n", b"\n0 0.0 1.797e308\n")
+    Path("m.nl").write_bytes(data.replace(b"\n1 3.0\n", b"\n0 -1.797e308 3.0\n"))
+    assert command("m", "-AMPL")[0] == 0
+    assert read_sol()[3:5] == (pytest.approx(list(MAXIMIZER.values()), abs=1e-5), 0)
+
+
+def test_objno_chooses_the_objective(command):
+    """The second objective is to minimize x, and x + b >= 1 keeps that at 0 or more."""
+    data = as_text([*RECORDS, ["O", 1, 0], ["v", 0]]).replace(b" 4 2 1 1 0", b" 4 2 2 1 0")
+    Path("m.nl").write_bytes(data)
+    assert command("m", "-AMPL", "objno=1")[0] == 0
+    assert read_sol()[3:5] == (pytest.approx(list(MAXIMIZER.values()), abs=1e-5), 0)
+    assert command("m", "-AMPL", "objno=2")[0] == 0
+    *_, x, _, _, _, code, _, _, bound = Path("m.sol").read_text().splitlines()
+    assert code == "objno 1 0" and bound.startswith("1 ")
+    assert float(x) == pytest.approx(0, abs=1e-6)
+    assert command("m", "-AMPL", "objno=0")[0] == 0
+    assert Path("m.sol").read_text().endswith("objno -1 0\n")
+
+
+@pytest.mark.parametrize("has_point", [True, False])
+def test_only_a_proof_is_called_solved_and_only_a_point_feasible(command, monkeypatch, has_point):
+    """Most statuses cannot be had on demand, so each is put into the result of a real search."""
+    Path("m.nl").write_bytes(as_text())
+    found = bb.maximize(**read_nl(Path("m.nl")).arguments)
+    found = found if has_point else dataclasses.replace(found, fun=np.float64(-np.inf))
+    codes = {"INFEASIBLE": 200, "UNBOUNDED": 300, "NO_FINITE_VALUE": 500, "CONTRADICTED": 500}
+    for status in (status for status in bb.Status if not status.success):
+        ended = dataclasses.replace(found, status=np.int32(status))
+        monkeypatch.setattr(ampl, "solved", lambda *_, ended=ended, **__: ended)
+        assert command("m", "-AMPL")[0] == 0
+        message, _, _, _, code, _ = read_sol()
+        assert code == codes.get(status.name, 400 if has_point else 470)
+        is_stopped_with_a_point = has_point and status is bb.Status.TIME_LIMIT
+        assert ("time limit, feasible solution" in message) == is_stopped_with_a_point
+
+
 def test_the_tolerance_of_a_basis_is_handed_back(command):
-    Path("m.nl").write_bytes(replaced(b"g3 1 1 0", b"g3 1 3 0 1e-05").replace(b"priority", b"sos"))
+    Path("m.nl").write_bytes(
+        replaced(b"g3 1 1 0", b"g3 1 3 0 1e-05").replace(b"priority", b"sosno")
+    )
     command("m", "-AMPL")
     lines = Path("m.sol").read_text().splitlines()
     assert lines[3:] == ["5", "1", "3", "0", "2", "0", "4", "0", "1e-05", "objno 0 500"]
@@ -108,6 +156,7 @@ def test_every_option_is_listed_and_is_one_of_solve(command):
         (["m", "-AMPL", "tol"], "name=value"),
         (["m", "-AMPL", "tol=", "rtol=1"], "name=value"),
         (["m", "-AMPL", "tol=-1"], "tol must be"),
+        (["m", "-AMPL", "objno=2"], "objno must be from 0 to 1"),
         (["absent", "-AMPL"], "absent.nl cannot be read"),
         (["cut", "-AMPL"], "truncated"),
         (["blocked", "-AMPL"], "blocked.sol cannot be written"),

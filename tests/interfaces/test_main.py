@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -148,6 +149,30 @@ def test_help_and_version_do_not_import_jax(words):
     ran = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     imported = {line.rpartition("|")[2].strip() for line in ran.stderr.splitlines()}
     assert ran.returncode == 0 and "argparse" in imported and not imported & {"jax", "numpy"}
+
+
+@pytest.mark.parametrize(
+    ("words", "unbuffered"),
+    [
+        (["--help"], ""),
+        (["-="], "1"),
+        pytest.param(["solve", "m.nl"], "", marks=pytest.mark.exhaustive),
+        pytest.param(["m", "-AMPL"], "1", marks=pytest.mark.exhaustive),
+    ],
+)
+def test_a_reader_that_has_left_is_no_error(words, unbuffered, tmp_path):
+    (tmp_path / "m.nl").write_bytes(as_text())
+    settings = {"PYTHONPATH": str(Path(main.__file__).parents[2]), "PYTHONUNBUFFERED": unbuffered}
+    environment = os.environ | settings | {"XDG_CACHE_HOME": str(tmp_path)}
+    reading, writing = os.pipe()
+    os.close(reading)
+    with open(writing, "wb") as pipe:
+        command = [sys.executable, "-m", "jaxopt_bb", *words]
+        ran = subprocess.run(
+            command, cwd=tmp_path, env=environment, stdout=pipe, stderr=subprocess.PIPE
+        )
+    assert (ran.returncode, ran.stderr) == (0, b"")
+    assert (tmp_path / "m.sol").exists() == ("-AMPL" in words)
 
 
 def test_the_choices_that_help_lists_are_the_librarys():

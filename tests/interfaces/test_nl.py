@@ -25,6 +25,10 @@ FORMS = {
     "windows": b"\xef\xbb\xbf" + as_text().replace(b"\n", b"\t# a comment\r\n") + b"\r\n",
     "binary": as_binary(),
     "big-endian": as_binary(order=">"),
+    "capital": b"G" + as_text()[1:],
+    "short-operators": as_binary(form="z"),
+    "long-integers": as_binary(order=">", form="H"),
+    "marked-sets": as_text().replace(b"priority", b"sos"),
 }
 
 
@@ -60,6 +64,23 @@ def test_names_stay_text_and_a_wrong_list_of_them_is_refused(command):
     assert "No such file" in command("solve", "absent.nl")[2]
 
 
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+def test_names_in_another_encoding_are_refused_for_that_reason(command, encoding):
+    Path("m.nl").write_bytes(as_text())
+    Path("m.col").write_text("xé\nxè\ny\nb\n" if encoding == "cp1252" else "x\nn\ny\nb\n", encoding)
+    code, _, errors = command("solve", "m.nl")
+    assert code == 2 and "the encoding of m.col is not UTF-8" in errors
+
+
+def test_a_signed_power_and_the_logistic_function_are_proved(command):
+    """Both rise with x, which ends at 1.2 if b is 1. With b = 0 they gain less than 2."""
+    signed = [["o", 80], ["o", 1], x, ["n", 2.0], ["n", 1.852]]
+    Path("m.nl").write_bytes(as_text(with_objective(["o", 0], *signed, ["o", 79], x)))
+    described = json.loads(command("solve", "m.nl", "--json")[1])
+    expected = 2 - 0.8**1.852 + 1 / (1 + math.exp(-1.2))
+    assert described["certified"] and described["fun"] == pytest.approx(expected, abs=1e-6)
+
+
 X, Y = 0.6, -1.7
 UNARY = {13: math.floor, 14: math.ceil, 15: abs, 16: lambda x: -x, 34: lambda x: float(not x)}
 UNARY |= {37: math.tanh, 38: math.tan, 39: math.sqrt, 40: math.sinh, 41: math.sin, 42: math.log10}
@@ -85,6 +106,7 @@ OPERATORS = {
     **{code: ([x, y], value) for code, value in BINARY.items()},
     **{11: ([[3], x, y, x], Y), 12: ([[2], y, x], X), 54: ([[3], x, y, x], 2 * X + Y)},
     **{35: ([["o", 22], x, y, x, y], Y), 52: ([["o", 16], y], math.acosh(-Y))},
+    **{79: ([y], 1 / (1 + math.exp(-Y))), 80: ([y, x], -((-Y) ** X))},
 }
 
 
@@ -108,6 +130,7 @@ def replaced(old, new):
     [
         (b"", "no .nl file"),
         (b"var x;\nminimize f: x;\n", "no .nl file"),
+        (as_text().decode().encode("utf-16"), "not UTF-8"),
         (replaced(b"\n 1 1\n", b"\n 1 1 2 0\n"), "complementarity"),
         (replaced(b"\n1 3.0\n", b"\n5 1 2\n"), "complementarity"),
         (replaced(b" 0 0 0 1\n", b" 0 1 0 1\n"), "external functions"),

@@ -91,6 +91,7 @@ def test_a_time_limit_returns_a_feasible_point_and_a_bound(solver):
     at_start = pyo.value(model.energy)
     results = solver.solve(model, options={"time_limit": 1})
     assert results.solver.termination_condition == TerminationCondition.maxIterations
+    assert "time limit, feasible solution" in results.solver.message
     assert "TIME_LIMIT" in results.solver.message and not pyo.check_optimal_termination(results)
     assert all(x[i].value ** 2 + y[i].value ** 2 <= 1 + 1e-8 for i in points)
     assert model.bestbound.get(model.energy, -math.inf) < pyo.value(model.energy) < at_start
@@ -99,9 +100,10 @@ def test_a_time_limit_returns_a_feasible_point_and_a_bound(solver):
 @pytest.mark.exhaustive
 def test_an_unbounded_model(solver):
     model = pyo.ConcreteModel()
-    model.x = pyo.Var(within=pyo.NonNegativeReals)
+    model.x = pyo.Var(within=pyo.NonNegativeReals, initialize=3)
     model.cost = pyo.Objective(expr=pyo.sin(model.x) / 2 - model.x)
     assert solver.solve(model).solver.termination_condition == TerminationCondition.unbounded
+    assert model.x.value == 3
 
 
 @pytest.mark.exhaustive

@@ -41,7 +41,7 @@ _UNARY: dict[int, Any] = {
 }
 _UNARY |= {39: lax.sqrt, 40: lax.sinh, 41: lax.sin, 42: jnp.log10, 43: lax.log, 44: lax.exp}
 _UNARY |= {45: lax.cosh, 46: lax.cos, 47: lax.atanh, 49: lax.atan, 50: lax.asinh, 51: lax.asin}
-_UNARY |= {52: lax.acosh, 53: lax.acos, _SQUARE: lax.square}
+_UNARY |= {52: lax.acosh, 53: lax.acos, _SQUARE: lax.square, 79: lax.logistic}
 _BINARY: dict[int, Any] = {
     PLUS: lax.add,
     1: lax.sub,
@@ -70,6 +70,7 @@ OPERATORS: dict[int, Operator] = {
     35: Operator(3, lambda test, x, y: jnp.where(test != 0, x, y)),
     SUM: Operator(_ANY_NUMBER, functools.partial(lax.reduce_sum, axes=(1,))),
     55: Operator(2, lambda x, y: jnp.trunc(x / y)),
+    80: Operator(2, lambda x, y: lax.sign(x) * lax.pow(lax.abs(x), y)),
 }
 _LACKING = {56: "precision", 57: "round", 58: "trunc", 59: "count", 60: "numberof", 61: "numberof"}
 _LACKING |= {62: "atleast", 63: "atmost", 64: "<<piecewise linear>>", 65: "if on strings"}
@@ -204,7 +205,7 @@ def _number(stream: Stream, letter: str) -> float:
 
 def _operator(stream: Stream) -> tuple[int, int]:
     """Read an operator: its code, and the number of its operands."""
-    if (code := stream.integer()) in _LACKING:
+    if (code := stream.operator()) in _LACKING:
         raise lacks(f"the operator '{_LACKING[code]}'")
     if code not in OPERATORS:
         raise damaged(f"the operator {code} at {stream.place} does not exist")

@@ -7,12 +7,14 @@ import numpy as np
 
 from jaxopt_bb.interfaces.nl.streams import (
     BinaryStream,
+    IntegerFormats,
     NlError,
     Stream,
     TextStream,
     UnsupportedModelError,
     damaged,
     lacks,
+    not_utf8,
 )
 
 MOST_VARIABLES = MOST_CONSTRAINTS = 10_000
@@ -21,6 +23,13 @@ _LEAST_COUNTS = (3, 2, 2, 3, 2, 5, 2, 2, 5)  # on each line after the first; the
 _MOST_COUNTS, _BIG_ENDIAN = 6, 2
 _USUAL_OPTIONS, _MOST_OPTIONS = (1, 1, 0), 9
 _HAS_BASIS_TOLERANCE = 3  # as the second option; a real number then follows the options
+# A file's first letter, in either case, gives its form.
+_TEXT_FORM = b"g"
+_BINARY_FORMS = {
+    b"b": IntegerFormats(),
+    b"z": IntegerFormats(operator="h"),
+    b"h": IntegerFormats(ordinary="q", operator="h"),
+}
 
 
 class Preamble(NamedTuple):
@@ -70,8 +79,10 @@ def _kinds(size: int, nonlinear: list[int], discrete: list[int]) -> tuple[np.nda
 def _split(data: bytes) -> tuple[list[bytes], bytes]:
     """The lines of the header, and the rest."""
     data = data.removeprefix(b"\xef\xbb\xbf")  # the mark that some editors put before UTF-8
-    if data[:1] not in (b"g", b"b"):
-        raise NlError("it is no .nl file, which starts with 'g' or 'b'. Check the path.")
+    if b"\0" in data[:4]:
+        raise not_utf8("its header")
+    if data[:1].lower() not in (_TEXT_FORM, *_BINARY_FORMS):
+        raise NlError("it is no .nl file, which starts with g, b, h or z. Check the path.")
     *lines, body = data.split(b"\n", _LINES)
     if len(lines) < _LINES:
         raise damaged("its header has fewer than ten lines")
@@ -122,6 +133,7 @@ def opened(data: bytes) -> tuple[Header, Stream]:
         entries[1],
         *_kinds(sizes[0], nonlinear[:3], discrete[:5]),
     )
-    if lines[0].startswith(b"g"):
+    if (form := lines[0][:1].lower()) == _TEXT_FORM:
         return header, TextStream(body, _LINES)
-    return header, BinaryStream(data, len(data) - len(body), is_big_endian=system[2] == _BIG_ENDIAN)
+    start, is_big_endian = len(data) - len(body), system[2] == _BIG_ENDIAN
+    return header, BinaryStream(data, start, _BINARY_FORMS[form], is_big_endian=is_big_endian)

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,17 +11,28 @@ import numpy as np
 
 from jaxopt_bb.interfaces.nl.expressions import Expressions, Program
 from jaxopt_bb.interfaces.nl.header import Header, Preamble, opened, preamble_of
-from jaxopt_bb.interfaces.nl.streams import EmptyRangeError, NlError, Stream, damaged, lacks
+from jaxopt_bb.interfaces.nl.streams import (
+    EmptyRangeError,
+    NlError,
+    Stream,
+    UnsupportedModelError,
+    damaged,
+    lacks,
+    not_utf8,
+)
 from jaxopt_bb.problem.constraints import Constraint
 from jaxopt_bb.results.box import Box
 
 MOST_BYTES = 64 * 2**20
-_ORDERED_SETS = ("sos", "sosno")  # suffixes that are constraints; all others are only hints
+# The one suffix that is a constraint. AMPL's `sos` only marks sets that its rows enforce anyway.
+_ORDERED_SETS = "sosno"
+# Writers put the largest float for a missing bound. From half of that, a range's width overflows.
+_NO_BOUND = sys.float_info.max / 2
 _REAL_SUFFIX = 4  # a flag in a suffix's kind
 
 
 class NlModel(NamedTuple):
-    """A model with one objective: the file's first, as in AMPL's solvers, or else zero."""
+    """A model with one of the file's objectives, or else with the objective zero."""
 
     names: list[str]
     maximizes: bool
@@ -47,7 +59,7 @@ class _Segments:
         self._header, self._stream = header, stream
         self.expressions = Expressions(header.variables)
         self.found: dict[tuple[str, int], Any] = {}
-        self.maximizes = False
+        self.maximized: set[int] = set()
         self.initial_values: dict[int, float] = {}
         while not stream.has_ended:
             self._segment(stream.letter())
@@ -65,8 +77,8 @@ class _Segments:
             self._keep(letter, number, self._expression if letter == "C" else self._linear_part)
         elif letter in ("O", "G"):
             number = stream.index(header.objectives, "objective")
-            if letter == "O" and stream.index(2, "the sense") and number == 0:
-                self.maximizes = True
+            if letter == "O" and stream.index(2, "the sense"):
+                self.maximized.add(number)
             self._keep(letter, number, self._expression if letter == "O" else self._linear_part)
         elif letter == "V":
             self._keep(letter, self._defined_number(), self._definition)
@@ -84,7 +96,7 @@ class _Segments:
             self._skip(stream.integer(), stream.integer)
         elif letter == "S":
             kind, count = stream.integer(), stream.integer()
-            if stream.name() in _ORDERED_SETS:
+            if stream.name() == _ORDERED_SETS:
                 raise lacks("special ordered sets")
             self._skip(
                 count, stream.integer, stream.real if kind & _REAL_SUFFIX else stream.integer
@@ -140,7 +152,12 @@ class _Segments:
         if kind not in ("0", "1", "2", "3", "4"):
             raise damaged(f"bounds were expected at {stream.place}")
         low = stream.real() if kind in "024" else -math.inf
-        return low, stream.real() if kind in "01" else low if kind == "4" else math.inf
+        high = stream.real() if kind in "01" else low if kind == "4" else math.inf
+        if low <= high and (_NO_BOUND <= low < math.inf or -math.inf < high <= -_NO_BOUND):
+            raise UnsupportedModelError(
+                f"the bounds at {stream.place} allow only values near the largest float. Rescale."
+            )
+        return -math.inf if low <= -_NO_BOUND else low, math.inf if high >= _NO_BOUND else high
 
     def _check_complete(self) -> None:
         header = self._header
@@ -194,7 +211,12 @@ def _names(path: Path, count: int) -> list[str]:
     """The variables' names: from the .col file beside the model, or else their numbers."""
     if not path.is_file():
         return [f"v{i}" for i in range(count)]
-    text = _contents(path).decode("utf-8-sig", errors="replace")
+    try:
+        text = _contents(path).decode("utf-8-sig")
+    except UnicodeDecodeError:
+        raise not_utf8(path.name) from None
+    if "\0" in text:  # No name has this, but every other byte of UTF-16 may.
+        raise not_utf8(path.name)
     names = [line.strip() for line in text.strip().split("\n")][:count]
     if len(set(names) - {""}) < count:
         raise NlError(f"{path.name} does not name its {count} variables. Write or delete that.")
@@ -214,10 +236,15 @@ def read_preamble(path: Path) -> Preamble:
         return preamble_of(_contents(path))
 
 
-def read_nl(path: Path) -> NlModel:
-    """Raises `NlError` for a file that is damaged, too large, or has a feature that we lack."""
+def read_nl(path: Path, objno: int = 1) -> NlModel:
+    """The model with objective number `objno`, counted from 1, or with none for 0.
+
+    Raises `NlError` for a file that is damaged, too large, or has a feature that we lack.
+    """
     with _naming(path):
         header, stream = opened(_contents(path))
+        if not 0 <= objno <= (last := max(header.objectives, 1)):
+            raise ValueError(f"objno must be from 0 to {last} for {path}, not {objno}.")
         segments = _Segments(header, stream)
         names = _names(path.with_suffix(".col"), header.variables)
         lower, upper = np.array(segments.found["b", 0]).T
@@ -233,8 +260,7 @@ def read_nl(path: Path) -> NlModel:
             if rows := [segments.row("C", "J", int(i)) for i in used]:
                 function = segments.expressions.function(rows)
                 constraints.append(Constraint(function, least[used], most[used]))
-        objective = segments.expressions.function([segments.row("O", "G", 0)])
+        objective = segments.expressions.function([segments.row("O", "G", objno - 1)])
     bounds, initial = Box(lower, upper), _initial_point(segments.initial_values, lower, upper)
-    return NlModel(
-        names, segments.maximizes, objective, bounds, constraints, header.is_integer, initial
-    )
+    maximizes = objno - 1 in segments.maximized
+    return NlModel(names, maximizes, objective, bounds, constraints, header.is_integer, initial)

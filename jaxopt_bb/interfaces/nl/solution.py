@@ -42,15 +42,16 @@ def _as_one_line(message: str) -> str:
     return "".join(filter(str.isprintable, line))[:_LONGEST_MESSAGE]
 
 
-def as_text(solution: Solution, preamble: Preamble) -> str:
+def as_text(solution: Solution, preamble: Preamble, objno: int) -> str:
+    """`objno` counts the objectives from 1, and is 0 if none was used. The file counts from 0."""
     options, tolerance = preamble.options, preamble.basis_tolerance
     # A reader learns that the tolerance follows the counts from a count of options two too high.
     lines: list[object] = [_as_one_line(solution.message), "", "Options"]
     lines += [len(options) + (0 if tolerance is None else 2), *options]
     lines += [preamble.constraints, 0, preamble.variables, len(solution.x)]  # no dual values
     lines += [] if tolerance is None else [tolerance]
-    lines += [*map(float, solution.x), f"objno 0 {int(solution.code)}"]
-    if solution.bound is not None and preamble.objectives:
+    lines += [*map(float, solution.x), f"objno {objno - 1} {int(solution.code)}"]
+    if solution.bound is not None and 0 < objno <= preamble.objectives:
         lines += [f"suffix {_REAL_SUFFIX_OF_OBJECTIVES} 1 {len(_BOUND_SUFFIX) + 1} 0 0"]
-        lines += [_BOUND_SUFFIX, f"0 {solution.bound}"]
+        lines += [_BOUND_SUFFIX, f"{objno - 1} {solution.bound}"]
     return "".join(f"{line}\n" for line in lines)

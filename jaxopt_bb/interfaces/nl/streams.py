@@ -3,6 +3,7 @@
 import abc
 import math
 import struct
+from typing import NamedTuple
 
 _LONGEST_NUMBER = 300  # characters; a longer whole number would not fit in a float
 
@@ -29,8 +30,24 @@ def lacks(feature: str) -> NlError:
     )
 
 
+def not_utf8(file: str) -> NlError:
+    return NlError(
+        f"the encoding of {file} is not UTF-8, but another such as UTF-16 or Windows-1252. "
+        "Save it as UTF-8."
+    )
+
+
+class IntegerFormats(NamedTuple):
+    """The formats of `struct` in which the variants of the binary form differ."""
+
+    ordinary: str = "i"
+    operator: str = "i"
+
+
 class Stream(abc.ABC):
     """A record is a line of the text form: perhaps a letter, and then some numbers."""
+
+    _integers = IntegerFormats()
 
     @property
     @abc.abstractmethod
@@ -56,8 +73,11 @@ class Stream(abc.ABC):
     @abc.abstractmethod
     def name(self) -> str: ...
 
-    def integer(self, code: str = "i") -> int:
-        return int(self._next(code))
+    def integer(self, code: str | None = None) -> int:
+        return int(self._next(code or self._integers.ordinary))
+
+    def operator(self) -> int:
+        return self.integer(self._integers.operator)
 
     def index(self, limit: int, what: str) -> int:
         if not 0 <= (found := self.integer()) < limit:
@@ -125,9 +145,11 @@ class TextStream(Stream):
 
 
 class BinaryStream(Stream):
-    def __init__(self, data: bytes, start: int, *, is_big_endian: bool) -> None:
-        self._data, self._at = data, start
-        self._formats = {code: struct.Struct("<>"[is_big_endian] + code) for code in "Bhid"}
+    def __init__(
+        self, data: bytes, start: int, integers: IntegerFormats, *, is_big_endian: bool
+    ) -> None:
+        self._data, self._at, self._integers = data, start, integers
+        self._formats = {code: struct.Struct("<>"[is_big_endian] + code) for code in "Bhiqd"}
 
     @property
     def has_ended(self) -> bool:
@@ -151,6 +173,7 @@ class BinaryStream(Stream):
         return layout.unpack_from(self._data, self._at - layout.size)[0]
 
     def name(self) -> str:
-        length = self.index(len(self._data) - self._at, "the length")
+        if not 0 <= (length := self.integer("i")) < len(self._data) - self._at:
+            raise damaged(f"the length {length} at {self.place} is out of range")
         self._at += length
         return self._data[self._at - length : self._at].decode("latin-1")
