@@ -23,6 +23,6 @@ def tolerate() -> None:
         sys.stdout = io.TextIOWrapper(
             io.BufferedWriter(_Pipe(output.fileno(), "w", closefd=False)),
             output.encoding,
-            output.errors,
+            "backslashreplace",  # A name that the encoding lacks must not cost the result either.
             line_buffering=output.line_buffering or output.write_through,
         )

@@ -162,8 +162,11 @@ def test_help_and_version_do_not_import_jax(words):
 )
 def test_a_reader_that_has_left_is_no_error(words, unbuffered, tmp_path):
     (tmp_path / "m.nl").write_bytes(as_text())
+    (tmp_path / "m.col").write_text("θ\nn\ny\nb\n", "utf-8")
     settings = {"PYTHONPATH": str(Path(main.__file__).parents[2]), "PYTHONUNBUFFERED": unbuffered}
-    environment = os.environ | settings | {"XDG_CACHE_HOME": str(tmp_path)}
+    environment = (
+        os.environ | settings | {"XDG_CACHE_HOME": str(tmp_path), "PYTHONIOENCODING": "ascii"}
+    )
     reading, writing = os.pipe()
     os.close(reading)
     with open(writing, "wb") as pipe:
