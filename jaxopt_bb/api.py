@@ -49,6 +49,7 @@ from jaxopt_bb.runtime.progress import ListReport, MaximumReport, Report
 from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.sampling.after_proof import plan_every_minimum
 from jaxopt_bb.sampling.multistart import Multistart
+from jaxopt_bb.search import float_limits
 from jaxopt_bb.search.settings import IntervalBB
 from jaxopt_bb.simplicial.settings import SimplicialBB
 
@@ -160,11 +161,14 @@ def solved(
     with_derivatives: Callable[[Problem, Any], Any] = differentiable,
 ) -> Any:
     """Run a solver now, or as part of what JAX is tracing."""
+    judged = functools.partial(
+        float_limits.judged, problem, solver, options.call and options.call.request
+    )
     if is_eager((solver, problem)):
-        return driver.run(solver, problem, traces, options)
+        return judged(driver.run(solver, problem, traces, options))
     if not is_traced((solver, problem)):
-        return driver.run_traced(solver, problem, options)._unflattened(problem.layout)
-    found = driver.run_traced(*lax.stop_gradient((solver, problem)), options)
+        return judged(driver.run_traced(solver, problem, options))._unflattened(problem.layout)
+    found = judged(driver.run_traced(*lax.stop_gradient((solver, problem)), options))
     return with_derivatives(problem, found)._unflattened(problem.layout)
 
 

@@ -9,10 +9,23 @@ from jaxopt_bb.arrays.pytrees import namespace
 from jaxopt_bb.problem import survey
 from jaxopt_bb.problem.problem import as_scalar
 
+# Of float32's default relative gap. It comes to 17 machine epsilons of the value.
+_SHARE_FOR_ROUNDING = 2e-3
+
 
 def default_tolerances(dtype: np.dtype) -> tuple[float, float]:
     """The absolute one, for a function of ordinary size, and the relative one."""
     return (1e-6, 1e-12) if dtype == np.float64 else (1e-3, 1e-3)
+
+
+def is_float32_default(tol: Any, rtol: Any, dtype: np.dtype) -> bool:
+    """Whether these arguments leave the gap to float32's default."""
+    return tol is None and rtol is None and dtype == np.float32
+
+
+def smallest_rise(dtype: np.dtype) -> float:
+    """The default gap shrinks no further: even a flat function's enclosure has margins."""
+    return float(np.finfo(dtype).tiny) ** 0.5
 
 
 class Tolerance(NamedTuple):
@@ -20,26 +33,34 @@ class Tolerance(NamedTuple):
 
     A user's `tol` is absolute. The default shrinks with the function's rise, from the best value
     to a typical one, wherever that is below 1. So a small function is solved as well as any other.
+
+    Float32's default share is so large that an offset would loosen the gap past all use. So it is a
+    share of the value without the function's constant term, and of no more than the rise.
     """
 
     absolute: Array
     relative: Array
     typical: Array  # a typical value of the function
     least_rise: Array  # 1 for a tolerance that does not shrink
+    spread: Array | None = None  # of a survey's values; None if `relative` is a plain share
+    offset: Array | None = None
 
     @classmethod
-    def of(cls, tol: Any, rtol: Any, dtype: np.dtype, sampled: Any = None) -> "Tolerance":
+    def of(
+        cls, tol: Any, rtol: Any, dtype: np.dtype, sampled: Any = None, offset: Any = 0
+    ) -> "Tolerance":
         """`sampled` holds the function's values in a survey, and is needed if `tol` is None."""
         absolute, relative = default_tolerances(dtype) if tol is None else (tol, 0)
-        typical, rise = 0, 1
-        if tol is None:
-            xp, (least, typical) = namespace(sampled), survey.upper_quartile(sampled)
-            least, typical = (
-                xp.where(least < xp.inf, v, d) for v, d in ((least, -1), (typical, 0))
-            )
-            # Above zero, because even a flat function's enclosure has margins for underflow.
-            rise = xp.clip(typical / 2 - least / 2, np.finfo(dtype).tiny ** 0.5, 0.5) * 2
-        fields = (absolute, relative if rtol is None else rtol, typical, rise)
+        fields = [absolute, relative if rtol is None else rtol]
+        if tol is not None:
+            return cls(*(as_scalar(value, dtype) for value in (*fields, 0, 1)))
+        xp, (least, typical) = namespace(sampled), survey.upper_quartile(sampled)
+        least, typical = (xp.where(least < xp.inf, v, d) for v, d in ((least, -1), (typical, 0)))
+        half = typical / 2 - least / 2
+        fields += [typical, xp.clip(half, smallest_rise(dtype), 0.5) * 2]
+        if is_float32_default(tol, rtol, dtype):
+            # A survey that sees one value alone says nothing of the function's units.
+            fields += [xp.where(half > 0, xp.minimum(half, np.finfo(dtype).max / 2) * 2, 1), offset]
         return cls(*(as_scalar(value, dtype) for value in fields))
 
     @property
@@ -52,9 +73,29 @@ class Tolerance(NamedTuple):
         rise = self.typical - where_rarely(~xp.isfinite(best), 0, best)
         return xp.minimum(xp.maximum(rise, self.least_rise), 1)
 
+    def relative_gap(self, low: Array, high: Array) -> Array:
+        """The least that the relative gap is for a best value from `low` to `high`."""
+        size = _distance(low, high, 0)
+        if self.spread is None:
+            return self.relative * size
+        assert self.offset is not None
+        rise = xp.maximum(_distance(low, high, self.typical), self.spread)
+        share = xp.minimum(xp.minimum(size, _distance(low, high, self.offset)), rise)
+        # The offset's own rounding must fit in the gap, unless that hides much of the rise.
+        return self.relative * xp.maximum(
+            share, xp.minimum(_SHARE_FOR_ROUNDING * size, xp.maximum(rise, 1))
+        )
+
     def at(self, best: Array) -> Array:
-        size = abs(where_rarely(~xp.isfinite(best), 0, best))
-        return xp.maximum(self.absolute * self.unit(best), self.relative * size)
+        finite = where_rarely(~xp.isfinite(best), 0, best)
+        return xp.maximum(self.absolute * self.unit(best), self.relative_gap(finite, finite))
 
     def shared(self, share: Array) -> "Tolerance":
         return self._replace(absolute=self.absolute * share, relative=self.relative * share)
+
+
+def _distance(low: Array, high: Array, point: Array) -> Array:
+    """From the point to the nearest number between `low` and `high`."""
+    if low is high:
+        return abs(low - point)
+    return xp.maximum(xp.maximum(low - point, point - high), 0)

@@ -13,6 +13,7 @@ from jaxopt_bb.arrays.pytrees import is_traced, namespace, static
 from jaxopt_bb.results.arrays import for_pickle
 from jaxopt_bb.results.box import Box, Layout
 from jaxopt_bb.results.status import (
+    BEST_SO_FAR,
     CURED_BY_FLOAT64,
     DIAGNOSED,
     USE_FLOAT64,
@@ -80,22 +81,33 @@ class _Outcome:
 
     @property
     def message(self) -> str:
-        """What happened and what to do next; for a batch, one line per distinct status."""
+        """What happened and what to do next; for a batch, one line per distinct outcome."""
         codes = np.asarray(self.status)
+        has_point = np.broadcast_to(self._has_point, codes.shape)
+        cases = Counter(zip(codes.ravel().tolist(), has_point.ravel().tolist(), strict=True))
         if codes.ndim == 0:
-            text = self._explained(int(codes))
+            text = self._explained(*next(iter(cases)))
         else:
             text = "\n".join(
-                f"{count} of {codes.size}: {self._explained(code)}"
-                for code, count in Counter(codes.ravel().tolist()).most_common()
+                f"{count} of {codes.size}: {self._explained(*case)}"
+                for case, count in cases.most_common()
             )
         return f"{text} {self.detail}".strip()
 
-    def _explained(self, code: int) -> str:
+    @property
+    def _has_point(self) -> Any:
+        return np.isfinite(self.fun)
+
+    def _findings(self, *, has_point: bool) -> str:
+        """What a run that was cut short returns, as the end of a sentence."""
+        return BEST_SO_FAR if has_point else " before a feasible point with a value was found"
+
+    def _explained(self, code: int, has_point: bool) -> str:
+        message = Status(code).message.replace(BEST_SO_FAR, self._findings(has_point=has_point))
         if self.detail and code in DIAGNOSED:
-            return Status(code).message.partition(". ")[0] + "."
+            return message.partition(". ")[0] + "."
         lacks_digits = code in CURED_BY_FLOAT64 and self.fun.dtype != np.float64
-        return Status(code).message + (f" {USE_FLOAT64}" if lacks_digits else "")
+        return message + (f" {USE_FLOAT64}" if lacks_digits else "")
 
     def _stopped(self, status: Status, *, void: bool = False) -> Self:
         """The same findings, unproved and with another status; `void` also withdraws any bound."""
@@ -187,8 +199,8 @@ class Maximum(Result):
         fields: Any = vars(result) | {"fun": fun, "lower_bound": fun, "upper_bound": bound}
         return cls(**fields)
 
-    def _explained(self, code: int) -> str:
-        return about_a_maximum(super()._explained(code))
+    def _explained(self, code: int, has_point: bool) -> str:
+        return about_a_maximum(super()._explained(code, has_point))
 
     def _shown(self) -> dict[str, Any]:
         shown = {name.replace("lower_", "upper_"): v for name, v in super()._shown().items()}
@@ -200,6 +212,13 @@ class _List(_Outcome):
     count: Array
     enclosure: Box
     unresolved: Any
+
+    @property
+    def _has_point(self) -> Any:
+        return np.asarray(self.count) > 0
+
+    def _findings(self, *, has_point: bool) -> str:
+        return "; this is the list so far" if has_point else " before any entry was found"
 
     def _unflattened(self, layout: Layout) -> Self:
         flat = {"x": self.x, "enclosure": self.enclosure, "unresolved": self.unresolved}

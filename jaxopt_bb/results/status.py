@@ -44,6 +44,7 @@ class Status(enum.IntEnum):
     UNRESOLVED = 33
     TOO_MANY_ROOTS = 34
     CONTRADICTED = 35
+    UNDERFLOW = 36
 
     def __str__(self) -> str:
         return self.name
@@ -165,6 +166,10 @@ _MESSAGES = {
         "The function's own values contradict the proof, so the certificate and the bound are "
         "withdrawn. Unless the function is impure, this is a fault of jaxopt-bb: please report it."
     ),
+    Status.UNDERFLOW: (
+        "The function's values underflow, or nearly so, wherever it was tried, so no point can be "
+        "told from another. Optimize its logarithm, as a sum of logarithms, or scale it up."
+    ),
     Status.INVALID_INPUT: (
         "A traced argument was invalid: bounds must be in order, and finite unless the method "
         "takes open ones; tolerances, budgets and settings must be positive. Call outside jit and "
@@ -182,6 +187,8 @@ USE_FLOAT64 = (
     "grad set jax_enable_x64."
 )
 
+
+BEST_SO_FAR = "; this is the best point so far"
 
 _MIRRORED = {"between lower_bound and fun": "between fun and upper_bound", "minimum": "maximum"}
 _MIRRORED |= {"-inf": "+inf", "+inf": "-inf", "falls": "rises", "falling": "rising"}

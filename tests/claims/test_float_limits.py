@@ -1,0 +1,140 @@
+"""An offset, coarse floats and underflow give the right answer, or no success."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+
+import jaxopt_bb as bb
+
+exhaustive = pytest.mark.exhaustive
+VALUES, WEIGHTS = np.random.default_rng(3).integers(10, 100, (2, 10)).astype(np.float32)
+CHOICES = np.array([*itertools.product((0, 1), repeat=10)])
+MOST_VALUE = (CHOICES @ VALUES)[CHOICES @ WEIGHTS <= 250].max()
+
+
+def knapsack(offset):
+    return bb.minimize(
+        lambda x: offset - VALUES @ x,
+        np.float32([(0, 1)] * 10),
+        integrality=[True] * 10,
+        constraints=bb.Constraint(lambda x: WEIGHTS @ x, upper=250),
+    )
+
+
+@pytest.mark.parametrize("offset", [0, 1e5, -1e5, 1e7])
+def test_an_offset_does_not_loosen_the_gap_of_float32(offset):
+    result = knapsack(offset)
+    assert result.success or offset == 1e7
+    if result.success:
+        assert float(result.fun) == offset - MOST_VALUE < float(result.lower_bound) + 1
+
+
+def two_wells(x):
+    return 1e4 + (x[0] ** 2 - 1) ** 2 - 2 * jnp.exp(-1e4 * (x[0] - 1.1) ** 2)
+
+
+@pytest.mark.parametrize("method", ["interval", pytest.param("simplicial", marks=exhaustive)])
+def test_an_offset_hides_no_narrow_well(method):
+    result = bb.minimize(two_wells, np.float32([(-3, 3)]), method=method)
+    assert result.certified and result.x[0] == pytest.approx(1.1, abs=0.01)
+    assert result.fun - result.lower_bound < 0.1
+
+
+def test_an_offset_adds_no_entry_to_the_list_of_global_minimizers():
+    minima = bb.find_minima(two_wells, np.float32([(-3, 3)]), only_global=True)
+    assert minima.certified and minima.count == 1
+    assert minima.x[0, 0] == pytest.approx(1.1, abs=0.01)
+
+
+def mean_of_timestamps(high):
+    times = np.float32(1.7e9 + np.array([10, 20, 30]))
+    return bb.minimize(lambda x: jnp.sum((x[0] - times) ** 2), bb.Box(np.float32([1.7e9]), high))
+
+
+def test_data_that_float32_cannot_tell_apart_are_no_perfect_fit():
+    result = mean_of_timestamps(1.7e9 + 600)
+    assert result.status == bb.Status.PRECISION and "float64" in result.message
+
+
+def binomial(p):
+    return p[0] ** 700 * (1 - p[0]) ** 1300
+
+
+def densities(count, dtype):
+    data = np.random.default_rng(0).normal(size=count).astype(dtype)
+    return lambda x: jnp.prod(norm.pdf(data, x[0], np.ones((), dtype)))
+
+
+def is_underflow(result):
+    return not (result.success or result.certified) and all(
+        word in result.message for word in ("underflow", "logarithm")
+    )
+
+
+@pytest.mark.parametrize(
+    ("fun", "dtype"),
+    [
+        (binomial, np.float64),
+        (densities(600, np.float64), np.float64),
+        (densities(400, np.float64), np.float64),  # too small for any tolerance, though not zero
+        (densities(100, np.float32), np.float32),
+    ],
+)
+@pytest.mark.parametrize("optimize", [bb.maximize, bb.minimize])
+def test_a_likelihood_that_underflows_is_no_success(optimize, fun, dtype):
+    assert is_underflow(optimize(fun, np.array([(0, 1)], dtype)))
+
+
+@pytest.mark.parametrize("only_global", [True, pytest.param(False, marks=exhaustive)])
+def test_a_list_tells_of_underflow(only_global):
+    call = {"only_global": only_global, "max_evals": 5000}
+    assert is_underflow(bb.find_minima(lambda p: -binomial(p), [(0, 1)], **call))
+
+
+@exhaustive
+def test_methods_without_proof_tell_of_underflow():
+    assert is_underflow(bb.maximize(binomial, [(0, 1)], method="ssb", max_evals=500))
+    assert is_underflow(bb.minimize_local(lambda p: -binomial(p), [0.5], method="cg"))
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: 0.0,
+        lambda x: 0 * jnp.exp(-1e5 * x[0] ** 2),
+        lambda x: jnp.maximum(x[0] - 0.9999, 0) ** 2,
+        lambda x: jnp.where(x[0] > 2, binomial(x), 0),
+        lambda x: x[0] ** 700,
+    ],
+)
+def test_a_real_zero_is_still_proved(fun):
+    result = bb.minimize(fun, [(0, 1)])
+    assert result.certified and result.fun == pytest.approx(0, abs=1e-6)
+
+
+@exhaustive
+def test_each_run_of_a_vmap_is_judged_by_itself():
+    def solve(count, centre):
+        def fun(p):
+            return jnp.exp(-count * (1 + (p[0] - centre) ** 2))
+
+        return bb.maximize(fun, bb.Box(centre[None], centre[None] + np.float32(512)))
+
+    results = jax.vmap(solve)(np.float32([1, 1000]), np.float32([0, 0]))
+    assert results.status.tolist() == [bb.Status.PROVED, bb.Status.UNDERFLOW]
+    assert results.certified.tolist() == [True, False]
+    assert jax.jit(mean_of_timestamps)(np.float32(1.7e9 + 600)).status == bb.Status.PRECISION
+
+
+@exhaustive
+def test_a_run_that_found_no_point_does_not_call_it_the_best():
+    nowhere = bb.Constraint(lambda x: x[0] ** 2, upper=-1)
+    result = bb.minimize(
+        jnp.sum, [(0, 1)], constraints=nowhere, method="multistart", progress=lambda _: True
+    )
+    assert result.fun == np.inf and "best point" not in result.message
+    assert "before a feasible point" in result.message
