@@ -43,7 +43,7 @@ def _call(options: argparse.Namespace) -> tuple[list[str], dict[str, Any]]:
     return names, {
         "fun": bb.blackbox(fun) if options.blackbox else fun,
         "bounds": list(ranges.values()),
-        "constraints": read_constraints(options.constraint, names, integers),
+        "constraints": read_constraints(options.constraint, ranges, integers),
         **({"integrality": [name in integers for name in names]} if integers else {}),
         **search_arguments(options),
     }

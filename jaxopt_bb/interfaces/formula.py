@@ -15,7 +15,7 @@ import difflib
 import functools
 import math
 import operator
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import jax.numpy as jnp
@@ -64,7 +64,7 @@ def _called(name: str, *arguments: Node) -> Node:
 
 class _Parser:
     def __init__(
-        self, text: str, variables: Collection[str], integers: Collection[str] = ()
+        self, text: str, variables: Collection[str], integers: Mapping[str, float]
     ) -> None:
         self._text, self._variables, self._integers = text, variables, integers
         self._tokens = tokenize(text)
@@ -202,7 +202,9 @@ class _Parser:
     def _named(self, token: Token) -> Node:
         name = token.text
         if name in self._variables:
-            return Node(operator.itemgetter(name), 1 if name in self._integers else None)
+            if name in self._integers:
+                return Node(operator.itemgetter(name), 1, is_natural=self._integers[name] >= 0)
+            return Node(operator.itemgetter(name))
         if name.lower() in FUNCTIONS:
             return self._call(token)
         if name in CONSTANTS or name.lower() == "pi":
@@ -236,13 +238,13 @@ class _Parser:
 
 def parse_formula(text: str, variables: Collection[str]) -> Formula:
     """The formula as a function of a mapping from the variables' names to their values."""
-    return _Parser(text, variables).whole()
+    return _Parser(text, variables, {}).whole()
 
 
 def parse_comparisons(
-    text: str, variables: Collection[str], integers: Collection[str] = ()
+    text: str, variables: Collection[str], integers: Mapping[str, float]
 ) -> list[Comparison]:
-    """Each link of a chain such as 0 < x <= y."""
+    """Each link of a chain such as 0 < x <= y. `integers` has the lower bounds of those."""
     return _Parser(text, variables, integers).comparisons()
 
 

@@ -26,6 +26,7 @@ _MOST_DENOMINATOR_BITS = 30  # a finer spacing would be lost among rounding erro
 class Node:
     value: Fraction | float | Formula
     denominator: int | None = None  # if known, every value times this is whole
+    is_natural: bool = False  # known to be whole and not negative, as an exponent should be
 
     def __call__(self, variables: Mapping[str, Any]) -> Any:
         return self.value(variables) if callable(self.value) else float(self.value)
@@ -45,7 +46,11 @@ def _bits(number: Fraction) -> int:
 
 
 def _exact(number: Fraction) -> Node | None:
-    return _spaced(number, number.denominator) if _bits(number) <= _MOST_EXACT_BITS else None
+    if _bits(number) > _MOST_EXACT_BITS:
+        return None
+    if number.denominator == 1:
+        return Node(number, 1, is_natural=number >= 0)
+    return _spaced(number, number.denominator)
 
 
 def decimal(number: float) -> Node:
@@ -101,7 +106,8 @@ def chain(first: Node, rest: Sequence[tuple[str, Node]]) -> Node:
             value = _OPERATORS[symbol](value, node(variables))
         return value
 
-    return Node(evaluate, result.denominator) if unfolded else first
+    is_natural = first.is_natural and all(s in "+*" and node.is_natural for s, node in unfolded)
+    return Node(evaluate, result.denominator, is_natural) if unfolded else first
 
 
 def power(base: Node, exponent: Node) -> Node:
@@ -109,7 +115,8 @@ def power(base: Node, exponent: Node) -> Node:
     if exponent.varies or not (
         exponent({}).is_integer() and abs(exponent({})) < _LARGEST_WHOLE_EXPONENT
     ):
-        return applied(operator.pow, base, exponent)
+        is_whole = base.denominator == 1 and exponent.is_natural
+        return applied(operator.pow, base, exponent, denominator=1 if is_whole else None)
     whole, number = int(exponent({})), base.value
     if isinstance(number, Fraction) and number and abs(whole) * _bits(number) <= _MOST_EXACT_BITS:
         return _spaced(number**whole, (number**whole).denominator)

@@ -90,10 +90,11 @@ def read_function(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
 
 
 def read_constraints(
-    texts: Sequence[str], names: Sequence[str], integers: Collection[str]
+    texts: Sequence[str], ranges: Ranges, integers: Collection[str]
 ) -> list[Constraint]:
     """Each text has two or more formulas, joined by <=, >=, =, < or >."""
-    links = [link for text in texts for link in parse_comparisons(text, names, integers)]
+    names, least = list(ranges), {name: ranges[name][0] for name in integers}
+    links = [link for text in texts for link in parse_comparisons(text, names, least)]
     return [constraint for link in links for constraint in _constraints(link, names)]
 
 
@@ -136,7 +137,7 @@ def _is_range(word: str) -> bool:
 def _equations(text: str, names: Sequence[str]) -> list[Callable[[Any], Any]]:
     if _PYTHON_NAME.fullmatch(text.strip()) or not re.search("[=<>≤≥]", text):
         return [read_function(text, names)]
-    links = parse_comparisons(text, names)
+    links = parse_comparisons(text, names, {})
     if any(link.relation != "=" for link in links):
         raise ValueError(f"roots takes equations, not inequalities such as {text!r}.")
     return [_of_vector(link.difference, names) for link in links]

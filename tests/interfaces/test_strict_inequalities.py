@@ -21,6 +21,8 @@ def solved(command, goal, function, constraint, *words):
         ("0.1n > 0.3", lambda n, m: n > 3),
         ("n > 0.7/0.1", lambda n, m: n > 7),
         ("n/3 + m/7 > 1", lambda n, m: Fraction(n, 3) + Fraction(m, 7) > 1),
+        ("2^(n + 1) > 8", lambda n, m: n > 2),
+        ("2^(n - 9) > 0.1", lambda n, m: n > 5),
         ("n > pi", lambda n, m: n > 3),
         ("1 <= m = n - 2", lambda n, m: 1 <= m == n - 2),
     ],
@@ -59,7 +61,7 @@ def test_a_jump_on_the_boundary_does_not_count(command):
         ("x^2 < 0", []),
         ("0.1x > 0.3", []),
         ("sqrt(x - 1)^2 > 2", ["--integer=x"]),
-        ("2^x > 8", ["--integer=x"]),
+        ("2^x > 8", []),
     ],
 )
 def test_no_point_on_the_boundary_is_a_success(command, constraint, words):
