@@ -217,3 +217,10 @@ def test_a_list_is_no_success_if_the_proof_finds_the_problem_unbounded():
 
     result = minimize(pit, [(-2, 2)], n=8)
     assert not result.success and not result.certified and result.fun == -np.inf
+
+
+@exhaustive
+@pytest.mark.parametrize("settings", [{}, {"n": 8}])
+def test_a_function_that_underflows_is_no_success(settings):
+    result = maximize(lambda p: p[0] ** 700 * (1 - p[0]) ** 1300, [(0, 1)], maxfev=4000, **settings)
+    assert not result.success and not result.certified and "underflow" in result.message

@@ -13,7 +13,7 @@ _COUNTERS = ("nfev", "njev", "nit")
 # Two searches have found the same minimizer if they differ by this share of the bounds.
 _SAME_POINT = 1e-4
 # These say more than that a search fell short: no other search's answer is a success either.
-_DISCREDITING = (Status.UNBOUNDED, Status.AT_INFINITY, Status.CONTRADICTED)
+_DISCREDITING = (Status.UNBOUNDED, Status.AT_INFINITY, Status.CONTRADICTED, Status.UNDERFLOW)
 _VERDICT = ("status", "certified", "success", "message")
 
 
