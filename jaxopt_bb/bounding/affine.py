@@ -21,6 +21,7 @@ from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph import twins
 from jaxopt_bb.graph.enclosure import VALUES, Enclosure
 from jaxopt_bb.graph.evaluation import Evaluation, OnBoxes, picked_rows
+from jaxopt_bb.graph.preconditioning import CENTRE, SEALED
 from jaxopt_bb.graph.schedule import Group, Rows
 from jaxopt_bb.intervals import arithmetic, rounding
 from jaxopt_bb.intervals.interval import MAY_JUMP, Interval, broadcast
@@ -200,7 +201,7 @@ class OnForms(Evaluation[Form]):
 
     def computed(self, group: Group, operands: list[Form]) -> Form:
         interval = self._boxes.computed(group, [x.interval for x in operands])
-        if all(x.linear is None for x in operands) or group.operation is twins.CENTRE:
+        if all(x.linear is None for x in operands) or group.operation is CENTRE:
             return Form(interval, None)
         low, high = (broadcast(end, (group.size, self._lanes)) for end in interval[:2])
         interval = Interval(low, high, interval.flaw)
@@ -295,7 +296,7 @@ class OnForms(Evaluation[Form]):
         return _on_line(Line([1], 0, 0), [Form(interval, linear)], interval, True)
 
 
-_FACTORS = {ops.ADD: [1, 1], ops.SUB: [1, -1], ops.NEG: [-1], ops.NAMED: [1]}
+_FACTORS = {ops.ADD: [1, 1], ops.SUB: [1, -1], ops.NEG: [-1], ops.NAMED: [1], SEALED: [1]}
 
 
 def forms_of(

@@ -18,7 +18,7 @@ from jaxopt_bb.graph.enclosure import VALUES, Enclosure
 from jaxopt_bb.graph.fit import Fit, fit_to_data
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import rounding
-from jaxopt_bb.intervals.interval import Interval, converted
+from jaxopt_bb.intervals.interval import MAY_BE_UNDEFINED, Interval, converted
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
 
@@ -60,14 +60,15 @@ class AffineBounds:
         return self if code <= _MOST_COMPILED_GROUPS else None
 
     def _outer(self, objective: Enclosure, total: Array) -> Array:
-        """A bound on the objective where the sum is at least `total`, which is [lane]."""
+        """A bound on the objective where the sum is at least `total`, which is [lane], or NaN.
+
+        The bounds pass over a NaN, but the outer function may make a number of it.
+        """
         if self.fit.outer is None:
             return total
-        outer, low = (
-            objective.of(self.fit.outer),
-            smaller(total, rounding.precision(total.dtype).largest),
-        )
-        return larger(outer.values(low[None], xp.full_like(low[None], np.inf)).low, -np.inf)
+        low = smaller(total, rounding.precision(total.dtype).largest)[None]
+        sums = Interval(low, xp.full_like(low, np.inf), xp.full_like(low, MAY_BE_UNDEFINED))
+        return larger(objective.of(self.fit.outer).values_given(sums).low, -np.inf)
 
     def level(self, objective: Enclosure, best: Array, cutoff: Array) -> Level:
         """The level of the cutoff or, if a function is applied to the sum, of the best point."""

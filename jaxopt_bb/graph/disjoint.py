@@ -14,7 +14,7 @@ from jaxopt_bb.arrays.host import Array
 from jaxopt_bb.arrays.pytrees import pytree
 from jaxopt_bb.graph import derivatives
 from jaxopt_bb.graph.enclosure import Enclosure
-from jaxopt_bb.graph.nodes import ONE, Graph, Nodes
+from jaxopt_bb.graph.nodes import ONE, PER_BOX, Graph, Nodes
 from jaxopt_bb.graph.outputs import Outputs
 from jaxopt_bb.intervals.interval import Interval
 
@@ -25,6 +25,7 @@ class DisjointOutputs(Outputs):
     def __init__(
         self, graph: Graph, inputs: Nodes, nodes: Nodes, gradient: Nodes | None = None
     ) -> None:
+        assert not (graph.traits[nodes] & PER_BOX).any(), "A sealed result was taken apart."
         super().__init__(graph, inputs.ravel(), nodes)
         if gradient is None:
             one = np.array(ONE, np.int32)

@@ -23,6 +23,7 @@ from jaxopt_bb.graph.patterns import (
     tightest,
     varies,
 )
+from jaxopt_bb.graph.preconditioning import SEALED
 
 Rule = Callable[[Graph, Nodes], Nodes | None]
 
@@ -179,7 +180,7 @@ def _in_branch(graph: Graph, nodes: Nodes, which: Nodes, truth: bool, depth: int
     own = patterns.original(graph, nodes)
     operation = graph.operation_of(own)
     is_deep = depth == _DEEPEST_CHOICE or graph.level[own[0]] <= graph.level[which[0]]
-    if is_deep or not isinstance(operation, ops.Operation) or operation is ops.SUM:
+    if is_deep or not isinstance(operation, ops.Operation) or operation in (ops.SUM, SEALED):
         return nodes
     old = list(graph.operands_of(own).T)
     if operation is ops.SELECT and are_same(old[0], which):

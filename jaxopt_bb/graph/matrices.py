@@ -4,7 +4,7 @@ The pivots of an LU factorization would jump with x. But they do not show in a s
 determinant, so inside those functions of JAX other ways are open: see `Pivoting`.
 
 Elimination would widen its intervals at every step. So a matrix is first made nearly diagonal, with
-the factors that it has at the centre of the box.
+the factors that it has at the centre of the box. Every result is sealed: see `preconditioning`.
 """
 
 import enum
@@ -17,8 +17,9 @@ from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph import reductions, twins
 from jaxopt_bb.graph.builder import Builder, Value
-from jaxopt_bb.graph.nodes import ONE, ZERO, Graph, Nodes
+from jaxopt_bb.graph.nodes import ONE, PER_BOX, ZERO, Graph, Nodes
 from jaxopt_bb.graph.plain import Plain, derived
+from jaxopt_bb.graph.preconditioning import CENTRE, MULTIPLIER, SEALED
 from jaxopt_bb.graph.refusals import NoRuleError
 from jaxopt_bb.intervals import rounding
 
@@ -101,13 +102,19 @@ def _preconditioner(graph: Graph, matrix: Nodes) -> tuple[Nodes, Nodes]:
     Any such triangle would be right. So a pivot of zero is harmless, and only leaves its column.
     """
     size, factor = matrix.shape[-1], _identity(matrix)
-    both = np.concatenate([graph(twins.CENTRE, matrix), factor], axis=-1)
+    both = np.concatenate([graph(CENTRE, matrix), factor], axis=-1)
     for k in range(size - 1):
         rest, columns = slice(k + 1, None), slice(k + 1, size + k + 1)
-        factor[..., rest, k] = graph(twins.MULTIPLIER, both[..., rest, k], both[..., k, k, None])
+        factor[..., rest, k] = graph(MULTIPLIER, both[..., rest, k], both[..., k, k, None])
         outer = graph(ops.MUL, factor[..., rest, k, None], both[..., None, k, columns])
         both[..., rest, columns] = graph(ops.SUB, both[..., rest, columns], outer)
     return factor, both[..., size:]
+
+
+def _sealed(graph: Graph, results: Nodes) -> Nodes:
+    sealed, is_per_box = results.copy(), graph.traits[results] & PER_BOX != 0
+    sealed[is_per_box] = graph(SEALED, results[is_per_box])
+    return sealed
 
 
 class _Triangle(NamedTuple):
@@ -119,7 +126,7 @@ class _Triangle(NamedTuple):
 
 def _noted(builder: Builder, factor: Nodes, own: _Triangle) -> Nodes:
     """factor @ cleared. A system in it is solved from its parts, which are tighter."""
-    whole = _product(builder.graph, factor, own.cleared)
+    whole = _sealed(builder.graph, _product(builder.graph, factor, own.cleared))
     builder.triangles[_key(whole)] = own
     return whole
 
@@ -146,7 +153,7 @@ def lu(builder: Builder, matrix: Nodes, pivoting: Pivoting) -> tuple[Nodes, Node
         checks.append(scale.ravel())
     lower = _noted(builder, lower, _Triangle(left, np.where(is_below, factors, _identity(matrix))))
     upper = _noted(builder, upper, _Triangle(right, _transposed(np.where(is_below, ZERO, factors))))
-    return np.where(is_below, lower, _transposed(upper)), np.concatenate(checks)
+    return np.where(is_below, lower, _transposed(upper)), _sealed(graph, np.concatenate(checks))
 
 
 def cholesky(builder: Builder, matrix: Nodes) -> Nodes:
@@ -254,6 +261,8 @@ def triangular_solve(
     def turned(nodes: Nodes, turns: bool) -> Nodes:
         return np.swapaxes(nodes, -1, -2) if turns else nodes
 
+    if not right.size:
+        return right
     right = turned(right, not params["left_side"])
     if isinstance(matrix, Plain):
         inverse = _constant_inverse(builder, matrix, is_lower, has_unit_diagonal)
@@ -267,4 +276,4 @@ def triangular_solve(
         )
         lower = np.where(is_inside, lower, _identity(lower))
         solution = _solved(builder, lower, right, is_transposed=is_lower == is_transposed)
-    return turned(solution, not params["left_side"])
+    return turned(_sealed(graph, solution), not params["left_side"])

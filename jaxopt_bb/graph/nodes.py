@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.operations import Operation
+from jaxopt_bb.graph.preconditioning import CENTRE, MULTIPLIER, SEALED
 from jaxopt_bb.graph.refusals import TooLargeError
 
 Nodes = np.ndarray
@@ -50,7 +51,8 @@ DOUBTFUL = 2  # a datum can make it NaN or infinite
 PAST_POLE = 4  # a pole can make it infinite
 FLAT = 8  # it can be constant on a whole region
 NEGATIVE_ZERO = 16  # and that constant can be -0.0
-ANY_TRAIT = 31
+ANY_TRAIT = 31  # that a function of x can have
+PER_BOX = 32  # it is a step that reads a preconditioner, and so is no such function
 
 ZERO, ONE, MINUS_ONE = 0, 1, 2  # the first nodes of every graph
 
@@ -108,6 +110,12 @@ class Graph:
         first = np.arange(start, start + length)
         nodes = self.append(length, code=kind, first=first, traits=traits, depth=depth, form=form)
         return nodes.reshape(shape)
+
+    def stand_ins(self, nodes: Nodes) -> Nodes:
+        """New inputs that take the place of these nodes, and may do whatever those may."""
+        inputs = self.leaves(Leaf.INPUT, nodes.shape)
+        self.traits[inputs] = self.traits[nodes] | VARIES
+        return inputs
 
     def constant(self, values: Any) -> Nodes:
         """Finite numbers that are exact in the precision of the graph."""
@@ -245,17 +253,22 @@ def _with_room(column: np.ndarray, size: int) -> np.ndarray:
 def _traits(operation: Any, of_operands: np.ndarray) -> np.ndarray:
     traits = np.bitwise_or.reduce(of_operands, axis=1)
     if operation is ops.CHAIN:
-        return traits & VARIES
+        return traits & (VARIES | PER_BOX)
+    if operation is CENTRE or operation is MULTIPLIER:
+        return traits | PER_BOX
+    if operation is SEALED:
+        return traits & ANY_TRAIT
     if not isinstance(operation, Operation):
         return traits
     if operation.is_twin:
-        return of_operands[:, 0] | traits & VARIES
+        return of_operands[:, 0] | traits & (VARIES | PER_BOX)
     if operation.pole is not None:
         traits |= (of_operands[:, operation.pole] & VARIES) * np.uint8(PAST_POLE)
     if operation.levels:
         traits |= (traits & VARIES) * np.uint8(FLAT)
     if operation.is_even:
-        traits &= ANY_TRAIT - NEGATIVE_ZERO
+        traits &= ~np.uint8(NEGATIVE_ZERO)
     elif operation.flips_sign:
-        traits |= (traits & FLAT) * np.uint8(NEGATIVE_ZERO // FLAT)
+        may_be_constant = (traits & FLAT != 0) | (traits & VARIES == 0)
+        traits |= may_be_constant * np.uint8(NEGATIVE_ZERO)
     return traits

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.groups import runs
-from jaxopt_bb.graph.nodes import MINUS_ONE, ONE, VARIES, ZERO, Graph, Leaf, Nodes
+from jaxopt_bb.graph.nodes import MINUS_ONE, ONE, VARIES, ZERO, Graph, Nodes
 
 _SQRT, _RECIPROCAL = ops.MONOTONE["sqrt"], ops.power(-1)
 _DEEPEST_FRACTION = 6  # levels of a residual that are searched for a division
@@ -143,7 +143,9 @@ class _Terms:
         graph, is_open = self._graph, np.ones(nodes.size, bool)
         for own, other in ((1, 2), (2, 1)):
             found = graph.code[table[:, own]] == graph.code_of(ops.SQUARE)
-            if (found := found & ~_varies(graph, table[:, other])).any():
+            # Just one case varies, so no node is found in both passes.
+            found &= _varies(graph, table[:, own]) & ~_varies(graph, table[:, other])
+            if found.any():
                 roots, left = table[found], table[found]
                 roots[:, own], roots[:, other] = graph.operands_of(table[found, own])[:, 0], ZERO
                 left[:, own] = ZERO
@@ -180,7 +182,7 @@ def squares_in(graph: Graph, output: Nodes, fewest: int) -> Squares | None:
         roots = graph(_SQRT, weights[is_weighted])
         residuals[is_weighted] = graph(ops.MUL, roots, residuals[is_weighted])
     rest = graph.total(_times(graph, *_joined(terms.others)[::-1]))
-    outer = argument = graph.leaves(Leaf.INPUT, (1,), VARIES)
+    outer = argument = graph.stand_ins(total)
     for node, place in reversed(steps):
         operands = list(graph.operands_of(node).T)
         operands[place] = outer

@@ -42,10 +42,6 @@ REQUIRING = Operation("requiring", UNLESS_FLAWED.value, forms.requiring, lambda 
 # A number that does not vary, and of which only a centre and a radius are known.
 WITHIN = Operation("within", lambda centre, radius: centre, forms.within)
 
-# These count as constants on each box, so they are only for formulas that hold for any values.
-CENTRE = Operation("centre", lambda x: x, forms.centre)
-MULTIPLIER = Operation("multiplier", forms.multiplier_at, forms.multiplier)
-
 XLOGX = Operation(
     "xlogx", forms.xlogx_at, forms.xlogx, lambda g, y, x: [g(ops.ADD, g(ops.LOG, x), 1)], cost=4
 )

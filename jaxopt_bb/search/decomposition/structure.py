@@ -13,7 +13,7 @@ from jaxopt_bb.graph.disjoint import DisjointOutputs
 from jaxopt_bb.graph.groups import grouped
 from jaxopt_bb.graph.loops import RESULT
 from jaxopt_bb.graph.model import Model
-from jaxopt_bb.graph.nodes import VARIES, Leaf, Nodes
+from jaxopt_bb.graph.nodes import VARIES, Nodes
 from jaxopt_bb.graph.outputs import Outputs
 from jaxopt_bb.graph.refusals import TooLargeError
 from jaxopt_bb.graph.ties import NONE, Reads
@@ -148,7 +148,7 @@ def _assembled(
         small = {n: part for n, part in own.items() if part.variables[0] not in narrow}
         batches += _batches(outputs, small, sense, options)
 
-    inputs = graph.leaves(Leaf.INPUT, (len(members),), VARIES)
+    inputs = graph.stand_ins(np.array([part.node for _, part in members], np.int32))
     unread = iter(inputs.tolist())
     outer = np.array([built(graph, summand.split, unread) for summand in taken], np.int32)
     is_in_rest = Reads(graph, variables, rest).components().of_variables != NONE
