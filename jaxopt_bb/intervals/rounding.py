@@ -82,6 +82,10 @@ SURFACE, SURFACE_OPERANDS = 256, 20
 # A weighted geometric mean is computed from logarithms of at most this size. Their rounding is then
 # far below the margin, by which its logarithm is lowered.
 LARGEST_LOGARITHM, GEOMETRIC_MEAN = 500, 1e-9
+# A lifted constraint that takes a limit at infinity has this much slack. Any amount above 0 serves.
+LIMIT = 2.0**-100
+# Past these a surface has no tangent, because underflow or rounding would exceed its margin.
+LEAST_NORM, LARGEST_LOGARITHM_OF_MONOMIAL = 1e-100, 200
 # An estimate of how fast a row's terms grow is made this many times worse. That covers rounding.
 GROWTH = 2
 # Each open column may leak into the others' rows by this share of its size. The radius that closes

@@ -97,7 +97,11 @@ def factored_row(columns: Columns, row: Row) -> list[Row]:
     """The row with its polynomials in open columns factored, so that no infinities meet far out."""
     polynomial = row.polynomial
     for column, powers in _by_powers(columns, row.polynomial).items():
-        old = {tuple(sorted([*rest, (column, p)])) for p, own in powers.items() for rest in own}
-        kept = {monomial: own for monomial, own in polynomial.items() if monomial not in old}
-        polynomial = total(kept, _factored(columns, column, powers))
+        # Subtracted, not deleted: an earlier column's new form may have added to these monomials.
+        old = {
+            tuple(sorted([*rest, (column, degree)])): coefficient
+            for degree, coefficients in powers.items()
+            for rest, coefficient in coefficients.items()
+        }
+        polynomial = total(difference(polynomial, old), _factored(columns, column, powers))
     return [] if polynomial is row.polynomial else [row._replace(polynomial=polynomial)]

@@ -11,9 +11,7 @@ import numpy as np
 
 from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.arrays.segments import Segments
-
-# Past these there is no tangent, because underflow or rounding would exceed the margin.
-_LEAST_NORM, _LARGEST_LOGARITHM = 1e-100, 200
+from jaxopt_bb.intervals import rounding
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,7 +24,7 @@ class Surface:
 
 def _norm(x: Array, weights: Array, segments: Segments) -> tuple[Array, Array, Array]:
     value = xp.sqrt(segments.sum(weights * x * x))
-    value = xp.where(value > _LEAST_NORM, value, np.nan)
+    value = xp.where(value > rounding.LEAST_NORM, value, np.nan)
     return value, weights * x / segments.spread(value), value
 
 
@@ -40,7 +38,7 @@ def _log_sum_exp(x: Array, weights: Array, segments: Segments) -> tuple[Array, A
 
 def _monomial(x: Array, exponents: Array, segments: Segments) -> tuple[Array, Array, Array]:
     logarithms = exponents * xp.log(x)
-    is_accurate = segments.sum(abs(logarithms)) < _LARGEST_LOGARITHM
+    is_accurate = segments.sum(abs(logarithms)) < rounding.LARGEST_LOGARITHM_OF_MONOMIAL
     value = xp.where(is_accurate, xp.exp(segments.sum(logarithms)), np.nan)
     return value, exponents * segments.spread(value) / x, value
 

@@ -4,8 +4,8 @@ A lifted model loses the points at which one of its columns has no value. That i
 NaN would reach an output. So an operation that can hide a NaN is opaque, and what it reads is not
 lifted on its account. The same goes for a pole of either sign that a whole region may sit on.
 
-A column must also mean the same on every box, which the steps of a factorization do not: they use a
-preconditioner from the box's centre. So whatever follows from one is opaque as a whole.
+A column holds real numbers, so an infinity stands for ever larger ones. With those, x / inf only
+tends to 0, and would never meet x / inf <= 0. A constraint that takes such a limit gets some slack.
 """
 
 import functools
@@ -16,13 +16,15 @@ from typing import Any
 import numpy as np
 
 from jaxopt_bb.graph import operations as ops
-from jaxopt_bb.graph.nodes import FLAT, Graph, Leaf, Nodes
-from jaxopt_bb.graph.twins import CENTRE, MULTIPLIER, TWIN
+from jaxopt_bb.graph.nodes import FLAT, PAST_POLE, Graph, Leaf, Nodes
+from jaxopt_bb.graph.twins import TWIN
+from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting import algebra, curves
 from jaxopt_bb.lifting.algebra import HALF
 from jaxopt_bb.lifting.columns import (
     Columns,
     Polynomial,
+    Row,
     constant,
     difference,
     exact,
@@ -87,6 +89,11 @@ _PARTIAL: dict[Any, Rule] = {
     ops.MONOTONE["sqrt"]: _power(HALF),
     ops.MONOTONE["log1p"]: lambda c, x: algebra.logarithm(c, total(x, _ONE)),
 }
+# Like a quotient, these can have a finite value at infinity that they have at no number.
+_LEVELLING_OFF = {
+    *(ops.POW, ops.RSQRT, ops.EXP),
+    *(ops.MONOTONE[name] for name in ("expm1", "tanh", "logistic")),
+}
 
 
 class _Plan:
@@ -100,7 +107,8 @@ class _Plan:
         }
         self._finite: set[int] = set()  # at every point
         self._truths: dict[int, bool] = {}  # tests that come out the same at every point
-        self._preconditioned: set[int] = set()
+        self._infinite: set[int] = set()  # a datum or an opaque pole may make them so
+        self.limits: set[int] = set()  # finite values that real columns may only tend to
         self.steps: dict[int, tuple[Rule, list[int]]] = {}
         table, operations = graph.operands.tolist(), graph.operations
         fields = (field[nodes].tolist() for field in (graph.code, graph.first, graph.count))
@@ -109,12 +117,26 @@ class _Plan:
                 self._finite.add(node)
             elif code >= len(Leaf):
                 self._add(node, operations[code], table[first : first + count])
+                self._follow_infinities(node, operations[code], table[first : first + count])
+            elif code == Leaf.DATUM:
+                self._infinite.add(node)
+
+    def _follow_infinities(self, node: int, operation: Any, operands: list[int]) -> None:
+        if node not in self.steps:
+            if self._graph.traits[node] & PAST_POLE or not self._infinite.isdisjoint(operands):
+                self._infinite.add(node)
+            return
+        read = self.steps[node][1]
+        if not self.limits.isdisjoint(read):
+            self.limits.add(node)
+        if not self._infinite.isdisjoint(read):
+            self._infinite.add(node)
+            is_divisor = operation is ops.DIV and read[1] in self._infinite
+            is_reciprocal = (operation.exponent or 0) < 0
+            if is_divisor or is_reciprocal or operation in _LEVELLING_OFF:
+                self.limits.add(node)
 
     def _add(self, node: int, operation: Any, operands: list[int]) -> None:
-        defining = operands[:1] if getattr(operation, "is_twin", False) else operands
-        if operation in (CENTRE, MULTIPLIER) or not self._preconditioned.isdisjoint(defining):
-            self._preconditioned.add(node)
-            return
         if (
             len(rest := [own for own in operands if (operation, own) not in self._neutral])
             == 1
@@ -159,6 +181,12 @@ def _general_power(node: int, columns: Columns, x: Polynomial, y: Polynomial) ->
     return algebra.curve(columns, curves.EXP, exponent)
 
 
+def _with_slack(columns: Columns, constraint: Polynomial) -> Polynomial:
+    slack, most = of_column(columns.free(False)), exact(rounding.LIMIT)
+    columns.rows.append(Row(slack, -most, most))
+    return total(constraint, slack)
+
+
 def translated(
     columns: Columns,
     graph: Graph,
@@ -166,8 +194,9 @@ def translated(
     ends: tuple[Nodes, Nodes],
     given: dict[int, float],
 ) -> list[Polynomial]:
-    """The outputs. `ends` are the variables and the outputs, and `nodes` all that those need.
+    """The objective and the constraints.
 
+    `ends` are the variables and those outputs, and `nodes` all that they need.
     `given` holds the leaves that are known. One that is not, or is not finite, is opaque.
     """
     (variables, outputs), plan = ends, _Plan(graph, nodes, given)
@@ -185,4 +214,8 @@ def translated(
             found[node] = rule(columns, *(found[operand] for operand in operands))
         else:
             found[node] = of_column(columns.opaque(node))
-    return [found[node] for node in np.ravel(outputs).tolist()]
+    objective, *constraints = np.ravel(outputs).tolist()
+    return [found[objective]] + [
+        _with_slack(columns, found[node]) if node in plan.limits else found[node]
+        for node in constraints
+    ]
