@@ -86,7 +86,8 @@ class Outline:
         self.jaxpr, self._takes_numbers, self._reads_rules = jaxpr, takes_numbers, reads_rules
         self.numbers: dict[np.dtype, list[Any]] = collections.defaultdict(list)  # all finite
         self.arrays: list[Any] = []
-        self._slots: dict[Hashable, Slot] = {}
+        self._slots: dict[Hashable, Slot | None] = {}
+        self._kept: list[tuple[Any, bytes]] = []  # the constants that stay, as they are now
         self._nested: dict[tuple[int, bool], Hashable] = {}
         self.key = self._walk(jaxpr, is_open=True)
 
@@ -95,6 +96,19 @@ class Outline:
         outline = cls(jaxpr)
         is_small = sum(map(len, outline.numbers.values())) <= _MOST_NUMBERS
         return outline if is_small else cls(jaxpr, takes_numbers=False)
+
+    @property
+    def is_intact(self) -> bool:
+        """Whether the jaxpr still matches `key`. Its constants may be the user's own buffers."""
+        return all(
+            not (isinstance(value, jax.Array) and value.is_deleted())
+            and jaxprs.array_bytes(value) == contents
+            for value, contents in self._kept
+        )
+
+    def _keep(self, value: Any) -> bytes:
+        self._kept.append((value, contents := jaxprs.array_bytes(value)))
+        return contents
 
     def _walk(self, jaxpr: Any, is_open: bool) -> Hashable:
         names = {var: i for i, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
@@ -124,40 +138,62 @@ class Outline:
 
     def _constant(self, value: Any, aval: Any, take_out: bool) -> Hashable:
         if not take_out:
-            return aval, jaxprs.array_bytes(value)
+            return aval, self._keep(value)
         if id(value) not in self._slots:
             self._slots[id(value)] = Slot(None, len(self.arrays))
             self.arrays.append(value)
         return aval, self._slots[id(value)]
 
     def _number_slot(self, eqn: Any, first: Any, position: int, within: Any) -> Slot | None:
-        if eqn is not first:
-            slot = self._slots.get((id(first), position))
-        else:
-            value = jaxprs.literal_value(eqn.invars[position])
-            if not (self._takes_numbers and isinstance(value, np.ndarray)):
-                return None
-            if not _is_data(eqn, position, value) or (
-                within is not self.jaxpr and value in _KEPT_IN_CALLS
-            ):
-                return None
-            slot = Slot(value.dtype, len(self.numbers[value.dtype]))
-            self.numbers[value.dtype].append(value)
-        if slot is not None:
-            self._slots[id(eqn), position] = slot
-        return slot
+        # JAX may put one equation into several jaxprs. It has one slot, and the key must show that.
+        if (id(eqn), position) not in self._slots:
+            self._slots[id(eqn), position] = (
+                self._new_slot(eqn, position, within)
+                if eqn is first
+                else self._slots[id(first), position]
+            )
+        return self._slots[id(eqn), position]
+
+    def _new_slot(self, eqn: Any, position: int, within: Any) -> Slot | None:
+        value = jaxprs.literal_value(eqn.invars[position])
+        if not (self._takes_numbers and isinstance(value, np.ndarray)):
+            return None
+        if not _is_data(eqn, position, value) or (
+            within is not self.jaxpr and value in _KEPT_IN_CALLS
+        ):
+            return None
+        self.numbers[value.dtype].append(value)
+        return Slot(value.dtype, len(self.numbers[value.dtype]) - 1)
 
     def _params(self, eqn: Any, is_open: bool) -> Hashable:
         if (inner := jaxprs.checkpointed_jaxpr(eqn)) is not None:
             return self._nested_key(inner, is_open)
         if eqn.primitive.name in _CUSTOM_DERIVATIVES:
             # The rule is a new object in every trace, so it is known by what it computes.
-            rule = _derivative_key(eqn) if self._reads_rules else None
+            rule = self._derivative_key(eqn) if self._reads_rules else None
             return self._nested_key(jaxprs.called_jaxpr(eqn), False), rule
         return tuple(
             (name, self._nested_key(value, is_open) if jaxprs.is_jaxpr(value) else hashable(value))
             for name, value in jaxprs.flat_params(eqn)
         )
+
+    def _derivative_key(self, eqn: Any) -> Hashable:
+        def pulled_back(*operands: Any) -> Any:
+            outputs, pull_back = jax.vjp(lambda *a: jaxprs.bind(eqn, a), *operands)
+            return pull_back(outputs)
+
+        try:
+            closed = jax.make_jaxpr(pulled_back)(*map(jaxprs.shape_of, eqn.invars))
+        except NotDifferentiableError:
+            return None
+        except Exception:  # The rule cannot be read, so this trace equals no other.
+            return _Opaque(eqn)
+        outline = Outline(jaxprs.open_jaxpr(closed)[0], takes_numbers=False, reads_rules=False)
+        held = [*jaxprs.open_jaxpr(closed)[1], *outline.arrays]
+        if is_traced(held):
+            return _Opaque(eqn)
+        self._kept += outline._kept
+        return outline.key, tuple(map(self._keep, held))
 
     def _nested_key(self, closed: Any, is_open: bool) -> Hashable:
         if (id(closed), is_open) not in self._nested:
@@ -175,7 +211,7 @@ class Outline:
             *(id(atom.val) for atom in atoms if jaxprs.is_literal(atom)),
             *((id(eqn), i) for eqn in jaxpr.eqns for i in range(len(eqn.invars))),
         ]
-        return any(place in self._slots for place in places) or any(map(self.reopens, jaxpr.eqns))
+        return any(map(self._slots.get, places)) or any(map(self.reopens, jaxpr.eqns))
 
     def reopens(self, eqn: Any) -> bool:
         """Whether the equation must be rebuilt, because values were taken out of its jaxprs."""
@@ -268,21 +304,3 @@ def hashable(value: Any) -> Hashable:
     except TypeError:
         return _Opaque(value)
     return value
-
-
-def _derivative_key(eqn: Any) -> Hashable:
-    def pulled_back(*operands: Any) -> Any:
-        outputs, pull_back = jax.vjp(lambda *a: jaxprs.bind(eqn, a), *operands)
-        return pull_back(outputs)
-
-    try:
-        closed = jax.make_jaxpr(pulled_back)(*map(jaxprs.shape_of, eqn.invars))
-    except NotDifferentiableError:
-        return None
-    except Exception:  # The rule cannot be read, so this trace equals no other.
-        return _Opaque(eqn)
-    outline = Outline(jaxprs.open_jaxpr(closed)[0], takes_numbers=False, reads_rules=False)
-    held = [*jaxprs.open_jaxpr(closed)[1], *outline.arrays]
-    if is_traced(held):
-        return _Opaque(eqn)
-    return outline.key, tuple(map(jaxprs.array_bytes, held))

@@ -121,7 +121,15 @@ class Program:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Program) and self._key == other._key)
+        if self is other:
+            return True
+        # Once a buffer in its code is overwritten, a cached program must not be found again.
+        return (
+            isinstance(other, Program)
+            and self._key == other._key
+            and self.outline.is_intact
+            and other.outline.is_intact
+        )
 
 
 def _shape(value: Any) -> jax.ShapeDtypeStruct:
