@@ -21,6 +21,7 @@ from jaxopt_bb.graph.windows import Windows, operands_of, windows_of
 
 _FOLDS = {"scatter-add": ops.ADD, "scatter-min": ops.MIN, "scatter-max": ops.MAX}
 _BOOL = np.dtype(bool)
+Part = Callable[[np.ndarray], np.ndarray]  # `np.real` or `np.imag`
 
 
 def _masks(
@@ -109,9 +110,16 @@ def _written(
 
 
 def lowered(
-    builder: Builder, eqn: Any, operands: list[Value], function: Callable[[Nodes], Nodes] | None
+    builder: Builder,
+    eqn: Any,
+    operands: list[Value],
+    function: Callable[[Nodes], Nodes] | None,
+    part: Part,
 ) -> Nodes:
-    """The equation's output. `function` is what `x.at[...].apply` applies to one entry."""
+    """The equation's output. `function` is what `x.at[...].apply` applies to one entry.
+
+    Of a complex array, the operands hold one `part`.
+    """
     name, graph, aval = eqn.primitive.name, builder.graph, eqn.outvars[0].aval
     array, updates, indices = operands_of(eqn, operands)
     is_computed = not all(isinstance(index, Plain) for index in indices)
@@ -140,10 +148,9 @@ def lowered(
             )
         if not windows.drops or (is_known and counts.all()):
             return picked
-        filling = np.array(eqn.params["fill_value"], aval.dtype)
-        if filling.dtype.kind == "c" and not np.isnan(filling):
-            raise NoRuleError("a complex fill value")
-        fill = builder.nodes(Plain.of_constant(filling.real))
+        fill = builder.nodes(
+            Plain.of_constant(part(np.array(eqn.params["fill_value"], aval.dtype)))
+        )
         return (
             np.where(counts, picked, fill) if is_known else graph(ops.SELECT, counts, fill, picked)
         )

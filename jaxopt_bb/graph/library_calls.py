@@ -1,6 +1,7 @@
 """Calls of JAX's own functions that are not lowered as they are written.
 
-A user's function may have the same name as one of these, so its source must lie within JAX.
+A name proves nothing: `jit(vmap(f))` has the name and the source of f, but may move its axes. So a
+call is either compared with JAX's own trace, or lowered equation by equation.
 """
 
 import functools
@@ -34,6 +35,11 @@ class Setting(NamedTuple):
 
 # Lowers the call as it is written, in a setting or else in the caller's.
 Inline = Callable[[Setting | None], Sequence[Value]]
+
+
+def _is_sign_bit(eqn: Any) -> bool:
+    """Under any `vmap`, its innermost call is still the one for arrays of that shape."""
+    return len(eqn.invars) == 1 and jaxprs.is_call_of(eqn, jnp.signbit)
 
 
 def _only_solves(eqn: Any) -> bool:
@@ -108,7 +114,7 @@ def lowered(
         or not is_jax_function(eqn)
     ):
         return inline(None)
-    if name == "signbit":
+    if name == "signbit" and _is_sign_bit(eqn):
         return [builder.graph(ops.SIGNBIT, builder.nodes(operands[0]))]
     if name in _TABLES and len(eqn.outvars) == 1:
 

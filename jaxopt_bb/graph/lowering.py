@@ -202,10 +202,12 @@ class _Lowering:
         finally:
             self._setting = outer
 
-    def _real(self, eqn: Any, operands: list[Any]) -> Sequence[Nodes]:
+    def _real(
+        self, eqn: Any, operands: list[Any], part: indexing.Part = np.real
+    ) -> Sequence[Nodes]:
         name, builder = eqn.primitive.name, self._builder
         if name in windows.READS | windows.WRITES:
-            return [self._indexed(eqn, operands)]
+            return [self._indexed(eqn, operands, part)]
         if name == "polygamma":
             orders = builder.known(operands[0]) if isinstance(operands[0], Plain) else None
             if orders is None:
@@ -229,9 +231,11 @@ class _Lowering:
         pairs = list(zip(eqn.invars, operands, strict=True))
         real, imag = (
             self._real(
-                eqn, [builder.nodes(x)[..., k] if is_complex(atom) else x for atom, x in pairs]
+                eqn,
+                [builder.nodes(x)[..., k] if is_complex(atom) else x for atom, x in pairs],
+                part,
             )
-            for k in (0, 1)
+            for k, part in enumerate((np.real, np.imag))
         )
         return [np.stack(parts, axis=-1) for parts in zip(real, imag, strict=True)]
 
@@ -287,7 +291,7 @@ class _Lowering:
         nodes = map(builder.nodes, cases)
         return primitives.select(builder.graph, builder.nodes(which), which_type, *nodes)
 
-    def _indexed(self, eqn: Any, operands: list[Value]) -> Nodes:
+    def _indexed(self, eqn: Any, operands: list[Value], part: indexing.Part) -> Nodes:
         name, builder = eqn.primitive.name, self._builder
 
         def applied(entry: Nodes) -> Nodes:
@@ -295,7 +299,7 @@ class _Lowering:
             return builder.nodes(self.call(eqn.params["update_jaxpr"], [entry, entry], False)[0])
 
         applies = name == "scatter" and eqn.params["update_jaxpr"] is not None
-        nodes = indexing.lowered(builder, eqn, operands, applied if applies else None)
+        nodes = indexing.lowered(builder, eqn, operands, applied if applies else None, part)
         dtype = eqn.outvars[0].aval.dtype
         if name != "scatter-add":
             return np.asarray(nodes)

@@ -18,6 +18,7 @@ from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph import reductions, twins
 from jaxopt_bb.graph.builder import Builder, Value
+from jaxopt_bb.graph.complex_numbers import is_complex
 from jaxopt_bb.graph.nodes import Graph, Nodes
 from jaxopt_bb.graph.plain import Plain
 
@@ -111,7 +112,8 @@ def place_in_order(
 ) -> Nodes:
     """The output of a call of JAX's `searchsorted`."""
     graph, types = builder.graph, {atom.aval.dtype for atom in eqn.invars}
-    if len(types) > 1 or (side := _side_of_search(eqn)) is None:
+    is_real = len(types) == 1 and not is_complex(eqn.invars[0])
+    if not is_real or (side := _side_of_search(eqn)) is None:
         return as_written()
     knots, x = map(builder.nodes, operands)
     # Written so that a NaN comes after every knot.
