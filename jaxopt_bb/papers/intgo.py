@@ -7,10 +7,12 @@ better half at the end of a box's first dive may start a local search.
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.arrays.pytrees import pytree, select, static
 from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.model import model_of
@@ -19,7 +21,7 @@ from jaxopt_bb.local.batch import advance_runs, check_local, runner_for, start_r
 from jaxopt_bb.local.runs import Runner
 from jaxopt_bb.local.walk import LocalMethod
 from jaxopt_bb.problem.checks import check_count
-from jaxopt_bb.problem.problem import Problem, as_count
+from jaxopt_bb.problem.problem import Problem, as_count, candidate
 from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.status import Status, first_status
 from jaxopt_bb.runtime import memory
@@ -27,7 +29,7 @@ from jaxopt_bb.runtime.archive import Archive, Finds
 from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.pool import CLOSED, Pool
-from jaxopt_bb.search.verification import doubts, tolerance_for
+from jaxopt_bb.search.verification import doubts, tolerance_for, upper_bounds
 
 # Knüppel's values: how much worse a start may be, and how far a find keeps other starts away.
 _LENIENCE = _EXPANSION = 0.2
@@ -277,6 +279,18 @@ class IntGOSolver(Solver):
             for pool in (state.current, state.survivors)
         )
         return self, state._replace(current=current, survivors=survivors)
+
+    def migrated(self, problem: Problem, state: Branching, version: int) -> Branching:
+        """`nit` says how finely the box has been cut, so it starts again too."""
+        with on_host():
+            problem, objective, state = jax.device_get((problem, self.objective, state))
+            x = state.tally.x[:, None]
+            fun, upper = candidate(objective.computed(x)), upper_bounds(objective.values(x, x))
+            tally = state.tally.offer(x, fun)._replace(nit=np.zeros_like(state.tally.nit))
+            archive = state.archive
+            if self.max_minima:
+                archive = archive.add(Finds.of(x, fun, tally), _MERGE_RADIUS * problem.width)
+        return state._replace(tally=tally, upper=upper[0], archive=archive)
 
     @property
     def fills_a_batch(self) -> bool:

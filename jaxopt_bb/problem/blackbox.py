@@ -15,9 +15,13 @@ from jax import lax
 
 from jaxopt_bb.arrays.pytrees import is_eager
 from jaxopt_bb.problem.handles import addressed
+from jaxopt_bb.problem.journal import Journal
 
 _recorded: contextvars.ContextVar[list["HostCall"] | None] = contextvars.ContextVar(
     "calls", default=None
+)
+_reached: contextvars.ContextVar[list["Blackbox"] | None] = contextvars.ContextVar(
+    "reached", default=None
 )
 _for_identity = contextvars.ContextVar("for_identity", default=False)
 
@@ -33,12 +37,13 @@ class Blackbox:
         self._fun, self._batched, self._shape = fun, batched, shape
         self._sign = 1
         self._should_stop: Callable[[], bool] | None = None
+        self._journal: Journal | None = None
         # What the function raised during a watched run. It is not called again in that run.
         self.error: BaseException | None = None
 
     def __call__(self, x: Any, *args: Any) -> Any:
         if is_eager((x, args)):
-            return self._values(jax.tree.map(lambda leaf: np.asarray(leaf)[None], x), args)[0]
+            return self._values(jax.tree.map(lambda leaf: np.asarray(leaf)[None], x), [0], args)[0]
         if _for_identity.get():
             _probe()
         leaves, treedef = jax.tree.flatten(args)
@@ -48,6 +53,8 @@ class Blackbox:
         host = HostCall(self, (*ranks,), structure, treedef, (*map(_identity, others),), others)
         if (recorded := _recorded.get()) is not None:
             recorded.append(host)
+        if (reached := _reached.get()) is not None:
+            reached.append(self)
         value = jax.ShapeDtypeStruct(self._shape, jnp.result_type(*jax.tree.leaves(x)))
         is_local = jax.enable_x64.value and not jax.enable_x64.get_global()  # type: ignore[attr-defined]
         if is_local and not _for_identity.get():
@@ -57,7 +64,7 @@ class Blackbox:
 
     @property
     def identity(self) -> str:
-        """The name and the code of the function, which are all that a checkpoint can compare."""
+        """The name and the code of the function. What else it reads shows only in its values."""
         fun = getattr(self._fun, "func", self._fun)
         code = getattr(fun, "__code__", None)
         numbers = [c for c in getattr(code, "co_consts", ()) if isinstance(c, int | float)]
@@ -74,19 +81,28 @@ class Blackbox:
     def _is_halted(self) -> bool:
         return self._should_stop is not None and (self.error is not None or self._should_stop())
 
-    def _values(self, points: Any, args: tuple[Any, ...]) -> np.ndarray:
-        """The function at each row of the points."""
-        count = len(jax.tree.leaves(points)[0])
-        if self._batched:
-            return self._sign * _real(self._fun(points, *args), count, self._shape)
-        values = np.full((count, *self._shape), np.nan)
+    def _values(self, points: Any, rows: Any, args: tuple[Any, ...]) -> np.ndarray:
+        """One call of the function: at these rows of the points if it is batched, else at one."""
+        index = rows if self._batched else rows[0]
+        x = jax.tree.map(lambda leaf: leaf[index].copy(), points)
+        return self._sign * _real(self._fun(x, *args), len(rows), self._shape)
+
+    def _answers(self, points: Any, flat: np.ndarray, treedef: Any, leaves: list[Any]) -> Any:
+        """The values at all rows: from the journal, from the function, or NaN after a stop."""
+        journal, args = self._journal or Journal(), jax.tree.unflatten(treedef, leaves)
+        values, keys = np.full((len(flat), *self._shape), np.nan), journal.keys(flat, leaves)
+        wanted = journal.replay(keys, values)
+        allowed, missing = wanted[: int(min(wanted.size, journal.most - journal.made))], wanted.size
         with self._catching():
-            for row in range(count):
-                if self._is_halted():
+            for rows in [allowed] if self._batched else allowed[:, None]:
+                if not rows.size or self._is_halted():
                     break
-                point = jax.tree.map(lambda leaf: leaf[row].copy(), points)  # noqa: B023
-                values[row] = _real(self._fun(point, *args), 1, self._shape)[0]
-        return self._sign * values
+                journal.count(rows.size)
+                values[rows] = self._values(points, rows, args)
+                journal.record(keys, rows, flat, values)
+                missing -= rows.size
+        journal.is_cut_short |= missing > 0
+        return values
 
     def _on_host(self, ranks: Any, treedef: Any, others: list[Any], *operands: Any) -> np.ndarray:
         """Any leading axes are a batch. A point with a NaN is padding, and is not evaluated."""
@@ -107,13 +123,12 @@ class Blackbox:
         values = np.full((len(flat), *self._shape), np.nan)
         shared = all(np.prod(shape) == 1 for shape in leading[len(jax.tree.leaves(x)) :])
         for rows in [live] if shared else live[:, None]:
-            if rows.size and not self._is_halted():
+            if rows.size:
                 filled = [
                     arguments[i][rows[0]] if i in arrays else leaf for i, leaf in enumerate(others)
                 ]
-                with self._catching():
-                    chosen = jax.tree.map(lambda leaf: leaf[rows], points)  # noqa: B023
-                    values[rows] = self._values(chosen, jax.tree.unflatten(treedef, filled))
+                chosen = jax.tree.map(lambda leaf: leaf[rows], points)  # noqa: B023
+                values[rows] = self._answers(chosen, flat[rows], treedef, filled)
         return values.reshape(batch + self._shape).astype(flat.dtype)
 
     @contextlib.contextmanager
@@ -127,13 +142,16 @@ class Blackbox:
             self.error = error
 
     @contextlib.contextmanager
-    def watched(self, should_stop: Callable[[], bool]) -> Iterator[None]:
+    def watched(
+        self, should_stop: Callable[[], bool], journal: Journal | None = None
+    ) -> Iterator[None]:
         """Meanwhile an exception is kept in `error`, and calls cease once the run should stop."""
-        self._should_stop = should_stop
+        before = self._should_stop, self._journal, self.error
+        self._should_stop, self._journal, self.error = should_stop, journal, None
         try:
             yield
         finally:
-            self._should_stop = self.error = None
+            self._should_stop, self._journal, self.error = before
 
 
 @jax.jit
@@ -220,14 +238,23 @@ def _real(returned: Any, count: int, shape: tuple[int, ...]) -> np.ndarray:
 
 
 @contextlib.contextmanager
-def recording_calls() -> Iterator[list[HostCall]]:
-    """Collects the calls of black boxes that are traced meanwhile."""
-    found: list[HostCall] = []
-    token = _recorded.set(found)
+def _collecting(variable: contextvars.ContextVar[Any]) -> Iterator[list[Any]]:
+    found: list[Any] = []
+    token = variable.set(found)
     try:
         yield found
     finally:
-        _recorded.reset(token)
+        variable.reset(token)
+
+
+def recording_calls() -> contextlib.AbstractContextManager[list[HostCall]]:
+    """Collects the calls of black boxes that are traced meanwhile, except within another trace."""
+    return _collecting(_recorded)
+
+
+def boxes_reached() -> contextlib.AbstractContextManager[list[Blackbox]]:
+    """Collects the black box of each call that is traced meanwhile, at any depth."""
+    return _collecting(_reached)
 
 
 @contextlib.contextmanager

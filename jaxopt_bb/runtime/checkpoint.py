@@ -1,12 +1,8 @@
 """A search on disk: a NumPy .npz archive without pickles, replaced atomically.
 
-The entry "header" is JSON with the format's version and digests of the problem. Every other entry
-is one array of the solver's saved state, under its path in that pytree.
-
-Format 2 adds to format 1 the verification of the best point, and two digests. Format 3 renames the
-arrays of the tree searches. Format 4 has a decomposition's parts and remainder, if there is one, in
-place of the stages in which a sum was searched, and adds the searches for complete lists. A file of
-any format may lack the digest "primitives".
+The entry "header" is JSON with the format's version, digests of the problem and a few notes. An
+entry whose name begins with a dot is one array of the solver's saved state, under its path in that
+pytree. A search of black boxes adds the calls of its unfinished step, and points with known values.
 """
 
 import dataclasses
@@ -25,9 +21,12 @@ import numpy as np
 from jaxopt_bb.arrays.jaxprs import array_bytes
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tracing import Trace
+from jaxopt_bb.runtime import older_formats
+from jaxopt_bb.runtime.older_formats import Arrays
 from jaxopt_bb.runtime.solver import Request
+from jaxopt_bb.runtime.tally import Tally
 
-FORMAT, VERSION = "jaxopt-bb checkpoint", 4
+FORMAT, VERSION = "jaxopt-bb checkpoint", 5
 _POOL_SETTINGS = ("batch", "capacity")  # they do not change what is proved
 _CAUSES = {
     "bounds": "other bounds, other integers or another precision",
@@ -38,17 +37,8 @@ _CAUSES = {
     "tolerances": "another rtol or feasibility_tol",
     "optimizer": "another optax optimizer",
 }
-_NEW_IN_FORMAT_2 = ".best."
-# How the names of arrays began before format 3.
-_FORMER_NAMES = {
-    ".closed_bounds.": ".lows.",
-    ".findings.": ".lows.",
-    ".credit": ".notes.credit",
-    ".archive.": ".notes.archive.",
-}
-_STAGE = (".stage.", ".notes.stage.")
+_CALLS, _WITNESSES = "calls: ", "witnesses: "  # how the names of those entries begin
 _OPTIONAL = ("parts", "remainder")  # fields of a state that come back as a dict, or as None
-_OF_REGIONS = (".pool", ".closed_bounds.", ".remainder.")
 
 
 class Call(NamedTuple):
@@ -57,6 +47,23 @@ class Call(NamedTuple):
     settings: Any  # None for the default method
     request: Request
     traces: list[Trace]
+    has_default_budget: bool = False
+
+
+class Contents(NamedTuple):
+    """What a checkpoint holds besides the identity of its problem."""
+
+    state: Arrays
+    calls: Arrays
+    witnesses: Arrays
+    notes: dict[str, Any]
+    version: int = VERSION
+
+    @property
+    def tally(self) -> Arrays:
+        """The fields of the state's tally, wherever in the state that is."""
+        pieces = ((name.partition(".tally.")[2], array) for name, array in self.state.items())
+        return {field: array for field, array in pieces if field}
 
 
 def _digest(*parts: Any) -> str:
@@ -82,7 +89,7 @@ def _settings_text(settings: Any) -> str:
 
 def identify(problem: Problem, call: Call) -> dict[str, str]:
     """What must be the same for a saved search to apply. The budget may differ."""
-    settings, request, traces = call
+    settings, request, traces = call.settings, call.request, call.traces
     fingerprints, primitives = zip(*(trace.fingerprints() for trace in traces), strict=True)
     codes = [
         (fingerprint, [box.identity for box in trace.function.program.blackboxes])
@@ -109,30 +116,13 @@ def identify(problem: Problem, call: Call) -> dict[str, str]:
     }
 
 
-def _named(tree: Any) -> dict[str, Any]:
+def named(tree: Any) -> Arrays:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
 
 
-def _renamed(arrays: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
-    """The arrays of format 1 or 2 under the names that a `fresh` state has."""
-    renamed = dict(arrays)
-    for name in fresh.keys() - arrays.keys():
-        for now, before in _FORMER_NAMES.items():
-            if name.startswith(now) and (former := before + name.removeprefix(now)) in renamed:
-                renamed[name] = renamed.pop(former)
-    return renamed
-
-
-def _without_stages(arrays: dict[str, Any], fresh: dict[str, Any]) -> dict[str, Any]:
-    """A stage's regions cover only some variables, so a `fresh` decomposition takes their place.
-
-    The best point and the counts stay. So do the regions, if the stages had given way to the whole.
-    """
-    stage = {name.split(".")[-1]: arrays[name] for name in arrays if name.startswith(_STAGE)}
-    arrays = {name: array for name, array in arrays.items() if not name.startswith(_STAGE)}
-    if not stage or (stage["number"] > 0 and stage["free"].all()):
-        return arrays
-    return arrays | {name: array for name, array in fresh.items() if name.startswith(_OF_REGIONS)}
+def _section(arrays: Arrays, prefix: str) -> Arrays:
+    names = [name for name in arrays if name.startswith(prefix)]
+    return {name.removeprefix(prefix): arrays.pop(name) for name in names}
 
 
 def _taken_out(arrays: dict[str, Any], field: str) -> dict[str, Any] | None:
@@ -146,30 +136,31 @@ class Checkpoint:
     path: Path
     identity: dict[str, str]
 
-    def save(self, saved: Any) -> None:
-        header = json.dumps({"format": FORMAT, "version": VERSION, "problem": self.identity})
+    def write(self, contents: Contents) -> None:
+        about = {"format": FORMAT, "version": VERSION, "problem": self.identity}
+        header = json.dumps(about | {"notes": contents.notes})
+        arrays: dict[str, Any] = dict(contents.state)
+        for prefix, section in ((_CALLS, contents.calls), (_WITNESSES, contents.witnesses)):
+            arrays |= {prefix + name: array for name, array in section.items()}
         # A name of its own, so that two jobs on one path never write into one file.
         partial = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex[:12]}.partial")
         try:
             with partial.open("xb") as file:
-                np.savez(file, header=header, **_named(jax.device_get(saved)))
+                np.savez(file, header=header, **arrays)
                 file.flush()
                 os.fsync(file.fileno())
             partial.replace(self.path)
         finally:
             partial.unlink(missing_ok=True)
 
-    def _refuse(self, cause: str) -> ValueError:
+    def refusal(self, cause: str) -> ValueError:
         return ValueError(
             f"The checkpoint {self.path} {cause}. It was left untouched: give another path, or "
             "delete it to start afresh."
         )
 
-    def load(self, like: Any) -> tuple[Any, int] | None:
-        """The saved state, in the structure of `like`, and its format; None without a file.
-
-        What an older format lacks is taken from `like`.
-        """
+    def read(self) -> Contents | None:
+        """None if there is no file. Raises if it is damaged, or is of another problem."""
         if not self.path.exists():
             return None
         try:
@@ -189,25 +180,28 @@ class Checkpoint:
             ValueError,
             NotImplementedError,
         ) as error:
-            raise self._refuse(f"is truncated, damaged or no checkpoint ({error})") from error
+            raise self.refusal(f"is truncated, damaged or no checkpoint ({error})") from error
         if version not in range(1, VERSION + 1):
-            raise self._refuse(f"has format version {version}; upgrade jaxopt-bb to read it")
-        identity = {"primitives": self.identity["primitives"]} | identity
-        if version == 1:
-            identity = {"tolerances": _digest(), "optimizer": self.identity["optimizer"]} | identity
-            arrays |= {k: v for k, v in _named(like).items() if k.startswith(_NEW_IN_FORMAT_2)}
-            arrays.pop("allow_pickle", None)  # NumPy before 2.2 stored that argument as an array
-        if version < 3:
-            arrays = _renamed(arrays, _named(like))
-        if version < 4:
-            arrays = _without_stages(arrays, _named(like))
+            raise self.refusal(f"has format version {version}; upgrade jaxopt-bb to read it")
+        if version < VERSION:
+            lacking = self.identity | {"tolerances": _digest()}
+            identity = older_formats.completed_identity(identity, version, lacking)
+            arrays = older_formats.renamed(arrays)
         for part, cause in _CAUSES.items():
             if identity.get(part) != self.identity[part]:
-                raise self._refuse(f"belongs to a problem with {cause}")
+                raise self.refusal(f"belongs to a problem with {cause}")
+        calls, witnesses = _section(arrays, _CALLS), _section(arrays, _WITNESSES)
+        contents = Contents(arrays, calls, witnesses, header.get("notes", {}), version)
+        if contents.tally.keys() != set(Tally._fields):
+            raise self.refusal("lacks part of the search's state")
+        return contents
+
+    def fitted(self, state: Arrays, like: Any) -> Any:
+        """The arrays of a saved state, in the structure of `like`."""
+        arrays = dict(state)
         optional = {name: _taken_out(arrays, name) for name in _OPTIONAL if hasattr(like, name)}
         like = like._replace(**dict.fromkeys(optional)) if optional else like
-        if arrays.keys() != _named(like).keys():
-            raise self._refuse("lacks part of the search's state")
-        leaves = [arrays[name] for name in _named(like)]
-        saved = jax.tree.unflatten(jax.tree.structure(like), leaves)
-        return saved._replace(**optional) if optional else saved, version
+        if arrays.keys() != named(like).keys():
+            raise self.refusal("lacks part of the search's state")
+        saved = jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in named(like)])
+        return saved._replace(**optional) if optional else saved

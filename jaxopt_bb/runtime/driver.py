@@ -10,15 +10,18 @@ import jax
 import numpy as np
 
 from jaxopt_bb.arrays import placement
+from jaxopt_bb.problem.blackbox import Blackbox, boxes_reached
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.problem.tracing import Trace
+from jaxopt_bb.problem.tracing import Function, Trace
 from jaxopt_bb.results.result import Maximum
 from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime import backend, memory, processes
+from jaxopt_bb.runtime.calls import Calls
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.programs import programs_for
 from jaxopt_bb.runtime.rounds import Rounds, Team
 from jaxopt_bb.runtime.solver import DivisibleSolver, Solver
+from jaxopt_bb.runtime.storage import Storage
 from jaxopt_bb.runtime.threads import ThreadTeam
 from jaxopt_bb.runtime.watch import RunSignals, Watch
 from jaxopt_bb.runtime.whole_runs import whole_run
@@ -39,23 +42,39 @@ def run_traced(solver: Solver, problem: Problem, options: RunOptions) -> Any:
 
 def run(solver: Solver, problem: Problem, traces: Sequence[Trace], options: RunOptions) -> Any:
     """Run `solver` to its end now, and return its result. `traces` are those of the functions."""
-    blackboxes = {box for function in problem.functions for box in function.program.blackboxes}
     with contextlib.ExitStack() as meanwhile:
+        boxes = tuple(trace.function.program.blackboxes for trace in traces)
         if not solver.runs_on_host:
-            problem = problem.with_functions(*(meanwhile.enter_context(t.shared()) for t in traces))
+            functions, boxes = zip(*(_shared(trace, meanwhile) for trace in traces), strict=True)
+            problem = problem.with_functions(*functions)
+        is_blackbox, is_saved = problem.objective.program.is_blackbox, bool(options.checkpoint)
+        calls = Calls(boxes, is_blackbox=is_blackbox, are_saved=is_saved)
+        storage = Storage(problem, options, calls) if is_saved else None
+        problem = storage.with_budget(problem) if storage else problem
+        if not solver.runs_on_host:
             solver, problem = placement.placed((solver, problem))
-        watch = meanwhile.enter_context(Watch(problem, blackboxes, options).active())
-        search = _Search(solver, problem, options, watch)
+        watch = meanwhile.enter_context(Watch(problem, calls, storage, options).active())
+        search = _Search(solver, problem, options, watch, calls)
         stop = search.run()
-        watch.save_last(search.solver, search.state)
+        watch.save_last(search.solver, search.state, has_ended=not stop)
         watch.report(search.solver, search.state)
-        result, error = search.result(stop), watch.error
+        made = calls.made
+        (result, stop), error = search.result(stop), calls.error
+        if calls.made > made:  # Some methods polish their points at the end.
+            watch.save(search.solver, search.state, has_ended=not stop)
     if error is not None:
         partial = result._stopped(Status.INTERRUPTED)
         raise _with_findings(error, Maximum._of_negated(partial) if options.maximizes else partial)
     if watch.interrupted and not stop:
         raise KeyboardInterrupt  # The search had ended anyway, so it is the caller who is to stop.
     return result
+
+
+def _shared(trace: Trace, meanwhile: contextlib.ExitStack) -> tuple[Function, list[Blackbox]]:
+    """The function to compile, and its black boxes. A function may make new ones in every trace."""
+    with boxes_reached() as reached:
+        function = meanwhile.enter_context(trace.shared())
+    return function, reached or trace.function.program.blackboxes
 
 
 def _with_findings(error: BaseException, partial: Any) -> BaseException:
@@ -68,11 +87,12 @@ def _with_findings(error: BaseException, partial: Any) -> BaseException:
 class _Search:
     """An eager run. The solver changes when it outgrows its buffers, or the host."""
 
-    def __init__(self, solver: Solver, problem: Problem, options: RunOptions, watch: Watch) -> None:
-        self._problem, self._options, self._watch = problem, options, watch
-        fresh = programs_for(solver, problem).init(solver, problem)
+    def __init__(
+        self, solver: Solver, problem: Problem, options: RunOptions, watch: Watch, calls: Calls
+    ) -> None:
+        self._problem, self._options, self._watch, self._calls = problem, options, watch, calls
+        fresh, self.solver, self.state = watch.first_state(solver)
         self._first_bytes = solver.first_bytes(fresh)
-        self.solver, self.state = watch.resumed(solver, fresh)
 
     @property
     def _streams(self) -> int:
@@ -104,7 +124,8 @@ class _Search:
             elif done and (grown := self.solver.grown(self._problem, self.state)) is not None:
                 stop = stop or self._grow(*grown)
             elif done:
-                return stop if self._problem.calls_back else 0
+                is_whole = stop == Status.TIME_LIMIT and not self._calls.are_cut_short
+                return stop if self._problem.calls_back and not is_whole else 0
             elif not stop:
                 stop = self._divided()
             if stop:
@@ -149,6 +170,7 @@ class _Search:
             self.state, done, more = programs.advance_briefly(
                 self.solver, self._problem, self.state, most
             )
+            watch.end_step(self.solver, self.state)
             taken, signals = taken + more, watch.signals()
             stop = self._own_stop(signals)
             if done or stop:
@@ -178,13 +200,19 @@ class _Search:
                     return signals.stop
                 self._watch.act_on(signals, solver, team.merged)
 
-    def result(self, stop: int) -> Any:
+    def result(self, stop: int) -> tuple[Any, int]:
+        """The result, and why the host stopped the search. It can also stop a last polish."""
         programs = programs_for(self.solver, self._problem)
         result = programs.result(self.solver, self._problem, self.solver.trimmed(self.state))
         # On the host, because JAX would compile a program for each slice of x.
         result = jax.device_get(result)
-        if stop and not result.certified:
+        if self._calls:
+            nfev = np.full_like(result.nfev, self._calls.nfev(int(result.nfev)))
+            result = dataclasses.replace(result, nfev=nfev)
+        if self._calls.are_cut_short:
+            stop = stop or self._watch.signals().stop
+        if stop and (self._calls.are_cut_short or not result.certified):
             result = jax.device_get(result._stopped(Status(stop)))
         if not result.certified and (detail := self.solver.obstacle(self._problem, result)):
             result = dataclasses.replace(result, detail=detail)
-        return jax.device_put(result._unflattened(self._problem.layout))
+        return jax.device_put(result._unflattened(self._problem.layout)), stop

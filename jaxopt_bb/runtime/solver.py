@@ -106,7 +106,10 @@ class Solver(abc.ABC):
         return self, saved
 
     def migrated(self, problem: Problem, state: Any, version: int) -> Any:
-        """On the host: the state for one from a checkpoint of an older format."""
+        """On the host: a first state, once it has evaluated and verified the point in its tally.
+
+        That point and the counts are all that it has of a checkpoint of an older format.
+        """
         return state
 
     def checked(self, problem: Problem) -> tuple[Array, Problem]:

@@ -9,13 +9,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxopt_bb.problem.blackbox import Blackbox
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.status import Status
-from jaxopt_bb.runtime import processes
-from jaxopt_bb.runtime.checkpoint import VERSION, Checkpoint, identify
+from jaxopt_bb.runtime.calls import Calls
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.programs import programs_for
 from jaxopt_bb.runtime.progress import (
@@ -27,12 +26,12 @@ from jaxopt_bb.runtime.progress import (
     is_shown,
 )
 from jaxopt_bb.runtime.solver import DivisibleSolver, Solver
+from jaxopt_bb.runtime.storage import Storage
 
 # A listener hears again once the run has gone on for another twentieth, and at least every second.
 _REPORTS_IN_TIME_SO_FAR = 20
 # Saves start this far apart, and spread out to a tenth of the time run so far, up to a minute.
 _FIRST_SAVE_INTERVAL, _SAVES_IN_TIME_SO_FAR, _LONGEST_SAVE_INTERVAL = 1.5, 10, 60.0
-_MISSING, _READ, _REFUSED = range(3)  # what a process makes of the checkpoint
 
 
 class RunSignals(NamedTuple):
@@ -44,11 +43,10 @@ class RunSignals(NamedTuple):
 
 
 class Watch:
-    def __init__(self, problem: Problem, blackboxes: set[Blackbox], options: RunOptions) -> None:
-        self._problem, self._blackboxes, self._options = problem, blackboxes, options
-        self._checkpoint = None
-        if options.checkpoint is not None:
-            self._checkpoint = Checkpoint(options.checkpoint, identify(problem, options.call))
+    def __init__(
+        self, problem: Problem, calls: Calls, storage: Storage | None, options: RunOptions
+    ) -> None:
+        self._problem, self._calls, self._storage, self._options = problem, calls, storage, options
         self._display = Display()
         self._listener = self._display if is_shown(options.progress) and options.leads else None
         if callable(options.progress):
@@ -57,14 +55,13 @@ class Watch:
         self._next_save = _FIRST_SAVE_INTERVAL
         self._next_report = 0 if callable(options.progress) else SECONDS_BETWEEN_LINES
         self._exits, self._until_saved = contextlib.ExitStack(), contextlib.ExitStack()
-        self.interrupted = self._dismissed = self._terminated = False
+        self.interrupted = self._dismissed = self._terminated = self._has_stepped = False
 
     @contextlib.contextmanager
     def active(self) -> Iterator["Watch"]:
         with self._exits, self._until_saved:
             self._exits.callback(self._display.close)
-            for box in self._blackboxes:
-                self._exits.enter_context(box.watched(self.should_stop))
+            self._exits.enter_context(self._calls.watched(self._halts_calls))
             yield self
 
     def start(self, solver: Solver, state: Any) -> None:
@@ -76,7 +73,7 @@ class Watch:
         if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             signal.signal(signal.SIGINT, self._on_interrupt)
             self._exits.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
-        if is_main and self._checkpoint and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
+        if is_main and self._storage and signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
             signal.signal(signal.SIGTERM, self._on_termination)
             self._until_saved.callback(self._release_termination)
 
@@ -89,9 +86,9 @@ class Watch:
         if self._terminated:
             signal.raise_signal(signal.SIGTERM)
 
-    def save_last(self, solver: Solver, state: Any) -> None:
+    def save_last(self, solver: Solver, state: Any, *, has_ended: bool) -> None:
         with self._until_saved:
-            self.save(solver, state)
+            self.save(solver, state, has_ended=has_ended)
 
     def _on_interrupt(self, *_: Any) -> None:
         if self.interrupted:
@@ -116,21 +113,31 @@ class Watch:
         """A listener's first reports come step by step, to trace even a short search."""
         return callable(self._options.progress)
 
-    @property
-    def error(self) -> BaseException | None:
-        """What a black box raised."""
-        return next((box.error for box in self._blackboxes if box.error is not None), None)
-
     def _stop_status(self) -> int:
-        if self.interrupted or self._dismissed or self._terminated or self.error is not None:
+        if self.interrupted or self._dismissed or self._terminated or self._calls.error is not None:
             return Status.INTERRUPTED
-        return Status.TIME_LIMIT if self.seconds >= (self._options.time_limit or math.inf) else 0
+        if self.seconds >= (self._options.time_limit or math.inf):
+            return Status.TIME_LIMIT
+        return Status.MAX_EVALS if self._calls.are_cut_short else 0
 
-    def should_stop(self) -> bool:
-        return bool(self._stop_status())
+    def _halts_calls(self) -> bool:
+        """However short the time limit, a run gets further, so that its slices come to an end."""
+        stop = self._stop_status()
+        return bool(self._has_stepped or self._calls.made if stop == Status.TIME_LIMIT else stop)
+
+    def begin_step(self, solver: Solver, state: Any) -> None:
+        """Take note of a state whose calls of black boxes all had their values."""
+        if self._calls and not self._calls.are_cut_short:
+            self._calls.begin_step(int(state.tally.nfev))
+            if self._storage is not None:
+                self._storage.begin_step(solver, state)
+
+    def end_step(self, solver: Solver, state: Any) -> None:
+        self._has_stepped = True
+        self.begin_step(solver, state)
 
     def signals(self) -> RunSignals:
-        save = self._checkpoint is not None and self.seconds >= self._next_save
+        save = self._storage is not None and self.seconds >= self._next_save
         return RunSignals(
             self._stop_status(),
             save,
@@ -147,44 +154,30 @@ class Watch:
         if signals.report:
             self.report(solver, state)
 
-    def _loaded(self, checkpoint: Checkpoint, like: Any) -> tuple[Any, int] | None:
-        """All read after any earlier search was saved, and before this one is."""
-        processes.told_by_all(self._options, _MISSING)
-        try:
-            loaded = checkpoint.load(like=like)
-        except Exception:
-            processes.told_by_all(self._options, _REFUSED)
-            raise
-        if len(processes.told_by_all(self._options, _MISSING if loaded is None else _READ)) > 1:
-            raise ValueError(
-                "Not every process can read the checkpoint. Put it on a file system that all share."
-            )
-        return loaded
-
-    def resumed(self, solver: Solver, state: Any) -> tuple[Solver, Any]:
-        """The saved search if there is one. Otherwise the new one, which is saved at once."""
-        if self._checkpoint is None:
-            return solver, state
-        if (loaded := self._loaded(self._checkpoint, solver.saved(state))) is not None:
-            saved, version = loaded
-            solver, state = solver.restored(saved)
-            if version < VERSION:
-                state = solver.migrated(self._problem, state, version)
-            return solver, state
-        try:
-            if self._options.leads:
-                self._checkpoint.save(solver.saved(state))
-        except OSError as error:
-            raise ValueError(
-                f"The checkpoint cannot be written ({error}); give another path."
-            ) from error
-        return solver, state
-
-    def save(self, solver: Solver, state: Any) -> None:
-        # After an error the last step holds values that were never computed.
-        if self._checkpoint is not None and self._options.leads and self.error is None:
+    def first_state(self, solver: Solver) -> tuple[Any, Solver, Any]:
+        """The first state of a new search, and the solver and the state to go on from."""
+        problem, storage = self._problem, self._storage
+        resumes = storage is not None and storage.has_search
+        with self._calls.muted() if resumes else contextlib.nullcontext():
+            fresh = state = programs_for(solver, problem).init(solver, problem)
+            if self._calls:
+                jax.block_until_ready(fresh)
+        if storage is not None and resumes:
+            solver, state = storage.resumed(solver, problem, fresh)
+        self.begin_step(solver, state)
+        if storage is not None and not resumes:
             try:
-                self._checkpoint.save(solver.saved(state))
+                storage.save(solver, state)
+            except OSError as error:
+                raise ValueError(
+                    f"The checkpoint cannot be written ({error}); give another path."
+                ) from error
+        return fresh, solver, state
+
+    def save(self, solver: Solver, state: Any, *, has_ended: bool = False) -> None:
+        if self._storage is not None:
+            try:
+                self._storage.save(solver, state, has_ended=has_ended)
             except OSError as error:
                 warnings.warn(f"The checkpoint was not updated: {error}", stacklevel=2)
         interval = max(self.seconds / _SAVES_IN_TIME_SO_FAR, _FIRST_SAVE_INTERVAL)
@@ -200,7 +193,7 @@ class Watch:
         x = problem.layout.unflatten(problem.domain.rounded(np.array(tally.x)))
         sign = -1 if self._options.maximizes else 1
         values = sign * float(tally.fun), sign * self._lower_bound(solver, state)
-        report = kind(self.seconds, x, *values, int(tally.nfev), int(tally.nodes))
+        report = kind(self.seconds, x, *values, self._calls.nfev(int(tally.nfev)), int(tally.nodes))
         if isinstance(report, ListReport):
             report.found = solver.listed(state)
             report.share_left = solver.open_share(problem, state)

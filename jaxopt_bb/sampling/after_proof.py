@@ -28,13 +28,19 @@ _FEWEST_STEPS = 20  # of a proof
 
 
 class ProofFirst(Solver):
-    """A checkpoint holds the sampling alone, because the try is short and can be repeated."""
+    """A checkpoint holds the sampling alone, because the try is short and can be repeated.
+
+    A resumed search repeats it if the budget now allows a longer one. The sampling's `nodes` tell
+    how far the earlier try got, and that part of the work is not counted twice.
+    """
 
     runs_on_host: ClassVar[bool] = True
 
     def __init__(self, problem: Problem, proof: HostList, sampling: Solver, work: float) -> None:
         self._problem, self._proof, self._sampling, self._most_work = problem, proof, sampling, work
         self._last: tuple[ListState, Any] | None = None
+        self._stored: Sampling | None = None
+        self._sampled = 0  # the evaluations of the stored sampling, without those of its try
 
     def init(self, problem: Problem) -> ListState:
         return self._proof.init(problem)
@@ -42,25 +48,39 @@ class ProofFirst(Solver):
     def step(self, problem: Problem, state: ListState) -> ListState:
         return self._proof.step(self._limited(problem), state)
 
+    def _allowed(self, problem: Problem) -> int:
+        """The boxes that the try may bound."""
+        return min(int(_SHARE * problem.max_evals), int(problem.max_evals) - self._sampled)
+
     def _limited(self, problem: Problem) -> Problem:
-        return dataclasses.replace(problem, max_evals=np.asarray(int(_SHARE * problem.max_evals)))
+        budget = np.asarray(self._sampled + self._allowed(problem))
+        return dataclasses.replace(problem, max_evals=budget)
 
     def done(self, problem: Problem, state: ListState) -> Array:
         proof = self._proof
+        if self._stored is not None and self._allowed(problem) <= self._stored.tally.nodes:
+            return np.True_
         has_failed = state.unresolved.is_used.any() or proof.search.has_overflowed(state)
         is_long = proof.prices.of_tally(state.tally) >= self._most_work
         return has_failed or is_long or proof.done(self._limited(problem), state)
 
-    def _first_samples(self) -> Sampling:
-        return programs_for(self._sampling, self._problem).init(self._sampling, self._problem)
+    def _samples(self) -> Sampling:
+        if self._stored is not None:
+            return self._stored
+        with on_host(False):
+            return programs_for(self._sampling, self._problem).init(self._sampling, self._problem)
+
+    def _samples_after(self, state: ListState) -> Sampling:
+        samples = jax.device_get(self._samples())
+        more = max(int(state.tally.nodes - samples.tally.nodes), 0)
+        with on_host():
+            return samples._replace(tally=samples.tally.add(nfev=more, njev=more, nodes=more))
 
     def grown(self, problem: Problem, state: ListState) -> tuple[Solver, Sampling] | None:
         with on_host():
-            if not state.pool.size and self.result(problem, state).certified:
+            if not state.pool.size and self._result_of_try(problem, state).certified:
                 return None
-        first, tally = jax.device_get(self._first_samples()), state.tally
-        counted = first.tally._replace(nfev=tally.nfev, njev=tally.njev, nodes=tally.nodes)
-        return self._sampling, first._replace(tally=counted)
+        return self._sampling, self._samples_after(state)
 
     def open_share(self, problem: Problem, state: ListState) -> float:
         return self._proof.open_share(problem, state)
@@ -70,18 +90,31 @@ class ProofFirst(Solver):
         return sys.maxsize
 
     def saved(self, state: ListState) -> Sampling:
-        return self._first_samples()
+        return self._samples()
 
     def restored(self, saved: Sampling) -> tuple[Solver, Any]:
-        if saved.tally.nit > 0:
-            return self._sampling.restored(saved)
+        tally = saved.tally
         with on_host():
-            return self, self.init(self._problem)
+            first = self.init(self._problem)
+            if tally.nit == 0:
+                return self, first
+            self._stored, self._sampled = saved, int(tally.nfev - tally.nodes)
+            counted = first.tally.add(nfev=self._sampled, njev=tally.njev - tally.nodes)
+            return self, first._replace(tally=counted)
 
-    def result(self, problem: Problem, state: ListState) -> Any:
+    def _result_of_try(self, problem: Problem, state: ListState) -> Any:
         if self._last is None or self._last[0] is not state:
             self._last = state, self._proof.result(problem, state)
         return self._last[1]
+
+    def result(self, problem: Problem, state: ListState) -> Any:
+        """A repeated try that is interrupted must not lose what the sampling had found."""
+        found = self._result_of_try(problem, state)
+        if found.certified or self._stored is None:
+            return found
+        programs, samples = programs_for(self._sampling, problem), self._samples_after(state)
+        with on_host(False):
+            return programs.result(self._sampling, problem, samples)
 
 
 def plan_every_minimum(problem: Problem, request: Request) -> tuple[Solver, int]:

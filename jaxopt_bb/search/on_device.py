@@ -3,14 +3,13 @@
 import dataclasses
 from typing import Any, ClassVar, Self
 
-import jax
 from jax import Array
 
 from jaxopt_bb.arrays.pytrees import pytree
 from jaxopt_bb.problem.problem import Problem, unlimited
 from jaxopt_bb.search.box_search import BoxSearch
 from jaxopt_bb.search.box_solvers import CompiledBoxes
-from jaxopt_bb.search.migration import migrated_boxes
+from jaxopt_bb.search.migration import with_verified_point
 from jaxopt_bb.search.minimum import Minimum
 from jaxopt_bb.search.pool_shapes import Seats
 from jaxopt_bb.search.state import BoxState, without_parts
@@ -83,6 +82,4 @@ class DeviceSearch(CompiledBoxes):
         return super().restored(without_parts(saved))
 
     def migrated(self, problem: Problem, state: BoxState, version: int) -> BoxState:
-        return migrated_boxes(
-            problem, self.parts, state, version, lambda: jax.jit(self.init)(problem)
-        )
+        return with_verified_point(problem, self.parts.verifier, state)

@@ -25,7 +25,7 @@ from jaxopt_bb.search.affine_trial import paying_forms
 from jaxopt_bb.search.box_search import MOST_CREDIT
 from jaxopt_bb.search.box_solvers import HostBoxes
 from jaxopt_bb.search.frontier import StackFrontier
-from jaxopt_bb.search.migration import migrated_boxes
+from jaxopt_bb.search.migration import with_verified_point
 from jaxopt_bb.search.minimum import Minimum
 from jaxopt_bb.search.on_device import DeviceSearch
 from jaxopt_bb.search.relaxed.trial import after_trial
@@ -278,11 +278,7 @@ class HostSearch(HostBoxes):
         return super().restored(without_parts(saved))
 
     def migrated(self, problem: Problem, state: BoxState, version: int) -> BoxState:
-        def init() -> BoxState:
-            with on_host():
-                return self.init(problem)
-
-        return migrated_boxes(problem, self.parts, state, version, init)
+        return with_verified_point(problem, self.parts.verifier, state)
 
     def lower_bound(self, problem: Problem, state: Any) -> Array:
         return self.parts.lower_bound(state, state.pool.least_bound(problem.dtype))

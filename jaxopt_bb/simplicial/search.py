@@ -22,11 +22,7 @@ from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status
 from jaxopt_bb.runtime.tally import Tally
-from jaxopt_bb.search.migration import (
-    had_looser_tolerance,
-    may_have_been_misjudged,
-    with_verified_point,
-)
+from jaxopt_bb.search.migration import with_verified_point
 from jaxopt_bb.search.pool import Pool, Popped
 from jaxopt_bb.search.tree import TreeSolver
 from jaxopt_bb.search.verification import Claims, Verifier
@@ -156,10 +152,6 @@ class SimplicialSolver(TreeSolver):
         return self._verifier.claims(values, enclosed).offered(points, tally, best)
 
     def migrated(self, problem: Problem, state: SimplexState, version: int) -> SimplexState:
-        if version > 1 or state.best is None:
-            return state
-        if had_looser_tolerance(self.tol, state.tally.fun) or may_have_been_misjudged(problem):
-            state = jax.jit(self.init)(problem)._replace(tally=state.tally)
         return with_verified_point(problem, self._verifier, state)
 
     def step(self, problem: Problem, state: SimplexState) -> SimplexState:

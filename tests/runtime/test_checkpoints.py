@@ -18,7 +18,7 @@ import pytest
 
 import jaxopt_bb as bb
 from tests.runtime.long_search import search
-from tests.runtime.stored_searches import CAMEL, SEARCHES, counter, resume, wells
+from tests.runtime.stored_searches import CAMEL, SEARCHES, camel, counter, resume, wells
 
 exhaustive = pytest.mark.exhaustive
 HERE = Path(__file__).parent
@@ -32,28 +32,25 @@ def stored(name, folder):
     "name",
     ["interval", "separable", "constrained", "list", pytest.param("simplicial", marks=exhaustive)],
 )
-def test_a_search_of_format_1_goes_on_where_it_stopped(name, tmp_path):
+def test_a_search_of_format_1_starts_again_with_its_best_point(name, tmp_path):
     path = stored(name, tmp_path)
     nodes, fun = counter(path, "nodes"), counter(path, "fun")
-    with np.load(path) as saved:
-        regions = saved[".pool['references']"].size
     paused = resume(name, path, max_evals=1)
     with np.load(path) as saved:
-        assert json.loads(str(saved["header"]))["version"] == 4
-        # The regions of one stage of a sum give way to the whole box, which is decomposed anew.
-        assert saved[".pool['references']"].size == (1 if name == "separable" else regions) > 0
+        assert json.loads(str(saved["header"]))["version"] == 5
+        assert saved[".pool['references']"].size == 1
     assert counter(path, "fun") == pytest.approx(fun, abs=1e-12)
     ended, minimum = resume(name, path), SEARCHES[name][-1]
     if isinstance(ended, bb.Minima):
         assert paused.nodes == nodes and ended.certified and ended.count == 2
         assert minimum <= ended.fun[0] + 1e-12
         return
-    assert (paused.nodes, paused.fun) == (nodes, fun)
+    assert paused.nodes == nodes and paused.fun == pytest.approx(fun, abs=1e-12)
     assert ended.certified and ended.lower_bound <= minimum <= ended.fun + 1e-12
 
 
 @exhaustive
-def test_a_search_of_format_1_goes_on_in_its_pool_too(tmp_path, compiled):
+def test_a_search_of_format_1_starts_again_in_a_pool_too(tmp_path, compiled):
     ended = resume("interval", stored("interval", tmp_path))
     assert ended.certified and counter(stored("interval", tmp_path), "nodes") < ended.nodes
     assert ended.lower_bound <= CAMEL
@@ -62,7 +59,7 @@ def test_a_search_of_format_1_goes_on_in_its_pool_too(tmp_path, compiled):
 by_bytecode = pytest.mark.skipif(
     sys.version_info[:2] != (3, 11), reason="A black box is known by its bytecode."
 )
-OTHER_METHODS = ["intgo", "ssb", "refined_ssb", "stogo", "mcsfilter", "multistart", "default_list"]
+OTHER_METHODS = ["ssb", "refined_ssb", "stogo", "mcsfilter", "multistart", "default_list"]
 
 
 @pytest.mark.parametrize(
@@ -141,6 +138,23 @@ def test_two_jobs_on_one_path_write_to_files_of_their_own(tmp_path, monkeypatch)
     monkeypatch.setattr(os, "fsync", save_meanwhile)
     assert search(checkpoint=path, max_evals=100).nfev == 100
     assert list(tmp_path.iterdir()) == [path] and counter(path, "nfev") == 100
+
+
+@pytest.mark.on_host
+@exhaustive
+def test_the_default_list_is_proved_after_a_small_budget_as_without_it(tmp_path):
+    def solve(**options):
+        return bb.find_minima(camel, [(-3, 3)] * 2, max_minima=8, **options)
+
+    path = tmp_path / "search.npz"
+    whole, first = solve(), solve(checkpoint=path, max_evals=200)
+    assert not first.certified and solve(checkpoint=path, max_evals=200).nfev == first.nfev
+    interrupted = solve(checkpoint=path, progress=lambda report: True)
+    assert interrupted.status == bb.Status.INTERRUPTED and interrupted.count >= first.count
+    ended = solve(checkpoint=path)
+    assert ended.status == whole.status == bb.Status.PROVED_COMPLETE and ended.count == 6
+    np.testing.assert_array_equal(ended.x, whole.x)
+    assert ended.nfev == whole.nfev + first.nfev - first.nodes
 
 
 def test_other_tolerances_are_another_search(tmp_path):

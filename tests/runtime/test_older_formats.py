@@ -1,5 +1,6 @@
 """What earlier releases stored: checkpoints of every kind of search, and pickles of results."""
 
+import functools
 import json
 import pickle
 
@@ -12,6 +13,7 @@ from tests.runtime.released_searches import (
     PROOFS,
     SAMPLERS,
     SEARCHES,
+    Simulator,
     folder_of,
     sines,
     stored,
@@ -32,10 +34,6 @@ def contents(path):
     with np.load(path) as saved:
         arrays = dict(saved)
     return json.loads(str(arrays.pop("header"))), arrays
-
-
-def spent(path):
-    return next(array for name, array in contents(path)[1].items() if name.endswith("tally.nfev"))
 
 
 def assert_is_proved_and_true(result, search, slack=1e-9):
@@ -75,10 +73,40 @@ def test_a_stored_search_holds_the_engine_that_it_is_named_for(name, part):
 )
 def test_a_stored_proof_reaches_the_true_answer(name, version, tmp_path):
     path, search = stored(name, tmp_path, version), SEARCHES[name]
-    before = spent(path)
+    before, paused = contents(path)[1], search.run(path, max_evals=1)
+    after = contents(path)[1]
+    assert paused.nfev == before[".tally.nfev"] and paused.nodes == before[".tally.nodes"]
+    assert after[".tally.fun"] == pytest.approx(before[".tally.fun"], abs=1e-9)
+    if name == "lipschitz":
+        np.testing.assert_equal(after[".pool['references']"].size, 45)
+    elif name not in ("simplicial", "intgo"):
+        assert after[".pool['references']"].size == 1 and not paused.certified
     result = search.run(path)
     assert_is_proved_and_true(result, search)
-    assert result.nfev >= before
+    assert result.nfev > paused.nfev
+
+
+def rewritten(path, changes):
+    header, arrays = contents(path)
+    np.savez(path, header=json.dumps(header), **arrays | changes)
+
+
+@pytest.mark.parametrize(
+    ("name", "x"), [("interval", [1.0, 1.0]), ("constrained", [-1.0, -1.0]), ("open", [np.inf, 0])]
+)
+def test_neither_a_stored_value_nor_a_stored_point_is_trusted(name, x, tmp_path):
+    path, too_low = stored(name, tmp_path), np.array(-7.0)
+    values = dict.fromkeys((".tally.fun", ".best.value", ".best.rank"), too_low)
+    rewritten(path, values | {".tally.x": np.array(x)})
+    result = SEARCHES[name].run(path)
+    assert_is_proved_and_true(result, SEARCHES[name])
+    assert result.fun == pytest.approx(CAMEL)
+
+
+def test_a_stored_black_box_with_other_data_is_refused(tmp_path):
+    other = bb.blackbox(functools.partial(Simulator(), c=-3))
+    with pytest.raises(ValueError, match="another function"):
+        SEARCHES["default_black_box"].run(stored("default_black_box", tmp_path), fun=other)
 
 
 @pytest.mark.parametrize(
@@ -93,6 +121,13 @@ def test_a_stored_sampler_goes_on_where_it_stopped(name, version, tmp_path):
     ended = search.run(path, max_evals=4000)
     assert ended.nfev > paused.nfev > 1
     assert np.min(ended.fun) == pytest.approx(search.best, abs=1e-6)
+
+
+def test_a_black_box_that_was_stored_in_float32_goes_on_in_float32(tmp_path):
+    path = stored("float32_black_box", tmp_path)
+    with jax.enable_x64(False):
+        result = SEARCHES["float32_black_box"].run(path, max_evals=600)
+    assert result.x.dtype == np.float32 and result.nfev == 600 and result.fun == pytest.approx(1)
 
 
 def test_a_search_that_was_stored_in_float32_goes_on_in_float32(tmp_path):

@@ -36,6 +36,15 @@ _MOST_ENTRIES = 2**22  # of a step on the host
 _DEPTH, _DEPTH_PER_VARIABLE, _MOST_DEPTH = 96, 32, 768  # of the first pool, in blocks
 
 
+def _with_evaluated_point(problem: Problem, search: ListSearch, state: ListState) -> ListState:
+    """The state, once the point in its tally is ranked as the centre of a box would be."""
+    with on_host():
+        problem, tests, tally = jax.device_get((problem, search.tests, state.tally))
+        point = dataclasses.replace(problem, lower=tally.x, upper=tally.x)
+        sifted = tests.sifted(problem, Boxes.root(point))
+        return state._replace(tally=tally.offer(sifted.centre, sifted.merit))
+
+
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class DeviceList(CompiledBoxes):
@@ -53,6 +62,9 @@ class DeviceList(CompiledBoxes):
 
     def done(self, problem: Problem, state: ListState) -> Array:
         return super().done(problem, state) | self.search.is_hopeless(state)
+
+    def migrated(self, problem: Problem, state: ListState, version: int) -> ListState:
+        return _with_evaluated_point(problem, self.search, state)
 
     def lower_bound(self, problem: Problem, state: ListState) -> Any:
         return -np.inf
@@ -115,6 +127,9 @@ class HostList(HostBoxes):
         if self._has_ended(problem, state):
             return None
         return self._compiled().restored(self.saved(state))
+
+    def migrated(self, problem: Problem, state: ListState, version: int) -> ListState:
+        return _with_evaluated_point(problem, self.search, state)
 
     def result(self, problem: Problem, state: ListState) -> Any:
         return self.search.result(problem, state, np.bool_(state.pool.size > 0))
