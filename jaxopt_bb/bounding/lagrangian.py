@@ -44,8 +44,9 @@ def _total(terms: Interval, weights: Array) -> Interval:
 
 def row_limits(constraints: Constraints, cutoff: Array) -> Interval:
     """The limits of the objective, which is row 0, and of the constraints, each as a column."""
-    lower = xp.concatenate([xp.full(1, -np.inf, cutoff.dtype), constraints.lower])
-    return Interval(lower[:, None], xp.concatenate([cutoff[None], constraints.upper])[:, None])
+    lower, upper = constraints.widest
+    lower = xp.concatenate([xp.full(1, -np.inf, cutoff.dtype), lower])
+    return Interval(lower[:, None], xp.concatenate([cutoff[None], upper])[:, None])
 
 
 @stage

@@ -22,6 +22,7 @@ from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting.lift import lift
 from jaxopt_bb.lifting.model import Lifted
+from jaxopt_bb.problem import decimals
 from jaxopt_bb.problem.domain import least_size
 from jaxopt_bb.problem.problem import Problem
 
@@ -38,10 +39,14 @@ _FIRST_RELAXED_STEPS, _TURN_OF_RELAXATION = 64, 8
 def lifted_ends(problem: Problem, lifted: Lifted, low: Array, high: Array, cutoff: Array) -> Array:
     """Boxes of the variables as boxes of all columns, with the objective at most `cutoff`."""
     dtype = lifted.inequalities.sizes.dtype
+    if dtype != low.dtype and problem.constraints is not None:
+        # The rows have their decimals as typed, and those may lie just outside the rounded box.
+        low, high = decimals.outward(low, high)
     unknown = xp.full((lifted.size - problem.size, low.shape[1]), -np.inf, dtype)
     ends = xp.concatenate([low.astype(dtype), unknown, -high.astype(dtype), unknown])
     if len(lifted.limited) and (constraints := problem.constraints) is not None:
-        limits = xp.concatenate([constraints.lower, -constraints.upper]).astype(dtype)[:, None]
+        least, most = constraints.widest
+        limits = xp.concatenate([least, -most]).astype(dtype)[:, None]
         places = xp.concatenate([lifted.limited, lifted.limited + lifted.size])
         # Two constraints may have one column.
         is_own = places == np.arange(len(ends))[:, None].astype(places.dtype)

@@ -150,7 +150,8 @@ def relax(
 
     def holds(slack: Array | int) -> Array:
         low, high, flaws = (end[1:] for end in (*rows.at_centre[:2], rows.at_centre.flaws))
-        within = (low >= limits.low[1:] - slack) & (high <= limits.high[1:] + slack)
+        lower, upper = constraints.lower[:, None], constraints.upper[:, None]
+        within = (low >= lower - slack) & (high <= upper + slack)
         return (within & (flaws <= MAY_JUMP)).all(axis=0)
 
     return Relaxed(

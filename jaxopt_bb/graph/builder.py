@@ -44,6 +44,11 @@ class Builder:
         given = {x: folding.as_known(v, x.dtype) for x, v in own.items()}
         return Recipe([value]).followed(given)[0]
 
+    def begin_constraints(self) -> tuple[int, ...]:
+        """How many leaves of each given kind the objective has. No later decimal shares one."""
+        self.graph.forget_constants()
+        return tuple(map(self.graph.given_count, (Leaf.CONSTANT, Leaf.NUMBER, Leaf.DATUM)))
+
     def nodes(self, value: Value) -> Nodes:
         if not isinstance(value, Plain):
             return value

@@ -8,10 +8,11 @@ from jax import lax
 
 from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, on_host, xp
-from jaxopt_bb.arrays.pytrees import is_traced, pytree, static
+from jaxopt_bb.arrays.pytrees import is_traced, namespace, pytree, select, static
 from jaxopt_bb.graph.evaluation import AtPoints, OnBoxes
 from jaxopt_bb.graph.nodes import Leaf, Nodes
 from jaxopt_bb.graph.outputs import Outputs
+from jaxopt_bb.graph.precise import Precisely
 from jaxopt_bb.graph.schedule import Costs, Schedule
 from jaxopt_bb.intervals.interval import (
     CONTINUOUS,
@@ -21,6 +22,7 @@ from jaxopt_bb.intervals.interval import (
     converted,
     of_any_number,
 )
+from jaxopt_bb.intervals.precise import Precise
 from jaxopt_bb.problem import survey
 
 _MOST_SURVEYED_ENTRIES = 2**22  # at once, to save memory
@@ -43,6 +45,8 @@ class Enclosure:
     is_finite: Array | None
     outputs: Outputs = static()
     nonfinite_data: bool = static()
+    # For the constants, the numbers and the data: the radii of the decimals in constraints.
+    radii: tuple[Array, ...] | None = None
 
     def costs(self, order: int) -> Costs:
         """The costs of one evaluation on the host, up to this order of derivatives."""
@@ -56,6 +60,10 @@ class Enclosure:
     def of_nodes(self, nodes: tuple[int, ...]) -> "Enclosure":
         return self.of(self.outputs.others(nodes))
 
+    def without_decimals(self) -> "Enclosure":
+        """The enclosure of the function whose constants are the floats that they are."""
+        return dataclasses.replace(self, radii=None)
+
     def known(self, nodes: Nodes) -> dict[int, float]:
         """The values of those of the nodes that are given, and not traced."""
         graph, found = self.outputs.graph, dict[int, float]()
@@ -67,12 +75,31 @@ class Enclosure:
                 )
         return found
 
+    def known_decimals(self, nodes: Nodes) -> dict[int, float]:
+        """The radii of those of the known nodes that have one."""
+        graph, found = self.outputs.graph, dict[int, float]()
+        for kind, radii in zip(Leaf, self._radii() or (), strict=False):
+            if not is_traced(radii):
+                leaves = nodes[graph.code[nodes] == kind]
+                sizes = np.asarray(radii)[graph.first[leaves], 0]
+                found |= zip(leaves[sizes > 0].tolist(), sizes[sizes > 0].tolist(), strict=True)
+        return found
+
     def schedule(self, order: int) -> Schedule | None:
         return self.outputs.schedule(order, by_form=not xp.is_numpy)
 
     def _columns(self) -> list[Array]:
         constants = self.outputs.graph.constants.astype(self.data.dtype, copy=False)
         return [values[:, None] for values in (constants, self.numbers, self.data)]
+
+    def _radii(self) -> list[Array] | None:
+        """As columns. Derivatives add constants, which have no radius."""
+        if self.radii is None:
+            return None
+        constants, *others = self.radii
+        added = self.outputs.graph.constants.size - constants.size
+        padded = namespace(constants).concatenate([constants, np.zeros(added, constants.dtype)])
+        return [radii[:, None] for radii in (padded, *others)]
 
     def _given(self) -> list[Interval]:
         constants, numbers, data = (Interval(column, column) for column in self._columns())
@@ -81,8 +108,26 @@ class Enclosure:
     def evaluation(self, lanes: int, slope_flaws: bool = False) -> OnBoxes:
         """An evaluation on boxes. It takes the data for finite if `is_finite` is not None."""
         return OnBoxes(
-            self._given(), lanes, nonfinite_data=self.nonfinite_data, slope_flaws=slope_flaws
+            self._given(),
+            lanes,
+            nonfinite_data=self.nonfinite_data,
+            slope_flaws=slope_flaws,
+            radii=self._radii(),
         )
+
+    @stage
+    def precisely(self, x: Array, radii: Array) -> Precise:
+        """The outputs at one point with twice the digits. `radii` are those of the variables."""
+        dtype, schedule = self.data.dtype, self.outputs.schedule(VALUES, by_form=False)
+        assert schedule is not None
+        boxes = self.without_decimals().evaluation(1)
+        point = x.astype(dtype)[:, None]
+        variables = Precise.of(Interval(point, point), radii.astype(dtype)[:, None])
+        found = Precisely(boxes, self._radii()).at(schedule, variables)
+        if self.is_finite is None:
+            return found
+        unknown = Precise.of(_unless_finite(self.is_finite, found.range))
+        return select(self.is_finite, found, unknown)
 
     def _on_boxes(
         self, schedule: Schedule, shapes: list[tuple[int, ...]], *inputs: Interval

@@ -5,7 +5,7 @@ all lanes. A value is such an array, or an interval of them.
 """
 
 import abc
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -22,6 +22,8 @@ V = TypeVar("V")
 
 # Neither a factor of this size nor its reciprocal is near the end of any type's range.
 _ORDINARY = (1e-30, 1e30)
+# The margins of these rules also cover half an ulp of an operand, and points are cheaper.
+_COVERING_DECIMALS = (ops.MUL, ops.CHAIN, ops.SUM)
 
 
 def picked_rows(array: Array, rows: Rows) -> Array:
@@ -71,11 +73,14 @@ class Evaluation(abc.ABC, Generic[V]):
     def _stored(self, x: V) -> V:
         return x if xp.is_numpy else self.unpacked(stored(self.packed(x)))
 
+    def _sources_of(self, group: Group, sources: list[V]) -> list[V] | Mapping[int, V]:
+        return sources
+
     def run(self, schedule: Schedule, inputs: Sequence[V]) -> list[V]:
         sources: list[Any] = [*self.given, *inputs]
         to_store = () if xp.is_numpy else schedule.to_store
         for group, expired in zip(schedule.groups, schedule.expired, strict=True):
-            operands = self._read(group.reads, sources)
+            operands = self._read(group.reads, self._sources_of(group, sources))
             if group.body is None:
                 result = self.computed(group, operands)
             else:
@@ -85,7 +90,7 @@ class Evaluation(abc.ABC, Generic[V]):
                 sources[source] = None
         return self._read(schedule.outputs, sources)
 
-    def _read(self, reads: list[Read], sources: list[V]) -> list[V]:
+    def _read(self, reads: list[Read], sources: list[V] | Mapping[int, V]) -> list[V]:
         operands = []
         for pieces, order, _ in reads:
             parts = []
@@ -150,15 +155,34 @@ class OnBoxes(Evaluation[Interval]):
     """Interval arithmetic.
 
     With `nonfinite_data` it follows NaN and infinite data entry by entry. Without `slope_flaws`,
-    it saves the work of telling where derivatives may jump.
+    it saves the work of telling where derivatives may jump. With `radii`, it encloses the values
+    for every reading of the decimals among the given numbers.
     """
 
     def __init__(
-        self, given: Sequence[Interval], lanes: int, *, nonfinite_data: bool, slope_flaws: bool
+        self,
+        given: Sequence[Interval],
+        lanes: int,
+        *,
+        nonfinite_data: bool,
+        slope_flaws: bool,
+        radii: Sequence[Array] | None = None,
     ) -> None:
+        self._points = None if radii is None else list(given)
+        if radii is not None:
+            given = [
+                Interval(x.low - 2 * radius, x.high + 2 * radius, x.flaw)
+                for x, radius in zip(given, radii, strict=True)
+            ]
         super().__init__(given, lanes)
         self._may_be_infinite = PAST_POLE | (DOUBTFUL if nonfinite_data else 0)
         self._slope_flaws, self._nonfinite_data = slope_flaws, nonfinite_data
+
+    def _sources_of(self, group: Group, sources: list[Any]) -> list[Any] | Mapping[int, Any]:
+        if self._points is None or group.operation not in _COVERING_DECIMALS:
+            return sources
+        read = {piece.source for operand in group.reads for piece in operand.pieces}
+        return {i: (self._points if i < len(self._points) else sources)[i] for i in read}
 
     def picked(self, x: Interval, rows: Rows) -> Interval:
         low = picked_rows(x.low, rows)
@@ -183,7 +207,7 @@ class OnBoxes(Evaluation[Interval]):
         source, rows = read.pieces[0]
         if read.count > 1 or source != Leaf.CONSTANT:
             return None
-        factor = float(self.given[Leaf.CONSTANT].low[rows][0, 0])
+        factor = float((self._points or self.given)[Leaf.CONSTANT].low[rows][0, 0])
         return factor if _ORDINARY[0] < abs(factor) < _ORDINARY[1] else None
 
     def _by_rule(self, group: Group, operands: list[Interval]) -> Interval:

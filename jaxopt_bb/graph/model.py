@@ -1,6 +1,7 @@
 """A problem's functions as one graph, which is kept for the functions most recently solved."""
 
 import dataclasses
+import itertools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,13 +12,15 @@ from jax import lax
 from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.arrays.barriers import fenced
 from jaxopt_bb.arrays.cache import Recent
-from jaxopt_bb.arrays.pytrees import is_traced
+from jaxopt_bb.arrays.pytrees import is_traced, namespace
 from jaxopt_bb.graph import folding, lowering
 from jaxopt_bb.graph.builder import Builder, flushed
 from jaxopt_bb.graph.enclosure import VALUES, Enclosure
 from jaxopt_bb.graph.nodes import VARIES, Leaf
 from jaxopt_bb.graph.outputs import Outputs
 from jaxopt_bb.graph.plain import Recipe
+from jaxopt_bb.problem import decimals
+from jaxopt_bb.problem.constraints import ConstraintFunction
 from jaxopt_bb.problem.tracing import Function
 
 # The default budget is this much work, which takes under a minute, within these limits on boxes.
@@ -27,6 +30,11 @@ _DEFAULT_WORK, FEWEST_BOXES, _MOST_BOXES = 2_000_000_000, 100_000, 20_000_000
 class Model(NamedTuple):
     objective: Enclosure
     rows: Enclosure | None  # the objective and then the constraints, if there are any
+
+    @property
+    def constraints(self) -> Enclosure:
+        assert self.rows is not None
+        return self.rows.of_nodes(tuple(self.rows.outputs.nodes[1:].tolist()))
 
     @property
     def work(self) -> int:
@@ -44,6 +52,19 @@ def working_bytes(work: int, dtype: np.dtype) -> int:
     return 4 * work * dtype.itemsize
 
 
+def _retyped(values: Any, first: int, ends: np.ndarray | None) -> Any:
+    """The values, retyped from `first` on: each by itself, or array by array if these end so."""
+    if first == values.size or values.dtype != np.float64:
+        return values
+    cuts = [first, values.size] if ends is None else [first, *ends[ends > first].tolist()]
+    parts = [
+        decimals.retyped(values[start:stop], together=ends is not None)
+        for start, stop in itertools.pairwise(cuts)
+    ]
+    whole = namespace(values).concatenate([values[:first], *parts])
+    return fenced(whole) if is_traced(whole) else whole
+
+
 class _Lowered:
     """The graph of some programs, and how its leaves follow from their inputs."""
 
@@ -53,7 +74,10 @@ class _Lowered:
         graph, x = builder.graph, programs[0].outline.jaxpr.invars[-1].aval
         variables = graph.leaves(Leaf.INPUT, x.shape, VARIES)
         unread, nodes = iter(builder.inputs), []
-        for program in programs:
+        before_decimals = None
+        for function, program in zip(functions, programs, strict=True):
+            if isinstance(function, ConstraintFunction) and before_decimals is None:
+                before_decimals = builder.begin_constraints()
             own = [next(unread) for _ in program.input_shapes]
             nodes.append(lowering.lowered(builder, program.outline, own, variables))
         self.objective = Outputs(graph, variables, nodes[0])
@@ -64,7 +88,8 @@ class _Lowered:
         self._dtype = np.dtype(np.float64 if builder.uses_float64 else x.dtype)
         numbers, data = builder.given[Leaf.NUMBER], builder.given[Leaf.DATUM]
         self._inputs, self._recipe = builder.inputs, Recipe(numbers + data)
-        self._numbers = len(numbers)
+        self._numbers, self._before_decimals = len(numbers), before_decimals
+        self._constants = graph.constants[: graph.given_count(Leaf.CONSTANT)].astype(self._dtype)
 
     def _vector(self, parts: Sequence[Any]) -> Any:
         own = [np.zeros(0, self._dtype)] + [
@@ -73,6 +98,18 @@ class _Lowered:
         ]
         # Rules take these for exact, so XLA must not merge their rounding with a rule's.
         return fenced(jnp.concatenate(own)) if is_traced(own) else np.concatenate(own)
+
+    def _with_decimals(self, numbers: Any, data: Any, arrays: Sequence[Any]) -> tuple[Any, ...]:
+        """The numbers and the data as the constraints mean them, and the radii of all leaves."""
+        firsts = self._before_decimals
+        assert firsts is not None
+        numbers = _retyped(numbers, firsts[Leaf.NUMBER], None)
+        data = _retyped(data, firsts[Leaf.DATUM], np.cumsum([np.size(x) for x in arrays]))
+        radii = tuple(
+            namespace(values).where(np.arange(values.size) < first, 0, decimals.radii(values))
+            for values, first in zip((self._constants, numbers, data), firsts, strict=True)
+        )
+        return numbers, data, radii if is_traced(radii) or any(map(np.any, radii)) else None
 
     def model(self, inputs: Sequence[Any]) -> Model:
         given = {
@@ -83,14 +120,18 @@ class _Lowered:
         }
         parts = self._recipe.followed(given)
         numbers, data = self._vector(parts[: self._numbers]), self._vector(parts[self._numbers :])
+        radii = None
+        if self._before_decimals is not None:
+            numbers, data, radii = self._with_decimals(numbers, data, parts[self._numbers :])
         nonfinite = not all(
             is_traced(part) or np.isfinite(part).all() for part in parts[self._numbers :]
         )
         nonfinite |= is_traced(data) and self.objective.can_hide_nan
         is_finite = jnp.isfinite(data).all() if is_traced(data) and not nonfinite else None
         objective = Enclosure(numbers, data, is_finite, self.objective, nonfinite)
-        rows = None if self.rows is None else dataclasses.replace(objective, outputs=self.rows)
-        return Model(objective, rows)
+        if self.rows is None:
+            return Model(objective, None)
+        return Model(objective, dataclasses.replace(objective, outputs=self.rows, radii=radii))
 
 
 _graphs: Recent[_Lowered] = Recent(32)
@@ -103,7 +144,8 @@ def model_of(functions: Sequence[Function]) -> Model:
     Indices that are known are built into the graph, so it is looked up by their values too.
     """
     inputs = [value for function in functions for value in function.inputs]
-    programs = (*(function.program for function in functions), *map(is_traced, inputs))
+    kinds = ((type(function), function.program) for function in functions)
+    programs = (*kinds, *map(is_traced, inputs))
 
     def key(indices: tuple[int, ...]) -> Hashable:
         return programs, indices, *(jaxprs.array_bytes(inputs[i]) for i in indices)

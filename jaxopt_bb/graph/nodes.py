@@ -128,6 +128,15 @@ class Graph:
         self.constants[start : start + values.size] = values.ravel()
         return self._known_constants.setdefault(name, nodes) if name else nodes
 
+    def given_count(self, kind: Leaf) -> int:
+        return self._given[kind]
+
+    def forget_constants(self) -> None:
+        """From now on, only halves of whole numbers share the nodes of earlier constants."""
+        self._known_constants = {
+            name: node for name, node in self._known_constants.items() if float(name) % 0.5 == 0
+        }
+
     def _aligned(self, operands: tuple[Any, ...]) -> list[Nodes]:
         nodes = [self.constant(x) if type(x) in (int, float) else np.asarray(x) for x in operands]
         if all(x.shape == nodes[0].shape for x in nodes):

@@ -68,8 +68,10 @@ MARGINS = {
 }
 # The phase of a sine takes about four roundings, of numbers no larger than the phase itself.
 PHASE = 4
-# A feasible point may lie this far from a computed one, in epsilons of each variable's size.
-POINT = 2
+# The error of a number in double words takes a dozen roundings to work out.
+DOUBLE_WORD = 16
+# A decimal can be off by all of its half ulp, so what that does to a constraint is raised a little.
+PLAY = 1 + 2**-8
 # A root's exponent is rounded, and that error grows with the logarithm of the radicand.
 ROOT = (1024, 8192)
 # A tangent or a secant takes a few operations besides its curve's own.

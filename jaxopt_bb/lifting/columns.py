@@ -81,8 +81,8 @@ def difference(left: Polynomial, right: Polynomial) -> Polynomial:
     return total(left, scaled(right, -1))
 
 
-def exact(value: float) -> Exact:
-    return int(value) if value.is_integer() else Fraction(value)
+def exact(value: float | Exact) -> Exact:
+    return int(value) if value == int(value) else Fraction(value)
 
 
 def limit(value: float) -> Limit:

@@ -9,10 +9,11 @@ from jaxopt_bb.arrays.pytrees import is_traced
 from jaxopt_bb.graph.loops import reached
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.lifting import algebra, implied, leading, quadratic
-from jaxopt_bb.lifting.columns import Columns, Row, difference, limit, of_column, scaled
+from jaxopt_bb.lifting.columns import Columns, Row, difference, of_column, scaled
 from jaxopt_bb.lifting.model import Lifted, as_arrays
 from jaxopt_bb.lifting.sides import LinearRow
 from jaxopt_bb.lifting.translation import translated
+from jaxopt_bb.lifting.typed import known_values, typed_limit, with_room_for_rounding
 from jaxopt_bb.problem.problem import Problem
 
 # Lifting takes some 10 microseconds for each node, and its linear programs grow faster than that.
@@ -87,16 +88,19 @@ def lift(
     limited: list[int] = []
     try:
         ends = outputs.variables, outputs.nodes.ravel()
-        value, *rest = translated(columns, outputs.graph, nodes, ends, enclosure.known(nodes))
+        values = known_values(enclosure, nodes)
+        value, *rest = translated(columns, outputs.graph, nodes, ends, values)
         objective = columns.free(columns.is_whole(value))
         rows = [Row(difference(value, of_column(objective)), -math.inf, 0)]
         if constraints is not None and is_traced((constraints.lower, constraints.upper)):
             limited = list(map(columns.column, rest))
         elif constraints is not None:
             limits = (
-                map(limit, np.asarray(e).tolist()) for e in (constraints.lower, constraints.upper)
+                map(typed_limit, np.asarray(e)) for e in (constraints.lower, constraints.upper)
             )
-            rows += [_as_bound(columns, Row(*own)) for own in zip(rest, *limits, strict=True)]
+            given = [Row(*parts) for parts in zip(rest, *limits, strict=True)]
+            given = with_room_for_rounding(columns, given, enclosure, values, problem.dtype)
+            rows += [_as_bound(columns, row) for row in given]
         columns.rows += rows
         linear = _linear_rows(columns, factors=compiled)
         linear += implied.products_of_rows(columns, linear)

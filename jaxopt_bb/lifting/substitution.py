@@ -19,8 +19,12 @@ from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.groups import grouped
 from jaxopt_bb.graph.loops import RESULT
 from jaxopt_bb.graph.model import Model
-from jaxopt_bb.graph.nodes import VARIES, ZERO, Graph, Leaf, Nodes
+from jaxopt_bb.graph.nodes import PAST_POLE, VARIES, ZERO, Graph, Leaf, Nodes
 from jaxopt_bb.graph.outputs import Outputs
+from jaxopt_bb.intervals.interval import MAY_JUMP
+from jaxopt_bb.intervals.rounding import precision
+from jaxopt_bb.lifting.typed import known_values, typed_limit
+from jaxopt_bb.problem import decimals
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.box import Layout
@@ -29,6 +33,7 @@ from jaxopt_bb.results.box import Layout
 _LEAST_PIVOT = 1e-4
 _MOST_NODES = 400_000
 _UNSET = -1
+_SHARE_OF_LARGEST = 0.99  # the enclosure of an infinite value lies beyond this
 _SIGNS = {ops.ADD: (1, 1), ops.SUB: (1, -1), ops.NEG: (-1,)}
 _LARGEST_COEFFICIENT = 2**100  # of a variable that is substituted; its reciprocal is the least
 
@@ -36,8 +41,8 @@ _LARGEST_COEFFICIENT = 2**100  # of a variable that is substituted; its reciproc
 class Definition(NamedTuple):
     variable: int
     constraint: int
-    coefficient: float
-    limit: float
+    coefficient: Fraction
+    limit: Any  # a NumPy float
     is_linear: bool
 
 
@@ -62,7 +67,7 @@ class _Equation(NamedTuple):
     nonlinear: set[int]  # the variables in other terms
 
 
-def _equations(rows: Enclosure, values: dict[int, float]) -> list[_Equation]:
+def _equations(rows: Enclosure, values: dict[int, Any]) -> list[_Equation]:
     """The linear and the nonlinear variables of the objective, and then of each constraint."""
     graph, variables, outputs = rows.outputs.graph, rows.outputs.variables, rows.outputs.nodes
     reads = np.zeros((graph.size, -(-variables.size // 8)), np.uint8)
@@ -88,7 +93,7 @@ def _equations(rows: Enclosure, values: dict[int, float]) -> list[_Equation]:
     return found
 
 
-def _linear_parts(graph: Graph, node: int, values: dict[int, float]) -> Any:
+def _linear_parts(graph: Graph, node: int, values: dict[int, Any]) -> Any:
     """The operands with their factors; None unless the node is linear in them."""
     operation, first = graph.operations[graph.code[node]], graph.first[node]
     operands = graph.operands[first : first + graph.count[node]].tolist()
@@ -100,7 +105,7 @@ def _linear_parts(graph: Graph, node: int, values: dict[int, float]) -> Any:
     return None
 
 
-def _epigraphs(problem: Problem, rows: list[_Equation]) -> Iterator[tuple[int, int, float]]:
+def _epigraphs(problem: Problem, rows: list[_Equation]) -> Iterator[tuple[int, int, Any]]:
     """(variable, constraint, limit) for inequalities on whose limits the objective presses."""
     (objective, *others), constraints = rows, problem.constraints
     assert constraints is not None
@@ -112,16 +117,14 @@ def _epigraphs(problem: Problem, rows: list[_Equation]) -> Iterator[tuple[int, i
             is_pressed_up = cost * others[number].linear.get(j, 0) < 0
             limit = (constraints.upper if is_pressed_up else constraints.lower)[number]
             if np.isfinite(limit):
-                yield j, number, float(limit)
+                yield j, number, limit
 
 
 def _definitions(problem: Problem, rows: list[_Equation]) -> list[Definition]:
     """The variables to substitute, in an order in which each needs only those before it."""
     assert problem.constraints is not None
     lower, upper = problem.constraints.lower, problem.constraints.upper
-    limits = {
-        int(i): float(lower[i]) for i in np.flatnonzero((lower == upper) & np.isfinite(lower))
-    }
+    limits = {int(i): lower[i] for i in np.flatnonzero((lower == upper) & np.isfinite(lower))}
     only = dict[int, int]()
     for j, number, limit in _epigraphs(problem, rows):
         if number not in limits:
@@ -140,7 +143,7 @@ def _definitions(problem: Problem, rows: list[_Equation]) -> list[Definition]:
             # The bounds of a variable serve enclosures better than a linear equation's terms do.
             if own.nonlinear or open_sides[j] == 2
             if 1 / _LARGEST_COEFFICIENT < abs(a) < _LARGEST_COEFFICIENT
-            and float(problem.dtype.type(a)) == a
+            and a in (float(near := problem.dtype.type(a)), typed_limit(near))
         ]
 
     chosen, needs = list[Definition](), dict[int, set[int]]()
@@ -151,9 +154,7 @@ def _definitions(problem: Problem, rows: list[_Equation]) -> list[Definition]:
         free = [j for j in candidates(number) if j not in needs and j not in indirect]
         if free and len(chosen) < problem.size - 1:
             j = max(free, key=lambda j: open_sides[j])
-            chosen.append(
-                Definition(j, number, float(own.linear[j]), limits[number], not own.nonlinear)
-            )
+            chosen.append(Definition(j, number, own.linear[j], limits[number], not own.nonlinear))
             added = (read | indirect) - {j}
             needs = {k: old | added if j in old else old for k, old in needs.items()} | {j: added}
     return sorted(chosen, key=lambda definition: len(needs[definition.variable]))
@@ -169,7 +170,7 @@ def _copied(old: Graph, new: Graph, twins: Nodes, outputs: Nodes) -> Nodes:
 
 
 def _substituted(
-    problem: Problem, rows: Enclosure, values: dict[int, float], definitions: list[Definition]
+    problem: Problem, rows: Enclosure, objective: _Equation, definitions: list[Definition]
 ) -> Reduced:
     constraints, old = problem.constraints, rows.outputs.graph
     variables, outputs = rows.outputs.variables, rows.outputs.nodes
@@ -177,30 +178,58 @@ def _substituted(
     kept = np.setdiff1d(np.arange(problem.size), [own.variable for own in definitions])
     graph, twins = Graph(old.most_nodes), np.full(old.size, _UNSET, np.int32)
     twins[variables[kept]] = graph.leaves(Leaf.INPUT, kept.shape, VARIES)
+    every, dtype = np.arange(old.size), rows.data.dtype
+    values, radii = rows.known(every), rows.known_decimals(every)
     twins[list(values)] = graph.constant(list(values.values()))
+    radii = {twins[node]: radius for node, radius in radii.items()}
+
+    def decimal(number: Any) -> Nodes:
+        value = np.array([float(number)], dtype)
+        (node,) = graph.constant(value)
+        radii[node] = decimals.radii(value)[0]
+        return node
+
     for j, number, coefficient, limit, _ in definitions:
         twins[variables[j]] = ZERO
         rest = _copied(old, graph, twins, outputs[1 + number, None])
-        value = graph(ops.SUB, limit, rest)
-        value = value if coefficient == 1 else graph(ops.DIV, value, coefficient)
+        value = graph(ops.SUB, decimal(typed_limit(limit)), rest)
+        value = value if coefficient == 1 else graph(ops.DIV, value, decimal(coefficient))
         twins[variables[j]] = graph(ops.NAMED, value)[0]
+
+    none, (low, high) = rows.data[:0], (problem.lower[kept], problem.upper[kept])
+
+    def enclosure(nodes: Nodes) -> Enclosure:
+        return Enclosure(none, none, None, Outputs(graph, twins[variables[kept]], nodes), False)
+
+    def is_defined(node: Nodes) -> bool:
+        found = enclosure(np.asarray(node)).values(low[:, None], high[:, None])
+        return bool(found.flaws[0] <= MAY_JUMP)
 
     table = np.stack([constraints.lower, constraints.upper, np.ones_like(constraints.lower)])
     is_needed, sources = np.ones(table.shape[1], bool), outputs.copy()
+    finite = _SHARE_OF_LARGEST * precision(problem.dtype).largest
     in_objective = grouped(old, outputs[:1]).groups
     read = {outputs[0], *(node for nodes in in_objective for node in old.operands_of(nodes).flat)}
     for j, number, coefficient, _, is_linear in definitions:
         table[:, number] = problem.lower[j], problem.upper[j], min(1 / abs(coefficient), 1)
         sources[1 + number] = variables[j]
-        # Where the definition has no value, the point is infeasible. Something must show that.
+        # Where the definition is NaN or infinite, the point is infeasible. Something must show it.
         shows_nan = is_linear or (variables[j] in read and not rows.outputs.can_hide_nan)
+        # An objective that is linear in it is infinite too, and falls as far beside the pole.
+        shows_pole = j in objective.linear and j not in objective.nonlinear
+        shows_pole = shows_pole and not problem.domain.integers
+        shows_pole = shows_pole or not graph.traits[twins[variables[j]]] & PAST_POLE
+        shows_pole = shows_pole or is_defined(twins[variables[j]])
+        if not shows_pole:
+            table[:2, number] = np.clip(table[:2, number], -finite, finite)
         is_needed[number] = np.isfinite(table[:2, number]).any() or not shows_nan
     nodes = _copied(old, graph, twins, sources[np.append(True, is_needed)])
 
-    def enclosure(own: Nodes) -> Enclosure:
-        none = rows.data[:0]
-        return Enclosure(none, none, None, Outputs(graph, twins[variables[kept]], own), False)
-
+    of_constants = np.zeros(graph.given_count(Leaf.CONSTANT), dtype)
+    of_constants[graph.first[list(radii)]] = list(radii.values())
+    constrained = dataclasses.replace(
+        enclosure(nodes), radii=(of_constants, none, none) if of_constants.any() else None
+    )
     (lower, upper, share), given = table[:, is_needed], constraints.given_tolerance
     remaining = dataclasses.replace(
         constraints,
@@ -209,7 +238,6 @@ def _substituted(
         tolerance=constraints.tolerance[is_needed] * share,
         given_tolerance=None if given is None else given[is_needed] * share,
     )
-    low, high = problem.lower[kept], problem.upper[kept]
     integers = tuple(np.searchsorted(kept, problem.domain.integers).tolist())
     smaller = dataclasses.replace(
         problem,
@@ -219,7 +247,7 @@ def _substituted(
         layout=Layout(jax.tree.structure(0), (kept.shape,)),
         domain=Domain(integers, bool(np.isinf(high - low).any())),
     )
-    model = Model(enclosure(np.asarray(nodes[0])), enclosure(nodes) if is_needed.any() else None)
+    model = Model(enclosure(np.asarray(nodes[0])), constrained if is_needed.any() else None)
     return Reduced(smaller, model, kept, enclosure(twins[variables]))
 
 
@@ -234,6 +262,7 @@ def reduced(problem: Problem, model: Model) -> Reduced:
         return unchanged
     if graph.size > _MOST_NODES:
         return unchanged
-    values = rows.known(np.arange(graph.size))
-    definitions = _definitions(problem, _equations(rows, values))
-    return _substituted(problem, rows, values, definitions) if definitions else unchanged
+    values = known_values(rows, np.arange(graph.size))
+    equations = _equations(rows, values)
+    definitions = _definitions(problem, equations)
+    return _substituted(problem, rows, equations[0], definitions) if definitions else unchanged

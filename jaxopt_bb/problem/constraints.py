@@ -3,7 +3,7 @@
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxopt_bb.arrays.host import xp
 from jaxopt_bb.arrays.pytrees import is_traced, namespace, pytree
+from jaxopt_bb.problem import decimals
 from jaxopt_bb.problem.bounds import FlatBox, typical_size
 from jaxopt_bb.problem.fidelity import faithful_trace
 from jaxopt_bb.problem.tracing import Function, Trace
@@ -27,14 +28,31 @@ _DIGITS_MET = 0.7
 class Constraint:
     """`lower <= fun(x) <= upper`, entry by entry. Equal bounds make an equality.
 
-    `fun` also receives the objective's `args` if it has further required parameters or `*args`.
+    One limit may be left out. `fun` also receives the objective's `args` if it has further required
+    parameters or `*args`.
 
     >>> on_the_circle = Constraint(lambda x: x @ x, 1.0, 1.0)
     """
 
     fun: Callable[..., Any]
-    lower: Any = -math.inf
-    upper: Any = math.inf
+    lower: Any = None
+    upper: Any = None
+
+    def __post_init__(self) -> None:
+        if self.lower is None and self.upper is None:
+            raise ValueError(
+                "A Constraint without limits constrains nothing. For g(x) <= 0 write "
+                "bb.Constraint(g, upper=0), and for g(x) = 0 bb.Constraint(g, 0, 0)."
+            )
+        for name, infinity in (("lower", -math.inf), ("upper", math.inf)):
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, infinity)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class ConstraintFunction(Function):
+    """A function whose constants stand for the decimals that were typed."""
 
 
 def feasibility_tolerance(dtype: np.dtype) -> float:
@@ -52,6 +70,11 @@ class Constraints:
     upper: Array
     tolerance: Array  # by how much a point may miss each, by default
     given_tolerance: Array | None
+
+    @property
+    def widest(self) -> tuple[Array, Array]:
+        """The limits, however their decimals are read. A bound must hold for these."""
+        return decimals.outward(self.lower, self.upper)
 
     def __call__(self, x: Array) -> Array:
         return jnp.concatenate([function(x) for function in self.functions])
@@ -120,9 +143,10 @@ def constraint_parts(
     if isinstance(given, Constraint):
         return given.fun, args if _wants_args(given.fun) else (), given.lower, given.upper
     if isinstance(given, Mapping):
-        if given.get("type") not in ("eq", "ineq") or "fun" not in given:
+        kind = str(given.get("type")).lower()
+        if kind not in ("eq", "ineq") or "fun" not in given:
             raise ValueError('A constraint dict needs "fun", and a "type" of "eq" or "ineq".')
-        upper = 0.0 if given["type"] == "eq" else math.inf
+        upper = 0.0 if kind == "eq" else math.inf
         return given["fun"], tuple(given.get("args", ())), 0.0, upper
     if hasattr(given, "A") and hasattr(given, "lb"):
         matrix = np.atleast_2d(given.A.toarray() if hasattr(given.A, "toarray") else given.A)
@@ -145,7 +169,7 @@ def _limits(ends: tuple[Any, Any], count: int, dtype: np.dtype, name: str) -> An
         raise ValueError(f"{name} has {count} values; give one bound, or one for each.") from None
     if not is_traced(limits) and not (limits[0] <= limits[1]).all():
         raise ValueError(f"The bounds of {name} are reversed or NaN; put the lower one first.")
-    return limits
+    return decimals.retyped(limits, together=True)
 
 
 def _default_tolerance(values: Any) -> Any:
@@ -170,12 +194,14 @@ def flatten_constraints(
 
     `surveyed` gives the values of functions in a survey, as [point, value].
     """
-    listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
+    listed = given if isinstance(given, list | tuple | Set) else [] if given is None else [given]
     dtype, traces, limits = box.lower.dtype, [], []
     for i, constraint in enumerate(listed):
         name = f"constraints[{i}]"
         fun, own_args, *ends = constraint_parts(constraint, args, box.layout.size, dtype)
-        traces.append(faithful_trace(fun, own_args, box, vector_output, name))
+        traced = faithful_trace(fun, own_args, box, vector_output, name)
+        function = ConstraintFunction(traced.function.inputs, traced.function.program)
+        traces.append(traced._replace(function=function))
         count = traces[-1].function.program.output_size
         limits.append(_limits((ends[0], ends[1]), count, dtype, name))
     if not traces:

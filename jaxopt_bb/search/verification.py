@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.barriers import as_batch, stage
-from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.arrays.barriers import as_batch, stage, unfused
+from jaxopt_bb.arrays.host import Array, on_accelerator, xp
 from jaxopt_bb.arrays.pytrees import select
+from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval
 from jaxopt_bb.intervals.rounding import precision
@@ -21,13 +22,15 @@ from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status, is_proof
 from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.runtime.tally import Tally
-from jaxopt_bb.search.feasibility import enclosed_around, restored, size_at
+from jaxopt_bb.search.feasibility.existence import around
+from jaxopt_bb.search.feasibility.restoration import MISSED, PROVED, restored, size_at
 
 VERIFIED = int(Status.PROVED)
 # A point that failed verification is ranked as if its value were this many tolerances worse.
 _HANDICAP = 2
 # A list's upper bound also covers this power of epsilon around a point on a constraint.
 _DIGITS_OF_MARGIN = 0.75
+_COPIES_ON_AN_ACCELERATOR = 32
 
 
 def overflows(bound: Array) -> Array:
@@ -143,20 +146,41 @@ class Verifier(NamedTuple):
             points = as_batch(x, lanes)
             enclosed = objective.values(points, points)
             return points, self.claims(as_batch(value, lanes), enclosed)
-        found = restored(problem, constraints, rows, x)
+        found = restored(problem, self.model.constraints, x)
         moved = objective.computed(found.x[:, None])[0]
         value = xp.where((found.x == x).all(), value, candidate(moved))
-        values = xp.where(found.is_tolerated, value, np.inf)[None]
-        margin = float(np.finfo(x.dtype).eps) ** _DIGITS_OF_MARGIN * size_at(problem, found.x)
-        low, high, flaws = enclosed_around(
-            problem, objective, found.x, found.reach, found.reach + margin
-        )
-        at_point = Interval(low[:1], high[:1], flaws[:1])
-        doubt = doubts(values, at_point, self.tol)
-        _, where_feasible, upper = xp.where(flaws == CONTINUOUS, high, high[0])
+        is_accepted = found.standing > MISSED
         if constraints.given_tolerance is None:
-            is_settled = found.is_exact & (where_feasible - values <= self.tol.at(values))
-            is_near = (doubt == VERIFIED) & ~is_settled
-            doubt = xp.where(is_near, np.int32(Status.NEARLY_FEASIBLE), doubt)
+            is_feasible, reach = found.standing >= PROVED, found.reach
+        else:
+            is_feasible, reach = is_accepted, xp.zeros_like(x)
+        # A value of -inf ends the search, so no mere tolerance may vouch for it.
+        is_accepted &= (value > -np.inf) | is_feasible
+        values = xp.where(is_accepted, value, np.inf)[None]
+        margin = float(np.finfo(x.dtype).eps) ** _DIGITS_OF_MARGIN * size_at(problem, found.x)
+        low, high, flaws = _enclosed_around(problem, objective, found.x, reach, reach + margin)
+        at_point, where_feasible = (
+            Interval(low[i, None], high[i, None], flaws[i, None]) for i in (0, 1)
+        )
+        doubt = doubts(values, at_point, self.tol)
+        is_proved = is_feasible & (doubts(values, where_feasible, self.tol) == VERIFIED)
+        doubt = xp.where((doubt == VERIFIED) & ~is_proved, np.int32(Status.NEARLY_FEASIBLE), doubt)
+        upper = xp.where(flaws[2] == CONTINUOUS, high[2], xp.maximum(high[0], high[1]))
         claim = Claims.of(values, doubt, self.tol, upper if self.ranks_by_upper_bound else None)
         return found.x[:, None], claim.no_lower_than(at_point) if self.is_open else claim
+
+
+def _enclosed_around(
+    problem: Problem, function: Enclosure, x: Array, *reaches: Array
+) -> list[Array]:
+    """Both ends and the flaws: at the point itself, and on a box around it for each reach."""
+    reach, count = xp.stack([xp.zeros_like(x), *reaches], axis=1), 1 + len(reaches)
+    if on_accelerator():
+        # Sums over fewer lanes become kernels that take a minute to compile.
+        reach = unfused(xp.tile(reach, _COPIES_ON_AN_ACCELERATOR))
+    low, high = around(x[:, None], reach)
+    found = function.values(
+        xp.maximum(low, problem.lower[:, None]), xp.minimum(high, problem.upper[:, None])
+    )
+    ends = unfused(xp.broadcast_arrays(found.low, found.high, found.flaws))
+    return [end[..., :count] for end in ends]

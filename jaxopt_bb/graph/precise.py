@@ -1,0 +1,129 @@
+"""Run a schedule at one point, in numbers with twice the digits.
+
+Arithmetic keeps those digits. Any other operation gets its usual enclosure, which is exact at the
+few points where such a function is a whole number.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxopt_bb.arrays.barriers import fenced
+from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph import twins
+from jaxopt_bb.graph.evaluation import AtPoints, OnBoxes
+from jaxopt_bb.graph.schedule import Group, Schedule
+from jaxopt_bb.intervals import precise, rounding
+from jaxopt_bb.intervals.interval import Interval
+from jaxopt_bb.intervals.precise import Precise, Words
+
+_FIELDS = len(Words._fields) + len(Interval._fields)
+_HIGHEST_POWER = 16
+_SQRT, _EXP2 = ops.MONOTONE["sqrt"], ops.MONOTONE["exp2"]
+_RULES: dict[Any, Callable[..., Words]] = {
+    ops.NEG: Words.negated,
+    ops.ADD: precise.add,
+    ops.SUB: lambda x, y: precise.add(x, y.negated()),
+    ops.MUL: precise.mul,
+    ops.DIV: precise.div,
+    ops.ABS: precise.absolute,
+    ops.MAX: precise.maximum,
+    ops.MIN: lambda x, y: precise.maximum(x.negated(), y.negated()).negated(),
+    ops.NAMED: lambda x: x,
+    twins.TWIN: lambda original, _: original,
+    # In real arithmetic this cast changes nothing.
+    ops.cast(np.dtype(np.float32)): lambda x: x,
+}
+_AT_ZERO = {ops.EXP: 1, ops.COS: 1, ops.COSH: 1, ops.TAN: 0, ops.MONOTONE["logistic"]: 0.5}
+
+
+def _packed(x: Precise) -> Array:
+    """The fields along the last axis, where another evaluation has its lanes."""
+    return xp.concatenate(xp.broadcast_arrays(*x.words, *x.range[:2], x.range.flaws), axis=-1)
+
+
+def _unpacked(packed: Array) -> Precise:
+    *words, low, high, flaw = (packed[..., k : k + 1] for k in range(_FIELDS))
+    return Precise(Words(*words), Interval(low, high, flaw))
+
+
+def _equals(x: Interval, number: float) -> Array:
+    return (x.low == number) & (x.high == number)
+
+
+def _is_whole(x: Interval) -> Array:
+    return (x.low == x.high) & (xp.floor(x.low) == x.low)
+
+
+def _exact_where(condition: Array, value: Any, x: Interval) -> Interval:
+    return Interval(xp.where(condition, value, x.low), xp.where(condition, value, x.high), x.flaw)
+
+
+def _sharpened(operation: Any, operands: Sequence[Interval], found: Interval) -> Interval:
+    """The enclosure, without its margin where the value is known."""
+    if operation in _AT_ZERO:
+        return _exact_where(_equals(operands[0], 0), _AT_ZERO[operation], found)
+    if operation not in (ops.POW, _EXP2):
+        return found
+    exponent = operands[-1]
+    is_whole = _is_whole(exponent) & (exponent.low >= 0)
+    if operation is ops.POW:
+        base = operands[0]
+        is_whole = (is_whole & _is_whole(base)) | _equals(exponent, 0) | _equals(base, 1)
+        is_whole |= _equals(base, 0) & (exponent.low > 0)
+    nearest = xp.ceil(found.low)
+    return _exact_where(is_whole & (nearest == xp.floor(found.high)), nearest, found)
+
+
+def _with_play(x: Precise) -> Interval:
+    """A step could come out otherwise for the decimals as they were typed."""
+    reach = 2 * x.words.play
+    low = xp.where(reach > 0, rounding.down(x.range.low - reach), x.range.low)
+    high = xp.where(reach > 0, rounding.up(x.range.high + reach), x.range.high)
+    return Interval(low, high, x.range.flaw)
+
+
+def _in_words(operation: Any, operands: list[Precise], plain: Interval) -> Words | None:
+    words = [x.words for x in operands]
+    if operation in _RULES:
+        return _RULES[operation](*words)
+    if operation is ops.SELECT:
+        which = operands[0].range
+        return precise.chosen(_equals(which, 0), _equals(which, 1), *words[1:])
+    if operation is _SQRT:
+        return precise.sqrt(*words, plain)
+    if not operation.exponent or abs(operation.exponent) > _HIGHEST_POWER:
+        return None
+    raised = precise.whole_power(*words, abs(operation.exponent))
+    one = xp.ones_like(raised.head)
+    return raised if operation.exponent > 0 else precise.div(Words.of(Interval(one, one)), raised)
+
+
+class Precisely(AtPoints):
+    """`boxes` has the given values and encloses each operation. `radii` are their plays."""
+
+    def __init__(self, boxes: OnBoxes, radii: Sequence[Array] | None) -> None:
+        pairs = zip(boxes.given, radii or [0] * len(boxes.given), strict=True)
+        # XLA would merge a constant with the next one that is added.
+        super().__init__([fenced(_packed(Precise.of(*pair))) for pair in pairs], _FIELDS)
+        self._boxes = boxes
+
+    def at(self, schedule: Schedule, variables: Precise) -> Precise:
+        return _unpacked(self.run(schedule, [fenced(_packed(variables))])[0])
+
+    def computed(self, group: Group, operands: list[Array]) -> Array:
+        operation, numbers = group.operation, list(map(_unpacked, operands))
+        is_step = operation is ops.REM or (operation.levels and not operation.has_kinks)
+        ranges = [
+            _with_play(x) if is_step and operation is not ops.SELECT else x.range for x in numbers
+        ]
+        plain = _sharpened(operation, ranges, self._boxes.computed(group, ranges))
+        if group.terms:
+            parts = self._terms(group, operands)
+            words: Any = precise.total([(_unpacked(x).words, axis) for x, axis in parts])
+        else:
+            words = _in_words(operation, numbers, plain)
+        found = _packed(Precise.of(plain) if words is None else Precise.of_both(words, plain))
+        return fenced(xp.broadcast_to(found, (group.size, _FIELDS)))
