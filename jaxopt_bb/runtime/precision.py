@@ -76,18 +76,38 @@ def _posed_under_x64(pose: Callable[[np.dtype | None], P]) -> P:
     raise error
 
 
+def _refuses_float64(error: BaseException) -> bool:
+    """Whether a black box gave no value, but an error such as JAX's about mixed precisions."""
+    partial = getattr(error, "partial_result", None)
+    return (
+        isinstance(error, TypeError | jax.dtypes.TypePromotionError)
+        and partial is not None
+        and not jax.enable_x64.value
+        and partial.fun.dtype == np.float64
+        and not np.isfinite(partial.fun).any()
+    )
+
+
 def computed(
     bounds: Any,
     pose: Callable[[np.dtype | None], P],
     work: Callable[[P], T],
     checkpoint: Path | None = None,
 ) -> T:
-    """`work` in the `working_precision`. Its arrays keep their digits in the caller's program."""
+    """`work` in the `working_precision`. Its arrays keep their digits in the caller's program.
+
+    A black box cannot be tried beforehand, so one that needs float32 shows it at its first call.
+    """
+    resumes = checkpoint is not None and checkpoint.exists()
     try:
         with working_precision(bounds, pose, checkpoint) as posed:
             found = work(posed)
+        return jax.tree.map(with_all_digits, found) if is_eager(found) else found
     except BaseException as error:
         if hasattr(error, "partial_result"):
             error.partial_result = jax.tree.map(with_all_digits, error.partial_result)
-        raise
-    return jax.tree.map(with_all_digits, found) if is_eager(found) else found
+        if resumes or not _refuses_float64(error):
+            raise
+    if checkpoint is not None:
+        checkpoint.unlink(missing_ok=True)  # This call wrote it, and it holds no value yet.
+    return work(pose(None))

@@ -34,7 +34,7 @@ def test_an_offset_does_not_loosen_the_gap_of_float32(offset):
 
 
 def two_wells(x):
-    return 1e4 + (x[0] ** 2 - 1) ** 2 - 2 * jnp.exp(-1e4 * (x[0] - 1.1) ** 2)
+    return 1e4 + (x[0] ** 2 - 1) ** 2 - 2 * jnp.exp(-1e8 * (x[0] - 1.1) ** 2)
 
 
 @pytest.mark.parametrize("method", ["interval", pytest.param("simplicial", marks=exhaustive)])

@@ -107,7 +107,20 @@ def test_a_function_that_needs_float32_gets_it(fun):
     assert result.x[0] == pytest.approx(0.3, abs=0.03)
 
 
-def test_a_float32_carry_also_gets_float32_under_x64():
+def test_a_black_box_that_needs_float32_gets_it(tmp_path):
+    def simulate(x):
+        with jax.numpy_dtype_promotion("strict"):
+            return float(bowl(jnp.asarray(x) * np.ones(1, np.float32)))
+
+    for budget in (100, 300):
+        call = {"max_evals": budget, "checkpoint": tmp_path / "saved"}
+        result = bb.minimize(bb.blackbox(simulate), [(-1, 1)], **call)
+    assert result.x.dtype == np.float32 and result.x[0] == pytest.approx(0.3, abs=0.01)
+    with pytest.raises(TypeError, match="has no len"):
+        bb.minimize(bb.blackbox(lambda x: len(x[0])), [(-1, 1)])
+
+
+def test_such_a_function_gets_float32_under_x64_too():
     with jax.enable_x64(True):
         assert bb.minimize(with_strict_promotion, [(-1, 1)]).x.dtype == np.float32
 
