@@ -41,7 +41,7 @@ def _entry(value: Value, step: int) -> Value:
 
 def _stacked(builder: Builder, steps: list[Value], aval: Any) -> Value:
     if not steps:
-        return np.zeros(aval.shape, np.int32)
+        return Plain.of_constant(np.zeros(aval.shape, aval.dtype))
     plain = [value for value in steps if isinstance(value, Plain)]
     if len(plain) == len(steps):
         return derived(lambda *rows: [xp.stack(rows)], plain, [(aval.shape, aval.dtype)])[0]
