@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopt_bb.arrays import jaxprs
+from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph import tables, twins
 from jaxopt_bb.graph.builder import Builder, Value
@@ -38,8 +39,17 @@ Inline = Callable[[Setting | None], Sequence[Value]]
 
 
 def _is_sign_bit(eqn: Any) -> bool:
-    """Under any `vmap`, its innermost call is still the one for arrays of that shape."""
-    return len(eqn.invars) == 1 and jaxprs.is_call_of(eqn, jnp.signbit)
+    """Whether it has just the steps of JAX's, none of which moves an entry.
+
+    Under `jvp` it also gets a tangent, which it does not read.
+    """
+    with on_host(False):
+        own = jax.make_jaxpr(jnp.signbit)(jaxprs.shape_of(eqn.invars[0])).eqns[-1]
+    ours, theirs = (
+        [step.primitive for step in jaxprs.equations(jaxprs.called_jaxpr(call))]
+        for call in (own, eqn)
+    )
+    return ours == theirs and jaxprs.used_inputs(jaxprs.called_jaxpr(eqn))[0]
 
 
 def _only_solves(eqn: Any) -> bool:
