@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_bb.graph.loops import RESULT, reached
-from jaxopt_bb.graph.nodes import VARIES, Graph, Leaf, Nodes
+from jaxopt_bb.graph.nodes import NEGATIVE_ZERO, VARIES, Graph, Leaf, Nodes
 
 
 class Grouping(NamedTuple):
@@ -30,7 +30,9 @@ def grouped(graph: Graph, outputs: Nodes, depth: int = 0, *, by_form: bool = Fal
     is_result = graph.code[nodes] == graph.code_of(RESULT)
     nodes, results = nodes[~is_result], nodes[is_result]
 
-    keys = [graph.traits[nodes], graph.count[nodes], graph.code[nodes], graph.level[nodes]]
+    # Only a pole asks for the sign of a zero, and it asks all its operands.
+    traits = graph.traits[nodes] | NEGATIVE_ZERO
+    keys = [traits, graph.count[nodes], graph.code[nodes], graph.level[nodes]]
     if by_form:
         keys.insert(0, graph.form[nodes])
     else:

@@ -50,7 +50,7 @@ VARIES = 1  # it depends on x
 DOUBTFUL = 2  # a datum can make it NaN or infinite
 PAST_POLE = 4  # a pole can make it infinite
 FLAT = 8  # it can be constant on a whole region
-NEGATIVE_ZERO = 16  # and that constant can be -0.0
+NEGATIVE_ZERO = 16  # it can be -0.0 on a whole region
 ANY_TRAIT = 31  # that a function of x can have
 PER_BOX = 32  # it is a step that reads a preconditioner, and so is no such function
 
@@ -106,6 +106,9 @@ class Graph:
         length, start = math.prod(shape), self._given[kind]
         self.check_room(length)
         self._given[kind] += length
+        if traits & DOUBTFUL or (kind == Leaf.NUMBER and shape):
+            # Data may hold zeros, and so may their products. `outline` keeps such single numbers.
+            traits |= NEGATIVE_ZERO
         form = 1 + kind + (len(Leaf) * self.size if kind == Leaf.INPUT else 0)
         first = np.arange(start, start + length)
         nodes = self.append(length, code=kind, first=first, traits=traits, depth=depth, form=form)
@@ -126,6 +129,7 @@ class Graph:
         nodes = self.leaves(Leaf.CONSTANT, values.shape)
         self.constants = _with_room(self.constants, start + values.size)
         self.constants[start : start + values.size] = values.ravel()
+        self.traits[nodes[(values == 0) & np.signbit(values)]] = NEGATIVE_ZERO
         return self._known_constants.setdefault(name, nodes) if name else nodes
 
     def given_count(self, kind: Leaf) -> int:
@@ -246,9 +250,16 @@ class Graph:
             count=count,
             level=self.level[table].max(axis=1) + 1,
             depth=self.depth[table].max(axis=1),
-            traits=_traits(operation, self.traits[table]),
+            traits=self._traits_of(operation, table),
             form=form ^ form >> _MIXING_SHIFT,
         )
+
+    def _traits_of(self, operation: Any, table: Nodes) -> np.ndarray:
+        traits = _traits(operation, self.traits[table])
+        if operation is ops.MUL:
+            rows, places = np.nonzero(self.code[table] == Leaf.CONSTANT)
+            traits[rows[self.constants[self.first[table[rows, places]]] == 0]] |= NEGATIVE_ZERO
+        return traits
 
 
 def _with_room(column: np.ndarray, size: int) -> np.ndarray:
@@ -275,7 +286,13 @@ def _traits(operation: Any, of_operands: np.ndarray) -> np.ndarray:
         traits |= (of_operands[:, operation.pole] & VARIES) * np.uint8(PAST_POLE)
     if operation.levels:
         traits |= (traits & VARIES) * np.uint8(FLAT)
-    if operation.is_even:
+    if operation in (ops.ADD, ops.SUB, ops.SUM):
+        # A sum is -0.0 only if every term is. Of a difference, the second is then 0.0.
+        is_negative_zero = of_operands & NEGATIVE_ZERO != 0
+        if operation is ops.SUB:
+            is_negative_zero[:, 1] |= of_operands[:, 1] & (FLAT | VARIES) != VARIES
+        traits[~is_negative_zero.all(axis=1)] &= ~np.uint8(NEGATIVE_ZERO)
+    elif operation.is_even:
         traits &= ~np.uint8(NEGATIVE_ZERO)
     elif operation.flips_sign:
         may_be_constant = (traits & FLAT != 0) | (traits & VARIES == 0)

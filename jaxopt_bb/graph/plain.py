@@ -16,7 +16,8 @@ from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.arrays.pytrees import is_traced
 from jaxopt_bb.graph import folding, moves
 
-_EXACT = frozenset({*moves.MOVES, "neg", "abs", "max", "min", "select_n", "dynamic_slice"})
+# These make nothing infinite. Nor do they make -0.0, which a single finite number must not be.
+_EXACT = frozenset({*moves.MOVES, "abs", "max", "min", "select_n", "dynamic_slice"})
 _step_numbers = itertools.count()
 
 

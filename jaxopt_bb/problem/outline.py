@@ -67,9 +67,15 @@ def _final_uses(eqn: Any, position: int) -> Iterator[tuple[Any, int]]:
 
 
 def _is_data(eqn: Any, position: int, value: np.ndarray) -> bool:
-    """Whether a number is just a value, and not an index, a count or a whole exponent."""
-    uses = _final_uses(eqn, position)
+    """Whether a number is just a value, and not an index, a count or a whole exponent.
+
+    Nor is a zero that can make -0.0, because the graph must know where a pole may change its sign.
+    """
+    uses = list(_final_uses(eqn, position))
+    is_factor = any(use.primitive.name == "mul" for use, _ in uses)
     if jnp.issubdtype(value.dtype, jnp.floating):
+        if value == 0 and (is_factor or np.signbit(value)):
+            return False
         is_exponent = any(use.primitive.name == "pow" and i == 1 for use, i in uses)
         return bool(np.isfinite(value)) and not (is_exponent and float(value).is_integer())
     return value.dtype.kind in "iu" and all(

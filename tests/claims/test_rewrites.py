@@ -90,6 +90,31 @@ def test_a_part_that_is_zero_on_a_region_under_a_pole():
     assert_not_refuted(bb.minimize(fun, [(-1, 1)] * 3, max_evals=20_000), -1)
 
 
+@pytest.mark.parametrize(
+    "zero",
+    [
+        lambda x, data: -0.0,
+        lambda x, data: -data[0],
+        lambda x, data: 0.0 * (x - 2),
+        lambda x, data: data[0] * (x - 2),
+        lambda x, data: (-jnp.array([0.0, x]))[0],
+        lambda x, data: (-jnp.zeros(2))[0],
+    ],
+)
+def test_a_divisor_that_is_minus_zero_on_a_region(zero):
+    def fun(x, data):
+        return jnp.tanh(1 / jnp.where(x > 0.3, zero(x, data), 2.0))
+
+    assert fun(0.5, np.zeros(2)) == -1
+    assert bb.enclose(fun)(0.0, 1.0, np.zeros(2))[0] == -1
+
+
+@pytest.mark.parametrize("room", [lambda x, a: a - x, lambda x, a: x - a, lambda x, a: 2 * x - a])
+def test_a_barrier_whose_divisor_is_never_minus_zero_stays_positive(room):
+    low, _ = bb.enclose(lambda x, a: 1 / jnp.maximum(room(x, a), 0))(0.0, 1.0, 0.5)
+    assert low > 0.5
+
+
 @exhaustive
 def test_a_polynomial_in_an_open_variable_and_in_its_shift():
     def fun(t):
@@ -132,6 +157,21 @@ def test_a_sign_bit_whose_axes_a_vmap_has_moved():
 
     result = bb.minimize(fun, [(-1, 1)], max_evals=3000)
     assert result.fun == pytest.approx(0, abs=1e-5) and result.lower_bound <= 0
+
+
+def test_a_sign_bit_under_a_derivative():
+    def fun(x):
+        return jax.jvp(lambda u: jnp.signbit(u) * u, (x,), (1.0,))[1]
+
+    np.testing.assert_allclose(bb.enclose(fun)(-2.0, -1.0), 1)
+
+
+def test_a_scan_of_complex_numbers_without_steps():
+    def fun(x):
+        last, steps = jax.lax.scan(lambda z, _: (2 * z, z), x * 1j, length=0)
+        return (last + jnp.sum(2 * steps)).imag
+
+    np.testing.assert_allclose(bb.enclose(fun)(1.0, 2.0), [1, 2])
 
 
 def test_the_default_fill_of_a_complex_array_has_no_imaginary_part():

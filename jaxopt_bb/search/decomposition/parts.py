@@ -12,7 +12,7 @@ import numpy as np
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph import terms, twins
 from jaxopt_bb.graph.groups import runs
-from jaxopt_bb.graph.nodes import ZERO, Graph, Nodes
+from jaxopt_bb.graph.nodes import NEGATIVE_ZERO, ZERO, Graph, Nodes
 from jaxopt_bb.graph.reductions import fold, segment_folds
 from jaxopt_bb.graph.ties import NONE, Reads
 
@@ -65,7 +65,10 @@ def built(graph: Graph, expression: Expression, inputs: Iterator[int]) -> int:
     operation, operands = expression
     nodes = np.array([built(graph, operand, inputs) for operand in operands], np.int32)
     if operation in (ops.ADD, ops.MUL):
-        return int(fold(graph, operation, nodes))
+        folded = int(fold(graph, operation, nodes))
+        # -(a - b) has become b - a, whose zero has the other sign.
+        graph.traits[folded] |= NEGATIVE_ZERO
+        return folded
     return int(graph(operation, *nodes[:, None])[0])
 
 
