@@ -9,16 +9,20 @@ from typing import Any
 
 import numpy as np
 
+from jaxopt_bb.arrays import jaxprs
+from jaxopt_bb.problem.tracing import Trace
+
 Arrays = dict[str, np.ndarray]
+Digests = dict[str, str]
 
 FIRST_SOUND_VERSION = 5
 # An array that only this method has: Multistart, SSB, StoGO and MCSFilter.
 _OF_SAMPLERS = (".last_news", ".steps", ".findings.tally.x", ".occupancy")
-_OF_SIMPLICES, _OF_INTGO = ".findings.room_to_fall", ".has_survivor"
+_OF_INTGO = ".has_survivor"
 _FINDINGS_BEFORE_FORMAT_3 = ".lows."
 
 
-def completed_identity(stored: dict[str, str], version: int, lacking: dict[str, str]) -> Any:
+def completed_identity(stored: Digests, version: int, lacking: Digests) -> Digests:
     """`lacking` has the digests to assume for those that a file was written without."""
     names = ("primitives", "tolerances", "optimizer") if version == 1 else ("primitives",)
     return {name: lacking[name] for name in names} | stored
@@ -33,10 +37,15 @@ def renamed(arrays: Arrays) -> Arrays:
     }
 
 
-def may_go_on(arrays: Arrays, settings: Any) -> bool:
-    """Whether the search only sampled, or rested on the user's Lipschitz constant alone."""
-    has_constant = _OF_SIMPLICES in arrays and getattr(settings, "lipschitz", None) is not None
-    return has_constant or any(name in arrays for name in _OF_SAMPLERS)
+def may_go_on(arrays: Arrays, settings: Any, objective: Trace) -> bool:
+    """Whether the search only sampled, or rested on the user's Lipschitz constant alone.
+
+    The latter is a proof, and a nested jaxpr could then be run with an earlier call's constants.
+    """
+    if getattr(settings, "lipschitz", None) is None:
+        return any(name in arrays for name in _OF_SAMPLERS)
+    is_flat = sum(1 for _ in jaxprs.equations(objective.jaxpr)) == len(objective.jaxpr.eqns)
+    return is_flat or bool(objective.function.program.blackboxes)
 
 
 def spent_budget(arrays: Arrays) -> int:

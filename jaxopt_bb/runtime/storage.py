@@ -31,7 +31,8 @@ class Storage:
         self._discarded = found.notes.get("discarded", 0) if found else 0
         self._may_go_on = True
         if found and found.version < older_formats.FIRST_SOUND_VERSION:
-            self._may_go_on = older_formats.may_go_on(found.state, options.call.settings)
+            settings, objective = options.call.settings, options.call.traces[0]
+            self._may_go_on = older_formats.may_go_on(found.state, settings, objective)
             self._discarded = 0 if self._may_go_on else older_formats.spent_budget(found.state)
         if not self._witnesses:
             self._witnesses = witnesses.sampled_constraints(problem, options.call.traces)

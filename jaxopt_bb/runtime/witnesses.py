@@ -47,7 +47,7 @@ def generic_point(problem: Problem) -> np.ndarray:
 
 def sampled_constraints(problem: Problem, traces: Sequence[Trace]) -> dict[str, np.ndarray]:
     """Points and values of the constraints that have black boxes, as a checkpoint holds them."""
-    samples = {}
+    samples: dict[str, np.ndarray] = {}
     for number in _black_constraints(traces):
         x = generic_point(problem)
         samples |= {f"x {number}": x, f"values {number}": _values(traces[number], x)}

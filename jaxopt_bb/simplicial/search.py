@@ -152,7 +152,13 @@ class SimplicialSolver(TreeSolver):
         return self._verifier.claims(values, enclosed).offered(points, tally, best)
 
     def migrated(self, problem: Problem, state: SimplexState, version: int) -> SimplexState:
-        return with_verified_point(problem, self._verifier, state)
+        if not self._is_given:
+            return with_verified_point(problem, self._verifier, state)
+        # The first simplices were already rejected by the best corner.
+        corner, tally = jax.jit(self.init)(problem).tally, state.tally
+        x = jnp.asarray(tally.x)[:, None]
+        tally = tally._replace(x=corner.x, fun=corner.fun)
+        return state._replace(tally=tally.offer(x, problem.evaluate(x, jnp.ones(1, bool))))
 
     def step(self, problem: Problem, state: SimplexState) -> SimplexState:
         if self.in_bursts:

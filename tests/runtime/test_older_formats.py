@@ -88,7 +88,7 @@ def test_a_stored_proof_reaches_the_true_answer(name, version, tmp_path):
 
 def rewritten(path, changes):
     header, arrays = contents(path)
-    np.savez(path, header=json.dumps(header), **arrays | changes)
+    np.savez(path, header=json.dumps(header | {"version": 4}), **arrays | changes)
 
 
 @pytest.mark.parametrize(
@@ -101,6 +101,19 @@ def test_neither_a_stored_value_nor_a_stored_point_is_trusted(name, x, tmp_path)
     result = SEARCHES[name].run(path)
     assert_is_proved_and_true(result, SEARCHES[name])
     assert result.fun == pytest.approx(CAMEL)
+
+
+@exhaustive
+def test_an_older_lipschitz_proof_with_a_nested_call_starts_again(tmp_path):
+    def solve(**options):
+        search = SEARCHES["lipschitz"]
+        return search.run(tmp_path / "search.npz", fun=jax.jit(search.fun), **options)
+
+    ended = solve()
+    rewritten(tmp_path / "search.npz", {".tally.x": np.zeros(1), ".tally.fun": np.array(-7.0)})
+    again = solve()
+    assert_is_proved_and_true(again, SEARCHES["lipschitz"])
+    assert again.nfev > 3 * ended.nfev // 2
 
 
 def test_a_stored_black_box_with_other_data_is_refused(tmp_path):
