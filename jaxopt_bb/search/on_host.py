@@ -151,6 +151,7 @@ class HostSearch(HostBoxes):
         self._may_use_second_order = may_use_second_order
         self.may_relax = isinstance(self.parts.goal, Minimum)
         self._second_order_work = self._work_at_last_trial = 0.0
+        self._discarded: Tally | None = None  # the counts of a search that had to start again
         _keep_freed_memory()
         key: Any = (model.objective.outputs, type(self.parts.goal))
         self._history = _histories.get(key) or _histories.put(key, History())
@@ -217,7 +218,8 @@ class HostSearch(HostBoxes):
         return search.with_second_order() if self._needs_second_order else search
 
     def work(self, state: BoxState) -> float:
-        return self._prices.of_tally(state.tally) + self._second_order_work
+        discarded = 0 if self._discarded is None else self._prices.of_tally(self._discarded)
+        return self._prices.of_tally(state.tally) - discarded + self._second_order_work
 
     def init(self, problem: Problem) -> BoxState:
         return self.parts.init(problem)
@@ -278,6 +280,7 @@ class HostSearch(HostBoxes):
         return super().restored(without_parts(saved))
 
     def migrated(self, problem: Problem, state: BoxState, version: int) -> BoxState:
+        self._discarded = state.tally
         return with_verified_point(problem, self.parts.verifier, state)
 
     def lower_bound(self, problem: Problem, state: Any) -> Array:
