@@ -225,6 +225,11 @@ class OnBoxes(Evaluation[Interval]):
         operation = group.operation
         if operation is ops.CHAIN and not self._slope_flaws:
             operands = [x if x.flaw is None else Interval(x.low, x.high) for x in operands]
+        if (passing := group.passing_zero) is not None:
+            operands = [
+                infinities.past_zero(x, passing[place]) if place in passing else x
+                for place, x in enumerate(operands)
+            ]
         if group.terms:
             result = operation.enclosure(self._terms(group, operands))
         else:

@@ -5,7 +5,7 @@ an array where that is possible, because XLA reads a slice at no cost.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.groups import grouped, runs
 from jaxopt_bb.graph.loops import Loop
 from jaxopt_bb.graph.nodes import Graph, Leaf, Nodes
+from jaxopt_bb.graph.signed_zeros import passing_zero
 
 # The arrays that a schedule reads are numbered: the three kinds of given leaves, then its inputs,
 # and then its groups.
@@ -63,6 +64,7 @@ class Group(NamedTuple):
     pole_traits: int = 0  # of the operand that can make it infinite
     terms: Sequence[Terms] = ()
     body: "Schedule | None" = None
+    passing_zero: Mapping[int, np.ndarray] | None = None  # by operand; see `signed_zeros`
 
 
 def _as_slice(rows: np.ndarray) -> slice | np.ndarray:
@@ -88,7 +90,7 @@ def _as_pattern(rows: np.ndarray) -> Rows:
 
 
 class Schedule:
-    """Computes `outputs` from `inputs`. Both are lists of arrays of nodes."""
+    """Computes `outputs` from `inputs`. Both are lists of arrays of nodes, with values first."""
 
     def __init__(
         self,
@@ -111,8 +113,10 @@ class Schedule:
         for number, nodes in enumerate(inputs, FIRST_INPUT):
             self._source[nodes], self._row[nodes] = number, np.arange(nodes.size)
         self.groups: list[Group] = []
-        for nodes in grouping.groups:
-            self.groups.append(self._group(graph, nodes, by_form))
+        passing = passing_zero(graph, grouping.groups, outputs[0].ravel())
+        for number, nodes in enumerate(grouping.groups):
+            group = self._group(graph, nodes, by_form)
+            self.groups.append(group._replace(passing_zero=passing.get(number)))
         self.outputs = [self._read(nodes.ravel()) for nodes in outputs]
         del self._source, self._row, self._simplified
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.intervals import arithmetic
 from jaxopt_bb.intervals.interval import MAY_BE_UNDEFINED, Interval, flaw_where, worst
+from jaxopt_bb.intervals.rounding import precision
 
 
 def is_unbounded(x: Interval, *_: Interval) -> Array:
@@ -52,3 +53,12 @@ def with_both_poles(divisor: Interval, result: Interval, may_be_negative_zero: b
     return result._replace(
         low=xp.where(both, -np.inf, result.low), high=xp.where(both, np.inf, result.high)
     )
+
+
+def past_zero(x: Interval, rows: Array) -> Interval:
+    """In these rows, an interval that rises to zero goes a little further."""
+    rises = rows & (x.high == 0) & (x.low < 0)
+    if xp.is_numpy and not np.count_nonzero(rises):
+        return x
+    high = xp.where(rises, precision(x.low.dtype).tiny, x.high)
+    return Interval(xp.broadcast_to(x.low, high.shape), high, x.flaw)

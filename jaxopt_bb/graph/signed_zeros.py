@@ -1,0 +1,64 @@
+"""Where the sign of a zero decides that of a pole.
+
+A divisor that rises to zero on a face of the box makes its quotient fall to -inf. But x - 2 is +0.0
+at 2, and so there the quotient is +inf. Products and odd functions hand on the sign of a zero as
+they do that of a small number. So it is enough to let each factor that rises to zero pass it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.nodes import VARIES, Graph, Nodes
+from jaxopt_bb.graph.twins import TWIN
+
+_ODD = ("sqrt", "cbrt", "expm1", "log1p", "asin", "atan", "sinh", "tanh", "asinh", "atanh", "erf")
+# The operands whose zero makes the result a zero.
+_FACTORS: dict[Any, tuple[int, ...]] = {
+    ops.MUL: (0, 1),
+    TWIN: (0, 1),
+    **dict.fromkeys((ops.NEG, ops.DIV, ops.NAMED, ops.SIN, ops.TAN), (0,)),
+    **dict.fromkeys((ops.MONOTONE[name] for name in _ODD), (0,)),
+}
+# These can also make a zero of their own, from an operand that is not one.
+_WITH_OTHER_ZEROS = (ops.SIN, ops.TAN)
+
+
+def _factors(operation: Any) -> tuple[int, ...]:
+    exponent = getattr(operation, "exponent", None) or 0
+    is_cast = getattr(operation, "name", "").startswith("cast")
+    return (0,) if is_cast or (exponent > 0 and exponent % 2) else _FACTORS.get(operation, ())
+
+
+def _is_signed_pole(operation: Any) -> bool:
+    # A whole exponent has become a whole power, and any other gives no pole below zero.
+    return getattr(operation, "pole_is_signed", False) and operation is not ops.POW
+
+
+def passing_zero(graph: Graph, groups: list[Nodes], values: Nodes) -> dict[int, dict[int, Any]]:
+    """By group and operand: the rows at which a rise to zero must be taken to pass it.
+
+    Only the poles of the `values` count, and not those of their derivatives.
+    """
+    found = dict[int, dict[int, Any]]()
+    if not any(map(_is_signed_pole, graph.operations)):
+        return found
+    is_value, is_divisor = np.zeros((2, graph.size), bool)
+    is_value[values] = True
+    hands_on = np.array([bool(_factors(x)) and x not in _WITH_OTHER_ZEROS for x in graph.operations])
+    for number, nodes in reversed(list(enumerate(groups))):
+        if not is_value[nodes].any():
+            continue
+        operation, table = graph.operations[graph.code[nodes[0]]], graph.operands_of(nodes)
+        is_value[table[is_value[nodes]]] = True
+        places = dict.fromkeys(_factors(operation), is_divisor[nodes])
+        if _is_signed_pole(operation):
+            places[operation.pole] = is_value[nodes]
+        for place, counts in places.items():
+            operands = table[:, place]
+            is_divisor[operands[counts]] = True
+            rows = counts & ~hands_on[graph.code[operands]] & (graph.traits[operands] & VARIES > 0)
+            if rows.any():
+                found.setdefault(number, {})[place] = rows[:, None]
+    return found
