@@ -49,7 +49,7 @@ from jaxopt_bb.runtime.progress import ListReport, MaximumReport, Report
 from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.sampling.after_proof import plan_every_minimum
 from jaxopt_bb.sampling.multistart import Multistart
-from jaxopt_bb.search import float_limits
+from jaxopt_bb.search import audit, float_limits
 from jaxopt_bb.search.settings import IntervalBB
 from jaxopt_bb.simplicial.settings import SimplicialBB
 
@@ -161,9 +161,12 @@ def solved(
     with_derivatives: Callable[[Problem, Any], Any] = differentiable,
 ) -> Any:
     """Run a solver now, or as part of what JAX is tracing."""
-    judged = functools.partial(
-        float_limits.judged, problem, solver, options.call and options.call.request
-    )
+    request = options.call and options.call.request
+
+    def judged(result: Any) -> Any:
+        result = float_limits.judged(problem, solver, request, result)
+        return audit.audited(problem, solver, traces, request, result) if request else result
+
     if is_eager((solver, problem)):
         return judged(driver.run(solver, problem, traces, options))
     if not is_traced((solver, problem)):

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
+from typing import Any
 
+import jax
 import numpy as np
 from jax import lax
 
@@ -116,14 +118,14 @@ class Enclosure:
         )
 
     @stage
-    def precisely(self, x: Array, radii: Array) -> Precise:
+    def precisely(self, x: Array, radii: Array, spares_no_time: bool = False) -> Precise:
         """The outputs at one point with twice the digits. `radii` are those of the variables."""
         dtype, schedule = self.data.dtype, self.outputs.schedule(VALUES, by_form=False)
         assert schedule is not None
         boxes = self.without_decimals().evaluation(1)
         point = x.astype(dtype)[:, None]
         variables = Precise.of(Interval(point, point), radii.astype(dtype)[:, None])
-        found = Precisely(boxes, self._radii()).at(schedule, variables)
+        found = Precisely(boxes, self._radii(), spares_no_time).at(schedule, variables)
         if self.is_finite is None:
             return found
         unknown = Precise.of(_unless_finite(self.is_finite, found.range))
@@ -222,6 +224,12 @@ class Enclosure:
             is_continuous = (is_continuous | (weights == 0)).all(axis=0)
         is_smooth = is_continuous & (gradient.flaws == CONTINUOUS).all(axis=0)
         return is_smooth, hessian._replace(flaw=None)
+
+
+def holds_enclosure(tree: Any) -> bool:
+    """Whether a compiled solver, which is a pytree, bounds by enclosures."""
+    parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Enclosure))
+    return any(isinstance(part, Enclosure) for part in parts)
 
 
 def _shaped(shape: tuple[int, ...], rows: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph import twins
 from jaxopt_bb.graph.evaluation import AtPoints, OnBoxes
 from jaxopt_bb.graph.schedule import Group, Schedule
-from jaxopt_bb.intervals import precise, rounding
+from jaxopt_bb.intervals import many_digits, precise, rounding
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.intervals.precise import Precise, Words
 
@@ -102,13 +102,16 @@ def _in_words(operation: Any, operands: list[Precise], plain: Interval) -> Words
 
 
 class Precisely(AtPoints):
-    """`boxes` has the given values and encloses each operation. `radii` are their plays."""
+    """`boxes` has the given values and encloses each operation. `radii` are their plays.
 
-    def __init__(self, boxes: OnBoxes, radii: Sequence[Array] | None) -> None:
+    With `spares_no_time`, which needs the host, some other functions keep all digits too.
+    """
+
+    def __init__(self, boxes: OnBoxes, radii: Sequence[Array] | None, spares_no_time: bool) -> None:
         pairs = zip(boxes.given, radii or [0] * len(boxes.given), strict=True)
         # XLA would merge a constant with the next one that is added.
         super().__init__([fenced(_packed(Precise.of(*pair))) for pair in pairs], _FIELDS)
-        self._boxes = boxes
+        self._boxes, self._spares_no_time = boxes, spares_no_time
 
     def at(self, schedule: Schedule, variables: Precise) -> Precise:
         return _unpacked(self.run(schedule, [fenced(_packed(variables))])[0])
@@ -123,6 +126,9 @@ class Precisely(AtPoints):
         if group.terms:
             parts = self._terms(group, operands)
             words: Any = precise.total([(_unpacked(x).words, axis) for x, axis in parts])
+        elif self._spares_no_time and (function := many_digits.FUNCTIONS.get(operation.name)):
+            slow = many_digits.applied(function, [x.words for x in numbers])
+            words = precise.chosen(plain.low == plain.high, np.True_, Words.of(plain), slow)
         else:
             words = _in_words(operation, numbers, plain)
         found = _packed(Precise.of(plain) if words is None else Precise.of_both(words, plain))

@@ -46,7 +46,9 @@ def passing_zero(graph: Graph, groups: list[Nodes], values: Nodes) -> dict[int, 
         return found
     is_value, is_divisor = np.zeros((2, graph.size), bool)
     is_value[values] = True
-    hands_on = np.array([bool(_factors(x)) and x not in _WITH_OTHER_ZEROS for x in graph.operations])
+    hands_on = np.array(
+        [bool(_factors(x)) and x not in _WITH_OTHER_ZEROS for x in graph.operations]
+    )
     for number, nodes in reversed(list(enumerate(groups))):
         if not is_value[nodes].any():
             continue

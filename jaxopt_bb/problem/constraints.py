@@ -70,6 +70,7 @@ class Constraints:
     upper: Array
     tolerance: Array  # by how much a point may miss each, by default
     given_tolerance: Array | None
+    stated: Array  # both limits before `decimals.retyped`, which checkpoints go by
 
     @property
     def widest(self) -> tuple[Array, Array]:
@@ -169,7 +170,7 @@ def _limits(ends: tuple[Any, Any], count: int, dtype: np.dtype, name: str) -> An
         raise ValueError(f"{name} has {count} values; give one bound, or one for each.") from None
     if not is_traced(limits) and not (limits[0] <= limits[1]).all():
         raise ValueError(f"The bounds of {name} are reversed or NaN; put the lower one first.")
-    return decimals.retyped(limits, together=True)
+    return limits
 
 
 def _default_tolerance(values: Any) -> Any:
@@ -207,7 +208,8 @@ def flatten_constraints(
     if not traces:
         return None, traces
     functions = [each.function for each in traces]
-    lower, upper = namespace(limits).concatenate(limits, axis=1)
+    retyped = [decimals.retyped(ends, together=True) for ends in limits]
+    stated, (lower, upper) = (namespace(limits).concatenate(x, axis=1) for x in (limits, retyped))
     own = None if tolerance is None else namespace(tolerance).full(lower.shape, tolerance, dtype)
     default = _default_tolerance(surveyed(traces))
-    return Constraints(tuple(functions), lower, upper, default, own), traces
+    return Constraints(tuple(functions), lower, upper, default, own, stated), traces

@@ -96,7 +96,7 @@ def identify(problem: Problem, call: Call) -> dict[str, str]:
         for fingerprint, trace in zip(fingerprints, traces, strict=True)
     ]
     local = getattr(settings, "local", None)
-    limits = problem.constraints and (problem.constraints.lower, problem.constraints.upper)
+    limits = problem.constraints and tuple(problem.constraints.stated)
     tol = None if request.tol is None else float(request.tol)
     return {
         "bounds": _digest(problem.lower, problem.upper, *map(str, problem.domain.integers)),

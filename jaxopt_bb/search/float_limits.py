@@ -17,7 +17,7 @@ from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.host import Array, on_host, xp
 from jaxopt_bb.arrays.pytrees import is_eager
-from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.enclosure import Enclosure, holds_enclosure
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.graph.underflow import values_without_underflow
@@ -165,8 +165,7 @@ def judged(problem: Problem, solver: Any, request: Request | None, result: Any) 
     if is_eager((problem, result)):
         return _judged_now(problem, result, is_local, checks_spacing)
     # Under tracing this is compiled whether it is needed or not, so it should cost little.
-    parts = jax.tree.leaves(solver, is_leaf=lambda part: isinstance(part, Enclosure))
-    encloses = not is_local and any(isinstance(part, Enclosure) for part in parts)
+    encloses = not is_local and holds_enclosure(solver)
     problem = lax.stop_gradient(problem)
     if not (encloses or _can_underflow(problem)) or (function := _graph_of(problem)) is None:
         return result

@@ -17,6 +17,8 @@ from jaxopt_bb.search.assessment import Assessment
 from jaxopt_bb.search.state import BoxState, ClosedBounds
 from jaxopt_bb.search.verification import overflows
 
+_FAR_ABOVE = 2  # tolerances
+
 
 @stage
 def stuck_boxes(found: Assessment, share_of_noise: float = 1) -> tuple[Array, Array]:
@@ -95,4 +97,9 @@ class Minimum:
             (best - bound <= self.tol.at(best), Status.PROVED),
             otherwise=shortfall(problem, state, unfinished),
         )
+        if problem.constraints is None or problem.constraints.given_tolerance is None:
+            # A verified value is reached, so a bound far above it is false.
+            is_false = state.best.is_verified & (bound > best + _FAR_ABOVE * self.tol.at(best))
+            status = xp.where(is_false, np.int32(Status.CONTRADICTED), status)
+            bound = xp.where(is_false, -np.inf, bound)
         return state.best.result(problem, state.tally, status, bound)

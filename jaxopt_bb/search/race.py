@@ -20,6 +20,7 @@ from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.rounding import no_higher
 from jaxopt_bb.lifting.lift import lift
 from jaxopt_bb.lifting.model import Lifted
+from jaxopt_bb.lifting.singletons import with_singletons_as_bounds
 from jaxopt_bb.lifting.substitution import reduced
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import memory
@@ -89,7 +90,8 @@ class Race(Solver):
         self.whole, self._cheap_search, self._memory_limit = whole, cheap_search, memory_limit
 
     def init(self, problem: Problem) -> Standing:
-        self._given, self._reduced = problem, reduced(problem, self.whole.parts.model)
+        narrowed = with_singletons_as_bounds(problem, self.whole.parts.model)
+        self._given, self._reduced = problem, reduced(narrowed, self.whole.parts.model)
         own, model = self._reduced[:2]
         self._proposals = Proposals(own, self.whole.parts.verifier._replace(model=model))
         self._lifting = lift(own, model)
@@ -291,13 +293,14 @@ class Race(Solver):
     def result(self, problem: Problem, state: Standing) -> Any:
         proposals, own = self._proposals, self._proposals.problem
         leader = max(self._runners or [self._begun_cheap()], key=lambda runner: runner.bound)
-        best = proposals.best
+        x, best, tally = state.tally.x, proposals.best, proposals.tally
         if self._reduced.original is not None and best.value < np.inf:
-            best = self.whole.parts.verifier.confirmed(problem, state.tally.x, best)
-        ended: Any = BoxState(None, proposals.tally, best, leader.closed, None, None)  # type: ignore[arg-type]
+            x, best = self.whole.parts.verifier.confirmed(problem, x, best)
+            tally = tally._replace(fun=np.maximum(tally.fun, best.value))
+        ended: Any = BoxState(None, tally, best, leader.closed, None, None)  # type: ignore[arg-type]
         bound, is_open = no_higher(leader.bound, problem.dtype), np.asarray(leader.is_open)
         result: Any = Minimum(self.whole.parts.goal.tol).result(own, ended, bound, is_open)
         result = without_full_pool(result, is_out_of_memory=self._is_too_large)
         if own.domain.is_open:
             result = far_out.judged(own, self._reduced.model, result)
-        return dataclasses.replace(result, x=state.tally.x)
+        return dataclasses.replace(result, x=x)

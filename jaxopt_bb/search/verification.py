@@ -31,6 +31,7 @@ _HANDICAP = 2
 # A list's upper bound also covers this power of epsilon around a point on a constraint.
 _DIGITS_OF_MARGIN = 0.75
 _COPIES_ON_AN_ACCELERATOR = 32
+_SHARE_FOR_ROUNDING = 0.05  # of the tolerance, which a last step inward may cost
 
 
 def overflows(bound: Array) -> Array:
@@ -82,6 +83,10 @@ class Claims(NamedTuple):
         behind = values + _HANDICAP * tol.at(values)
         return cls(xp.where(doubt == VERIFIED, verified, behind), values, doubt)
 
+    @property
+    def is_verified(self) -> Array:
+        return (self.doubt == VERIFIED) & xp.isfinite(self.value)
+
     def no_lower_than(self, enclosed: Interval) -> "Claims":
         """Far out on an open side, cancellation can make a computed value as low as it likes."""
         is_doubted = (self.doubt == int(Status.PRECISION)) & ~overflows(-enclosed.high)
@@ -116,23 +121,32 @@ class Verifier(NamedTuple):
         found = Claims.of(values, doubts(values, enclosed, self.tol), self.tol, upper)
         return found.no_lower_than(enclosed) if self.is_open else found
 
-    def confirmed(self, problem: Problem, x: Array, claim: Claims) -> Claims:
-        """On the host: the claim of a point, once its substituted variables are computed."""
-        (objective, rows), constraints, point = self.model, problem.constraints, x[:, None]
+    def confirmed(self, problem: Problem, x: Array, claim: Claims) -> tuple[Array, Claims]:
+        """On the host: a point and its claim, once its substituted variables are computed.
+
+        The exact values of those are feasible. Their rounded ones may need a step inward.
+        """
+        (objective, rows), constraints = self.model, problem.constraints
         assert rows is not None and constraints is not None
+        misses = constraints.excess(rows.computed(x[:, None])[1:, 0]) != 0
+        if (misses & (constraints.lower < constraints.upper)).any():
+            point, moved = self.of_point(problem, x, claim.value)
+            is_alike = abs(moved.value - claim.value) <= _SHARE_FOR_ROUNDING * self.tol.at(
+                claim.value
+            )
+            if moved.is_verified[0] and is_alike[0]:
+                x, claim = point[:, 0], claim._replace(value=moved.value[0])
+        point = x[:, None]
         values, jacobian = (part[1:, ..., 0] for part in rows.computed_slopes(point))
-        given = (
-            constraints.tolerance
-            if constraints.given_tolerance is None
-            else constraints.given_tolerance
-        )
+        given = constraints.given_tolerance
+        given = constraints.tolerance if given is None else given
         slack = np.maximum(given, constraints.rounding_tolerance(x, jacobian, problem.width))
         doubt = first_status(
             (claim.doubt != VERIFIED, claim.doubt),
             (~(abs(constraints.excess(values)) <= slack).all(), Status.NEARLY_FEASIBLE),
             otherwise=doubts(claim.value, objective.values(point, point), self.tol)[0],
         )
-        return claim._replace(doubt=doubt)
+        return x, claim._replace(doubt=doubt)
 
     def of_point(
         self, problem: Problem, x: Array, value: Array, lanes: int = 1

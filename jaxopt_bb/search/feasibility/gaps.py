@@ -25,12 +25,14 @@ class Gaps(NamedTuple):
     is_defined: Array
 
     @classmethod
-    def at(cls, problem: Problem, rows: Enclosure, x: Array) -> "Gaps":
+    def at(
+        cls, problem: Problem, rows: Enclosure, x: Array, spares_no_time: bool = False
+    ) -> "Gaps":
         constraints = problem.constraints
         assert constraints is not None
         # A bound is a typed decimal too.
         on_face = (x == problem.lower) | (x == problem.upper)
-        values = rows.precisely(x, xp.where(on_face, decimals.radii(x), 0))
+        values = rows.precisely(x, xp.where(on_face, decimals.radii(x), 0), spares_no_time)
         words, (low, high, flaws) = values.words, (end[:, 0] for end in values.range)
         middle = xp.where(words.error[:, 0] < np.inf, words.head[:, 0], low / 2 + high / 2)
         lower, upper = constraints.lower, constraints.upper

@@ -110,6 +110,8 @@ def restored(problem: Problem, rows: Enclosure, start: Array) -> Restored:
     def improve(old: _Progress) -> _Progress:
         x, turn = old.trial, old.steps % _STEPS_OF_A_ROUND
         gaps = Gaps.at(problem, rows, x)
+        if xp.is_numpy and old.steps > _STEPS_ON_FACES and (gaps.may_hold & (gaps.miss > 0)).any():
+            gaps = Gaps.at(problem, rows, x, spares_no_time=True)
         values, slopes = rows.without_decimals().slopes(x[:, None], x[:, None])
         values, slopes = (Interval(y.low[..., 0], y.high[..., 0]) for y in (values, slopes))
         jacobian, miss = certain_slopes(slopes), gaps.miss
@@ -152,7 +154,7 @@ def restored(problem: Problem, rows: Enclosure, start: Array) -> Restored:
         ahead = x + (to_limits + xp.where((abs(inward) <= _near(x.dtype) * scale).all(), inward, 0))
         ahead = xp.where(xp.isfinite(ahead), ahead, x)
         trial = xp.clip(ahead, lower, upper)
-        is_stuck = (trial == x).all() & (trial == ahead).all() & (old.steps >= _STEPS_ON_FACES)
+        is_stuck = (trial == x).all() & (trial == ahead).all() & (old.steps > _STEPS_ON_FACES)
         rounds = ((turn == _STEP_OF_ROUNDING) | is_stuck) & (found.standing < PROVED)
         following = xp.where(rounds, _rounded(problem, trial, scale, trial - x), trial)
 
