@@ -9,8 +9,8 @@ from jaxopt_bb.arrays.pytrees import namespace
 from jaxopt_bb.problem import survey
 from jaxopt_bb.problem.problem import as_scalar
 
-# Of float32's default relative gap. It comes to 17 machine epsilons of the value.
-_SHARE_FOR_ROUNDING = 2e-3
+# Shares of float32's default relative gap, which come to 17 and to 84 machine epsilons.
+_ROUNDING_OF_AN_OFFSET, _ROUNDING_OF_THE_REST = 2e-3, 1e-2
 
 
 def default_tolerances(dtype: np.dtype) -> tuple[float, float]:
@@ -60,7 +60,9 @@ class Tolerance(NamedTuple):
         fields += [typical, xp.clip(half, smallest_rise(dtype), 0.5) * 2]
         if is_float32_default(tol, rtol, dtype):
             # A survey that sees one value alone says nothing of the function's units.
-            fields += [xp.where(half > 0, xp.minimum(half, np.finfo(dtype).max / 2) * 2, 1), offset]
+            if_flat = xp.maximum(_ROUNDING_OF_THE_REST * abs(typical - offset), 1)
+            spread = xp.minimum(half, np.finfo(dtype).max / 2) * 2
+            fields += [xp.where(half > 0, spread, if_flat), offset]
         return cls(*(as_scalar(value, dtype) for value in fields))
 
     @property
@@ -80,10 +82,11 @@ class Tolerance(NamedTuple):
             return self.relative * size
         assert self.offset is not None
         rise = xp.maximum(_distance(low, high, self.typical), self.spread)
-        share = xp.minimum(xp.minimum(size, _distance(low, high, self.offset)), rise)
-        # The offset's own rounding must fit in the gap, unless that hides much of the rise.
+        rest = xp.minimum(size, _distance(low, high, self.offset))
+        rounding = xp.maximum(_ROUNDING_OF_AN_OFFSET * size, _ROUNDING_OF_THE_REST * rest)
+        # Rounding must fit in the gap, unless the gap would then hide much of the rise.
         return self.relative * xp.maximum(
-            share, xp.minimum(_SHARE_FOR_ROUNDING * size, xp.maximum(rise, 1))
+            xp.minimum(rest, rise), xp.minimum(rounding, xp.maximum(rise, 1))
         )
 
     def at(self, best: Array) -> Array:

@@ -12,6 +12,7 @@ from jaxopt_bb.runtime.tally import Tally
 _PROBES = 4  # near the best point, and as many far from it
 # A hundred times the step, as a share of the box, at which a local search stops.
 _NEAR = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-4}
+_EPSILONS = 16  # of a value's rounding
 
 
 def tie_level(problem: Problem, tally: Tally) -> tuple[Array, Tally]:
@@ -32,5 +33,8 @@ def tie_level(problem: Problem, tally: Tally) -> tuple[Array, Tally]:
     rises = jnp.sort(jnp.abs(values - tally.fun).reshape(2, _PROBES), axis=1)
     # Not the extremes, because a probe may lie beyond a jump or in another global basin.
     nearby, afar = jnp.nan_to_num(rises[0, 1], posinf=0), jnp.fmin(rises[1, -2], 1)
-    share = default_tolerances(problem.dtype)[0]
-    return tally.fun + jnp.maximum(share * jnp.maximum(afar, jnp.abs(tally.fun)), nearby), tally
+    share, size = default_tolerances(problem.dtype)[0], jnp.abs(tally.fun)
+    # A value far larger than the function's rise is an offset, and only its rounding counts.
+    scale = jnp.maximum(afar, jnp.fmin(size, rises[1, -2]))
+    noise = jnp.maximum(nearby, _EPSILONS * np.finfo(problem.dtype).eps * size)
+    return tally.fun + jnp.maximum(share * scale, noise), tally

@@ -14,10 +14,11 @@ from jaxopt_bb.arrays.host import Array, on_accelerator, xp
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.model import Model
+from jaxopt_bb.graph.offset import offset_of
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.problem.problem import Problem, candidate
-from jaxopt_bb.problem.tolerance import Tolerance
+from jaxopt_bb.problem.tolerance import Tolerance, is_float32_default
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status, is_proof
 from jaxopt_bb.runtime.solver import Request
@@ -49,7 +50,9 @@ def tolerance_for(problem: Problem, model: Model, request: Request) -> Tolerance
     sampled = (
         model.objective.surveyed(problem.lower, problem.upper) if request.tol is None else None
     )
-    return Tolerance.of(request.tol, request.rtol, problem.dtype, sampled)
+    asked = request.tol, request.rtol, problem.dtype
+    offset = offset_of(model.objective) if is_float32_default(*asked) else 0
+    return Tolerance.of(*asked, sampled, offset)
 
 
 def doubts(values: Array, enclosed: Interval, tol: Tolerance) -> Array:

@@ -50,6 +50,35 @@ def test_an_offset_adds_no_entry_to_the_list_of_global_minimizers():
     assert minima.x[0, 0] == pytest.approx(1.1, abs=0.01)
 
 
+def test_an_offset_hides_no_well_between_steep_walls():
+    result = bb.minimize(two_wells, np.float32([(-100, 100)]))
+    assert result.certified and result.x[0] == pytest.approx(1.1, abs=0.01)
+    assert result.fun - result.lower_bound < 0.1
+
+
+@pytest.mark.parametrize("side", [(5, 5.001), (12, 12)])
+def test_a_narrow_box_is_still_proved(side):
+    result = bb.minimize(lambda x: jnp.exp(x[0]) + jnp.sin(x[0]), np.float32([side]))
+    assert result.certified
+    assert float(result.fun) == pytest.approx(np.exp(side[0]) + np.sin(side[0]), rel=1e-5)
+
+
+def test_a_sum_with_an_offset_is_still_proved_by_its_parts():
+    result = bb.minimize(lambda x: 300 + jnp.sum(x**2 + jnp.sin(3 * x)), np.float32([(-2, 2)] * 30))
+    grid = np.linspace(-2, 2, 10**5)
+    assert result.certified
+    assert float(result.fun) == pytest.approx(300 + 30 * min(grid**2 + np.sin(3 * grid)), abs=0.03)
+
+
+@exhaustive
+def test_an_offset_makes_no_sampled_minimum_global():
+    def tilted(x):
+        return 1e4 + (x[0] ** 2 - 1) ** 2 + x[0] / 4
+
+    minima = bb.find_minima(tilted, np.float32([(-2, 2)]), only_global=True, method="multistart")
+    assert minima.count == 1 and minima.x[0, 0] < 0
+
+
 def mean_of_timestamps(high):
     times = np.float32(1.7e9 + np.array([10, 20, 30]))
     return bb.minimize(lambda x: jnp.sum((x[0] - times) ** 2), bb.Box(np.float32([1.7e9]), high))

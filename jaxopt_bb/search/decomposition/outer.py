@@ -84,9 +84,7 @@ class Outer:
 
     def _allowed_gap(self, low: Array, high: Array) -> Array:
         """No more than the tolerance at any best value between these."""
-        relative = self.tol.relative * smaller(
-            Interval(low, high).mignitude, precision(low.dtype).largest
-        )
+        relative = smaller(self.tol.relative_gap(low, high), precision(low.dtype).largest)
         unit = xp.where(high < np.inf, self.tol.unit(high), self.tol.least_rise)
         return xp.maximum(self.tol.absolute * unit, relative)
 
