@@ -40,6 +40,8 @@ class Blackbox:
         self._journal: Journal | None = None
         # What the function raised during a watched run. It is not called again in that run.
         self.error: BaseException | None = None
+        # Of the latest watched run: how many values it got, and the size of the largest finite one.
+        self.answered, self.largest = 0, 0.0
 
     def __call__(self, x: Any, *args: Any) -> Any:
         if is_eager((x, args)):
@@ -102,6 +104,8 @@ class Blackbox:
                 journal.record(keys, rows, flat, values)
                 missing -= rows.size
         journal.is_cut_short |= missing > 0
+        self.answered += len(values) - missing
+        self.largest = abs(values[np.isfinite(values)]).max(initial=self.largest)
         return values
 
     def _on_host(self, ranks: Any, treedef: Any, others: list[Any], *operands: Any) -> np.ndarray:
@@ -148,6 +152,7 @@ class Blackbox:
         """Meanwhile an exception is kept in `error`, and calls cease once the run should stop."""
         before = self._should_stop, self._journal, self.error
         self._should_stop, self._journal, self.error = should_stop, journal, None
+        self.answered, self.largest = 0, 0.0
         try:
             yield
         finally:

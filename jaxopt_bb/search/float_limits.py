@@ -114,8 +114,17 @@ def _graph_of(problem: Problem) -> Enclosure | None:
     return None
 
 
-def _underflows_without_graph(problem: Problem, best: Array) -> bool:
-    """Here nothing tells a real zero from underflow, but for the operations of the function."""
+def _underflows_without_graph(problem: Problem, best: Array, nfev: int) -> bool:
+    """Here nothing tells a real zero from underflow, but for the operations of the function.
+
+    A black box is judged by the values that it gave, if this run has seen them all. With
+    constraints, zero everywhere is the usual way to ask for any feasible point.
+    """
+    if problem.objective.program.is_blackbox:
+        (box,) = problem.objective.program.blackboxes
+        is_telling = box.answered >= max(nfev, survey.COUNT)
+        is_meant = box.largest == 0 and problem.constraints is not None
+        return is_telling and not is_meant and box.largest < smallest_rise(best.dtype)
     if problem.calls_back or not _can_underflow(problem):
         return False
     function, rows = problem.objective, _probes(problem, best, is_local=False).T
@@ -134,7 +143,7 @@ def _judged_now(problem: Problem, result: Any, is_local: bool, checks_spacing: b
     function = _graph_of(problem)
     with on_host():
         if function is None:
-            faults = not is_local and _underflows_without_graph(problem, best), False
+            faults = not is_local and _underflows_without_graph(problem, best, found.nfev), False
         else:
             faults = _faults(problem, function, found, is_local, checks_spacing)
         status = Status(int(_verdict(found.status, *faults)))

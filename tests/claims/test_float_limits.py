@@ -124,6 +124,12 @@ def test_a_list_tells_of_underflow(only_global):
     assert is_underflow(bb.find_minima(lambda p: -binomial(p), [(0, 1)], **call))
 
 
+def test_a_black_box_that_gives_nothing_but_zeros_is_no_success():
+    assert is_underflow(bb.maximize(bb.blackbox(binomial), [(0, 1)], max_evals=300))
+    floor = bb.minimize(bb.blackbox(lambda x: max(x[0] - 0.5, 0)), [(0, 1)], max_evals=300)
+    assert floor.success and floor.fun == 0
+
+
 @exhaustive
 def test_methods_without_proof_tell_of_underflow():
     assert is_underflow(bb.maximize(binomial, [(0, 1)], method="ssb", max_evals=500))
