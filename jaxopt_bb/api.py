@@ -244,7 +244,7 @@ def _planned(
     (problem, traces), request = traced, options.applied_to(request)
     with options.on_first_device():
         solver, problem = plan(problem, settings, request, max_evals)
-    call = Call(settings, request, traces)
+    call = Call(settings, request, traces, has_default_budget=max_evals is None)
     return Run(solver, problem, traces, dataclasses.replace(options, call=call))
 
 

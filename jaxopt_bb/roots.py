@@ -71,7 +71,7 @@ def find_roots(
             raise ValueError(f"{error.cause}, so no root can be proved. {remedy}.") from error
         budget = as_count("max_evals", budget if max_evals is None else max_evals)
         reporting = dataclasses.replace(
-            options, call=Call(method, request, traces), report=RootsReport
+            options, call=Call(method, request, traces, max_evals is None), report=RootsReport
         )
         return Run(solver, dataclasses.replace(problem, max_evals=budget), traces, reporting)
 

@@ -20,7 +20,7 @@ from jax import Array
 from jaxopt_bb.arrays import jaxprs, products
 from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.host import for_users_code
-from jaxopt_bb.arrays.pytrees import is_traced, pytree, static
+from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.problem import handles
 from jaxopt_bb.problem.blackbox import Blackbox, HostCall, recording_calls, tracing_for_identity
 from jaxopt_bb.problem.outline import Outline
@@ -43,14 +43,12 @@ class Program:
         inputs: Sequence[Any],
         calls: Sequence[HostCall],
         is_blackbox: bool,
-        has_nonfinite_input: bool,
     ) -> None:
         self.outline = outline
         self.input_shapes = [_shape(value) for value in inputs]
         self.calls = calls  # of black boxes, unless it finds them by their handles
         self.is_blackbox = is_blackbox  # it is nothing else, and so skips a point that is NaN
-        self.has_nonfinite_input = has_nonfinite_input  # as far as the inputs are known
-        self._key = (outline.key, is_blackbox, has_nonfinite_input, jax.enable_x64.value)
+        self._key = (outline.key, is_blackbox, jax.enable_x64.value)
         self._hash = hash(self._key)
 
     @functools.cached_property
@@ -237,12 +235,6 @@ def _frozen(value: Any) -> Any:
     return value.copy() if type(value) is np.ndarray else value
 
 
-def _is_nonfinite(value: Any) -> bool:
-    if is_traced(value) or not jnp.issubdtype(jax.typeof(value).dtype, jnp.floating):
-        return False
-    return not np.isfinite(jax.device_get(value)).all()
-
-
 def _make_trace(
     fun: Callable[..., Any], args: Any, layout: Layout, dtype: np.dtype, output: Output, fixed: bool
 ) -> Trace:
@@ -262,10 +254,8 @@ def _make_trace(
     outline, given = Outline.of(jaxpr), tuple(map(_frozen, [*consts, *arguments]))
     arrays = (*given, *map(_frozen, outline.arrays))
     inputs: Any = (*arrays, *map(np.array, outline.numbers.values()))
-    is_blackbox, has_nonfinite = isinstance(fun, Blackbox), any(map(_is_nonfinite, arrays))
-    program = Program(
-        outline, inputs, () if handles.are_in_use() else calls, is_blackbox, has_nonfinite
-    )
+    is_blackbox = isinstance(fun, Blackbox)
+    program = Program(outline, inputs, () if handles.are_in_use() else calls, is_blackbox)
     program = _programs.get(program) or _programs.put(program, program)
     again = functools.partial(_make_trace, fun, args, layout, dtype, output, fixed)
     return Trace(jaxpr, given, Function(inputs, program), again, errors_so_far() > errors)

@@ -84,12 +84,6 @@ class GlobalSet:
     def cutoff(self, best: Array) -> Array:
         return best + xp.minimum(self.tie.at(best), self.tol.at(best))
 
-    def may_hide_a_minimizer(self, problem: Problem, state: BoxState) -> bool:
-        """Whether an entry is wider than this search makes them, as one of format 1 can be."""
-        sizes = _RESOLUTIONS[problem.dtype]
-        widest = _extents(problem, _archive_of(state).entries).max()
-        return bool(widest > 2 * sizes.margin * sizes.coarse)
-
     def is_rejected(self, bound: Array, best: Array) -> Array:
         return (bound > self.cutoff(best)) | overflows(bound)
 

@@ -103,6 +103,18 @@ def test_neither_a_stored_value_nor_a_stored_point_is_trusted(name, x, tmp_path)
     assert result.fun == pytest.approx(CAMEL)
 
 
+@pytest.mark.on_host
+@pytest.mark.parametrize(
+    ("name", "is_paused"), [("elimination", False), ("relaxations", False), ("relaxations", True)]
+)
+def test_a_search_that_starts_again_gets_the_default_budget_anew(name, is_paused, tmp_path):
+    path, spent = stored(name, tmp_path), np.array(10**10)
+    rewritten(path, {".tally.nfev": spent, ".tally.nodes": spent})
+    if is_paused:
+        assert SEARCHES[name].run(path, max_evals=1).nfev == spent
+    assert_is_proved_and_true(SEARCHES[name].run(path), SEARCHES[name])
+
+
 @exhaustive
 def test_an_older_lipschitz_proof_with_a_nested_call_starts_again(tmp_path):
     def solve(**options):
