@@ -27,6 +27,12 @@ def dot(a: Array, b: Array) -> Array:
     return total(a * b)
 
 
+def generic_direction(size: int, dtype: np.dtype) -> np.ndarray:
+    """Entries from 1/2 to 1 in size, in a direction that is special to no function."""
+    generator = np.random.default_rng(0)
+    return (generator.uniform(0.5, 1, size) * generator.choice([-1, 1], size)).astype(dtype)
+
+
 class Region(NamedTuple):
     """A box, and the length that counts as one unit of each variable."""
 
