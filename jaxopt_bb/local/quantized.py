@@ -6,16 +6,21 @@ again with longer differences. If that finds a lower value, the function is nois
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopt_bb.arrays.pytrees import pytree, select
+from jaxopt_bb.local.black_box import BlackBoxSolver
+from jaxopt_bb.local.cg import CG
+from jaxopt_bb.local.large import LargeSolver
 from jaxopt_bb.local.line_search import noise
 from jaxopt_bb.local.runs import Run
 from jaxopt_bb.local.single import LocalSolver
-from jaxopt_bb.problem.derivatives import evaluations_per_gradient, probes
+from jaxopt_bb.local.small import MOST_VARIABLES
+from jaxopt_bb.local.walk import LocalMethod
+from jaxopt_bb.problem.derivatives import evaluations_per_gradient, probes, usual_sizes
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status
@@ -43,12 +48,29 @@ class Widening(NamedTuple):
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
 class DifferenceSolver(LocalSolver):
+    @classmethod
+    def plan(
+        cls,
+        problem: Problem,
+        method: LocalMethod,
+        x0: Any,
+        bounded: bool,
+        gtol: Any,
+        max_steps: Any,
+    ) -> LocalSolver:
+        """Only a `gtol`, or a method that is not the default, asks for a test of the gradient."""
+        if gtol is not None or method != CG():
+            return super().plan(problem, method, x0, bounded, gtol, max_steps)
+        kind = BlackBoxSolver if 0 < problem.size <= MOST_VARIABLES else LargeSolver
+        return kind.plan(problem, method, x0, bounded, gtol, max_steps)
+
     def init(self, problem: Problem) -> Widening:
         run = super().init(problem)
         return Widening(run, jnp.ones_like(self.x0), run)
 
     def step(self, problem: Problem, state: Widening) -> Widening:
-        run = dataclasses.replace(self.runner, stride=state.stride).step(problem, state.run)
+        sizes = state.stride * usual_sizes(state.run.walk.x, problem.lower, problem.upper)
+        run = dataclasses.replace(self.runner, sizes=sizes).step(problem, state.run)
         status = run.walk.status
         has_settled = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
         state = state._replace(run=run, first=select(state.first.running, run, state.first))
@@ -57,7 +79,8 @@ class DifferenceSolver(LocalSolver):
 
     def _widened(self, problem: Problem, state: Widening) -> Widening:
         run, x = state.run, state.run.point[0]
-        _, offsets, rises = probes(problem.objective, x, problem.lower, problem.upper, state.stride)
+        sizes = state.stride * usual_sizes(x, problem.lower, problem.upper)
+        _, offsets, rises = probes(problem.objective, x, problem.lower, problem.upper, sizes)
         usual = float(jnp.finfo(x.dtype).eps) ** (1 / 3)
         is_flat = ((rises == 0) & (offsets != 0)).any(axis=0) & (usual * state.stride < _LONGEST)
         kept = {name: getattr(run.walk, name) for name in ("nit", "nls", "best_x", "best_fun")}

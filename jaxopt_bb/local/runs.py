@@ -78,7 +78,7 @@ class Runner:
     stopping: Stopping
     method: LocalMethod = static()
     derivative_mode: str = static()
-    stride: Array | None = None  # lengthens the objective's finite differences
+    sizes: Array | None = None  # of the variables, for the objective's finite differences
 
     def step_cost(self, problem: Problem) -> int:
         """The most evaluations that one step makes."""
@@ -97,7 +97,7 @@ class Runner:
     def _evaluate(self, problem: Problem, x: Array) -> tuple[Array, Array]:
         def both(x: Array) -> tuple[Array, Array]:
             mode, box = self.derivative_mode, (problem.lower, problem.upper)
-            return value_and_jacobian(problem.objective, mode, x, *box, self.stride)
+            return value_and_jacobian(problem.objective, mode, x, *box, self.sizes)
 
         if x.size > LONG and placement.on_cpu() and not problem.objective.program.calls_back:
             return barriers.staged(streamlined, both, x)
@@ -109,7 +109,7 @@ class Runner:
         box = (problem.lower, problem.upper)
         value, gradient = self._evaluate(problem, x)
         gradient = problem.domain.where_integer(0, gradient)
-        fun = with_derivative(problem.objective, self.derivative_mode, *box, self.stride)
+        fun = with_derivative(problem.objective, self.derivative_mode, *box, self.sizes)
         sample = Sample(x, candidate(value), gradient, fun, problem.layout)
         if problem.constraints is None:
             walk, penalty = self.method._tell(self.region, self.stopping, run.walk, sample), None

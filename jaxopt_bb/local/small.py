@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_bb.arrays import barriers, jaxprs
-from jaxopt_bb.arrays.pytrees import pytree, select, static
+from jaxopt_bb.arrays.pytrees import pytree, select
 from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.fit import fit_of
 from jaxopt_bb.graph.model import model_of
@@ -25,7 +25,6 @@ from jaxopt_bb.local.lockstep import Allowance
 from jaxopt_bb.local.runs import Runner
 from jaxopt_bb.local.single import steps_for
 from jaxopt_bb.local.walk import RUNNING, Region, Stopping
-from jaxopt_bb.problem.derivatives import value_and_jacobian
 from jaxopt_bb.problem.problem import Problem, as_scalar, candidate
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status
@@ -35,13 +34,7 @@ from jaxopt_bb.runtime.tally import Tally
 MOST_VARIABLES = 100
 _MOST_ENTRIES_OF_A_GRAPH = 2**20  # a larger function would take longer to lower than to minimize
 _FIRST_STEP = 0.1  # in sizes of the variables
-# Powers of the machine epsilon. BFGS ends at steps this short, a variable is no smaller than this
-# share of the largest it has been, and one that has always been 0 is probed from this size on.
-_SHORTEST_STEP, _SMALLEST_SHARE, _SIZE_OF_ZERO = 0.7, 0.5, 0.75
-# A function without these cannot be level by design. If it seems so, its slope has underflowed.
-_LEVELLING = frozenset(
-    {"max", "min", "clamp", "select_n", "cond", "reduce_max", "reduce_min", "abs"}
-)
+_SHORTEST_STEP = 0.7  # BFGS ends at steps of this power of epsilon
 
 
 class _State(NamedTuple):
@@ -70,13 +63,11 @@ class SmallSolver(Solver):
     residuals: Enclosure | None
     gtol: Array | None
     max_steps: Array
-    may_be_level: bool = static()
 
     @classmethod
     def plan(cls, problem: Problem, x0: Any, gtol: Any, max_steps: Any) -> "SmallSolver":
         gtol = None if gtol is None else as_scalar(gtol, problem.dtype)
-        may_be_level = not _LEVELLING.isdisjoint(problem.objective.program.primitives)
-        return cls(x0, _residuals_of(problem), gtol, steps_for(problem, max_steps), may_be_level)
+        return cls(x0, _residuals_of(problem), gtol, steps_for(problem, max_steps))
 
     def valid(self, problem: Problem) -> Array:
         usable = ((problem.lower <= problem.upper) & jnp.isfinite(self.x0)).all()
@@ -85,11 +76,6 @@ class SmallSolver(Solver):
     def init(self, problem: Problem) -> _State:
         x = jnp.clip(self.x0, problem.lower, problem.upper)
         return _State(Tally.start(problem)._replace(x=x), abs(x), jnp.int32(RUNNING))
-
-    def _region(self, problem: Problem, x: Array, extent: Array, size_of_zero: float) -> Region:
-        size = jnp.maximum(abs(x), precision(x.dtype).eps ** _SMALLEST_SHARE * extent)
-        size = jnp.minimum(jnp.where(size > 0, size, size_of_zero), problem.upper - problem.lower)
-        return Region(problem.lower, problem.upper, jnp.where(size > 0, size, 1))
 
     def _fitted(self, problem: Problem, region: Region, tally: Tally) -> Tally:
         assert self.residuals is not None
@@ -114,34 +100,18 @@ class SmallSolver(Solver):
         x, fun = run.point
         return tally._replace(x=x, fun=fun).add(nfev=run.nfev, njev=run.njev, nit=run.walk.nit - 1)
 
-    def _judged(self, problem: Problem, x: Array, extent: Array) -> probes.Verdict:
-        def value_and_gradient(x: Array) -> tuple[Array, Array]:
-            mode, box = problem.objective.derivative_mode, (problem.lower, problem.upper)
-            value, gradient = value_and_jacobian(problem.objective, mode, x, *box)
-            return candidate(value), gradient
-
-        region = self._region(problem, x, extent, precision(x.dtype).eps ** _SIZE_OF_ZERO)
-        return probes.judged(
-            lambda x: candidate(problem.objective(x)), value_and_gradient, region, x
-        )
-
-    def _is_plateau(self, verdict: probes.Verdict) -> Array:
-        """A variable that changes nothing on either side may be unused, unless all are like it."""
-        is_unused, is_level = verdict.is_level.all(axis=0), verdict.is_level.any(axis=0)
-        if self.may_be_level:
-            return (is_level & (verdict.gradient != 0)).any()
-        return (is_level & ~is_unused).any() | is_unused.all()
-
     def step(self, problem: Problem, state: _State) -> _State:
         tally, extent = state.tally, state.extent
         if self.residuals is not None:
             region = Region(problem.lower, problem.upper, extent)
             tally = barriers.stored(self._fitted(problem, region, tally))
-        tally = self._descended(problem, self._region(problem, tally.x, extent, 1), tally)
+        tally = self._descended(problem, probes.region_at(problem, tally.x, extent, 1), tally)
         extent = jnp.maximum(extent, abs(tally.x))
-        verdict = self._judged(problem, tally.x, extent)
+        region = probes.region_at(problem, tally.x, extent)
+        nudge = precision(problem.dtype).eps ** 0.5 * region.scale
+        verdict = probes.judged(problem, region, tally.x, nudge)
         is_lower = verdict.fun < tally.fun - noise(tally.fun)
-        is_minimum, is_plateau = ~is_lower & ~verdict.is_kink, self._is_plateau(verdict)
+        is_minimum, is_plateau = ~is_lower & ~verdict.is_kink, probes.is_plateau(problem, verdict)
         if self.gtol is not None:
             is_minimum, is_plateau = jnp.linalg.norm(verdict.gradient) <= self.gtol, jnp.bool(False)
         status = first_status(

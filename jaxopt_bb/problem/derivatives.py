@@ -21,11 +21,11 @@ def value_and_jacobian(
     x: Array,
     lower: Array,
     upper: Array,
-    stride: Any = None,
+    sizes: Any = None,
 ) -> tuple[Array, Array]:
-    """The value, and the derivative with `x` along the last axis. See `probes` for `stride`."""
+    """The value, and the derivative with `x` along the last axis. See `probes` for `sizes`."""
     if mode == "none":
-        return _differences(*probes(fun, x, lower, upper, stride))
+        return _differences(*probes(fun, x, lower, upper, sizes))
     jacobian = jax.jacfwd if mode == "forward" else jax.jacrev
     if mode == "reverse":
         value, pull_back = jax.vjp(fun, x)
@@ -36,14 +36,14 @@ def value_and_jacobian(
 
 
 def with_derivative(
-    fun: Callable[[Array], Array], mode: str, lower: Array, upper: Array, stride: Any = None
+    fun: Callable[[Array], Array], mode: str, lower: Array, upper: Array, sizes: Any = None
 ) -> Callable[[Array], Array]:
     """`fun`, such that `jax.grad` works on it whatever the mode."""
     if mode == "reverse":
         return fun
 
     def rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        value, jacobian = value_and_jacobian(fun, mode, primals[0], lower, upper, stride)
+        value, jacobian = value_and_jacobian(fun, mode, primals[0], lower, upper, sizes)
         return value, (jacobian * tangents[0]).sum(axis=-1)
 
     wrapped: jax.custom_jvp[Array] = jax.custom_jvp(lambda x: fun(x))
@@ -51,15 +51,20 @@ def with_derivative(
     return wrapped
 
 
+def usual_sizes(x: Array, lower: Array, upper: Array) -> Array:
+    """What the variables are measured by, if nothing better is known."""
+    return jnp.maximum(jnp.abs(x), jnp.minimum(upper - lower, 1))
+
+
 def probes(
-    fun: Callable[[Array], Array], x: Array, lower: Array, upper: Array, stride: Any = None
+    fun: Callable[[Array], Array], x: Array, lower: Array, upper: Array, sizes: Any = None
 ) -> tuple[Array, Array, Array]:
     """The value, and the offsets and the rises of two neighbours, as [..., neighbour, variable].
 
-    They lie one on each side, or both inward. `stride` multiplies their usual distance.
+    They lie one on each side, or both inward. Their distance is a small share of `sizes`.
     """
     width = upper - lower
-    typical = jnp.maximum(jnp.abs(x), jnp.minimum(width, 1)) * (1 if stride is None else stride)
+    typical = usual_sizes(x, lower, upper) if sizes is None else jnp.maximum(jnp.abs(x), sizes)
     step = jnp.minimum(float(jnp.finfo(x.dtype).eps) ** (1 / 3) * typical, width / 4)
     first = jnp.where(x + step <= upper, x + step, x - 2 * step)
     second = jnp.where(x - step >= lower, x - step, x + 2 * step)

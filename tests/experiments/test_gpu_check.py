@@ -96,8 +96,8 @@ def test_every_method_is_in_a_part_and_an_unknown_part_is_refused():
 
 
 @pytest.mark.exhaustive
-def test_the_first_part_runs_to_its_end(check):
-    code, rows = check(None, "--parts", "first")
-    assert code == 0 and {row["status"] for row in rows.values() if row["part"] == "first"} == {
-        "passed"
-    }
+def test_a_real_item_is_compared_with_the_cpu(check, tmp_path):
+    code, rows = check(None, "--parts", "local", "--methods", "cg")
+    assert code == 0 and rows["cg, alone"]["status"] == "passed"
+    (row,) = json.loads((tmp_path / "figures.json").read_text())["tables"][0]["rows"]
+    assert row["method"] == "cg" and row["largest difference"] < 1e-9
