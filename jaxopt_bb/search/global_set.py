@@ -24,7 +24,8 @@ from jaxopt_bb.runtime.archive import Archive, Finds
 from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.assessment import Assessment
-from jaxopt_bb.search.minimum import overflows, shortfall, stuck_boxes, without_stuck
+from jaxopt_bb.search.minimum import shortfall, stuck_boxes, without_stuck
+from jaxopt_bb.search.overflow import overflows
 from jaxopt_bb.search.state import BoxState
 from jaxopt_bb.search.verification import VERIFIED, Verifier, doubts
 
@@ -192,6 +193,8 @@ class GlobalSet:
         empty = (unlisted == np.inf) & (closed.rejected == np.inf) & (_archive_of(state).count == 0)
         status = first_status(
             (empty & (tally.fun == np.inf) & (problem.constraints is not None), Status.INFEASIBLE),
+            # A box that was rejected as an overflow may then hold a minimizer.
+            (overflows(cut) & (tally.fun < np.inf), Status.PRECISION),
             (is_continuum & (closed.rounding <= cut), Status.PRECISION),
             (is_continuum, Status.CONTINUUM),
             ((unlisted > cut) & has_entry & (doubt == VERIFIED), Status.PROVED_COMPLETE),

@@ -14,8 +14,8 @@ from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status
 from jaxopt_bb.search.assessment import Assessment
+from jaxopt_bb.search.overflow import overflows
 from jaxopt_bb.search.state import BoxState, ClosedBounds
-from jaxopt_bb.search.verification import overflows
 
 _FAR_ABOVE = 2  # tolerances
 

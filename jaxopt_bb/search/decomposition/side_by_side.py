@@ -23,7 +23,8 @@ from jaxopt_bb.search.decomposition.findings import Findings
 from jaxopt_bb.search.decomposition.structure import Batch
 from jaxopt_bb.search.frontier import cut_into_lanes
 from jaxopt_bb.search.minimum import stuck_boxes
-from jaxopt_bb.search.verification import overflows, upper_bounds
+from jaxopt_bb.search.overflow import overflows
+from jaxopt_bb.search.verification import upper_bounds
 
 # Many parts share one tolerance, so each goes on until cutting can gain only this share of the
 # rounding error at a point.

@@ -21,7 +21,8 @@ from jaxopt_bb.search.lists import findings, matrices, newton
 from jaxopt_bb.search.lists.findings import Confirmed, Sifted
 from jaxopt_bb.search.lists.matrices import Axes, diagonal, identity, middle, usable
 from jaxopt_bb.search.lists.newton import System
-from jaxopt_bb.search.verification import overflows, upper_bounds
+from jaxopt_bb.search.overflow import overflows
+from jaxopt_bb.search.verification import upper_bounds
 
 # Only a batch of this many boxes is screened by its slopes before any Hessian is enclosed.
 _FEWEST_TO_SCREEN = 256
@@ -34,6 +35,17 @@ def _restricted(hessian: Interval, kept: Array) -> Interval:
     """The Hessian of the kept variables, with the identity's rows and columns for the others."""
     both = kept[:, None] & kept
     return hessian.each(lambda end: xp.where(both, end, identity(end)))
+
+
+def _scaled_down(x: Interval, lanes: Array) -> Interval:
+    """A derivative, times a factor that makes any finite number moderate, in these lanes.
+
+    A positive factor changes no minimizer.
+    """
+    if xp.is_numpy and not lanes.any():
+        return x
+    factor = 2.0 ** -(np.finfo(x.low.dtype).maxexp // 2 + 1)
+    return Interval(*select(lanes, arithmetic.scale(x, factor)[:2], x[:2]))
 
 
 def _in_axes(axes: Axes, hessian: Interval) -> Interval:
@@ -56,6 +68,7 @@ class _Survey(NamedTuple):
     at_upper: Array
     is_smooth: Array = None  # the gradient is continuous, and the Hessian holds
     hessian: Any = None
+    is_scaled: Array = None  # the Hessian is that of the function times a small factor
 
     @property
     def is_concave(self) -> Array:
@@ -130,8 +143,11 @@ class MinimumTests:
     def _surveyed(self, problem: Problem, low: Array, high: Array) -> _Survey:
         wide = _widened(problem, low, high)
         is_smooth, hessian = self.objective.curvatures(*wide)
+        is_large = ~newton.is_moderate(hessian)
         return self._sloped(problem, low, high, wide)._replace(
-            is_smooth=xp.broadcast_to(is_smooth, low.shape[1:]), hessian=hessian
+            is_smooth=xp.broadcast_to(is_smooth, low.shape[1:]),
+            hessian=_scaled_down(hessian, is_large),
+            is_scaled=is_large,
         )
 
     def sifted(self, problem: Problem, boxes: Boxes) -> Sifted:
@@ -142,7 +158,7 @@ class MinimumTests:
         boxes = _by_signs(before, survey, is_fixed)
         centre, radius = newton.around(*boxes[:2])
         at_centre, gradient = self.objective.slopes(centre, centre)
-        system = System(gradient, hessian)
+        system = System(_scaled_down(gradient, survey.is_scaled), hessian)
         boxes = _within(
             boxes, survey, newton.moved(centre, system.solved(radius)), survey.is_smooth
         )
@@ -174,7 +190,9 @@ class MinimumTests:
         eps = rounding.precision(problem.dtype).eps
         was_short = before.high - before.low <= xp.where(counts, 2, eps**-0.5) * shortest
         is_short = xp.where(is_inner, boxes.high - boxes.low <= 2 * finest, ~is_free | was_short)
-        is_regular = applies & is_regular.all(axis=0)
+        # The curvature along a variable that is held on a face may overflow, and is of no account.
+        is_moderate = newton.is_moderate(_restricted(hessian, is_free))
+        is_regular = survey.is_smooth & is_moderate & is_regular.all(axis=0)
         is_found = is_regular & is_short.all(axis=0)
         return Sifted(boxes, centre, upper_bounds(at_centre), is_regular, is_found, blur)
 
@@ -191,7 +209,8 @@ class MinimumTests:
         not positive. `faces` is -1 where x is on a lower face of the domain, and 1 on an upper.
         """
         hessian = _restricted(survey.hessian, is_free)
-        axes, gradient = Axes.of(middle(hessian)), self.objective.slopes(x, x)[1]
+        axes = Axes.of(middle(hessian))
+        gradient = _scaled_down(self.objective.slopes(x, x)[1], survey.is_scaled)
         curvatures = _in_axes(axes, hessian)
         others = xp.where(identity(x) > 0, 0, curvatures.magnitude).sum(axis=1)
         margins = diagonal(curvatures.low) - rounding.above_sum(others, len(x))
