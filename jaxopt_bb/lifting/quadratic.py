@@ -13,11 +13,14 @@ from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting.columns import (
     Columns,
     Exact,
+    Form,
     Monomial,
     Opaque,
     Polynomial,
+    constant,
     exact,
     of_column,
+    scaled,
     total,
 )
 
@@ -27,6 +30,9 @@ _NEGLIGIBLE = 1e-11
 _SHARE_ON_DIAGONAL = 0.5
 # A convex form of more variables gains too little from the planes of its products to keep them.
 _MOST_VARIABLES_WITH_PRODUCTS = 4
+# Multiplying out takes some 10 microseconds for each product of two terms. It is worth more of
+# them on an open side, which may have no bound otherwise.
+_MOST_PRODUCTS_OF_TERMS, _MOST_PRODUCTS_IF_OPEN = 2_000, 200_000
 
 
 class Squares(NamedTuple):
@@ -41,15 +47,20 @@ def _pair(monomial: Monomial) -> tuple[int, int] | None:
     return (monomial[0][0], monomial[-1][0]) if exponents in ([2], [1, 1]) else None
 
 
-def _blocks(columns: Columns, polynomial: Polynomial) -> Iterator[dict[Monomial, tuple[int, int]]]:
-    """The quadratic terms, in groups that share no columns. Lone squares are left out."""
+def _pairs(columns: Columns, polynomial: Polynomial) -> dict[Monomial, tuple[int, int]]:
+    """The quadratic terms, each with its two factors."""
     pairs = {m: pair for m in polynomial if (pair := _pair(m))}
     # An opaque column is often a parameter, whose product with a variable is a linear term.
-    pairs = {
+    return {
         m: pair
         for m, pair in pairs.items()
         if not any(isinstance(columns.definitions[c], Opaque) for c in pair)
     }
+
+
+def _blocks(columns: Columns, polynomial: Polynomial) -> Iterator[dict[Monomial, tuple[int, int]]]:
+    """The quadratic terms, in groups that share no columns. Lone squares are left out."""
+    pairs = _pairs(columns, polynomial)
     groups: dict[int, set[int]] = {}
     for i, j in pairs.values():
         if i != j and j not in groups.get(i, ()):
@@ -106,8 +117,8 @@ def _squares_below(columns: Columns, variables: list[int], matrix: np.ndarray) -
     return Squares(total(*parts), sign > 0 and len(matrix) > _MOST_VARIABLES_WITH_PRODUCTS)
 
 
-def squares_below(columns: Columns, polynomial: Polynomial) -> Squares | None:
-    """The polynomial with each semidefinite form replaced by squares; None if it has none."""
+def _factored(columns: Columns, polynomial: Polynomial) -> tuple[list[Squares], Polynomial]:
+    """Squares below each semidefinite form, and the other terms."""
     rest, found = dict(polynomial), []
     for block in _blocks(columns, polynomial):
         variables = sorted({column for pair in block.values() for column in pair})
@@ -119,6 +130,73 @@ def squares_below(columns: Columns, polynomial: Polynomial) -> Squares | None:
         if (squares := _squares_below(columns, variables, half + half.T)) is not None:
             found.append(squares)
             rest = {monomial: own for monomial, own in rest.items() if monomial not in block}
+    return found, rest
+
+
+def _written_out(columns: Columns, column: int) -> Polynomial:
+    """The column in terms of others that are no sums."""
+    if not isinstance(form := columns.definitions[column], Form):
+        return of_column(column)
+    terms = (scaled(_written_out(columns, c), a) for c, a in form.terms.items())
+    return total(constant(form.constant), *terms)
+
+
+def _product(left: Monomial, right: Monomial) -> Monomial:
+    """Of two monomials that are each a column or 1."""
+    return ((left[0][0], 2),) if left and left == right else tuple(sorted(left + right))
+
+
+def _are_convex(columns: Columns, polynomial: Polynomial) -> bool:
+    """Whether each quadratic term is so by itself."""
+    return all(i == j and polynomial[m] > 0 for m, (i, j) in _pairs(columns, polynomial).items())
+
+
+def _multiplied_out(columns: Columns, polynomial: Polynomial) -> Polynomial | None:
+    """The polynomial with its squares and products of sums multiplied out, if that may help.
+
+    (x - 1)^2 + (y - 1)^2 + x y is convex, but only x^2 + y^2 + x y shows it.
+    """
+    pairs = _pairs(columns, polynomial)
+    factors = {column for pair in pairs.values() for column in pair}
+    if not any(isinstance(columns.definitions[column], Form) for column in factors):
+        return None
+    sums = {column: _written_out(columns, column) for column in factors}
+    most = _MOST_PRODUCTS_IF_OPEN if any(map(columns.is_open, factors)) else _MOST_PRODUCTS_OF_TERMS
+    if sum(len(sums[i]) * len(sums[j]) for i, j in pairs.values()) > most:
+        return None
+    products = (
+        {_product(left, right): polynomial[monomial] * a * b}
+        for monomial, (i, j) in pairs.items()
+        for left, a in sums[i].items()
+        for right, b in sums[j].items()
+    )
+    return total({m: a for m, a in polynomial.items() if m not in pairs}, *products)
+
+
+def _of_expansion(columns: Columns, polynomial: Polynomial) -> Squares | None:
+    """Squares below the polynomial, if multiplying it out shows its quadratic part to be convex."""
+    expanded = _multiplied_out(columns, polynomial)
+    if expanded is None or not (pairs := _pairs(columns, expanded)):
+        return None
+    squared = {i for m, (i, j) in pairs.items() if i == j and expanded[m] > 0}
+    if not all(squared.issuperset(pair) for pair in pairs.values()):
+        return None
+    found, rest = _factored(columns, expanded)
+    if not _are_convex(columns, rest):
+        return None
+    return Squares(total(rest, *(squares.polynomial for squares in found)), suffices=False)
+
+
+def squares_below(columns: Columns, polynomial: Polynomial) -> Squares | None:
+    """The polynomial with each semidefinite form replaced by squares; None if it has none."""
+    found, rest = _factored(columns, polynomial)
+    # A form that is concave by itself may be a part of a convex whole too.
+    rest_and_squares = {
+        m: a for m, a in polynomial.items() if m in rest or [p for _, p in m] == [2]
+    }
+    is_undecided = not any(_are_convex(columns, scaled(rest_and_squares, sign)) for sign in (1, -1))
+    if is_undecided and (squares := _of_expansion(columns, polynomial)):
+        return squares
     if not found:
         return None
     parts = (squares.polynomial for squares in found)
