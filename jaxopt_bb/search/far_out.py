@@ -17,9 +17,9 @@ from jaxopt_bb.problem.domain import horizon
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status, is_proof
+from jaxopt_bb.search import asymptotes
+from jaxopt_bb.search.asymptotes import STEPS
 
-# A ray is tried at these multiples of the variable's size, whose ratios are equal from the third.
-_STEPS = np.array([0.37, 1.9, 1e1, 1e2, 1e3, 1e4])
 _MOST_RAYS = 8
 _FAR_WINDOWS = 10  # a point is far out at this many times the end of the window
 _FADED = 1e-6  # of the most that any variable does to a constraint
@@ -78,9 +78,8 @@ class _Seen(NamedTuple):
 def _by_enclosures(objective: Enclosure, points: Array, moves: Array) -> _Seen:
     values, slopes = objective.slopes(points, points)
     low, high, flaws = xp.broadcast_arrays(values.low, values.high, values.flaws)
-    # A slope that has underflowed still has an enclosure below zero, and that of a plateau has not.
     least, most = (end[:, 1:].reshape(moves.shape) for end in (slopes.low, slopes.high))
-    may_fall = (((moves > 0) & (least < 0)) | ((moves < 0) & (most > 0))).any(axis=0)
+    may_fall = asymptotes.may_fall(moves, least, most)
     is_no_worse = (low[1:] <= high[0]) & (flaws[1:] <= MAY_JUMP)
     return _Seen(high[1:].reshape(may_fall.shape), is_no_worse.reshape(may_fall.shape), may_fall)
 
@@ -88,7 +87,7 @@ def _by_enclosures(objective: Enclosure, points: Array, moves: Array) -> _Seen:
 def _by_values(problem: Problem, objective: Enclosure, points: Array, rays: Array) -> _Seen:
     """Here underflow looks like a plateau. It is taken for one if the search has stayed near."""
     values, x = objective.computed(points), points[:, 0]
-    heights, (low, high) = values[1:].reshape(-1, _STEPS.size), problem.window
+    heights, (low, high) = values[1:].reshape(-1, STEPS.size), problem.window
     escape = xp.where(x > _FAR_WINDOWS * high, 1, xp.where(x < _FAR_WINDOWS * low, -1, 0))
     is_far = (rays * escape[:, None] > 0).any(axis=0)
     # Lanes may round differently, so an unused ray could seem to fall.
@@ -100,20 +99,26 @@ def judged(problem: Problem, model: Model, result: Result) -> Result:
     """The result, with the status `UNBOUNDED` or `AT_INFINITY` if its best point shows that."""
     x, status = result.x, result.status
     rays = _rays(problem, x)
-    moves = (rays * xp.maximum(xp.abs(x), 1)[:, None])[..., None] * _STEPS.astype(x.dtype)
+    moves = (rays * xp.maximum(xp.abs(x), 1)[:, None])[..., None] * STEPS.astype(x.dtype)
     points = xp.concatenate([x[:, None], x[:, None] + moves.reshape(x.size, -1)], axis=1)
     points = problem.domain.rounded(points)
     # Traced bounds are nearly always finite, and enclosures would add a third to their compiling.
-    if is_traced(x) and not problem.domain.is_known_open:
-        heights, is_no_worse, may_fall = _by_values(problem, model.objective, points, rays)
-    else:
+    has_enclosures = not is_traced(x) or problem.domain.is_known_open
+    if has_enclosures:
         heights, is_no_worse, may_fall = _by_enclosures(model.objective, points, moves)
+    else:
+        heights, is_no_worse, may_fall = _by_values(problem, model.objective, points, rays)
     if (constraints := problem.constraints) is not None and model.rows is not None:
         excess = xp.abs(constraints.excess(model.rows.computed(points)[1:].T))
         is_as_feasible = (excess[1:] <= xp.maximum(excess[0], constraints.tolerance)).all(axis=1)
         is_no_worse &= is_as_feasible.reshape(heights.shape)
         may_fall |= _has_faded(problem, model.rows, x, rays)[:, None]
     falls = (may_fall & is_no_worse).all(axis=1)
+    if x.size > 1:
+        oblique = asymptotes.along_lines(problem, model, x, has_enclosures=has_enclosures)
+        falls, heights = (
+            xp.concatenate(pair) for pair in zip((falls, heights), oblique, strict=True)
+        )
     before, last = heights[:, -3] - heights[:, -2], heights[:, -2] - heights[:, -1]
     is_steady = (falls & (last > 0) & (last >= _STEADY_FALL * before)).any()
     has_run_away = is_at_horizon(problem, x) & (status != int(Status.PROVED))
