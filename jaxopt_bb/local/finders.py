@@ -10,6 +10,7 @@ import numpy as np
 from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, in_lanes, with_entry, xp
 from jaxopt_bb.arrays.pytrees import pytree, static
+from jaxopt_bb.graph import jumps
 from jaxopt_bb.graph.fit import fit_of, fit_to_data
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.graph.ties import constrained_variables
@@ -134,10 +135,23 @@ def searches_in_turn(problem: Problem) -> bool:
     return problem.constraints is not None or not 0 < size <= MOST_DENSE
 
 
+def held_on_jumps(problem: Problem, model: Model, x: Array, applies: Array = True) -> Problem:
+    """The problem with those variables fixed that sit on a jump at `x`.
+
+    Their slopes tell nothing of the other side, and would keep every step from succeeding.
+    """
+    if not jumps.can_jump(function := model.rows or model.objective):
+        return problem
+    is_held = applies & jumps.is_on_jump(function, (problem.lower, problem.upper), x)
+    lower, upper = (xp.where(is_held, x, end) for end in (problem.lower, problem.upper))
+    return dataclasses.replace(problem, lower=lower, upper=upper)
+
+
 def searched_once(
     problem: Problem, model: Model, start: Array, budget: int, to_beat: float = np.inf
 ) -> tuple[Array, float, int]:
     """On the host: the point found, its value or +inf, and the evaluations, at most `budget`."""
+    problem = held_on_jumps(problem, model, np.clip(start, problem.lower, problem.upper))
     if problem.constraints is None and np.count_nonzero(problem.width) > MOST_DENSE:
         return library.searched(problem, model, start, budget)
     if problem.constraints is not None and problem.size > sqp.MOST_VARIABLES:

@@ -11,6 +11,7 @@ from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.mean_value import Expansion
 from jaxopt_bb.bounding.monotonicity import shrunk_to_faces
 from jaxopt_bb.bounding.relaxation import Relaxed, relax
+from jaxopt_bb.graph import jumps
 from jaxopt_bb.graph.disjoint import SideBySide
 from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.model import Model
@@ -64,7 +65,11 @@ def side_lengths(problem: Problem, boxes: Boxes) -> Array:
     return xp.where(is_open, larger(high - low, precision(problem.dtype).tiny), shares)
 
 
-def _centres(problem: Problem, points: Array, boxes: Boxes) -> Array:
+def _centres(
+    problem: Problem, function: Enclosure | SideBySide, points: Array, boxes: Boxes, smooth: Array
+) -> Array:
+    domain = as_lanes(problem.lower), as_lanes(problem.upper)
+    points = jumps.snapped(function, domain, boxes[:2], points, ~smooth)
     return problem.domain.rounded(problem.domain.inside(points, boxes.low, boxes.high))
 
 
@@ -98,10 +103,10 @@ def assess(problem: Problem, model: Model, boxes: Boxes, cutoff: Array) -> Asses
     """Bound and shrink the boxes. With constraints, points above `cutoff` may be lost."""
     if problem.constraints is not None and model.rows is not None:
         # The best corner tends to be infeasible, and the middle serves all functions.
-        centre = _centres(problem, boxes.middle, boxes)
-        rows = Expansion(
-            *model.rows.slopes(boxes.low, boxes.high), model.rows.values(centre, centre)
-        )
+        values, slopes = model.rows.slopes(boxes.low, boxes.high)
+        smooth = (values.flaws == CONTINUOUS).all(axis=0)
+        centre = _centres(problem, model.rows, boxes.middle, boxes, smooth)
+        rows = Expansion(values, slopes, model.rows.values(centre, centre))
         boxes = mean_value.bounded(boxes, rows.row(0), centre)
         relaxed = relax(rows, problem.constraints, boxes, centre, cutoff)
         return _constrained(problem, boxes, centre, rows.row(0), relaxed)
@@ -113,8 +118,8 @@ def assess_without_constraints(
 ) -> Assessment:
     """Each lane may have a problem of its own, whose corners are then [variable, lane]."""
     values, slopes = function.slopes(boxes.low, boxes.high)
-    centre = _centres(problem, mean_value.best_centre(boxes, values, slopes), boxes)
-    smooth = values.flaws == CONTINUOUS
+    smooth, best = values.flaws == CONTINUOUS, mean_value.best_centre(boxes, values, slopes)
+    centre = _centres(problem, function, best, boxes, smooth)
     objective = Expansion(values, slopes, function.values(centre, centre))
     boxes = shrunk_to_faces(problem, mean_value.bounded(boxes, objective, centre), slopes, smooth)
     scores = _split_scores(problem, boxes, _variation(problem, slopes), smooth)

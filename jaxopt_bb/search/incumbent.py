@@ -13,7 +13,7 @@ from jaxopt_bb.arrays.branches import branch
 from jaxopt_bb.arrays.host import Array, cond, lane_numbers, with_entry, xp
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.intervals.interval import UNDEFINED, Interval
-from jaxopt_bb.local.finders import STARTS, Finder
+from jaxopt_bb.local.finders import STARTS, Finder, held_on_jumps, searches_in_turn
 from jaxopt_bb.problem.magnitudes import by_magnitude
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tolerance import Tolerance
@@ -142,7 +142,17 @@ def improved(
         if guess is not None:
             starts = with_entry(starts, (..., 0), xp.where(tally.njev == 0, guess, tally.x))
         live = finder.affordable(problem, room, count) & due
-        after = finder.searched(problem, verifier.model, proposed, starts, live, ~exploring)[2]
+        held = problem
+        if not (xp.is_numpy and searches_in_turn(problem)):  # Those look for jumps one by one.
+            # A batch has one box. Unless it follows up a gain, every other batch has the whole.
+            leader = xp.where(has_gained, proposed.x, leads.centre[:, xp.argmin(merit)])
+            held = held_on_jumps(problem, verifier.model, leader, has_gained | (tally.nit & 1 == 1))
+            starts = (
+                starts
+                if held is problem
+                else xp.clip(starts, held.lower[:, None], held.upper[:, None])
+            )
+        after = finder.searched(held, verifier.model, proposed, starts, live, ~exploring)[2]
         counted = after._replace(x=tally.x, fun=tally.fun)
 
         def verify() -> tuple[Tally, Claims]:

@@ -11,7 +11,9 @@ import dataclasses
 import numpy as np
 
 from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.graph import jumps
 from jaxopt_bb.graph.enclosure import SLOPES
+from jaxopt_bb.intervals.interval import CONTINUOUS
 from jaxopt_bb.local.finders import STARTS, GraphFinder, searched_once, searches_in_turn
 from jaxopt_bb.problem.domain import WHOLE, window, without_far_sides
 from jaxopt_bb.problem.problem import Problem, candidate
@@ -186,6 +188,17 @@ class Proposals:
         rounded = problem.domain.rounded(x).astype(problem.dtype)
         return np.clip(rounded, problem.lower[:, None], problem.upper[:, None])
 
+    def _snapped(self, x: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The points, moved onto the jumps in their boxes. No relaxation can see those."""
+        problem, function = self.problem, self._model.rows or self._model.objective
+        if not jumps.can_jump(function):
+            return x
+        self.work += self._price
+        flaws = function.values(low.astype(problem.dtype), high.astype(problem.dtype)).flaws
+        may_jump = (flaws != CONTINUOUS).reshape(-1, flaws.shape[-1]).any(axis=0)
+        domain = problem.lower[:, None], problem.upper[:, None]
+        return jumps.snapped(function, domain, (low, high), x, may_jump)
+
     def _share(self, work: float) -> float:
         if self.tally.fun == np.inf:
             return _FIRST_SHARE
@@ -201,6 +214,7 @@ class Proposals:
         """
         problem, (low, high, _, bounds) = self.problem, boxes
         x = np.clip(np.where(np.isnan(x), self._anywhere(low, high), x), low, high)
+        x = self._snapped(x, low, high)
         values, missed = self._judged(points := self._as_points(x))
         lane = np.where(missed <= _NEARLY_MET, values, np.inf).argmin()
         is_better = missed[lane] <= _NEARLY_MET and self._improves(values[lane])
