@@ -6,6 +6,7 @@ units of their box, and rows in units of their slopes at the start.
 """
 
 import contextlib
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,11 @@ _SHARE_TOO_LITTLE, _FEWEST_EVALUATIONS = 1e-4, 3
 # progress if the constraints are met this closely, and the value has fallen by this share of its
 # distance from the value to beat.
 _PATIENCE, _CLOSE, _SHARE_THAT_COUNTS = 10, 1e-3, 0.05
+# A search is stranded where no slope of a constraint is this share of the amount that it misses by.
+_FLAT = 1e-3
+# The distances, in units, over which a constraint is probed. It has a narrow feature along a
+# variable if it makes half of its change within the last of these numbers.
+_RADII, _NARROW = 0.1 * 3.0 ** -np.arange(12), 0.02
 
 
 class _Point(NamedTuple):
@@ -91,6 +97,7 @@ class _Search:
         self._ends, self._sign = ends[exists], 2.0 * self._side - 1
         self._is_equation = np.append(is_equation, width < 0)[self._place]
         self._weights = np.zeros(self._place.size)
+        self._start, self._is_flat = self.x, np.zeros(self._tolerance.size, bool)
 
     def _evaluated(self, x: np.ndarray) -> _Point:
         """The best point is kept. Among those near the constraints, the latest is nearest."""
@@ -98,9 +105,11 @@ class _Search:
         values, slopes = self._rows.computed_slopes(x[:, None])
         slopes = slopes.reshape(-1, x.size)[:, self._free] * self._scale
         point = _Point(x, values.ravel().astype(float), np.where(np.isfinite(slopes), slopes, 0))
-        allowed = self._eps**_DIGITS_MET * abs(point.slopes[1:]).max(axis=1, initial=0)
-        is_feasible = (self._missed(point.values) <= np.maximum(allowed, self._tolerance)).all()
-        if is_feasible and point.values[0] < (np.inf if self._tolerance.size else self.fun):
+        steepest, missed = abs(point.slopes[1:]).max(axis=1, initial=0), self._missed(point.values)
+        is_met = missed <= np.maximum(self._eps**_DIGITS_MET * steepest, self._tolerance)
+        # A constraint that was flat all along may be one that no free variable is in.
+        self._is_flat |= ~is_met & (steepest < _FLAT * missed) & (self.spent > 1)
+        if is_met.all() and point.values[0] < (np.inf if self._tolerance.size else self.fun):
             self.x, self.fun = x, point.values[0]
         return point
 
@@ -171,6 +180,36 @@ class _Search:
         )
         return is_feasible and (is_in_vain or gain <= self._eps**_DIGITS_OF_VALUE * abs(value))
 
+    def _changes(self, places: np.ndarray, radii: np.ndarray) -> np.ndarray:
+        """[variable, radius]: how much it changes the flat constraints, either way from the start."""
+        moves = np.eye(self._free.size)[places, None, None] * np.outer(radii, [-1, 1])[..., None]
+        points = self._moved(self._start, moves).reshape(-1, self._start.size)
+        self.spent += len(points) + 1
+        rows = self._rows.computed(np.vstack([self._start, points]).T)[1:][self._is_flat]
+        changes = np.nan_to_num(abs(rows[:, 1:] - rows[:, :1])).sum(axis=0)
+        return changes.reshape(places.size, radii.size, 2).max(axis=-1)
+
+    def narrower_problem(self) -> Problem | None:
+        """If a step has left a narrow feature of the constraints: the problem that keeps to it.
+
+        Beyond such a feature a constraint is flat, and no slope leads back.
+        """
+        places = np.arange(self._free.size)
+        if not self._is_flat.any() or self.spent + 2 * places.size * (1 + _RADII.size) >= self._budget:
+            return None
+        changes = self._changes(places, _RADII[:1])[:, 0]
+        if not (places := places[changes > _FLAT * changes.max()]).size:
+            return None
+        changes = self._changes(places, _RADII)
+        is_large = changes >= changes.max(axis=1, keepdims=True) / 2
+        radii = np.where(is_large, _RADII, np.inf).min(axis=1)
+        if not (radii <= _NARROW).any():
+            return None
+        reach = np.full(self._free.size, np.inf)
+        reach[places] = np.where(radii <= _NARROW, radii, np.inf)
+        lower, upper = (self._moved(self._start, sign * reach) for sign in (-1, 1))
+        return dataclasses.replace(self._problem, lower=lower, upper=upper)
+
     def run(self, to_beat: float) -> None:
         point, size = self._evaluated(self.x), self._free.size
         if not (size and np.isfinite(point.values).all()):
@@ -221,6 +260,16 @@ def _updated(curvature: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.
     return updated if np.isfinite(updated).all() else curvature
 
 
+def _finished(
+    problem: Problem, model: Model, start: np.ndarray, budget: int, to_beat: float
+) -> _Search:
+    search = _Search(problem, model, start, budget)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if budget > 0:
+            search.run(to_beat)
+    return search
+
+
 def searched(
     problem: Problem, model: Model, start: np.ndarray, budget: int, to_beat: float = np.inf
 ) -> tuple[np.ndarray, float, int]:
@@ -228,8 +277,9 @@ def searched(
 
     Integer variables stay at the whole numbers nearest to the start.
     """
-    search = _Search(problem, model, start, budget)
-    with contextlib.suppress(np.linalg.LinAlgError):
-        if budget > 0:
-            search.run(to_beat)
-    return search.x, search.fun, search.spent
+    first = _finished(problem, model, start, budget, to_beat)
+    if (narrower := first.narrower_problem()) is None:
+        return first.x, first.fun, first.spent
+    second = _finished(narrower, model, start, budget - first.spent, to_beat)
+    best = second if second.fun < first.fun else first
+    return best.x, best.fun, first.spent + second.spent
