@@ -1,20 +1,21 @@
 """Hunt for false claims with random array programs.
 
 Each program's enclosures, derivatives, relaxations, lower bounds, proofs of infeasibility and
-complete lists are compared with the plain function on dense samples, on NumPy and compiled. A
-failure is shrunk to a small program and printed, and the exit code is then 1. A seed always gives
-the same programs.
+complete lists are compared with the plain function on dense samples and at planted points, and what
+is called feasible is checked in exact arithmetic. A failure is shrunk to a small program and
+printed, and the exit code is then 1. A seed always gives the same programs.
 """
 
 import argparse
 import collections
 import itertools
 import time
+import warnings
 
 import jax
 import numpy as np
 
-from experiments.fuzz import batches, checks, lists, models, structures
+from experiments.fuzz import batches, checks, feasibility, lists, models, structures, wells
 from experiments.fuzz.cases import Case
 from experiments.fuzz.checks import Counts
 from jaxopt_bb.graph.refusals import UnsupportedError
@@ -32,10 +33,13 @@ CHECKS = {
     "parts": structures.check_parts,
     "roots": lists.check_roots,
     "minima": lists.check_minima,
+    "wells": wells.check_wells,
+    "feasibility": feasibility.check_feasibility,
 }
-_MOST_SHRINKING_SECONDS = 90
+_SCRIPTED = ("wells", "feasibility")  # Their failures hold the whole program.
+_SHRINKING_SECONDS = 90
 # Each compiled kernel holds memory mappings, of which a process gets only so many.
-_PROGRAMS_BETWEEN_CLEARINGS = 8
+_PROGRAMS_BETWEEN_CLEARINGS, _COMPILED_BETWEEN_CLEARINGS = 64, 8
 
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
@@ -44,12 +48,16 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("--first", type=int, default=0, help="the number of the first program")
     command.add_argument("--numpy-only", action="store_true", help="for many more programs")
     command.add_argument("--check", choices=CHECKS, help="this check on every program")
+    command.add_argument(
+        "--shrink", type=float, default=_SHRINKING_SECONDS, help="seconds for each failure"
+    )
 
 
 def failure(case: Case, counts: Counts) -> str | None:
     """The first contradiction, if there is one. A crash is a failure too."""
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.filterwarnings("error", ".*contradict")  # The audit's, in an eager call.
             return next(CHECKS[case.check](case, counts), None)
     except UnsupportedError:
         counts["refused"] += 1
@@ -58,9 +66,9 @@ def failure(case: Case, counts: Counts) -> str | None:
         return f"it raises {error!r}"
 
 
-def shrunk(case: Case, found: str) -> tuple[Case, str]:
+def shrunk(case: Case, found: str, seconds: float = _SHRINKING_SECONDS) -> tuple[Case, str]:
     """The smallest program that still fails, as far as a greedy search gets in its time."""
-    deadline, tried = time.monotonic() + _MOST_SHRINKING_SECONDS, set()
+    deadline, tried = time.monotonic() + seconds, set()
     while time.monotonic() < deadline:
         untried = (simpler for simpler in case.simplifications() if simpler not in tried)
         if (simpler := min(untried, key=lambda each: each.nodes, default=None)) is None:
@@ -73,7 +81,9 @@ def shrunk(case: Case, found: str) -> tuple[Case, str]:
 
 
 def _report(case: Case, found: str) -> None:
-    print(f"Program {case.seed[1]} of seed {case.seed[0]} fails: {found}")
+    print(f"Program {case.seed[1]} of seed {case.seed[0]} fails: {found}", flush=True)
+    if case.check in _SCRIPTED:
+        return
     for name, tree in (("objective", case.objective), ("constraint", case.constraint)):
         if tree is not None:
             print(f"  {name} = {case.text(tree)}", flush=True)
@@ -81,17 +91,17 @@ def _report(case: Case, found: str) -> None:
 
 def run(options: argparse.Namespace) -> int:
     """Returns the number of failures."""
-    counts: Counts = collections.Counter(programs=0, failures=0)
+    counts: Counts = collections.Counter(programs=0, compiled=0, failures=0)
     deadline = time.monotonic() + 60 * options.minutes
     for number in itertools.count(options.first):
-        case = Case.random(options.seed, number, options.check)._replace(
-            numpy_only=options.numpy_only
-        )
-        counts["programs"] += 1
+        case = Case.random(options.seed, number, options.check)
+        case = case._replace(numpy_only=case.numpy_only or options.numpy_only)
+        counts.update(programs=1, compiled=int(not case.numpy_only))
         if (found := failure(case, counts)) is not None:
             counts["failures"] += 1
-            _report(*shrunk(case, found))
-        if number % _PROGRAMS_BETWEEN_CLEARINGS == 0:
+            _report(*shrunk(case, found, options.shrink))
+        is_due = not case.numpy_only and counts["compiled"] % _COMPILED_BETWEEN_CLEARINGS == 0
+        if is_due or counts["programs"] % _PROGRAMS_BETWEEN_CLEARINGS == 0:
             jax.clear_caches()
         if time.monotonic() >= deadline:
             break

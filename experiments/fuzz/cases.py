@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from experiments.fuzz.compositions import random_composition
 from experiments.fuzz.expressions import (
-    LENGTH,
     NESTED_LOOP,
     Node,
     random_fit,
@@ -14,15 +14,20 @@ from experiments.fuzz.expressions import (
     random_tree,
     source,
 )
+from experiments.fuzz.formulas import random_model, variables_of
+from experiments.fuzz.vocabulary import LENGTH
 
-# A search takes five times as long to compile as an enclosure, so most cases have none.
-_CHECKS = {"slopes": 0.16, "curvatures": 0.08, "values": 0.04, "minimum": 0.07, "list": 0.04}
-_CHECKS |= {"lifted": 0.15, "model": 0.08, "forms": 0.12}
-_CHECKS |= {"parts": 0.1, "roots": 0.06, "minima": 0.06, "batch": 0.04}
+# Programs in a thousand. The first two checks are several times as quick as the others, and so get
+# about half of the time.
+_CHECKS = {"wells": 430, "feasibility": 420, "slopes": 26, "curvatures": 12, "values": 8}
+_CHECKS |= {"minimum": 8, "list": 5, "lifted": 26, "model": 12, "forms": 18}
+_CHECKS |= {"parts": 13, "roots": 9, "minima": 9, "batch": 4}
+_SHARE_COMPILED = 0.06  # Compiling takes a program ten to twenty times as long.
 _SHARE_CONSTRAINED, _SHARE_NOT_FINITE = 0.4, 0.5
 _SHARE_WITH_BOWL, _SHARE_FREE_MODELS, _SHARE_MODELS_NOT_FINITE = 0.4, 0.3, 0.1
 _SHARE_WITH_WAVES = 0.7  # they give a program several roots and minima, and tie its variables
 _SHARE_OF_FITS = {"forms": 0.5, "minimum": 0.3}
+_SHARES_IN_WELLS = 0.2, 0.15  # with a constraint, and with data that are not finite
 _INSET = 1e-6
 _ROUND_NUMBERS = np.array([-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0])
 
@@ -38,12 +43,22 @@ class Case(NamedTuple):
 
     @classmethod
     def random(cls, seed: int, number: int, only: str | None = None) -> "Case":
+        """A check that is chosen by `only` is always compiled too."""
         generator = np.random.default_rng([seed, number])
-        check = str(generator.choice(list(_CHECKS), p=list(_CHECKS.values())))
-        if (check := only or check) in ("lifted", "model"):
-            return cls._model(check, generator, (seed, number))
-        if check in ("parts", "roots", "minima"):
-            return cls._structured(check, generator, (seed, number))
+        drawn = str(generator.choice(list(_CHECKS), p=np.array([*_CHECKS.values()]) / 1000))
+        check, is_compiled = only or drawn, generator.random() < _SHARE_COMPILED
+        build = cls._general
+        if check in ("lifted", "model"):
+            build = cls._model
+        elif check in ("wells", "feasibility"):
+            build = cls._planted
+        elif check in ("parts", "roots", "minima"):
+            build = cls._structured
+        case = build(check, generator, (seed, number))
+        return case._replace(numpy_only=not (is_compiled or only or check == "batch"))
+
+    @classmethod
+    def _general(cls, check: str, generator: np.random.Generator, seed: tuple[int, int]) -> "Case":
         searches, kinds = check in ("minimum", "list", "batch"), random_kinds(generator)
         objective = random_tree(generator, kinds, int(generator.integers(2, 4 if searches else 5)))
         if check in _SHARE_OF_FITS and generator.random() < _SHARE_OF_FITS[check]:
@@ -56,8 +71,18 @@ class Case(NamedTuple):
             random_tree(generator, kinds, int(generator.integers(1, 3))) if constrained else None
         )
         has_gaps = bool(generator.random() < _SHARE_NOT_FINITE)
+        return cls(check, objective, constraint, int(generator.integers(1, 3)), has_gaps, seed)
+
+    @classmethod
+    def _planted(cls, check: str, generator: np.random.Generator, seed: tuple[int, int]) -> "Case":
+        if check == "feasibility":
+            variables = variables_of(seed)
+            return cls(check, *random_model(generator, variables), len(variables), False, seed)
+        objective, size = random_composition(generator)
+        is_constrained, has_gaps = generator.random(2) < _SHARES_IN_WELLS
+        constraint = random_tree(generator, ["arithmetic", "structure"], int(generator.integers(2)))
         return cls(
-            check, objective, constraint, int(generator.integers(1, 3)), has_gaps, (seed, number)
+            check, objective, constraint if is_constrained else None, size, bool(has_gaps), seed
         )
 
     @classmethod

@@ -27,13 +27,20 @@ from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import backend
 
 _SLACK = 1e-9
-_TRIALS, _BOXES, _POINTS_IN_A_BOX = 12, 256, 16
+_TRIALS, _SEARCHES, _BOXES, _POINTS_IN_A_BOX = 12, 4, 256, 16
 _GRID = {1: 20_001, 2: 201}  # points along each side
 _TOL, _FEASIBILITY_TOL, _MAX_EVALS = 1e-6, 1e-8, 20_000
 _REACH = 3.0
 _EAGER_BOXES = 4  # each traces the function again
 
+AUDIT_FIRES = "the audit fires"
+
 Counts = collections.Counter[str]
+
+
+def is_contradicted(found: Any) -> bool:
+    """By name, so that the fuzzer also runs against releases without an audit."""
+    return bb.Status(int(found.status)).name == "CONTRADICTED"
 
 
 def as_in_a_search(fun: Callable[..., Any]) -> Any:
@@ -241,7 +248,7 @@ class Truth:
         if found.status == bb.Status.INFEASIBLE:
             return {"INFEASIBLE is false": self.least < np.inf}
         if not found.certified:
-            return {}
+            return {AUDIT_FIRES: is_contradicted(found)}
         gap = 2 * _TOL + slack(fun)
         return {
             "a certified point is infeasible, or has another value": not (
@@ -292,7 +299,7 @@ def check_search(case: Case, counts: Counts) -> Iterator[str]:
     truth, eager = Truth(case), functools.partial(_search, case)
     searches = {"when eager": eager}
     searches |= {} if case.numpy_only else {"under jit": as_in_a_search(eager)}
-    for generator, args in case.trials(_TRIALS):
+    for generator, args in case.trials(_SEARCHES):
         bounds, limit = truth.choose(generator, args)
         for where, search in searches.items():
             found = jax.device_get(search(bounds, limit, args))

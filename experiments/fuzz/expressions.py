@@ -7,13 +7,11 @@ and indices `k` that may be out of range. Every node is a scalar or a vector of 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy import linalg, special
 
-LENGTH, _REPEATS = 3, 11
+from experiments.fuzz import vocabulary
+from experiments.fuzz.vocabulary import LENGTH
 
 # `{0}`, `{1}` and `{2}` are operands, `{c}` is a constant, and `{i}` and `{j}` are indices.
 VARIABLES = (
@@ -23,6 +21,7 @@ VARIABLES = (
     "(x[0] * p)",
     "x[1 % len(x)]",
     "jnp.resize(x, 3)",
+    "jnp.array([0.0, x[-1], -2.0])",
 )
 NUMBERS = ("{c}", "p", "p[1]", "a", "a[0]")
 NESTED_LOOP = (
@@ -55,6 +54,13 @@ _OF_LATER_JAX = (
     *("special.kl_div({0}, {1})", "jnp.angle(lax.complex(vec({0}), vec({1})), deg=True)"),
     "jax.scipy.stats.cauchy.logcdf({0}, {1}, 0.7)",
 )
+# Functions of a vector, most of which the library knows by name.
+_LIBRARY_CALLS = (
+    *("jnp.signbit", "jnp.sort", "jnp.cumsum", "jax.nn.softmax", "jnp.sinc", "jnp.argsort"),
+    *("lambda u: jnp.searchsorted(jnp.sort(p), u)", "lambda u: jnp.interp(u, jnp.arange(3.0), p)"),
+    "lambda u: jnp.linalg.solve(definite(p, 3), u)",
+)
+_MIXED_MATRIX = "jnp.stack([p, vec({0}), jnp.array([1.0, -1.0, jnp.sum({1})])])"
 OPERATIONS = {
     "arithmetic": (
         *("{0} + {1}", "{0} - {1}", "{0} * {1}", "{0} + {c}", "{c} * {0}", "{0} ** 2", "{0} ** 3"),
@@ -160,6 +166,30 @@ OPERATIONS = {
         "linalg.cho_solve(linalg.cho_factor(definite({0}, 3)), vec({1}) * p)",
         "linalg.solve_triangular(definite(a, 3), vec({0}), trans=1, unit_diagonal=True)",
     ),
+    # Few entries vary, each in its own way.
+    "triangles": (
+        *(
+            f"linalg.solve_triangular(triangle({{0}}, {{1}}, {{2}}), p, {options})"
+            for options in ("lower=True", "lower=True, trans=1", "lower=True, unit_diagonal=True")
+        ),
+        "jnp.linalg.solve(triangle({0}, {1}, {2}), p)",
+        "jnp.linalg.inv(triangle({0}, {1}, {2}))[2]",
+    ),
+    "batched": tuple(
+        f"(jax.jit(jax.vmap({call}, {axes}))({_MIXED_MATRIX}).astype(float) @ p * p[::-1])"
+        for call in _LIBRARY_CALLS
+        for axes in ("1, 0", "0, 1", "1, 1")
+    ),
+    "complex indices": tuple(
+        f"jnp.{part}({read})"
+        for part in ("real", "imag")
+        for read in (
+            "jnp.take(p + 1j * vec({1}), whole({0}))",
+            "(1j * p).at[whole({0})].get(mode='fill')",
+            "(vec({0}) + 1j * a)[k]",
+            "jnp.where({0} > {c}, 1j * p, a + 1j * {1})",
+        )
+    ),
     "complex": (
         *("jnp.abs({0} / (1 + 1j * {1}))", "jnp.angle(lax.complex(vec({0}), vec({1})))"),
         *("jnp.imag(({0} + 1j * {1}) ** 3)", "jnp.abs(jnp.exp(1j * {0}) + {1}) ** 2"),
@@ -230,9 +260,22 @@ _FITS = (
     "jnp.log(jnp.sum((vec({0}) / (p + {2}) - a) ** 2) + jnp.sum((p - vec({1})) ** 2) + {c})",
     "{c} * (jnp.sum((vec({0}) / (3 + p * x[0]) - p) ** 2) + jnp.sum((p * x[-1] - {1}) ** 2))",
 )
+# A fit may also be a sum of these. Each operand but the last of a mask is one of the `_SQUARES`.
+_MASKS = (
+    "{0} + {1}",
+    "jnp.where(p > {c}, {0}, {1})",
+    "jnp.where(p < {2}, {0}, {1})",
+    "jnp.where(p < {2}, {0}, {c}) + {1}",
+    "jnp.nansum({0} * a) + {1}",
+)
+# In a table of squares, some rows vary and some do not.
+_SQUARES = (
+    "(vec({0}) - p) ** 2",
+    *(f"((jnp.stack([vec({{c}}), p[::-1], vec({{0}})]) - p) ** 2)[{row}]" for row in range(3)),
+)
 # A program draws on these kinds and on two others. Few kinds meet each other more often than many.
 _ALWAYS, _OTHER_KINDS = ("arithmetic", "kinks"), 2
-_SHARE_OF_VARIABLES = 0.75
+_SHARE_OF_VARIABLES, _SHARE_OF_MASKED_FITS = 0.75, 0.5
 
 
 class Node(NamedTuple):
@@ -272,7 +315,7 @@ class Node(NamedTuple):
                 yield self._replace(operands=(*self.operands[:i], simpler, *self.operands[i + 1 :]))
 
 
-def _pick(generator: np.random.Generator, choices: Any) -> Any:
+def pick(generator: np.random.Generator, choices: Any) -> Any:
     return choices[generator.integers(len(choices))]
 
 
@@ -283,13 +326,13 @@ def random_kinds(generator: np.random.Generator) -> list[str]:
 
 def random_tree(generator: np.random.Generator, kinds: list[str], depth: int) -> Node:
     if depth == 0:
-        template = _pick(
+        template = pick(
             generator, VARIABLES if generator.random() < _SHARE_OF_VARIABLES else NUMBERS
         )
     else:
-        template = _pick(generator, OPERATIONS[_pick(generator, kinds)])
-    constant = f"({_pick(generator, _CONSTANTS)})"
-    template = template.replace("{c}", constant if depth else f"jnp.float64{constant}")
+        template = pick(generator, OPERATIONS[pick(generator, kinds)])
+    constant = f"({pick(generator, _CONSTANTS)})"
+    template = template.replace("{c}", constant if depth else f"jnp.array({constant}, float)")
     for index in ("{i}", "{j}"):
         template = template.replace(index, str(generator.integers(-LENGTH - 1, LENGTH + 2)))
     count = sum(f"{{{place}}}" in template for place in range(3))
@@ -297,10 +340,18 @@ def random_tree(generator: np.random.Generator, kinds: list[str], depth: int) ->
     return Node(template, tuple(random_tree(generator, kinds, int(d)) for d in depths))
 
 
-def random_fit(generator: np.random.Generator, kinds: list[str]) -> Node:
-    template = _pick(generator, _FITS).replace("{c}", f"({_pick(generator, _CONSTANTS)})")
-    depths = generator.integers(0, 3, 2 + ("{2}" in template))
-    return Node(template, tuple(random_tree(generator, kinds, int(d)) for d in depths))
+def random_fit(generator: np.random.Generator, kinds: list[str], depth: int = 2) -> Node:
+    def model() -> Node:
+        return random_tree(generator, kinds, int(generator.integers(depth + 1)))
+
+    def drawn(templates: tuple[str, ...], operand: Callable[[], Node]) -> Node:
+        template = pick(generator, templates).replace("{c}", f"({pick(generator, _CONSTANTS)})")
+        operands = [operand() for _ in range(1 + ("{1}" in template))]
+        return Node(template, (*operands, model()) if "{2}" in template else tuple(operands))
+
+    if generator.random() >= _SHARE_OF_MASKED_FITS:
+        return drawn(_FITS, model)
+    return drawn(("{0} + {1}",), lambda: drawn(_MASKS, lambda: drawn(_SQUARES, model)))
 
 
 def source(tree: Node, mirrored: bool) -> str:
@@ -309,26 +360,6 @@ def source(tree: Node, mirrored: bool) -> str:
     return f"lambda x, p, a, k: {f'(lambda x: {body})(jnp.abs(x))' if mirrored else body}"
 
 
-def _vector(value: Any) -> jax.Array:
-    return jnp.broadcast_to(value, (LENGTH,))
-
-
-def _long_vector(value: Any) -> jax.Array:
-    return jnp.tile(_vector(value), _REPEATS)
-
-
-def _whole(value: Any) -> jax.Array:
-    return jnp.clip(jnp.nan_to_num(value), -9.0, 9.0).astype(jnp.int32)
-
-
-def _definite(value: Any, size: int) -> jax.Array:
-    """A matrix so well conditioned that the plain function's rounding stays small."""
-    waves = jnp.cos(jnp.resize(value, (size,)) * jnp.arange(1.0, size + 1))
-    return 2 * jnp.eye(size) + jnp.outer(waves, waves) - 0.1
-
-
 def compiled(text: str) -> Callable[..., Any]:
     """The function for a text that `source` wrote. It is never given anything else."""
-    modules = {"jax": jax, "jnp": jnp, "lax": lax, "special": special, "linalg": linalg}
-    helpers = {"vec": _vector, "long": _long_vector, "whole": _whole, "definite": _definite}
-    return eval(text, modules | helpers)
+    return eval(text, dict(vars(vocabulary)))

@@ -14,7 +14,14 @@ import numpy as np
 
 import jaxopt_bb as bb
 from experiments.fuzz.cases import Case, numbers
-from experiments.fuzz.checks import Counts, as_in_a_search, plain_function, slack
+from experiments.fuzz.checks import (
+    AUDIT_FIRES,
+    Counts,
+    as_in_a_search,
+    is_contradicted,
+    plain_function,
+    slack,
+)
 from experiments.fuzz.expressions import compiled
 
 _TRIALS, _STARTS, _NEWTON_STEPS, _MAX_EVALS, _CAPACITY = 8, 96, 16, 20_000, 64
@@ -86,6 +93,7 @@ def _of_any_list(found: Any, solutions: np.ndarray) -> dict[str, Any]:
     return {
         f"it lacks {solutions[~is_covered][:1].tolist()}": found.status in _FINISHED
         and not is_covered.all(),
+        AUDIT_FIRES: is_contradicted(found),
         "two enclosures meet": meets.sum() != found.count,
         "a point is outside its enclosure": _holds(own, found.x, 0).trace() != found.count,
     }

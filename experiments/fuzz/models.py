@@ -13,7 +13,14 @@ import numpy as np
 
 import jaxopt_bb as bb
 from experiments.fuzz.cases import Case, numbers
-from experiments.fuzz.checks import Counts, as_in_a_search, plain_function, slack
+from experiments.fuzz.checks import (
+    AUDIT_FIRES,
+    Counts,
+    as_in_a_search,
+    is_contradicted,
+    plain_function,
+    slack,
+)
 from experiments.fuzz.expressions import Node, compiled
 from jaxopt_bb.api import make_problem
 from jaxopt_bb.arrays.host import on_host
@@ -218,6 +225,7 @@ def check_model(case: Case, counts: Counts) -> Iterator[str]:
             value, row = objective(x, args)[0], constraint(x, args)[0]
             wrong = {
                 "lower_bound is above a value": found.lower_bound > least + slack(least),
+                AUDIT_FIRES: is_contradicted(found),
                 "an integer is not whole": (model.whole(x) != x).any(),
                 "the point is outside the bounds": ((x < box[0]) | (x > box[1])).any(),
                 "a certified point has another value": is_proved

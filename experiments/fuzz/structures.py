@@ -16,7 +16,14 @@ import numpy as np
 
 import jaxopt_bb as bb
 from experiments.fuzz.cases import Case, numbers
-from experiments.fuzz.checks import Counts, as_in_a_search, plain_function, slack
+from experiments.fuzz.checks import (
+    AUDIT_FIRES,
+    Counts,
+    as_in_a_search,
+    is_contradicted,
+    plain_function,
+    slack,
+)
 from experiments.fuzz.expressions import compiled
 from jaxopt_bb.api import make_problem
 from jaxopt_bb.arrays.host import on_host
@@ -172,6 +179,8 @@ def check_parts(case: Case, counts: Counts) -> Iterator[str]:
             found = jax.device_get(run(box, limit, args))
             counts.update(searches=1, proofs=int(found.certified))
             bounds[where] = found.lower_bound
+            if is_contradicted(found):
+                yield f"{where}, {AUDIT_FIRES}, {details}"
             is_solved = found.status == bb.Status.PROVED
             if is_solved and not abs(
                 fun(jnp.asarray(found.x), *args) - found.fun

@@ -1,0 +1,68 @@
+"""Problems as scripts on the public interface, so that a failure prints just what was run."""
+
+import textwrap
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from experiments.fuzz import vocabulary
+from experiments.fuzz.checks import AUDIT_FIRES, Counts, is_contradicted
+from jaxopt_bb.graph.refusals import UnsupportedError
+
+
+class Script(NamedTuple):
+    """The `definitions` run once, so that all calls share what they compile."""
+
+    definitions: str
+    dtype: np.dtype
+    names: dict[str, Any]
+
+    @classmethod
+    def of(cls, definitions: str, dtype: np.dtype) -> "Script":
+        script = cls(definitions, dtype, dict(vars(vocabulary)))
+        script.run(definitions)
+        return script
+
+    def run(self, lines: str) -> Any:
+        """Returns the variable `result`. Only the fuzzer's templates ever get here."""
+        with jax.enable_x64(self.dtype == np.float64):
+            exec(lines, self.names)
+            return jax.device_get(self.names.get("result"))
+
+    def failures(
+        self, call: str, contradictions: Callable[[Any], Iterator[str]], counts: Counts
+    ) -> Iterator[str]:
+        """Of the result of the call, each with the whole script."""
+        try:
+            found = self.run(call)
+        except UnsupportedError:
+            raise
+        except Exception as error:
+            yield self._report(f"it raises {error!r}", call)
+            return
+        counts.update(searches=1, proofs=int(found.certified))
+        for claim in [AUDIT_FIRES] if is_contradicted(found) else contradictions(found):
+            yield self._report(claim, call)
+
+    def _report(self, claim: str, call: str) -> str:
+        lines = [
+            "from experiments.fuzz.vocabulary import *",
+            f"jax.config.update('jax_enable_x64', {self.dtype == np.float64})",
+            self.definitions,
+            call,
+            "print(result)",
+        ]
+        return f"{claim}\n" + textwrap.indent("\n".join(lines), "    ")
+
+
+def literal(values: np.ndarray) -> str:
+    return f"np.array({values.tolist()}, np.{values.dtype})"
+
+
+def widest_gap(value: float, dtype: np.dtype) -> float:
+    """That the default tolerances allow, with room for the rounding of the difference."""
+    return 1.5 * (
+        max(1e-6, 1e-12 * abs(value)) if dtype == np.float64 else 1e-3 * max(1, abs(value))
+    )
