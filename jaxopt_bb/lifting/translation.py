@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from jaxopt_bb.graph import operations as ops
-from jaxopt_bb.graph.nodes import FLAT, PAST_POLE, Graph, Leaf, Nodes
+from jaxopt_bb.graph.nodes import FLAT, PAST_POLE, VARIES, Graph, Leaf, Nodes
 from jaxopt_bb.graph.twins import TWIN
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting import algebra, curves
@@ -107,7 +107,7 @@ class _Plan:
         }
         self._finite: set[int] = set()  # at every point
         self._truths: dict[int, bool] = {}  # tests that come out the same at every point
-        self._infinite: set[int] = set()  # a datum or an opaque pole may make them so
+        self._infinite: set[int] = set()  # a datum, or a pole on a region, may make them so
         self.limits: set[int] = set()  # finite values that real columns may only tend to
         self.steps: dict[int, tuple[Rule, list[int]]] = {}
         table, operations = graph.operands.tolist(), graph.operations
@@ -122,6 +122,12 @@ class _Plan:
                 self._infinite.add(node)
 
     def _follow_infinities(self, node: int, operation: Any, operands: list[int]) -> None:
+        if (pole := getattr(operation, "pole", None)) is not None:
+            # A number that does not vary may sit on the pole for every x.
+            fixed = operands[pole]
+            is_clear = operation is ops.DIV and self.values.get(fixed, 0) != 0
+            if not (is_clear or self._graph.traits[fixed] & VARIES):
+                self._infinite.add(node)
         if node not in self.steps:
             if self._graph.traits[node] & PAST_POLE or not self._infinite.isdisjoint(operands):
                 self._infinite.add(node)
@@ -158,15 +164,18 @@ class _Plan:
             self._keep(node, _TOTAL[ops.SUM], [taken], taken in self._finite)
         elif operation in _TOTAL:
             self._keep(node, _TOTAL[operation], operands, is_finite)
-        elif exponent and (exponent > 0 or not self._graph.traits[operands[0]] & FLAT):
+        elif exponent and (exponent > 0 or not self._may_stay_zero(operands[0])):
             is_total = exponent > 0 and exponent.denominator == 1
             self._keep(node, _power(exponent), operands, is_finite and is_total)
         elif operation is ops.POW and exponent is None and is_finite:
             self._keep(node, functools.partial(_general_power, node), operands, False)
         elif operation in _PARTIAL and not (
-            operation.pole_is_signed and self._graph.traits[operands[operation.pole]] & FLAT
+            operation.pole_is_signed and self._may_stay_zero(operands[operation.pole])
         ):
             self._keep(node, _PARTIAL[operation], operands, False)
+
+    def _may_stay_zero(self, node: int) -> bool:
+        return bool(self._graph.traits[node] & FLAT) or self.values.get(node) == 0
 
     def _keep(self, node: int, rule: Rule, operands: list[int], is_finite: bool) -> None:
         self.steps[node] = rule, operands

@@ -142,12 +142,18 @@ def cheapest_plants(usage, capacities):
         [(1, 2), (1, 2), (0, 1), (0, 1)],
         constraints=constraints,
         integrality=[0, 0, 1, 1],
+        max_evals=1000,
     )
 
 
 @pytest.mark.parametrize("name", CAPACITIES)
 def test_an_infinite_capacity(name):
-    assert_proved(cheapest_plants(CAPACITIES[name], np.array([np.inf, 10.0])), 3)
+    assert_not_refuted(cheapest_plants(CAPACITIES[name], np.array([np.inf, 10.0])), 3)
+
+
+def test_a_capacity_that_a_division_by_zero_makes_infinite():
+    result = cheapest_plants(lambda x, c: 1 / (1 + x / c), np.array([0.0, 10.0]))
+    assert_not_refuted(result, 3)
 
 
 def test_a_sign_bit_whose_axes_a_vmap_has_moved():
