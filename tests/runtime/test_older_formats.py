@@ -10,6 +10,7 @@ import pytest
 
 import jaxopt_bb as bb
 from tests.runtime.released_searches import (
+    FALSE_PROOFS,
     PROOFS,
     SAMPLERS,
     SEARCHES,
@@ -84,6 +85,20 @@ def test_a_stored_proof_reaches_the_true_answer(name, version, tmp_path):
     result = search.run(path)
     assert_is_proved_and_true(result, search)
     assert result.nfev > paused.nfev
+
+
+@pytest.mark.parametrize("name", FALSE_PROOFS)
+def test_a_stored_false_proof_is_searched_again(name, tmp_path):
+    search = SEARCHES[name]
+    result = search.run(stored(name, tmp_path))
+    assert_is_proved_and_true(result, search)
+    assert result.fun == pytest.approx(search.best)
+
+
+def test_a_stored_list_that_was_wrongly_complete_is_searched_again(tmp_path):
+    with jax.enable_x64(False):
+        found = SEARCHES["overflow"].run(stored("overflow", tmp_path))
+    assert found.nodes > 8 and (found.count == 1 or not found.certified)
 
 
 def rewritten(path, changes):
