@@ -77,6 +77,15 @@ def _sharpened(operation: Any, operands: Sequence[Interval], found: Interval) ->
     return _exact_where(is_whole & (nearest == xp.floor(found.high)), nearest, found)
 
 
+def _by_ends(parts: list[tuple[Interval, int]], plain: Interval) -> Interval:
+    """A sum's ends from those of its terms, so that a term that underflows keeps its sign."""
+    low, high = (
+        precise.total([(Words.of(Interval(x[k], x[k])), axis) for x, axis in parts]).range[k]
+        for k in (0, 1)
+    )
+    return Interval(xp.fmax(low, plain.low), xp.fmin(high, plain.high), plain.flaw)
+
+
 def _with_play(x: Precise) -> Interval:
     """A step could come out otherwise for the decimals as they were typed."""
     reach = 2 * x.words.play
@@ -126,6 +135,7 @@ class Precisely(AtPoints):
         if group.terms:
             parts = self._terms(group, operands)
             words: Any = precise.total([(_unpacked(x).words, axis) for x, axis in parts])
+            plain = _by_ends([(_unpacked(x).range, axis) for x, axis in parts], plain)
         elif self._spares_no_time and (function := many_digits.FUNCTIONS.get(operation.name)):
             slow = many_digits.applied(function, [x.words for x in numbers])
             words = precise.chosen(plain.low == plain.high, np.True_, Words.of(plain), slow)

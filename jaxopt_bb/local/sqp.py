@@ -195,7 +195,10 @@ class _Search:
         Beyond such a feature a constraint is flat, and no slope leads back.
         """
         places = np.arange(self._free.size)
-        if not self._is_flat.any() or self.spent + 2 * places.size * (1 + _RADII.size) >= self._budget:
+        if (
+            not self._is_flat.any()
+            or self.spent + 2 * places.size * (1 + _RADII.size) >= self._budget
+        ):
             return None
         changes = self._changes(places, _RADII[:1])[:, 0]
         if not (places := places[changes > _FLAT * changes.max()]).size:

@@ -16,7 +16,6 @@ from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.graph.offset import offset_of
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval
-from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.problem.problem import Problem, candidate
 from jaxopt_bb.problem.tolerance import Tolerance, is_float32_default
 from jaxopt_bb.results.result import Result
@@ -25,6 +24,7 @@ from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.feasibility.existence import around
 from jaxopt_bb.search.feasibility.restoration import MISSED, PROVED, restored, size_at
+from jaxopt_bb.search.overflow import overflows
 
 VERIFIED = int(Status.PROVED)
 # A point that failed verification is ranked as if its value were this many tolerances worse.
@@ -33,11 +33,6 @@ _HANDICAP = 2
 _DIGITS_OF_MARGIN = 0.75
 _COPIES_ON_AN_ACCELERATOR = 32
 _SHARE_FOR_ROUNDING = 0.05  # of the tolerance, which a last step inward may cost
-
-
-def overflows(bound: Array) -> Array:
-    """Whether the values above this bound are too large to be candidates."""
-    return bound > precision(bound.dtype).largest / 4
 
 
 def upper_bounds(enclosed: Interval) -> Array:

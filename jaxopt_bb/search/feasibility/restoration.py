@@ -15,7 +15,7 @@ from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.graph.degrees import affine_outputs
 from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.intervals.interval import Interval
-from jaxopt_bb.intervals.rounding import precision
+from jaxopt_bb.intervals.rounding import few_roundings, precision
 from jaxopt_bb.problem.bounds import typical_size
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.search.feasibility.basis import UNUSED, basis_of, certain_slopes, times
@@ -75,7 +75,9 @@ def _is_tolerated(problem: Problem, x: Array, scale: Array, gaps: Gaps, jacobian
         return (miss <= constraints.given_tolerance + gaps.play).all()
     coarse = constraints.rounding_tolerance(x, jacobian, problem.width)
     is_mendable = miss <= gaps.play + _near(x.dtype) * times(abs(jacobian), scale)
-    is_hidden = gaps.may_hold & (miss > precision(x.dtype).tiny ** 0.5)
+    limit = xp.where(gaps.sign > 0, constraints.upper, constraints.lower)
+    coarse = larger(coarse, _TIGHT * few_roundings(limit))
+    is_hidden = gaps.may_hold & (larger(miss, abs(limit)) > precision(x.dtype).tiny ** 0.5)
     return ((miss <= larger(constraints.tolerance, coarse)) & (is_mendable | is_hidden)).all()
 
 
