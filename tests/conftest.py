@@ -1,8 +1,11 @@
 import jax
+import numpy as np
 import pytest
 
 import jaxopt_bb as bb
 from jaxopt_bb.arrays.host import on_host
+from jaxopt_bb.arrays.pytrees import is_traced
+from jaxopt_bb.results.result import _StatusField
 from jaxopt_bb.runtime import programs, whole_runs
 from jaxopt_bb.search import on_host as host_search
 
@@ -54,6 +57,29 @@ def _choose_backend(request):
         request.getfixturevalue("compiled")
     # Otherwise earlier tests would decide whether a search starts on NumPy.
     host_search._histories._entries.clear()
+
+
+@pytest.fixture(autouse=True)
+def audits_that_fired(monkeypatch):
+    """A withdrawn certificate could hide a fault from a test, so it fails the test by itself."""
+    fired, store = [], _StatusField.__set__
+
+    def record(field, outcome, code):
+        is_concrete = isinstance(code, np.ndarray | np.integer | jax.Array) and not is_traced(code)
+        if is_concrete and (jax.device_get(code) == int(bb.Status.CONTRADICTED)).any():
+            fired.append(code)
+        store(field, outcome, code)
+
+    monkeypatch.setattr(_StatusField, "__set__", record)
+    yield fired
+    assert not fired, "the function's own values contradict a proof"
+
+
+@pytest.fixture
+def standard_promotion():
+    """Promotion of types as users have it."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def _by_numpy(function):

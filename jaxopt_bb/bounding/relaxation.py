@@ -28,6 +28,7 @@ class Relaxed(NamedTuple):
     boxes: Boxes  # less parts that are infeasible or above the cutoff, as all of a new face is
     feasible: Array  # the centre satisfies the constraints
     nearly_feasible: Array  # or does so to their default tolerance
+    undecided: Array  # it nearly does, and rounding hides whether it does
     met: Array  # [constraint, lane]: it holds on the whole box
     continuous: Array  # [row, lane]
     spread: Array  # what a unit of each side's width adds to the gap
@@ -148,16 +149,19 @@ def relax(
         boxes._replace(bound=bound), centre, allowed, empty | (own_whole.low > ceiling)
     )
 
+    low, high, flaws = (end[1:] for end in (*rows.at_centre[:2], rows.at_centre.flaws))
+    lower, upper = constraints.lower[:, None], constraints.upper[:, None]
+
     def holds(slack: Array | int) -> Array:
-        low, high, flaws = (end[1:] for end in (*rows.at_centre[:2], rows.at_centre.flaws))
-        lower, upper = constraints.lower[:, None], constraints.upper[:, None]
         within = (low >= lower - slack) & (high <= upper + slack)
         return (within & (flaws <= MAY_JUMP)).all(axis=0)
 
+    feasible, nearly_feasible = holds(0), holds(constraints.tolerance[:, None])
     return Relaxed(
         boxes,
-        holds(0),
-        holds(constraints.tolerance[:, None]),
+        feasible,
+        nearly_feasible,
+        nearly_feasible & ~feasible & ((high >= lower) & (low <= upper)).all(axis=0),
         met[1:],
         continuous,
         _spread(boxes.high - boxes.low, rows.slopes, lagrangian.slopes, met),

@@ -34,6 +34,7 @@ class Assessment(NamedTuple):
     continuous: Array  # on the whole box, the objective and the constraints
     may_bind: Array | None  # [constraint, lane]: it is continuous, and may fail on the box
     stale: Array  # it shrank, so that another look would tell more
+    undecided: Array | None = None  # rounding hides whether the centre is feasible
 
 
 def cuttable_sides(problem: Problem, boxes: Boxes) -> Array:
@@ -158,4 +159,5 @@ def _constrained(
         # A constraint that holds on the whole box could only lower a Lagrangian.
         relaxed.continuous[1:] & ~relaxed.met,
         stale,
+        relaxed.undecided,
     )

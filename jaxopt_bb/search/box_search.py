@@ -317,7 +317,7 @@ class BoxSearch:
             hopeless |= far_out.is_at_horizon(problem, tally.x)
         if isinstance(self.goal, GlobalSet):
             return hopeless | self.goal.cannot_be_listed(problem, state)
-        return hopeless
+        return hopeless | self.goal.is_out_of_reach(problem, state)
 
     def proved_bound(self, state: BoxState, open_bound: Array) -> Array:
         """The lower bound on the whole problem, given the least bound of the open boxes."""

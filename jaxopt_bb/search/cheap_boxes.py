@@ -49,6 +49,12 @@ class CheapBoxes:
         )
 
     @property
+    def is_out_of_reach(self) -> bool:
+        tally = self._state.tally._replace(fun=self._proposals.tally.fun)
+        goal: Any = self._search.parts.goal
+        return bool(goal.is_out_of_reach(self._problem, self._state._replace(tally=tally)))
+
+    @property
     def closed(self) -> ClosedBounds:
         return ClosedBounds(*np.minimum(self._state.closed_bounds, self._outside))
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, lowered_to, xp
 from jaxopt_bb.arrays.pytrees import pytree
-from jaxopt_bb.intervals.interval import Interval
+from jaxopt_bb.intervals.interval import CONTINUOUS, Interval
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result
@@ -17,7 +17,9 @@ from jaxopt_bb.search.assessment import Assessment
 from jaxopt_bb.search.overflow import overflows
 from jaxopt_bb.search.state import BoxState, ClosedBounds
 
-_FAR_ABOVE = 2  # tolerances
+_FAR_ABOVE, _OUT_OF_REACH = 2, 4  # tolerances
+# A search whose proof is out of reach goes on for this many evaluations, to find a good point.
+_EVALUATIONS_WITHOUT_HOPE = 20_000
 
 
 @stage
@@ -87,7 +89,23 @@ class Minimum:
     ) -> tuple[BoxState, Array]:
         """Take note of the kept boxes that end here, and return those that stay open."""
         closed, kept = without_stuck(state.closed_bounds, found, kept)
+        if found.undecided is not None:
+            # No box around such a centre is ever discarded, so no bound will pass its value.
+            is_floor = kept & found.undecided & (found.at_centre.flaws == CONTINUOUS)
+            rounding = lowered_to(closed.rounding, found.at_centre.high, is_floor)
+            closed = closed._replace(rounding=rounding)
         return state._replace(closed_bounds=closed), kept
+
+    def is_out_of_reach(self, problem: Problem, state: BoxState) -> Array:
+        """Whether rounding keeps points in doubt that are far better than any feasible one found.
+
+        Where a constraint underflows or is flat they fill a region, which no budget would cover.
+        """
+        if problem.constraints is None:
+            return np.False_
+        floor, tally = state.closed_bounds.rounding, state.tally
+        is_far = tally.fun > floor + _OUT_OF_REACH * self.tol.at(floor)
+        return is_far & (tally.nfev > _EVALUATIONS_WITHOUT_HOPE)
 
     def result(self, problem: Problem, state: BoxState, bound: Array, unfinished: Array) -> Result:
         best = state.tally.fun
@@ -95,7 +113,7 @@ class Minimum:
         status = first_status(
             (is_empty, Status.INFEASIBLE),
             (best - bound <= self.tol.at(best), Status.PROVED),
-            otherwise=shortfall(problem, state, unfinished),
+            otherwise=shortfall(problem, state, unfinished & ~self.is_out_of_reach(problem, state)),
         )
         if problem.constraints is None or problem.constraints.given_tolerance is None:
             # A verified value is reached, so a bound far above it is false.

@@ -214,11 +214,20 @@ class Race(Solver):
         return not memory.fits(used, self._memory_limit)
 
     @property
+    def _is_out_of_reach(self) -> bool:
+        """Rounding has stopped the cheap boxes, and no other runner has got past that."""
+        if self._cheap is None or not self._cheap.is_out_of_reach:
+            return False
+        floor = self._cheap.closed.rounding
+        return bool(self._bound <= floor + self.whole.parts.goal.tol.at(floor))
+
+    @property
     def _has_ended(self) -> bool:
         proposals, best = self._proposals, self._proposals.tally.fun
         is_proved = self.whole.parts.goal.is_rejected(self._bound, best)
         others = [runner for runner in self._runners if not isinstance(runner, PartsSearch)]
         is_over = self._cheap is not None and not any(runner.is_open for runner in others)
+        is_over = is_over or self._is_out_of_reach
         has_run_away = far_out.is_at_horizon(proposals.problem, proposals.tally.x)
         is_spent = proposals.room < 2 or self._is_too_large
         return bool(is_proved or is_over or has_run_away or is_spent or best == -np.inf)
@@ -298,7 +307,8 @@ class Race(Solver):
             x, best = self.whole.parts.verifier.confirmed(problem, x, best)
             tally = tally._replace(fun=np.maximum(tally.fun, best.value))
         ended: Any = BoxState(None, tally, best, leader.closed, None, None)  # type: ignore[arg-type]
-        bound, is_open = no_higher(leader.bound, problem.dtype), np.asarray(leader.is_open)
+        bound = no_higher(leader.bound, problem.dtype)
+        is_open = np.asarray(leader.is_open and not self._is_out_of_reach)
         result: Any = Minimum(self.whole.parts.goal.tol).result(own, ended, bound, is_open)
         result = without_full_pool(result, is_out_of_memory=self._is_too_large)
         if own.domain.is_open:
