@@ -24,7 +24,7 @@ from jaxopt_bb.papers.intgo import IntGO
 from jaxopt_bb.papers.mcsfilter import MCSFilter
 from jaxopt_bb.papers.ssb import MAX_DIMENSION, SSB
 from jaxopt_bb.papers.stogo import StoGO
-from jaxopt_bb.problem import survey
+from jaxopt_bb.problem import float64, survey
 from jaxopt_bb.problem.blackbox import Blackbox
 from jaxopt_bb.problem.bounds import (
     FlatBox,
@@ -50,6 +50,7 @@ from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.sampling.after_proof import plan_every_minimum
 from jaxopt_bb.sampling.multistart import Multistart
 from jaxopt_bb.search import audit, float_limits
+from jaxopt_bb.search.feasibility.float32_data import needs_float32
 from jaxopt_bb.search.settings import IntervalBB
 from jaxopt_bb.simplicial.settings import SimplicialBB
 
@@ -102,7 +103,9 @@ def _problem(
     args = args if isinstance(args, tuple) else (args,)
     objective = faithful_trace(fun, args, box)
     surveyed = functools.partial(_surveyed, objective.function, box)
-    flat, traces = flatten_constraints(constraints, args, box, feasibility_tol, surveyed)
+    flat, traces = flatten_constraints(
+        constraints, args, box, feasibility_tol, surveyed, objective.function
+    )
     budget = as_count("max_evals", 1)
     problem = Problem(objective.function, *box[:2], budget, flat, box.layout, box.domain)
     return problem, [objective, *traces]
@@ -121,7 +124,10 @@ def traced_problem(
     if feasibility_tol is not None:
         check_number("feasibility_tol", feasibility_tol)
     box = search_box(bounds, integrality, inward=isinstance(fun, Blackbox), dtype=dtype)
-    return _problem(fun, args, box, constraints, feasibility_tol)
+    problem, traces = _problem(fun, args, box, constraints, feasibility_tol)
+    if float64.is_on_trial_without_x64() and not is_traced(problem) and needs_float32(problem):
+        raise float64.NeedsFloat32Error
+    return problem, traces
 
 
 def make_problem(

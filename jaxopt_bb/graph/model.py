@@ -20,7 +20,7 @@ from jaxopt_bb.graph.nodes import VARIES, Leaf
 from jaxopt_bb.graph.outputs import Outputs
 from jaxopt_bb.graph.plain import Recipe
 from jaxopt_bb.problem import decimals
-from jaxopt_bb.problem.constraints import ConstraintFunction
+from jaxopt_bb.problem.constraints import ConstraintFunction, allows_retyping
 from jaxopt_bb.problem.tracing import Function
 
 # The default budget is this much work, which takes under a minute, within these limits on boxes.
@@ -88,6 +88,7 @@ class _Lowered:
         self._dtype = np.dtype(np.float64 if builder.uses_float64 else x.dtype)
         numbers, data = builder.given[Leaf.NUMBER], builder.given[Leaf.DATUM]
         self._inputs, self._recipe = builder.inputs, Recipe(numbers + data)
+        self._retypes = allows_retyping(functions[0])
         self._numbers, self._before_decimals = len(numbers), before_decimals
         self._constants = graph.constants[: graph.given_count(Leaf.CONSTANT)].astype(self._dtype)
 
@@ -103,8 +104,9 @@ class _Lowered:
         """The numbers and the data as the constraints mean them, and the radii of all leaves."""
         firsts = self._before_decimals
         assert firsts is not None
-        numbers = _retyped(numbers, firsts[Leaf.NUMBER], None)
-        data = _retyped(data, firsts[Leaf.DATUM], np.cumsum([np.size(x) for x in arrays]))
+        if self._retypes:
+            numbers = _retyped(numbers, firsts[Leaf.NUMBER], None)
+            data = _retyped(data, firsts[Leaf.DATUM], np.cumsum([np.size(x) for x in arrays]))
         radii = tuple(
             namespace(values).where(np.arange(values.size) < first, 0, decimals.radii(values))
             for values, first in zip((self._constants, numbers, data), firsts, strict=True)

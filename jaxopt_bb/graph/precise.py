@@ -65,6 +65,11 @@ def _sharpened(operation: Any, operands: Sequence[Interval], found: Interval) ->
     """The enclosure, without its margin where the value is known."""
     if operation in _AT_ZERO:
         return _exact_where(_equals(operands[0], 0), _AT_ZERO[operation], found)
+    if operation is ops.REM:
+        x, y = operands
+        rest = xp.fmod(x.low, y.low)
+        is_exact = _is_whole(x) & _is_whole(y) & xp.isfinite(rest)
+        return _exact_where(is_exact, rest, found)
     if operation not in (ops.POW, _EXP2):
         return found
     exponent = operands[-1]

@@ -23,6 +23,8 @@ _FACTORS: dict[Any, tuple[int, ...]] = {
 }
 # These can also make a zero of their own, from an operand that is not one.
 _WITH_OTHER_ZEROS = (ops.SIN, ops.TAN)
+# These give -0.0 only if they read it, and a sum only if all of its terms are that.
+_SUMS, _CHOICES = (ops.ADD, ops.SUB, ops.SUM), (ops.MIN, ops.MAX, ops.SELECT)
 
 
 def _factors(operation: Any) -> tuple[int, ...]:
@@ -34,6 +36,18 @@ def _factors(operation: Any) -> tuple[int, ...]:
 def _is_signed_pole(operation: Any) -> bool:
     # A whole exponent has become a whole power, and any other gives no pole below zero.
     return getattr(operation, "pole_is_signed", False) and operation is not ops.POW
+
+
+def _may_be_minus_zero(graph: Graph, groups: list[Nodes]) -> np.ndarray:
+    found = np.zeros(graph.size, bool)
+    for nodes in groups:
+        operation, table = graph.operations[graph.code[nodes[0]]], graph.operands_of(nodes)
+        if operation in _SUMS:
+            found[nodes] = found[table[:, :1] if operation is ops.SUB else table].all(axis=1)
+        else:
+            is_choice = operation in _CHOICES
+            found[nodes] = found[table].any(axis=1) if is_choice else bool(_factors(operation))
+    return found & (graph.traits[: graph.size] & VARIES > 0)
 
 
 def passing_zero(graph: Graph, groups: list[Nodes], values: Nodes) -> dict[int, dict[int, Any]]:
@@ -49,12 +63,18 @@ def passing_zero(graph: Graph, groups: list[Nodes], values: Nodes) -> dict[int, 
     hands_on = np.array(
         [bool(_factors(x)) and x not in _WITH_OTHER_ZEROS for x in graph.operations]
     )
+    may_be_minus_zero = _may_be_minus_zero(graph, groups)
     for number, nodes in reversed(list(enumerate(groups))):
         if not is_value[nodes].any():
             continue
         operation, table = graph.operations[graph.code[nodes[0]]], graph.operands_of(nodes)
         is_value[table[is_value[nodes]]] = True
         places = dict.fromkeys(_factors(operation), is_divisor[nodes])
+        if operation in (*_SUMS, *_CHOICES):
+            hands_on_zero = is_divisor[nodes] & may_be_minus_zero[nodes]
+            read = table[hands_on_zero]
+            is_divisor[read[may_be_minus_zero[read]]] = True
+            places = {1: hands_on_zero} if operation is ops.SUB else {}
         if _is_signed_pole(operation):
             places[operation.pole] = is_value[nodes]
         for place, counts in places.items():

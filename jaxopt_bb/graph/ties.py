@@ -12,6 +12,7 @@ from jaxopt_bb.graph.groups import grouped
 from jaxopt_bb.graph.loops import RESULT
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.graph.nodes import Graph, Nodes
+from jaxopt_bb.graph.outputs import Outputs
 
 NONE = np.iinfo(np.int32).max  # in place of a variable; it sorts last
 
@@ -63,6 +64,15 @@ class Reads:
             found[nodes] = read if table.shape[1] == 1 else _distinct_in_rows(read, most)
         return found[self._stands_for]
 
+    def of_roots(self) -> np.ndarray:
+        """[root, variable]: whether it reads that."""
+        count = self._variables.size
+        found = np.zeros((self._size, -(-count // 8)), np.uint8)
+        found[self._variables] = np.packbits(np.eye(count, dtype=bool), axis=1)
+        for nodes, table in self._groups:
+            found[nodes] = np.bitwise_or.reduce(found[table], axis=1)
+        return np.unpackbits(found[self._stands_for[self._roots]], axis=1, count=count) > 0
+
     def _extreme(self, pick: np.ufunc, of_constant: int) -> np.ndarray:
         found = np.full(self._size, of_constant, np.int32)
         found[self._variables] = np.arange(self._variables.size)
@@ -87,6 +97,12 @@ class Reads:
         least = _connected(count, *np.hstack(pairs))
         of_terms = np.append(least, [NONE])[np.minimum(first[self._roots], count)]
         return Components(of_terms, np.where(is_read[self._variables], least, NONE))
+
+
+def variables_read(outputs: Outputs) -> np.ndarray:
+    """[output, variable]"""
+    parts = outputs.graph, outputs.variables, outputs.nodes.ravel()
+    return outputs.derived("variables read", lambda: Reads(*parts).of_roots())
 
 
 def constrained_variables(model: Model) -> np.ndarray:

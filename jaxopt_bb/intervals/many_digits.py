@@ -13,7 +13,7 @@ import numpy as np
 from jaxopt_bb.intervals.precise import Words
 from jaxopt_bb.intervals.rounding import DOUBLE_WORD, precision
 
-_CONTEXT = decimal.Context(prec=80, traps=[])
+_CONTEXT = decimal.Context(prec=160, traps=[])
 # Each takes the operands, and returns the value and its derivatives by them.
 Function = Callable[..., tuple[Decimal, list[Decimal]]]
 FUNCTIONS: dict[str, Function] = {

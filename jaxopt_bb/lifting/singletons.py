@@ -46,9 +46,9 @@ def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
     ]
     affine = rows.of_nodes((int(rows.outputs.nodes[0]), *outputs[numbers].tolist()))
     lower, upper = problem.lower.copy(), problem.upper.copy()
-    for polynomial, *limits, _ in with_room_for_rounding(
-        columns, given, affine, values, lower.dtype
-    ):
+    loosened = with_room_for_rounding(columns, given, affine, values, lower.dtype)
+    # A row with a rounded constant has no exact bound to give.
+    for polynomial, *limits, _ in (a for a, b in zip(given, loosened, strict=True) if a is b):
         match [monomial for monomial in polynomial if monomial]:
             case [((j, 1),) as monomial] if j < problem.size:
                 offset, factor = polynomial.get((), 0), Fraction(polynomial[monomial])

@@ -24,7 +24,7 @@ from jaxopt_bb.graph.outputs import Outputs
 from jaxopt_bb.intervals.interval import MAY_JUMP
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.lifting.typed import known_values, typed_limit
-from jaxopt_bb.problem import decimals
+from jaxopt_bb.problem import decimals, survey
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.box import Layout
@@ -60,6 +60,12 @@ class Reduced(NamedTuple):
             return x
         found = self.original.computed(x[:, None])[:, 0]
         return np.clip(np.where(np.isfinite(found), found, 0), whole.lower, whole.upper)
+
+    def has_values_beside(self, x: np.ndarray) -> bool:
+        """A substituted variable is never infinite, so only such values show a fall without end."""
+        others = survey.points(self.problem.lower, self.problem.upper).T
+        beside = x[:, None] + precision(x.dtype).eps ** 0.5 * (others - x[:, None])
+        return bool(np.isfinite(self.model.objective.computed(beside)).any())
 
 
 class _Equation(NamedTuple):
@@ -210,6 +216,7 @@ def _substituted(
     finite = _SHARE_OF_LARGEST * precision(problem.dtype).largest
     in_objective = grouped(old, outputs[:1]).groups
     read = {outputs[0], *(node for nodes in in_objective for node in old.operands_of(nodes).flat)}
+    is_free_beside_poles = len(definitions) == is_needed.size and not problem.domain.integers
     for j, number, coefficient, _, is_linear in definitions:
         table[:, number] = problem.lower[j], problem.upper[j], min(1 / abs(coefficient), 1)
         sources[1 + number] = variables[j]
@@ -217,7 +224,7 @@ def _substituted(
         shows_nan = is_linear or (variables[j] in read and not rows.outputs.can_hide_nan)
         # An objective that is linear in it is infinite too, and falls as far beside the pole.
         shows_pole = j in objective.linear and j not in objective.nonlinear
-        shows_pole = shows_pole and not problem.domain.integers
+        shows_pole = shows_pole and is_free_beside_poles
         shows_pole = shows_pole or not graph.traits[twins[variables[j]]] & PAST_POLE
         shows_pole = shows_pole or is_defined(twins[variables[j]])
         if not shows_pole:

@@ -45,6 +45,12 @@ def _largest(columns: Columns, monomial: Monomial) -> float:
     return math.prod(sizes) if max(sizes, default=0) < math.inf else 0
 
 
+def _radius_if_unread(end: Limit, dtype: np.dtype) -> float:
+    """A limit that was read as typed differs from its float."""
+    near = dtype.type(end)
+    return float(decimals.radii(np.asarray(near))) if float(near) == end else 0
+
+
 def with_room_for_rounding(
     columns: Columns,
     rows: Sequence[Row],
@@ -60,27 +66,21 @@ def with_room_for_rounding(
     graph, outputs = enclosure.outputs.graph, enclosure.outputs.nodes
     radii = enclosure.known_decimals(np.fromiter(values, np.int32, len(values)))
     unread = {node: radius for node, radius in radii.items() if isinstance(values[node], float)}
-    is_narrow, total, found = dtype == np.float32, sum(unread.values()), []
+    found = []
     for number, row in enumerate(rows, 1):
-        offset = row.polynomial.get((), 0)
-        numbers = [a for monomial, a in row.polynomial.items() if monomial]
-        ends = [end - offset for end in (row.low, row.high)]
-        doubt = 0.0
-        if any(0 < abs(a) <= FEW_OPERATIONS * total for a in numbers + ends):
-            read = np.concatenate(list(reached(graph, outputs[number, None], 0))).tolist()
-            doubt = FEW_OPERATIONS * sum(unread.get(node, 0) for node in read)
-        if any(abs(a) <= doubt for a in numbers):
+        nodes = np.concatenate(list(reached(graph, outputs[number, None], 0))) if unread else []
+        in_terms = FEW_OPERATIONS * sum(unread.get(int(node), 0) for node in nodes)
+        doubt = in_terms + max(_radius_if_unread(end, dtype) for end in (row.low, row.high))
+        terms = {monomial: abs(a) for monomial, a in row.polynomial.items() if monomial}
+        if any(a <= in_terms for a in terms.values()):
             doubt = math.inf
-        elif is_narrow and (unread or not all(map(_is_read, (row.low, row.high)))):
-            size = sum(abs(a) * _largest(columns, m) for m, a in row.polynomial.items())
-            size += max((abs(end) for end in (row.low, row.high) if abs(end) < math.inf), default=0)
-            doubt += FEW_OPERATIONS * precision(dtype).eps * size
+        elif doubt:
+            # Whole numbers can tie with a limit, so there a coefficient's last digits count.
+            whole = (m for m in terms if columns.is_whole({m: 1}))
+            doubt += in_terms * sum(_largest(columns, m) for m in whole)
+            if dtype == np.float32:
+                size = sum(a * _largest(columns, m) for m, a in terms.items())
+                doubt += FEW_OPERATIONS * precision(dtype).eps * size
         room = limit(float(doubt))
         found.append(row._replace(low=row.low - room, high=row.high + room) if room else row)
     return found
-
-
-def _is_read(end: Limit) -> bool:
-    """Whether a limit in float32 is infinite, exact, or as it was typed."""
-    near = np.float32(end)
-    return bool(float(near) != end or not decimals.radii(np.asarray(near)))

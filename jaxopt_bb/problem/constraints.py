@@ -55,6 +55,11 @@ class ConstraintFunction(Function):
     """A function whose constants stand for the decimals that were typed."""
 
 
+def allows_retyping(objective: Function) -> bool:
+    """A threshold of the objective keeps its float, so a constraint that shares it must too."""
+    return not objective.program.may_jump
+
+
 def feasibility_tolerance(dtype: np.dtype) -> float:
     """By how much a returned point may miss a constraint of ordinary size, by default."""
     return 1e-8 if dtype.itemsize == 8 else 1e-4
@@ -190,6 +195,7 @@ def flatten_constraints(
     box: FlatBox,
     tolerance: Any,
     surveyed: Callable[[list[Trace]], Any],
+    objective: Function,
 ) -> tuple[Constraints | None, list[Trace]]:
     """The constraints, checked, or None if there are none, and their traces.
 
@@ -208,7 +214,10 @@ def flatten_constraints(
     if not traces:
         return None, traces
     functions = [each.function for each in traces]
-    retyped = [decimals.retyped(ends, together=True) for ends in limits]
+    retyped = [
+        decimals.retyped(ends, together=True) if allows_retyping(objective) else ends
+        for ends in limits
+    ]
     stated, (lower, upper) = (namespace(limits).concatenate(x, axis=1) for x in (limits, retyped))
     own = None if tolerance is None else namespace(tolerance).full(lower.shape, tolerance, dtype)
     default = _default_tolerance(surveyed(traces))

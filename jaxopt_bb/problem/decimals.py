@@ -15,6 +15,8 @@ from jaxopt_bb.arrays.pytrees import namespace
 # By the bytes of a float: the digits of a short decimal, and the last exact power of ten.
 _DIGITS, _EXACT_TENS = {4: 7, 8: 15}, {4: 10, 8: 22}
 _DIGITS_KEPT_BY_FLOAT32 = 6
+# A computed number often has a few more digits than these by chance, and so was not typed.
+_DIGITS_TYPED = {4: 5, 8: 12}
 # A number with at most this many significant bits was meant in binary.
 _FEW_BITS = 12
 _LARGEST_DENOMINATOR = 100  # of a fraction such as 1/3
@@ -42,6 +44,19 @@ def radii(values: Any) -> Any:
     return xp.where(is_exact, 0, half_ulp)
 
 
+def radii_in_float32(values: np.ndarray) -> np.ndarray:
+    """For float64 values that look as if they were rounded to float32, their radii there."""
+    with np.errstate(all="ignore"):
+        narrow = values.astype(np.float32)
+        is_rounded = (narrow == values) & (values != np.floor(values)) & ~_is_binary(values)
+        return np.where(is_rounded, radii(narrow), 0).astype(values.dtype)
+
+
+def _is_binary(values: Any) -> Any:
+    leading = namespace(values).frexp(values)[0] * 2**_FEW_BITS
+    return ~(leading > namespace(values).floor(leading))
+
+
 def outward(lower: Any, upper: Any) -> tuple[Any, Any]:
     """Limits that hold all the numbers which these stand for. It is quicker than `radii`."""
     xp, info = namespace((lower, upper)), np.finfo(lower.dtype)
@@ -66,8 +81,7 @@ def retyped(values: Any, *, together: bool) -> Any:
         places, ten = _places(values, _DIGITS_KEPT_BY_FLOAT32)
         decimal = xp.where(places > 0, xp.rint(values * ten) / ten, values)
         is_narrowed = decimal.astype(np.float32).astype(np.float64) == values
-        leading = xp.frexp(values)[0] * 2**_FEW_BITS
-        is_binary = ~(leading > xp.floor(leading))
+        is_binary = _is_binary(values)
     fits = is_narrowed | is_binary
     return xp.where((fits.all() if together else fits) & ~is_binary, decimal, values)
 
@@ -77,7 +91,7 @@ def as_typed(value: float, dtype: np.dtype) -> Fraction | None:
     """The short decimal or the simple fraction that rounds to this value, if there is one."""
     text = np.format_float_scientific(dtype.type(value), unique=True)
     digits = sum(map(str.isdigit, text.partition("e")[0]))
-    if digits <= _DIGITS[dtype.itemsize]:
+    if digits <= _DIGITS_TYPED[dtype.itemsize]:
         return Fraction(text)
     fraction = Fraction(value).limit_denominator(_LARGEST_DENOMINATOR)
     return fraction if dtype.type(float(fraction)) == value else None

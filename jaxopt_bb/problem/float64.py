@@ -32,6 +32,10 @@ def on_trial(*, caller_has_x64: bool) -> Iterator[None]:
         _caller_has_x64.reset(token)
 
 
+def is_on_trial_without_x64() -> bool:
+    return _caller_has_x64.get() is False
+
+
 def tried(run_trace: Callable[[], Trace]) -> Trace:
     """The result of `run_trace()`."""
     if (caller_has_x64 := _caller_has_x64.get()) is None:

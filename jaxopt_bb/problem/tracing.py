@@ -32,6 +32,7 @@ UNTRACEABLE = (
     "Write it with jax.numpy (jnp.where for branches), or wrap it as it is in bb.blackbox(fun) (on "
     "the command line, add --blackbox)."
 )
+_THRESHOLDS = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "rem", "sign")
 
 
 class Program:
@@ -83,6 +84,11 @@ class Program:
     def calls_back(self) -> bool:
         """Whether running it calls Python code, which can observe every evaluation."""
         return any("callback" in name for name in self.primitives)
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether it has a threshold, at which the last digit of a number can matter."""
+        return not self.primitives.isdisjoint(_THRESHOLDS)
 
     @property
     def has_effects(self) -> bool:

@@ -5,6 +5,7 @@ feasible point of the survey. This is a net under the proof, and no part of it.
 """
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -84,21 +85,34 @@ def _is_clearly_feasible(problem: Problem, values: Array, slack: Array) -> Array
 
 
 def _contradicts(
-    problem: Problem, tolerances: tuple[Any, Any], claim: _Claim, values: Array, surveyed: Array
+    problem: Problem,
+    tolerances: tuple[Any, Any],
+    claim: _Claim,
+    values: Array,
+    surveyed: Array,
+    widths: Array | None = None,
 ) -> Array:
-    """`values` are the plain ones at the claim's point, and then at points of the survey."""
+    """`values` are the plain ones at the claim's point, and then at points of the survey.
+
+    Cancellation can make them as wrong as the `widths` of their enclosures. The terms of a
+    constraint cancel on its limit, so it is only checked if those are known.
+    """
     slack = _coarsest_eps(problem) ** _SHARED_DIGITS * (abs(values) + _sizes(surveyed))
-    slack = xp.where(xp.isfinite(slack), slack, 0)
+    slack = xp.where(xp.isfinite(slack), slack, 0) + (0 if widths is None else widths)
     if claim.fun.ndim:
         count = claim.fun.size
         residuals, slack = values[0, 1 : 1 + count], slack[0, 1 : 1 + count]
         return claim.has_point & (abs(residuals - claim.fun) > slack).any()
     allowed = _TOLERANCES * Tolerance.of(*tolerances, problem.dtype, surveyed[:, 0]).at(claim.fun)
     is_wrong = abs(values[0, 0] - claim.fun) > allowed + slack[0, 0]
-    if (constraints := problem.constraints) is not None:
+    if (constraints := problem.constraints) is not None and widths is not None:
         given = constraints.given_tolerance
         tolerance = constraints.tolerance if given is None else given
-        is_wrong |= (abs(constraints.excess(values[0, 1:])) > tolerance + slack[0, 1:]).any()
+        # The plain function may hold its decimals in float32.
+        rounding = widths[0, 1:] * (np.finfo(np.float32).eps / np.finfo(problem.dtype).eps)
+        is_wrong |= (
+            abs(constraints.excess(values[0, 1:])) > tolerance + slack[0, 1:] + rounding
+        ).any()
     is_lower = values[1:, 0] < claim.bound - allowed - slack[1:, 0]
     is_lower &= _is_clearly_feasible(problem, values[1:], slack[1:])
     return (claim.has_point & is_wrong) | is_lower.any()
@@ -129,15 +143,19 @@ def _contradicts_now(
 ) -> bool:
     """Plain evaluations are slow here, so the graph chooses the survey's most telling point."""
     objective, rows = model_of(problem.functions)
+    function = rows or objective
     with on_host():
         points = _points(problem, claim)
-        surveyed = (
-            (rows or objective).surveyed(problem.lower, problem.upper).reshape(survey.COUNT, -1)
-        )
+        surveyed = function.surveyed(problem.lower, problem.upper).reshape(survey.COUNT, -1)
         is_feasible = _is_clearly_feasible(problem, surveyed, np.zeros_like(surveyed))
         lowest = np.where(is_feasible, surveyed[:, 0], np.inf).argmin()
-        values = _plain_values(traces, points[[0, 1 + lowest] if is_feasible.any() else [0]])
-        return bool(_contradicts(problem, tolerances, claim, values, surveyed))
+        points = points[[0, 1 + lowest] if is_feasible.any() else [0]]
+        values = _plain_values(traces, points)
+        contradicts = functools.partial(_contradicts, problem, tolerances, claim, values, surveyed)
+        if not contradicts(np.zeros_like(values)):
+            return False
+        low, high, _ = function.values(points.T, points.T)
+        return bool(contradicts((high - low).reshape(-1, len(points)).T))
 
 
 def _withdrawn(problem: Problem, tolerances: tuple[Any, Any], result: Any) -> dict[str, Array]:

@@ -23,6 +23,7 @@ from jaxopt_bb.lifting.model import Lifted
 from jaxopt_bb.lifting.singletons import with_singletons_as_bounds
 from jaxopt_bb.lifting.substitution import reduced
 from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime import memory
 from jaxopt_bb.runtime.solver import Solver
 from jaxopt_bb.runtime.tally import Tally
@@ -37,6 +38,7 @@ from jaxopt_bb.search.on_host import HostSearch
 from jaxopt_bb.search.proposals import Proposals
 from jaxopt_bb.search.relaxed.tree import Tree
 from jaxopt_bb.search.state import NONE_CLOSED, BoxState, ClosedBounds
+from jaxopt_bb.search.verification import Claims
 
 # The relaxations run alone for this many microseconds of work, which settles most models.
 _HEAD_START = 2e5
@@ -93,7 +95,12 @@ class Race(Solver):
         narrowed = with_singletons_as_bounds(problem, self.whole.parts.model)
         self._given, self._reduced = problem, reduced(narrowed, self.whole.parts.model)
         own, model = self._reduced[:2]
-        self._proposals = Proposals(own, self.whole.parts.verifier._replace(model=model))
+        self._proposals = Proposals(
+            own,
+            self.whole.parts.verifier._replace(
+                model=model, is_substituted=self._reduced.original is not None
+            ),
+        )
         self._lifting = lift(own, model)
         self._tree = self._lifting and Tree(self._lifting, self._proposals)
         self._cheap: CheapBoxes | None = None
@@ -303,7 +310,18 @@ class Race(Solver):
         proposals, own = self._proposals, self._proposals.problem
         leader = max(self._runners or [self._begun_cheap()], key=lambda runner: runner.bound)
         x, best, tally = state.tally.x, proposals.best, proposals.tally
-        if self._reduced.original is not None and best.value < np.inf:
+        is_substituted = self._reduced.original is not None
+        if (
+            is_substituted
+            and best.value == -np.inf
+            and not self._reduced.has_values_beside(tally.x)
+        ):
+            best = Claims.none(own)
+            tally = tally._replace(fun=best.rank)
+            return dataclasses.replace(
+                best.result(problem, tally, np.int32(Status.NOT_TIGHT), -best.rank), x=x
+            )
+        if is_substituted and best.value < np.inf:
             x, best = self.whole.parts.verifier.confirmed(problem, x, best)
             tally = tally._replace(fun=np.maximum(tally.fun, best.value))
         ended: Any = BoxState(None, tally, best, leader.closed, None, None)  # type: ignore[arg-type]

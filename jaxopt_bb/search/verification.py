@@ -112,9 +112,12 @@ class Verifier(NamedTuple):
     tol: Tolerance
     ranks_by_upper_bound: bool  # a list must not lose a minimizer to the rounding of the best value
     is_open: bool = False
+    is_substituted: bool = False  # a computed -inf may then come from our own rounding
 
     @stage
     def claims(self, values: Array, enclosed: Interval) -> Claims:
+        if self.is_substituted:
+            values = xp.where((values > -np.inf) | overflows(-enclosed.high), values, np.inf)
         upper = enclosed.high if self.ranks_by_upper_bound else None
         found = Claims.of(values, doubts(values, enclosed, self.tol), self.tol, upper)
         return found.no_lower_than(enclosed) if self.is_open else found
@@ -166,14 +169,14 @@ class Verifier(NamedTuple):
             is_feasible, reach = found.standing >= PROVED, found.reach
         else:
             is_feasible, reach = is_accepted, xp.zeros_like(x)
-        # A value of -inf ends the search, so no mere tolerance may vouch for it.
-        is_accepted &= (value > -np.inf) | is_feasible
-        values = xp.where(is_accepted, value, np.inf)[None]
         margin = float(np.finfo(x.dtype).eps) ** _DIGITS_OF_MARGIN * size_at(problem, found.x)
         low, high, flaws = _enclosed_around(problem, objective, found.x, reach, reach + margin)
         at_point, where_feasible = (
             Interval(low[i, None], high[i, None], flaws[i, None]) for i in (0, 1)
         )
+        # A value of -inf ends the search, so it must be that of a feasible point.
+        is_accepted &= (value > -np.inf) | (is_feasible & overflows(-high[1]))
+        values = xp.where(is_accepted, value, np.inf)[None]
         doubt = doubts(values, at_point, self.tol)
         is_proved = is_feasible & (doubts(values, where_feasible, self.tol) == VERIFIED)
         doubt = xp.where((doubt == VERIFIED) & ~is_proved, np.int32(Status.NEARLY_FEASIBLE), doubt)

@@ -16,10 +16,7 @@ import jaxopt_bb as bb
 pytestmark = pytest.mark.on_host
 
 
-@pytest.fixture(autouse=True)
-def promotion_as_users_have_it():
-    with jax.numpy_dtype_promotion("standard"):
-        yield
+pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 
 def assert_proved(result, least, within=1e-5):

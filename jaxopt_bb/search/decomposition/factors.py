@@ -107,9 +107,9 @@ class Limits(NamedTuple):
     def of(cls, problem: Problem, network: Network, factor: np.ndarray) -> "Limits | None":
         if (constraints := problem.constraints) is None:
             return None
-        number = network.constraints[factor]
-        lower = np.append(constraints.lower, [-np.inf]).astype(float)[number]
-        upper = np.append(constraints.upper, [np.inf]).astype(float)[number]
+        number, (least, most) = network.constraints[factor], constraints.widest
+        lower = np.append(least, [-np.inf]).astype(float)[number]
+        upper = np.append(most, [np.inf]).astype(float)[number]
         return cls(number != OBJECTIVE, lower, upper)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxopt_bb.arrays.host import Array, smaller, xp
 from jaxopt_bb.graph.degrees import affine_outputs
 from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.ties import variables_read
 from jaxopt_bb.intervals import arithmetic
 from jaxopt_bb.intervals.interval import CONTINUOUS, Interval
 from jaxopt_bb.intervals.rounding import down, precision, up
@@ -103,7 +104,9 @@ def _root(problem: Problem, rows: Enclosure, evidence: Evidence) -> _Root:
     )
     change = _applied(product, image).each(lambda end: xp.where(is_moved, end, 0))
     # A jump has no slope, so only a row that is continuous on the box is known not to change.
-    is_known = is_smooth | ~(reach > 0).any()
+    is_known = is_smooth
+    if not (xp.is_numpy and is_smooth.all()):
+        is_known = is_smooth | ~(variables_read(rows.outputs) & (reach > 0)).any(axis=1)
     moved = gaps.moved(change)._replace(is_defined=gaps.is_defined & is_known)
     exists = is_inside & is_in_bounds.all() & (radius < np.inf).all()
     return _Root(exists, steps.magnitude, moved, is_moved)

@@ -137,7 +137,9 @@ def restored(problem: Problem, rows: Enclosure, start: Array) -> Restored:
         if constraints.given_tolerance is not None:
             is_proved &= is_tolerated
         is_settled = (is_clear | is_equation | ~basis.has_rows(miss.size)).all()
-        standing = xp.where(is_proved, PROVED + is_settled.astype(np.int32), is_tolerated.astype(np.int32))
+        standing = xp.where(
+            is_proved, PROVED + is_settled.astype(np.int32), is_tolerated.astype(np.int32)
+        )
         judged = Restored(x, xp.where(is_proved, reach, 0), standing.astype(np.int32), miss.max())
         is_nearer = (judged.standing == TOLERATED) & (2 * judged.miss < old.found.miss)
         is_better = judged.standing + is_nearer.astype(np.int32) > old.found.standing

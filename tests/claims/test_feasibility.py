@@ -1,0 +1,249 @@
+"""A certified point has an exactly feasible one beside it, and decimals mean what was typed."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxopt_bb as bb
+
+exhaustive = pytest.mark.exhaustive
+pytestmark = pytest.mark.usefixtures("standard_promotion")
+f32, f64 = np.float32, np.float64
+EAGER = [(f64, False), (f32, False)]
+TRACED = [pytest.param(dtype, True, marks=exhaustive) for dtype in (f64, f32)]
+
+
+def solved(optimize, fun, bounds, dtype=f64, is_traced=False, **options):
+    def call(box):
+        return optimize(fun, bb.Box(box[:, 0], box[:, 1]), **options)
+
+    with jax.enable_x64(dtype is f64):
+        return (jax.jit(call) if is_traced else call)(np.array(bounds, dtype))
+
+
+def at_most(g, limit):
+    return bb.Constraint(g, upper=limit)
+
+
+def at_least(g, limit):
+    return bb.Constraint(g, lower=limit)
+
+
+def equal(g, value):
+    return bb.Constraint(g, lower=value, upper=value)
+
+
+def first(x):
+    return x[0]
+
+
+@pytest.mark.parametrize(("dtype", "is_traced"), EAGER + TRACED[1:])
+def test_a_jump_just_beyond_a_constraint_is_not_reached(dtype, is_traced):
+    limit = at_most(first, 3)
+    result = solved(
+        bb.maximize, lambda x: jnp.ceil(x[0]), [(0, 5)], dtype, is_traced, constraints=limit
+    )
+    assert result.fun == 3 and result.x[0] <= 3
+    assert result.certified or is_traced
+
+
+def test_a_jump_just_beyond_a_curved_constraint_is_not_reached():
+    disc = at_most(lambda x: jnp.sum(x**2), 9)
+    result = bb.maximize(lambda x: jnp.ceil(x[0]), [(0, 5)] * 2, constraints=disc, max_evals=3000)
+    assert result.fun == 3 and result.upper_bound >= 3
+
+
+def test_a_constraint_that_underflows_is_not_taken_to_hold():
+    bump = at_least(lambda x: (1 - x[0] ** 2) * jnp.exp(-(x[0] ** 2)), 0)
+    result = bb.minimize(lambda x: (x[0] - 50) ** 2, [(-100, 100)], constraints=bump)
+    assert result.fun == pytest.approx(2401) and result.lower_bound <= 2401
+    assert result.status != bb.Status.MAX_EVALS
+
+
+def test_a_flat_constraint_is_not_met_by_rounding():
+    flat = at_most(lambda x: x[0] ** 8 + x[1], 1)
+    result = bb.minimize(first, [(-0.01, 1), (1, 2)], constraints=flat)
+    assert not result.certified or result.fun == pytest.approx(0, abs=1e-6)
+    assert result.lower_bound <= 0 and result.status != bb.Status.MAX_EVALS
+
+
+def test_a_steep_constraint_near_a_face():
+    steep = at_least(lambda x: 1e16 * x[0], 1)
+    result = bb.minimize(lambda x: 1e16 * x[0], [(0, 1)], constraints=steep)
+    assert result.certified and result.fun == pytest.approx(1, abs=1e-6)
+
+
+def test_a_pole_just_beyond_a_constraint_is_not_reached():
+    result = bb.minimize(lambda x: jnp.log(x[0]), [(0, 1)], constraints=at_least(first, 1e-20))
+    assert result.certified and result.fun == pytest.approx(np.log(1e-20), abs=1e-5)
+
+
+@pytest.mark.parametrize(("dtype", "is_traced"), EAGER + TRACED[1:])
+def test_a_knapsack_that_is_too_small_by_one_in_a_million(dtype, is_traced):
+    weights = np.array([100001] + [100000] * 9, dtype)
+    options = {"constraints": at_most(lambda x: weights @ x, 1e6), "integrality": True}
+    result = solved(bb.maximize, jnp.sum, [(0, 1)] * 10, dtype, is_traced, **options)
+    assert result.fun == 9
+    assert result.certified or is_traced
+
+
+def test_a_defined_variable_has_no_infinite_value():
+    result = bb.minimize(
+        lambda x: x[0] + jnp.exp(x[1]),
+        [(0, 5), (-np.inf, np.inf)],
+        constraints=equal(lambda x: x[1] - jnp.log(x[0]), 0),
+        integrality=[1, 0],
+    )
+    assert result.certified and result.fun == pytest.approx(2)
+
+
+@pytest.mark.parametrize(("dtype", "is_traced"), EAGER + TRACED)
+def test_a_decimal_is_the_number_that_was_typed(dtype, is_traced):
+    rows = at_most(lambda n: jnp.array([0.2 * n[0], 0.1 * n[1], 0.1 * n[2]]), [1, 0.7, 0.3])
+    options = {"constraints": rows, "integrality": True}
+    result = solved(bb.maximize, jnp.sum, [(0, 20)] * 3, dtype, is_traced, **options)
+    assert result.certified and result.x.tolist() == [5, 7, 3]
+
+
+def test_a_decimal_allows_no_more_than_its_rounding():
+    short = at_most(lambda n: 0.1 * n[0], 0.69999999999999)
+    result = bb.maximize(first, [(0, 20)], constraints=short, integrality=True)
+    assert result.certified and result.fun == 6
+
+
+@pytest.mark.parametrize("dtype_of_shares", [f64, f32])
+def test_shares_that_add_up_to_one_as_typed(dtype_of_shares):
+    shares = np.array([0.1, 0.2, 0.3, 0.4], dtype_of_shares)
+    balance = at_most(lambda x: jnp.sum(shares * x[0]) - x[0], 0)
+    result = bb.minimize(lambda x: (x[0] - 7) ** 2, [(1, 10)], constraints=balance)
+    assert result.certified and result.x[0] == pytest.approx(7, abs=1e-3)
+
+
+def test_a_tie_between_logarithms_is_feasible():
+    tie = at_most(lambda n: jnp.log(n[0]), np.log(5))
+    result = bb.maximize(first, [(1, 20)], constraints=tie, integrality=True)
+    assert result.certified and result.fun == 5
+
+
+def circle(x):
+    return jnp.sum(x**2)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [equal(circle, 2)],
+        [equal(circle, 2), equal(lambda x: 3 * circle(x), 6)],
+        [at_least(circle, 2), at_most(circle, 2)],
+    ],
+    ids=["once", "twice", "from both sides"],
+)
+def test_an_equation_without_a_solution_in_floats(rows):
+    result = bb.minimize(lambda x: x[0] + 2 * x[1], [(-2, 2)] * 2, constraints=rows)
+    assert result.certified and result.fun == pytest.approx(-(10**0.5), abs=1e-6)
+
+
+@pytest.mark.parametrize(("dtype", "is_traced"), EAGER + TRACED[:1])
+def test_the_balances_of_a_transport_problem_depend_on_each_other(dtype, is_traced):
+    supplies = equal(lambda x: x.reshape(2, 2).sum(axis=1), np.array([0.3, 0.7]))
+    demands = equal(lambda x: x.reshape(2, 2).sum(axis=0), np.array([0.4, 0.6]))
+    options = {"constraints": [supplies, demands]}
+    result = solved(bb.minimize, circle, [(0, 1)] * 4, dtype, is_traced, **options)
+    assert result.certified and result.fun == pytest.approx(0.3, abs=1e-3)
+
+
+def test_equations_that_contradict_each_other_faintly_give_no_proved_point():
+    rows = [equal(circle, 2), equal(lambda x: circle(x) + 1e-20 * jnp.exp(x[0]), 2)]
+    result = bb.minimize(lambda x: x[0] + 2 * x[1], [(-2, 2)] * 2, constraints=rows, max_evals=2000)
+    assert result.status != bb.Status.PROVED
+
+
+def test_a_constraint_needs_a_limit():
+    with pytest.raises(ValueError, match="without limits"):
+        bb.minimize(first, [(0, 1)], constraints=bb.Constraint(first))
+
+
+@pytest.mark.parametrize(
+    "weights", [np.ones(3, f32) / 3, f32([1, 2, 4]) / 7, np.random.default_rng(0).random(3, f32)]
+)
+def test_weights_that_were_computed_in_float32_reach_their_sum(weights):
+    total = equal(lambda x: weights @ x, weights.sum())
+    with jax.enable_x64(False):
+        result = bb.minimize(jnp.sum, [(0, 1)] * 3, constraints=total, integrality=True)
+    assert result.certified and result.fun == 3
+
+
+def test_histograms_that_were_normalized_in_float32_can_be_matched():
+    counts = np.random.default_rng(3).random((2, 2), f32)
+    first_shares, second_shares = counts / counts.sum(axis=1, keepdims=True)
+    assert first_shares.sum(dtype=f64) != second_shares.sum(dtype=f64)
+    rows = [
+        equal(lambda x: x.reshape(2, 2).sum(axis=1), first_shares),
+        equal(lambda x: x.reshape(2, 2).sum(axis=0), second_shares),
+    ]
+    with jax.enable_x64(False):
+        assert bb.minimize(circle, [(0, 1)] * 4, constraints=rows).status == bb.Status.PROVED
+
+
+def test_other_float32_data_in_constraints_leave_the_search_in_float64():
+    weights = np.random.default_rng(0).random(3, f32)
+    with jax.enable_x64(False):
+        result = bb.minimize(circle, [(0, 2)] * 3, constraints=equal(lambda x: weights @ x, 1))
+    assert result.certified and result.x.dtype == f64
+
+
+@pytest.mark.parametrize("has_x64", [False, True])
+def test_a_float32_threshold_is_the_same_in_the_objective_and_in_a_constraint(has_x64):
+    demand = f32([0.7, 0.9])
+    with jax.enable_x64(has_x64):
+        result = bb.minimize(
+            lambda x: jnp.where(x > demand, 1.0, 0.0).sum(),
+            [(0, 1)] * 2,
+            constraints=at_least(lambda x: x, demand),
+        )
+    assert result.certified and result.fun == 0
+
+
+@pytest.mark.parametrize(
+    ("row", "limit"),
+    [
+        (lambda x: 8.47497084875934 * x[0], 8.47497084875934 * 3),
+        (lambda x: x[0] + 1022.9060939428197, 1022.9060939428197 + 3),
+    ],
+    ids=["product", "sum"],
+)
+def test_a_limit_that_was_computed_like_the_constraint_is_met(row, limit):
+    options = {"constraints": at_most(row, limit), "integrality": True}
+    result = bb.maximize(lambda x: jnp.where(x[0] > 0, x[0], -1), [(0, 10)], **options)
+    assert result.certified and result.fun == 3
+
+
+def test_a_pole_that_only_the_rounded_point_reaches_is_not_unbounded():
+    beside = equal(lambda x: x[0] - 1, 1e-20)
+    result = bb.minimize(lambda x: jnp.log(x[0] - 1), [(1, 2)], constraints=beside, max_evals=1000)
+    assert result.status != bb.Status.UNBOUNDED
+    shares = equal(lambda x: x[0] + jnp.exp(-x[1]), 1)
+    box = [(0, 1), (0, 50)]
+    result = bb.minimize(lambda x: jnp.log(1 - x[0]), box, constraints=shares, max_evals=1000)
+    assert result.status != bb.Status.UNBOUNDED
+
+
+def test_a_pole_that_another_constraint_isolates_is_not_unbounded():
+    rows = [equal(lambda x: x[1] - jnp.log(x[0]), 0), at_least(lambda x: x[0] * (x[0] - 0.5), 0)]
+    box = [(0, 1), (-np.inf, np.inf)]
+    result = bb.minimize(lambda x: x[1], box, constraints=rows, max_evals=1000)
+    assert result.status != bb.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize(("side", "is_unbounded"), [((-1, 0), False), ((0, 1), True)])
+def test_a_defined_variable_is_unbounded_only_if_it_falls_beside_its_pole(side, is_unbounded):
+    tie = equal(lambda x: x[1] - jnp.log(x[0]), 0)
+    result = bb.minimize(lambda x: x[1], [side, (-np.inf, np.inf)], constraints=tie)
+    assert (result.status == bb.Status.UNBOUNDED) == is_unbounded and not result.success
+
+
+def test_a_step_in_one_constraint_does_not_hinder_another():
+    rows = [equal(lambda x: x[0] ** 2, 0.5), equal(lambda x: x[1] % 2, 0)]
+    result = bb.minimize(jnp.sum, [(0, 1), (1, 5)], constraints=rows, integrality=[0, 1])
+    assert result.certified and result.fun == pytest.approx(2 + 0.5**0.5)
