@@ -24,6 +24,7 @@ _reached: contextvars.ContextVar[list["Blackbox"] | None] = contextvars.ContextV
     "reached", default=None
 )
 _for_identity = contextvars.ContextVar("for_identity", default=False)
+_caller_lacks_x64 = contextvars.ContextVar("caller_lacks_x64", default=False)
 
 
 class NotDifferentiableError(ValueError):
@@ -52,7 +53,9 @@ class Blackbox:
         arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
         others = [None if i in arrays else leaf for i, leaf in enumerate(leaves)]
         ranks, structure = jax.tree.flatten(jax.tree.map(jnp.ndim, (x, arrays)))
-        host = HostCall(self, (*ranks,), structure, treedef, (*map(_identity, others),), others)
+        identities, has_x64 = (*map(_identity, others),), not _caller_lacks_x64.get()
+        has_x64 &= jax.enable_x64.value
+        host = HostCall(self, (*ranks,), structure, treedef, identities, has_x64, others)
         if (recorded := _recorded.get()) is not None:
             recorded.append(host)
         if (reached := _reached.get()) is not None:
@@ -178,11 +181,13 @@ class HostCall:
     structure: Any  # of x and the arrays among the arguments
     treedef: Any  # of all the arguments
     identities: tuple[Hashable, ...]
+    has_x64: bool  # the caller's setting, on which the function's random numbers depend
     others: list[Any] = dataclasses.field(compare=False)  # the arguments that are no arrays
 
     def __call__(self, *operands: Any) -> np.ndarray:
         ranks = self.structure.unflatten(self.ranks)
-        return self.box._on_host(ranks, self.treedef, self.others, *operands)
+        with jax.enable_x64(self.has_x64):
+            return self.box._on_host(ranks, self.treedef, self.others, *operands)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -197,8 +202,7 @@ class _WordCall:
             np.ascontiguousarray(leaf).view(dtype)[..., 0] if _is_wide(dtype) else leaf
             for leaf, dtype in zip(leaves, self.dtypes, strict=True)
         ]
-        with jax.enable_x64(True):
-            values = self.host(*self.host.structure.unflatten(operands))
+        values = self.host(*self.host.structure.unflatten(operands))
         return values[..., None].view(np.uint32) if _is_wide(values.dtype) else values
 
 
@@ -270,6 +274,16 @@ def tracing_for_identity() -> Iterator[None]:
         yield
     finally:
         _for_identity.reset(token)
+
+
+@contextlib.contextmanager
+def called_without_x64() -> Iterator[None]:
+    """A black box that is traced meanwhile runs with `jax_enable_x64` off, whatever its points."""
+    token = _caller_lacks_x64.set(True)
+    try:
+        yield
+    finally:
+        _caller_lacks_x64.reset(token)
 
 
 def blackbox(fun: Callable[..., Any], *, batched: bool = False) -> Blackbox:

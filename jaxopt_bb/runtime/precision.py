@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxopt_bb.arrays.pytrees import is_eager, is_traced
 from jaxopt_bb.problem import float64
+from jaxopt_bb.problem.blackbox import called_without_x64
 from jaxopt_bb.problem.bounds import floating_dtypes, is_float32
 from jaxopt_bb.results.arrays import with_all_digits
 
@@ -47,7 +48,7 @@ def working_precision(
     """
     may_choose = is_eager(bounds) and not is_float32(bounds)
     if may_choose and not jax.enable_x64.value and not _was_saved_in_float32(checkpoint):
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), called_without_x64():
             if (posed := _posed_on_trial(pose)) is not None:
                 yield posed
                 return
@@ -77,7 +78,7 @@ def _posed_under_x64(pose: Callable[[np.dtype | None], P]) -> P:
 
 
 def _refuses_float64(error: BaseException) -> bool:
-    """Whether a black box gave no value, but an error such as JAX's about mixed precisions."""
+    """Whether a black box gave no value, but an error such as one about the type of its point."""
     partial = getattr(error, "partial_result", None)
     return (
         isinstance(error, TypeError | jax.dtypes.TypePromotionError)

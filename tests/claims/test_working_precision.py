@@ -109,8 +109,7 @@ def test_a_function_that_needs_float32_gets_it(fun):
 
 def test_a_black_box_that_needs_float32_gets_it(tmp_path):
     def simulate(x):
-        with jax.numpy_dtype_promotion("strict"):
-            return float(bowl(jnp.asarray(x) * np.ones(1, np.float32)))
+        return np.sum((x.astype(np.float32, casting="safe") - 0.3) ** 2)
 
     for budget in (100, 300):
         call = {"max_evals": budget, "checkpoint": tmp_path / "saved"}
@@ -175,6 +174,52 @@ def test_the_status_reads_as_a_status_and_is_an_array_in_the_pytree():
     assert both.status.tolist() == [0, 0] and both.status.dtype == np.int32
     assert jax.jit(lambda r: r.status == bb.Status.PROVED)(result)
     assert jax.jit(lambda r: r)(result).status is bb.Status.PROVED
+
+
+def drawn_while_traced():
+    with jax.ensure_compile_time_eval():
+        return jax.random.uniform(jax.random.key(0))
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        lambda: jax.random.uniform(jax.random.key(-1), dtype=np.float32),
+        drawn_while_traced,
+        pytest.param(lambda: jax.random.beta(jax.random.key(0), 2.0, 3.0), marks=exhaustive),
+    ],
+)
+def test_a_draw_is_that_of_the_program(target):
+    result = bb.minimize(lambda x: (x[0] - target()) ** 2, [(0, 1)])
+    assert result.certified and result.x[0] == pytest.approx(float(target()), abs=1e-3)
+
+
+def test_a_black_box_has_the_programs_setting_and_float64_points():
+    seen = set()
+
+    def simulate(x):
+        seen.add((jax.enable_x64.value, x.dtype.name))
+        return np.sum(x**2)
+
+    for has_x64 in (False, True):
+        with jax.enable_x64(has_x64):
+            bb.minimize(bb.blackbox(simulate), [(-1, 1)], max_evals=50)
+        assert seen == {(has_x64, "float64")}
+        seen.clear()
+
+
+def test_a_comparison_of_data_comes_out_as_in_the_program():
+    data = jnp.array([0.1, 0.2, 0.3])
+    for limits, dtype in [([0.1, 0.2, 0.3], np.float32), ([0.15, 0.25, 0.35], np.float64)]:
+        fun = lambda x, limits: (x[0] - jnp.sum(data <= limits)) ** 2  # noqa: E731
+        result = bb.minimize(fun, [(0, 4)], args=(np.array(limits),))
+        assert result.x[0] == pytest.approx(3, abs=0.01) and result.x.dtype == dtype
+
+
+def test_an_ordinary_function_is_traced_once():
+    calls = []
+    bb.minimize(lambda x: calls.append(1) or bowl(x - jnp.array([0.1, 0.2])), [(-1, 1)] * 2)
+    assert len(calls) == 1
 
 
 @exhaustive
