@@ -24,8 +24,16 @@ def is_float32_default(tol: Any, rtol: Any, dtype: np.dtype) -> bool:
 
 
 def smallest_rise(dtype: np.dtype) -> float:
-    """The default gap shrinks no further: even a flat function's enclosure has margins."""
+    """The default gap shrinks no further, unless all the function's values are smaller.
+
+    Even a flat function's enclosure has margins.
+    """
     return float(np.finfo(dtype).tiny) ** 0.5
+
+
+def smallest_size(dtype: np.dtype) -> float:
+    """Below this, underflow takes digits from the differences of values."""
+    return float(np.finfo(dtype).tiny / np.finfo(dtype).eps)
 
 
 class Tolerance(NamedTuple):
@@ -57,7 +65,10 @@ class Tolerance(NamedTuple):
         xp, (least, typical) = namespace(sampled), survey.upper_quartile(sampled)
         least, typical = (xp.where(least < xp.inf, v, d) for v, d in ((least, -1), (typical, 0)))
         half = typical / 2 - least / 2
-        fields += [typical, xp.clip(half, smallest_rise(dtype), 0.5) * 2]
+        size = xp.where(xp.isfinite(sampled), abs(sampled), 0).max()
+        is_tiny = (size >= smallest_size(dtype)) & (size < smallest_rise(dtype))
+        floor = xp.where(is_tiny, smallest_size(dtype), smallest_rise(dtype))
+        fields += [typical, xp.clip(half, floor, 0.5) * 2]
         if is_float32_default(tol, rtol, dtype):
             # A survey that sees one value alone says nothing of the function's units.
             if_flat = xp.maximum(_ROUNDING_OF_THE_REST * abs(typical - offset), 1)

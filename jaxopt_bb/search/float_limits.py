@@ -7,26 +7,31 @@ perfectly. Both are judged from a few points, and can only take a success away.
 
 import contextlib
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import lax
 
-from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.host import Array, on_host, xp
 from jaxopt_bb.arrays.pytrees import is_eager
 from jaxopt_bb.graph.enclosure import Enclosure, holds_enclosure
-from jaxopt_bb.graph.model import model_of
+from jaxopt_bb.graph.model import Model, model_of
 from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.graph.underflow import values_without_underflow
 from jaxopt_bb.problem import survey
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.problem.tolerance import default_tolerances, is_float32_default, smallest_rise
+from jaxopt_bb.problem.tolerance import (
+    default_tolerances,
+    is_float32_default,
+    smallest_rise,
+    smallest_size,
+)
 from jaxopt_bb.results.result import Minima, Result
 from jaxopt_bb.results.status import Status, first_status, is_proof
 from jaxopt_bb.runtime.solver import Request
+from jaxopt_bb.search import feasible_survey
 
 # A local search is judged at so many points, within this share of each variable's size.
 _LOCAL_PROBES, _LOCAL_REACH = 4, 1e-2
@@ -38,22 +43,21 @@ _EXPLAINED_BY_UNDERFLOW = (
 )
 # These stay, and their message also tells of the underflow.
 _CUT_SHORT = (Status.MAX_EVALS, Status.MAX_STEPS, Status.TIME_LIMIT, Status.NOT_ENCLOSABLE)
-# A function needs one of these primitives to underflow everywhere, or a product of high degree.
-_SHRINKING = frozenset({"exp", "exp2", "pow", "logistic", "erfc", "reduce_prod", "cumprod", "scan"})
-_HIGH_DEGREE = 16
+_SKIPS_WHOLE_NUMBERS = 2.0**24  # From this size on, float32 does.
+_FEW_STEPS = 32  # from one float to the next, which cannot resolve a side or a set of data
+_COARSE_DATA = (
+    "The function's data are float32, which cannot tell them apart. Pass them as NumPy float64 "
+    "arrays, or subtract their common part first."
+)
 
 # Each function has a `jit` of its own, so that what was compiled for it is freed with it.
 _compiled: Recent[Any] = Recent(32)
 
 
-def _can_underflow(problem: Problem) -> bool:
-    program = problem.objective.program
-    degree = sum(
-        abs(eqn.params.get("y", 1))
-        for eqn in jaxprs.equations(program.outline.jaxpr)
-        if eqn.primitive.name in ("mul", "integer_pow")
-    )
-    return degree >= _HIGH_DEGREE or not _SHRINKING.isdisjoint(program.primitives)
+class _Checks(NamedTuple):
+    is_local: bool
+    has_default_gap: bool  # and it shrinks with the function
+    checks_spacing: bool
 
 
 def _best(result: Result | Minima) -> tuple[Array, Array]:
@@ -73,27 +77,60 @@ def _probes(problem: Problem, x: Array, *, is_local: bool) -> Array:
     return survey.points(*ends)[:_LOCAL_PROBES].T
 
 
-def _have_vanished(values: Array, best: Array) -> Array:
-    """Whether all are too small for a tolerance to tell them apart, and yet not really zero."""
-    sizes, limit = xp.where(xp.isfinite(values), abs(values), 0), smallest_rise(best.dtype)
-    return (abs(best) < limit) & (sizes.max() < limit) & (sizes.max() > 0)
+def _have_vanished(values: Array, best: Array, is_resolved: Array) -> Array:
+    """Whether all are too small to be told apart, and yet not really zero.
+
+    A proof with a gap in the function's own units `is_resolved`, unless digits underflow.
+    """
+    size = xp.where(xp.isfinite(values), abs(values), 0).max()
+    limit = xp.where(is_resolved, smallest_size(best.dtype), smallest_rise(best.dtype))
+    return (abs(best) < smallest_rise(best.dtype)) & (size < limit) & (size > 0)
 
 
-def _faults(
-    problem: Problem, function: Enclosure, result: Any, is_local: bool, checks_spacing: bool
-) -> tuple[Array, Array]:
+def _is_made_by_rounding(
+    problem: Problem, function: Enclosure, x: Array, best: Array, surveyed: Array
+) -> Array:
+    """Whether a side holds few floats, and the next one is noticeably worse in both directions."""
+    step, width = np.finfo(x.dtype).eps * x, problem.upper - problem.lower
+    is_narrow = (width > 0) & (width <= _FEW_STEPS * abs(step))
+    steps = xp.where(is_narrow, step, 0)[:, None] * np.array([-1, 1], x.dtype)
+    neighbours = problem.domain.where_integer(xp.stack([x, x], axis=1), x[:, None] + steps)
+    rise = survey.upper_quartile(surveyed)[1] - best
+    noticeable = default_tolerances(x.dtype)[1] * xp.maximum(abs(best), rise)
+    return is_narrow.any() & (function.computed(neighbours) - best > noticeable).all()
+
+
+def _fits_merged_data(problem: Problem, x: Array) -> Array:
+    """Whether a variable sits on float32 data that rounding has run together, as timestamps are.
+
+    An array that is no longer than x may just give each variable its target.
+    """
+    function, found = problem.objective, np.False_
+    for values, shape in zip(function.inputs, function.program.input_shapes, strict=True):
+        if shape.dtype == np.float32 and shape.size > x.size:
+            low, high = xp.min(xp.asarray(values)), xp.max(xp.asarray(values))
+            reach = _FEW_STEPS * np.finfo(np.float32).eps * abs(x)
+            is_on = (abs(low - x) <= reach) & (abs(high - x) <= reach)
+            found |= (is_on & (abs(x) >= _SKIPS_WHOLE_NUMBERS)).any()
+    return found
+
+
+def _faults(problem: Problem, model: Model, result: Any, checks: _Checks) -> tuple[Array, Array]:
     """Whether the function underflows, and whether the floats around the point are too coarse."""
     x, best = _best(result)
-    points = _probes(problem, x, is_local=is_local)
-    if not checks_spacing:
-        return _have_vanished(values_without_underflow(function, points), best), np.False_
-    steps = x[:, None] * (np.finfo(x.dtype).eps * np.array([-1, 1], x.dtype))
-    neighbours = problem.domain.where_integer(xp.stack([x, x], axis=1), x[:, None] + steps)
-    values = values_without_underflow(function, xp.concatenate([neighbours, points], axis=1))
-    # If the very next float is far worse on both sides, rounding has made this minimum.
-    noticeable = xp.maximum(default_tolerances(x.dtype)[1] * abs(best), 1)
-    is_coarse = (values[:2].astype(x.dtype) - best > noticeable).all()
-    return _have_vanished(values[2:], best), is_coarse
+    values = values_without_underflow(
+        model.objective, _probes(problem, x, is_local=checks.is_local)
+    )
+    is_resolved = result.certified & (result.status != int(Status.PROVED_GIVEN_LIPSCHITZ))
+    is_resolved &= checks.has_default_gap
+    underflows = _have_vanished(values, best, is_resolved)
+    if not checks.is_local and feasible_survey.is_worthwhile(problem, model):
+        feasible = feasible_survey.feasible_values(problem, model)
+        underflows |= _have_vanished(feasible, best, is_resolved)
+    if not checks.checks_spacing:
+        return underflows, np.False_
+    is_coarse = _is_made_by_rounding(problem, model.objective, x, best, values)
+    return underflows, is_coarse | _fits_merged_data(problem, x)
 
 
 def _verdict(status: Array, underflows: Array, is_coarse: Array) -> Array:
@@ -106,11 +143,11 @@ def _verdict(status: Array, underflows: Array, is_coarse: Array) -> Array:
     )
 
 
-def _graph_of(problem: Problem) -> Enclosure | None:
+def _graph_of(problem: Problem) -> Model | None:
     """The one that a proof has built. Failing that, one for the objective alone."""
     for functions in dict.fromkeys([problem.functions, problem.functions[:1]]):
         with contextlib.suppress(UnsupportedError):
-            return model_of(functions).objective
+            return model_of(functions)
     return None
 
 
@@ -125,7 +162,7 @@ def _underflows_without_graph(problem: Problem, best: Array, nfev: int) -> bool:
         is_telling = box.answered >= max(nfev, survey.COUNT)
         is_meant = box.largest == 0 and problem.constraints is not None
         return is_telling and not is_meant and box.largest < smallest_rise(best.dtype)
-    if problem.calls_back or not _can_underflow(problem):
+    if problem.calls_back or not feasible_survey.can_underflow(problem):
         return False
     function, rows = problem.objective, _probes(problem, best, is_local=False).T
     with on_host(False):
@@ -133,19 +170,22 @@ def _underflows_without_graph(problem: Problem, best: Array, nfev: int) -> bool:
     return bool((abs(values[np.isfinite(values)]) < smallest_rise(best.dtype)).all())
 
 
-def _judged_now(problem: Problem, result: Any, is_local: bool, checks_spacing: bool) -> Any:
+def _judged_now(problem: Problem, result: Any, checks: _Checks) -> Any:
     found = jax.device_get(result)
     with on_host():
-        best = _best(found)[1]
-        checks_spacing &= bool(found.certified)
-        if not (checks_spacing or abs(best) < smallest_rise(problem.dtype)):
+        x, best = _best(found)
+        if found.certified and checks.has_default_gap and _fits_merged_data(problem, x):
+            return dataclasses.replace(result._stopped(Status.PRECISION), detail=_COARSE_DATA)
+        checks = checks._replace(checks_spacing=checks.checks_spacing and bool(found.certified))
+        if not (checks.checks_spacing or abs(best) < smallest_rise(problem.dtype)):
             return result
-    function = _graph_of(problem)
+    model = _graph_of(problem)
     with on_host():
-        if function is None:
-            faults = not is_local and _underflows_without_graph(problem, best, found.nfev), False
+        if model is None:
+            vanishes = not checks.is_local and _underflows_without_graph(problem, best, found.nfev)
+            faults = vanishes, False
         else:
-            faults = _faults(problem, function, found, is_local, checks_spacing)
+            faults = _faults(jax.device_get(problem), model, found, checks)
         status = Status(int(_verdict(found.status, *faults)))
     if faults[0] and status in _CUT_SHORT:
         detail = f"{Status.UNDERFLOW.message} {result.detail}".strip()
@@ -153,8 +193,8 @@ def _judged_now(problem: Problem, result: Any, is_local: bool, checks_spacing: b
     return result if status == found.status else result._stopped(status)
 
 
-def _judged_in_trace(problem: Problem, function: Enclosure, result: Any, *how: bool) -> Any:
-    status = _verdict(result.status, *_faults(problem, function, result, *how))
+def _judged_in_trace(problem: Problem, model: Model, result: Any, checks: _Checks) -> Any:
+    status = _verdict(result.status, *_faults(problem, model, result, checks))
     return status, is_proof(status)
 
 
@@ -166,21 +206,26 @@ def judged(problem: Problem, solver: Any, request: Request | None, result: Any) 
     is_local = request is None
     if problem.objective.program.ignores_x or (is_local and problem.size > _MOST_LOCAL_VARIABLES):
         return result
+    has_default_gap = request is not None and request.tol is None
     checks_spacing = (
         request is not None
         and is_float32_default(request.tol, request.rtol, problem.dtype)
         and (request.max_minima is None or request.only_global)
     )
     if is_eager((problem, result)):
-        return _judged_now(problem, result, is_local, checks_spacing)
+        return _judged_now(problem, result, _Checks(is_local, has_default_gap, checks_spacing))
     # Under tracing this is compiled whether it is needed or not, so it should cost little.
     encloses = not is_local and holds_enclosure(solver)
     problem = lax.stop_gradient(problem)
-    if not (encloses or _can_underflow(problem)) or (function := _graph_of(problem)) is None:
+    if (
+        not (encloses or feasible_survey.can_underflow(problem))
+        or (model := _graph_of(problem)) is None
+    ):
         return result
-    run = _compiled.get(function.outputs) or _compiled.put(
-        function.outputs, jax.jit(lambda *given: _judged_in_trace(*given), static_argnums=(3, 4))
+    outputs = model.objective.outputs
+    run = _compiled.get(outputs) or _compiled.put(
+        outputs, jax.jit(lambda *given: _judged_in_trace(*given), static_argnums=3)
     )
-    operands = problem, function, lax.stop_gradient(result)
-    status, certified = run(*operands, is_local, checks_spacing and encloses)
+    checks = _Checks(is_local, has_default_gap, checks_spacing and encloses)
+    status, certified = run(problem, model, lax.stop_gradient(result), checks)
     return dataclasses.replace(result, status=status, certified=certified)

@@ -22,6 +22,7 @@ from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status, is_proof
 from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.runtime.tally import Tally
+from jaxopt_bb.search import feasible_survey
 from jaxopt_bb.search.feasibility.existence import around
 from jaxopt_bb.search.feasibility.restoration import MISSED, PROVED, restored, size_at
 from jaxopt_bb.search.overflow import overflows
@@ -47,6 +48,8 @@ def tolerance_for(problem: Problem, model: Model, request: Request) -> Tolerance
     )
     asked = request.tol, request.rtol, problem.dtype
     offset = offset_of(model.objective) if is_float32_default(*asked) else 0
+    if sampled is not None and feasible_survey.is_worthwhile(problem, model):
+        sampled = feasible_survey.in_feasible_units(problem, model, sampled)
     return Tolerance.of(*asked, sampled, offset)
 
 

@@ -89,6 +89,35 @@ def test_data_that_float32_cannot_tell_apart_are_no_perfect_fit():
     assert result.status == bb.Status.PRECISION and "float64" in result.message
 
 
+@pytest.mark.parametrize("scale", [1, 1e-6])
+@pytest.mark.parametrize("bounds", [np.float32([(0, 2e9)]), [(1.7e9, 1.7e9 + 600)]])
+def test_such_data_are_noticed_in_any_units_and_bounds(scale, bounds):
+    times = np.float32(1.7e9 + np.array([10, 20, 30]))
+    result = bb.minimize(lambda x, t: scale * jnp.sum((x[0] - t) ** 2), bounds, args=(times,))
+    assert result.status == bb.Status.PRECISION and "float64" in result.message
+
+
+@pytest.mark.parametrize("scale", [1, 1e-6])
+def test_a_side_with_few_floats_gives_no_perfect_fit(scale):
+    def misfit(x):
+        return scale * sum((x[0] - (1.7e9 + late)) ** 2 for late in (10, 20, 30))
+
+    assert bb.minimize(misfit, np.float32([(1.7e9, 1.7e9 + 600)])).status == bb.Status.PRECISION
+
+
+@pytest.mark.parametrize(
+    ("fun", "side"),
+    [
+        (lambda x: 1e4 * abs(x[0] - 1000), (0, 2000)),
+        (lambda x: abs(x[0] - 1000), (999.9, 1000.1)),
+        (lambda x: (x[0] - 2e7) ** 2, (0, 1e8)),
+    ],
+)
+def test_a_steep_minimum_is_still_proved_in_float32(fun, side):
+    result = bb.minimize(fun, np.float32([side]))
+    assert result.certified and result.fun == 0
+
+
 def binomial(p):
     return p[0] ** 700 * (1 - p[0]) ** 1300
 
@@ -109,13 +138,61 @@ def is_underflow(result):
     [
         (binomial, np.float64),
         (densities(600, np.float64), np.float64),
-        (densities(400, np.float64), np.float64),  # too small for any tolerance, though not zero
         (densities(100, np.float32), np.float32),
     ],
 )
 @pytest.mark.parametrize("optimize", [bb.maximize, bb.minimize])
 def test_a_likelihood_that_underflows_is_no_success(optimize, fun, dtype):
     assert is_underflow(optimize(fun, np.array([(0, 1)], dtype)))
+
+
+@pytest.mark.parametrize(("scale", "dtype"), [(1e-200, np.float64), (1e-25, np.float32)])
+def test_a_tiny_function_is_proved_in_its_own_units(scale, dtype):
+    result = bb.minimize(lambda x: scale * (1 + (x[0] - 0.3) ** 2), np.array([(0, 1)], dtype))
+    assert result.certified and result.x[0] == pytest.approx(0.3, abs=0.03)
+    assert float(result.lower_bound) > 0.999 * scale
+
+
+def test_a_tiny_likelihood_is_proved_unless_a_given_tolerance_hides_it():
+    result = bb.maximize(densities(400, np.float64), [(-1, 1)])
+    mean = np.random.default_rng(0).normal(size=400).mean()
+    assert result.certified and result.x[0] == pytest.approx(mean, abs=1e-3)
+    assert is_underflow(bb.maximize(densities(400, np.float64), [(-1, 1)], tol=1e-9))
+
+
+def multinomial(counts, least=1):
+    simplex = bb.Constraint(jnp.sum, least, 1)
+    return bb.maximize(lambda p: jnp.prod(p**counts), [(0, 1)] * len(counts), constraints=simplex)
+
+
+@pytest.mark.parametrize("least", [0, 1])
+def test_infeasible_points_do_not_hide_a_tiny_likelihood(least):
+    assert is_underflow(multinomial(np.array([700.0, 1300.0]), least))
+    result = multinomial(np.array([30.0, 50.0, 20.0]), least)
+    assert result.certified and result.upper_bound < 1.01 * result.fun
+    np.testing.assert_allclose(result.x, [0.3, 0.5, 0.2], atol=0.01)
+
+
+@exhaustive
+def test_nor_do_they_under_jit():
+    assert jax.jit(multinomial)(np.array([700.0, 1300.0])).status == bb.Status.UNDERFLOW
+    result = jax.jit(multinomial)(np.array([70.0, 130.0]))
+    assert result.certified and result.x[0] == pytest.approx(0.35, abs=0.01)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: x[0] + x[1] - 1,
+        lambda x: (x[0] + x[1] - 1) ** 4,
+        lambda x: (x[0] - 0.3) ** 2 * jnp.exp(x[1]),
+    ],
+)
+def test_a_zero_on_the_feasible_set_is_still_proved(fun, dtype):
+    line = bb.Constraint(jnp.sum, 1, 1)
+    result = bb.minimize(fun, np.array([(0, 1)] * 2, dtype), constraints=line)
+    assert result.certified and result.fun == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize("only_global", [True, pytest.param(False, marks=exhaustive)])
