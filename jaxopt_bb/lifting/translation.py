@@ -6,6 +6,7 @@ lifted on its account. The same goes for a pole of either sign that a whole regi
 
 A column holds real numbers, so an infinity stands for ever larger ones. With those, x / inf only
 tends to 0, and would never meet x / inf <= 0. A constraint that takes such a limit gets some slack.
+The edge of a domain gets none, so an operation that has one is opaque if it reads such a limit.
 """
 
 import functools
@@ -164,10 +165,15 @@ class _Plan:
             self._keep(node, _TOTAL[ops.SUM], [taken], taken in self._finite)
         elif operation in _TOTAL:
             self._keep(node, _TOTAL[operation], operands, is_finite)
-        elif exponent and (exponent > 0 or not self._may_stay_zero(operands[0])):
-            is_total = exponent > 0 and exponent.denominator == 1
-            self._keep(node, _power(exponent), operands, is_finite and is_total)
-        elif operation is ops.POW and exponent is None and is_finite:
+        elif exponent and exponent > 0 and exponent.denominator == 1:
+            self._keep(node, _power(exponent), operands, is_finite)
+        elif self.limits.isdisjoint(operands[1:] if operation is ops.DIV else operands):
+            self._add_partial(node, operation, operands, exponent)
+
+    def _add_partial(self, node: int, operation: Any, operands: list[int], exponent: Any) -> None:
+        if exponent and (exponent > 0 or not self._may_stay_zero(operands[0])):
+            self._keep(node, _power(exponent), operands, False)
+        elif operation is ops.POW and exponent is None and self._finite.issuperset(operands):
             self._keep(node, functools.partial(_general_power, node), operands, False)
         elif operation in _PARTIAL and not (
             operation.pole_is_signed and self._may_stay_zero(operands[operation.pole])
