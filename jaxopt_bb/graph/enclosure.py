@@ -120,12 +120,20 @@ class Enclosure:
     @stage
     def precisely(self, x: Array, radii: Array, spares_no_time: bool = False) -> Precise:
         """The outputs at one point with twice the digits. `radii` are those of the variables."""
-        dtype, schedule = self.data.dtype, self.outputs.schedule(VALUES, by_form=False)
+        point, plays = (part.astype(self.data.dtype)[:, None] for part in (x, radii))
+        return self._precisely(Precise.of(Interval(point, point), plays), spares_no_time)
+
+    def through_poles(self, lower: Array, upper: Array) -> Interval:
+        """Like `values` on one box, but a divisor that is exactly zero gives an infinity."""
+        box = converted(Interval(lower, upper), self.data.dtype)
+        return converted(self._precisely(Precise.of(box), False).range, lower.dtype)
+
+    def _precisely(self, variables: Precise, spares_no_time: bool) -> Precise:
+        schedule = self.outputs.schedule(VALUES, by_form=False)
         assert schedule is not None
         boxes = self.without_decimals().evaluation(1)
-        point = x.astype(dtype)[:, None]
-        variables = Precise.of(Interval(point, point), radii.astype(dtype)[:, None])
-        found = Precisely(boxes, self._radii(), spares_no_time).at(schedule, variables)
+        evaluation = Precisely(boxes, self._columns(), self._radii(), spares_no_time)
+        found = evaluation.at(schedule, variables)
         if self.is_finite is None:
             return found
         unknown = Precise.of(_unless_finite(self.is_finite, found.range))

@@ -2,8 +2,13 @@
 
 Arithmetic keeps those digits. Any other operation gets its usual enclosure, which is exact at the
 few points where such a function is a whole number.
+
+An infinity is exact if it was given, or if a divisor is exactly zero. The sign of that zero is the
+one that plain floats give it, so those are computed alongside.
 """
 
+import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -15,11 +20,11 @@ from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph import twins
 from jaxopt_bb.graph.evaluation import AtPoints, OnBoxes
 from jaxopt_bb.graph.schedule import Group, Schedule
-from jaxopt_bb.intervals import many_digits, precise, rounding
-from jaxopt_bb.intervals.interval import Interval
+from jaxopt_bb.intervals import infinities, many_digits, precise, rounding
+from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval
 from jaxopt_bb.intervals.precise import Precise, Words
 
-_FIELDS = len(Words._fields) + len(Interval._fields)
+_FIELDS = len(Words._fields) + len(Interval._fields) + 1
 _HIGHEST_POWER = 16
 _SQRT, _EXP2 = ops.MONOTONE["sqrt"], ops.MONOTONE["exp2"]
 _RULES: dict[Any, Callable[..., Words]] = {
@@ -37,15 +42,18 @@ _RULES: dict[Any, Callable[..., Words]] = {
     ops.cast(np.dtype(np.float32)): lambda x: x,
 }
 _AT_ZERO = {ops.EXP: 1, ops.COS: 1, ops.COSH: 1, ops.TAN: 0, ops.MONOTONE["logistic"]: 0.5}
+# With one operand at infinity or on a pole, these are monotone in the other.
+_WITH_LIMITS = {ops.ADD, ops.SUB, ops.MUL, ops.DIV, ops.POW, ops.COSH, *ops.MONOTONE.values()}
 
 
-def _packed(x: Precise) -> Array:
+def _packed(x: Precise, plain_float: Array) -> Array:
     """The fields along the last axis, where another evaluation has its lanes."""
-    return xp.concatenate(xp.broadcast_arrays(*x.words, *x.range[:2], x.range.flaws), axis=-1)
+    fields = (*x.words, *x.range[:2], x.range.flaws, plain_float)
+    return xp.concatenate(xp.broadcast_arrays(*fields), axis=-1)
 
 
 def _unpacked(packed: Array) -> Precise:
-    *words, low, high, flaw = (packed[..., k : k + 1] for k in range(_FIELDS))
+    *words, low, high, flaw = (packed[..., k : k + 1] for k in range(_FIELDS - 1))
     return Precise(Words(*words), Interval(low, high, flaw))
 
 
@@ -82,6 +90,42 @@ def _sharpened(operation: Any, operands: Sequence[Interval], found: Interval) ->
     return _exact_where(is_whole & (nearest == xp.floor(found.high)), nearest, found)
 
 
+def _is_infinite(x: Interval) -> Array:
+    return (x.low == x.high) & xp.isinf(x.low)
+
+
+def _at_limit(
+    operation: Any, operands: Sequence[Interval], floats: Sequence[Array], found: Interval
+) -> Interval:
+    """The enclosure, made exact where an operand is infinite or on a pole."""
+    if operation not in _WITH_LIMITS and not operation.exponent:
+        return found
+    is_limit = functools.reduce(operator.or_, map(_is_infinite, operands))
+    flaws = functools.reduce(xp.maximum, (x.flaws for x in operands))
+    if (pole := operation.pole) is not None:
+        is_zero = _equals(operands[pole], 0) & (floats[pole] == 0)
+        operands = list(operands)
+        operands[pole] = _exact_where(is_zero, floats[pole], operands[pole])
+    first, last = (operation.value(*(x[k] for x in operands)) for k in (0, 1))
+    if pole is not None:
+        is_pole = is_zero & xp.isinf(first)
+        is_limit, flaws = is_limit | is_pole, xp.where(is_pole, xp.maximum(flaws, MAY_JUMP), flaws)
+    if operation is ops.POW:
+        is_limit &= ~xp.signbit(operands[0].low)
+    # A limit that is no whole number, such as that of atan, has been rounded.
+    is_exact = is_limit & _is_whole(Interval(first, last)) & (flaws <= MAY_JUMP)
+    return _exact_where(is_exact, first, found)._replace(
+        flaw=xp.where(is_exact, flaws, found.flaws)
+    )
+
+
+def _with_infinite_term(parts: list[tuple[Interval, int]], found: Interval) -> Interval:
+    """A sum's enclosure, made exact where a term is infinite and none can cancel it."""
+    low, high = (ops.SUM.value([(x[k], axis) for x, axis in parts]) for k in (0, 1))
+    is_limit = functools.reduce(operator.or_, (_is_infinite(x).any(axis) for x, axis in parts))
+    return _exact_where(is_limit & (low == high), low, found)
+
+
 def _by_ends(parts: list[tuple[Interval, int]], plain: Interval) -> Interval:
     """A sum's ends from those of its terms, so that a term that underflows keeps its sign."""
     low, high = (
@@ -116,19 +160,28 @@ def _in_words(operation: Any, operands: list[Precise], plain: Interval) -> Words
 
 
 class Precisely(AtPoints):
-    """`boxes` has the given values and encloses each operation. `radii` are their plays.
+    """`boxes` encloses each operation and the `given` floats. `radii` are the plays of those.
 
     With `spares_no_time`, which needs the host, some other functions keep all digits too.
     """
 
-    def __init__(self, boxes: OnBoxes, radii: Sequence[Array] | None, spares_no_time: bool) -> None:
-        pairs = zip(boxes.given, radii or [0] * len(boxes.given), strict=True)
+    def __init__(
+        self,
+        boxes: OnBoxes,
+        given: Sequence[Array],
+        radii: Sequence[Array] | None,
+        spares_no_time: bool,
+    ) -> None:
+        leaves = [
+            _packed(Precise.of(_exact_where(xp.isinf(value), value, x), play), value)
+            for x, value, play in zip(boxes.given, given, radii or [0] * len(given), strict=True)
+        ]
         # XLA would merge a constant with the next one that is added.
-        super().__init__([fenced(_packed(Precise.of(*pair))) for pair in pairs], _FIELDS)
+        super().__init__(list(map(fenced, leaves)), _FIELDS)
         self._boxes, self._spares_no_time = boxes, spares_no_time
 
     def at(self, schedule: Schedule, variables: Precise) -> Precise:
-        return _unpacked(self.run(schedule, [fenced(_packed(variables))])[0])
+        return _unpacked(self.run(schedule, [fenced(_packed(variables, variables.range.low))])[0])
 
     def computed(self, group: Group, operands: list[Array]) -> Array:
         operation, numbers = group.operation, list(map(_unpacked, operands))
@@ -136,15 +189,25 @@ class Precisely(AtPoints):
         ranges = [
             _with_play(x) if is_step and operation is not ops.SELECT else x.range for x in numbers
         ]
+        floats = [x[..., -1:] for x in operands]
         plain = _sharpened(operation, ranges, self._boxes.computed(group, ranges))
+        if group.terms or operation.indeterminate:
+            # The rules for boxes count on a pole's flaw, which an exact infinity has all but lost.
+            meet = (
+                infinities.is_whole_line(plain) if group.terms else operation.indeterminate(*ranges)
+            )
+            plain = infinities.undefined_where(meet & (plain.flaws > CONTINUOUS), plain)
+        plain = _at_limit(operation, ranges, floats, plain)
         if group.terms:
             parts = self._terms(group, operands)
             words: Any = precise.total([(_unpacked(x).words, axis) for x, axis in parts])
-            plain = _by_ends([(_unpacked(x).range, axis) for x, axis in parts], plain)
+            terms = [(_unpacked(x).range, axis) for x, axis in parts]
+            plain = _with_infinite_term(terms, _by_ends(terms, plain))
         elif self._spares_no_time and (function := many_digits.FUNCTIONS.get(operation.name)):
             slow = many_digits.applied(function, [x.words for x in numbers])
             words = precise.chosen(plain.low == plain.high, np.True_, Words.of(plain), slow)
         else:
             words = _in_words(operation, numbers, plain)
-        found = _packed(Precise.of(plain) if words is None else Precise.of_both(words, plain))
+        exact = Precise.of(plain) if words is None else Precise.of_both(words, plain)
+        found = _packed(exact, super().computed(group, floats))
         return fenced(xp.broadcast_to(found, (group.size, _FIELDS)))

@@ -181,7 +181,7 @@ class _Search:
         return is_feasible and (is_in_vain or gain <= self._eps**_DIGITS_OF_VALUE * abs(value))
 
     def _changes(self, places: np.ndarray, radii: np.ndarray) -> np.ndarray:
-        """[variable, radius]: how much it changes the flat constraints, either way from the start."""
+        """[variable, radius]: how much it changes the flat constraints, on either side."""
         moves = np.eye(self._free.size)[places, None, None] * np.outer(radii, [-1, 1])[..., None]
         points = self._moved(self._start, moves).reshape(-1, self._start.size)
         self.spent += len(points) + 1

@@ -15,7 +15,7 @@ from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.graph.offset import offset_of
-from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval
+from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_BE_UNDEFINED, MAY_JUMP, Interval, joined
 from jaxopt_bb.problem.problem import Problem, candidate
 from jaxopt_bb.problem.tolerance import Tolerance, is_float32_default
 from jaxopt_bb.results.result import Result
@@ -148,7 +148,7 @@ class Verifier(NamedTuple):
         doubt = first_status(
             (claim.doubt != VERIFIED, claim.doubt),
             (~(abs(constraints.excess(values)) <= slack).all(), Status.NEARLY_FEASIBLE),
-            otherwise=doubts(claim.value, objective.values(point, point), self.tol)[0],
+            otherwise=doubts(claim.value, _values_near_point(objective, point, point), self.tol)[0],
         )
         return x, claim._replace(doubt=doubt)
 
@@ -162,7 +162,7 @@ class Verifier(NamedTuple):
         (objective, rows), constraints = self.model, problem.constraints
         if constraints is None or rows is None:
             points = as_batch(x, lanes)
-            enclosed = objective.values(points, points)
+            enclosed = _values_near_point(objective, points, points)
             return points, self.claims(as_batch(value, lanes), enclosed)
         found = restored(problem, self.model.constraints, x)
         moved = objective.computed(found.x[:, None])[0]
@@ -188,6 +188,16 @@ class Verifier(NamedTuple):
         return found.x[:, None], claim.no_lower_than(at_point) if self.is_open else claim
 
 
+def _values_near_point(function: Enclosure, lower: Array, upper: Array) -> Interval:
+    """On the host, a value that JAX computes through a pole, as 1 / (1 + 1 / 0), is enclosed."""
+    found = function.values(lower, upper)
+    if not (xp.is_numpy and (found.flaws == MAY_BE_UNDEFINED).any()):
+        return found
+    boxes = zip(lower.T[..., None], upper.T[..., None], strict=True)
+    exact = joined(np.hstack, [function.through_poles(*box).each(np.ravel) for box in boxes])
+    return select(found.flaws == MAY_BE_UNDEFINED, exact, found)
+
+
 def _enclosed_around(
     problem: Problem, function: Enclosure, x: Array, *reaches: Array
 ) -> list[Array]:
@@ -197,8 +207,8 @@ def _enclosed_around(
         # Sums over fewer lanes become kernels that take a minute to compile.
         reach = unfused(xp.tile(reach, _COPIES_ON_AN_ACCELERATOR))
     low, high = around(x[:, None], reach)
-    found = function.values(
-        xp.maximum(low, problem.lower[:, None]), xp.minimum(high, problem.upper[:, None])
+    found = _values_near_point(
+        function, xp.maximum(low, problem.lower[:, None]), xp.minimum(high, problem.upper[:, None])
     )
     ends = unfused(xp.broadcast_arrays(found.low, found.high, found.flaws))
     return [end[..., :count] for end in ends]

@@ -10,12 +10,7 @@ from scipy import optimize
 import jaxopt_bb as bb
 
 exhaustive = pytest.mark.exhaustive
-
-
-@pytest.fixture(autouse=True)
-def promotion_as_users_have_it():
-    with jax.numpy_dtype_promotion("standard"):
-        yield
+pytestmark = pytest.mark.usefixtures("standard_promotion")
 
 
 def assert_proved(result, least):
@@ -128,6 +123,11 @@ CAPACITIES = {
     "quotient": lambda x, c: x / c,
     "positive divisor": lambda x, c: x / (1 + c**2 / x),
     "power": lambda x, c: (x + c) ** -3,
+    "exponential": lambda x, c: jnp.exp(-x * c),
+    "exponent": lambda x, c: (x / 3) ** c,
+    "sum": lambda x, c: 1 / jnp.stack([x, c, x**2]).sum(axis=0),
+    "saturation": lambda x, c: 1 - jnp.tanh(x * c / 10),
+    "edge of a root": lambda x, c: jnp.sqrt(x / c),
 }
 
 
@@ -148,12 +148,36 @@ def cheapest_plants(usage, capacities):
 
 @pytest.mark.parametrize("name", CAPACITIES)
 def test_an_infinite_capacity(name):
-    assert_not_refuted(cheapest_plants(CAPACITIES[name], np.array([np.inf, 10.0])), 3)
+    assert_proved(cheapest_plants(CAPACITIES[name], np.array([np.inf, 10.0])), 3)
 
 
 def test_a_capacity_that_a_division_by_zero_makes_infinite():
     result = cheapest_plants(lambda x, c: 1 / (1 + x / c), np.array([0.0, 10.0]))
-    assert_not_refuted(result, 3)
+    assert_proved(result, 3)
+
+
+@pytest.mark.parametrize("root", [jnp.sqrt, lambda u: u**1.5], ids=["sqrt", "power"])
+def test_an_infinite_capacity_on_the_edge_of_a_domain(root):
+    constraints = [
+        bb.Constraint(lambda x: root(x[2:] - x[:2] / np.array([np.inf, 10.0])), lower=0),
+        bb.Constraint(lambda x: x[2] + x[3], upper=1),
+    ]
+    box = [(1, 2), (1, 2), (0, 1), (0, 1)]
+    result = bb.minimize(
+        lambda x: 5 * x[2] + 3 * x[3], box, constraints=constraints, integrality=[0, 0, 1, 1]
+    )
+    assert_proved(result, 3)
+
+
+@pytest.mark.parametrize(
+    "row",
+    [lambda n, c: 1 / -n, lambda n, c: 5 + n * (1 / c), lambda n, c: 5 + 1 / (1 / c - 2 / c)],
+    ids=["minus zero", "zero times infinity", "infinity less infinity"],
+)
+def test_a_pole_that_makes_no_point_feasible(row):
+    constraint = bb.Constraint(lambda n: row(n, jnp.zeros(1)), lower=1)
+    result = bb.minimize(jnp.sum, [(0, 3)], constraints=constraint, integrality=True, max_evals=500)
+    assert not result.success
 
 
 def test_a_sign_bit_whose_axes_a_vmap_has_moved():
