@@ -27,10 +27,12 @@ _BEST = _PLACES - STEPS.size - 2  # the best point's place; then come the steps,
 _ROUNDINGS = 16  # by which a computed point may miss its line
 _LEAST_FADING = 1.25  # the ratio of the distances over which the last half of the digits must go
 _SHARE_LEFT = 0.1  # of the whole fall, for the last two decades of a function that levels off
+_FURTHEST_BACK = 1e6  # lengths of a direction
 _AHEAD = 2  # lengths of a ray, at which its direction is corrected
 _PROBE = 1e-3  # gradients are compared over this share of each variable's size
 # A direction is flat if the gradients along it are below this share of the largest.
 _FLAT = 1e-4
+_DIGITS_OF_DIRECTION = 0.75  # a part of it below this power of epsilon is left over from rounding
 _MOST_WORK_FOR_FLATS, _MOST_VARIABLES_FOR_FLATS = 2**24, 500
 
 
@@ -106,7 +108,8 @@ def _without(normals: Array, direction: Array) -> Array:
     inverse = xp.linalg.pinv(normals, _FLAT)
     for _ in range(2):  # The second time takes out the rounding of the first.
         direction = direction - (inverse * (normals * direction).sum(axis=1)).sum(axis=1)
-    return direction
+    least = precision(direction.dtype).eps ** _DIGITS_OF_DIRECTION * abs(direction).max()
+    return xp.where(abs(direction) < least, 0, direction)
 
 
 def _in_shares(slopes: Array, axis: int | None) -> Array:
@@ -165,6 +168,21 @@ def _between(first: Array, last: Array, count: int) -> Array:
     return first[:, None] ** (1 - shares) * last[:, None] ** shares
 
 
+def _reaching_back(objective: Enclosure, lines: _Lines) -> _Lines:
+    """The lines, each with its base so far back that the function is clearly higher, if it is."""
+    ones = xp.ones_like(lines.directions[0])
+    lengths = xp.concatenate(
+        [0 * ones[:, None], _between(ones, _FURTHEST_BACK * ones, _PLACES - 1)], axis=1
+    )
+    low, high, flaws = lines.values_and_falls(objective, 1 - lengths)[0]
+    noise = high - low + (high - low)[:, :1]
+    is_higher = (precision(low.dtype).eps ** 0.25 * (low - high[:, :1]) > noise) & (
+        flaws <= MAY_JUMP
+    )
+    length = xp.where(is_higher, lengths, np.inf).min(axis=1)
+    return lines._replace(directions=lines.directions * xp.where(length < np.inf, length, 1))
+
+
 def _first_places(lines: _Lines) -> Array:
     length, dtype = xp.maximum(abs(lines.directions).max(axis=0), 1), lines.x.dtype
     behind = _between(_NEAREST / length, xp.ones_like(length), _BEST + 1)
@@ -202,6 +220,8 @@ def along_lines(
     """Whether the function goes on falling along each line, and its heights at the `STEPS`."""
     directions = _directions(problem, model, x, has_enclosures=has_enclosures)
     lines = _Lines(x, directions, has_enclosures)
+    if has_enclosures:
+        lines = _reaching_back(model.objective, lines)
     places = _first_places(lines)
     values, falling = lines.values_and_falls(model.objective, places)
     is_no_worse = (values.low <= values.high[:, _BEST, None]) & (values.flaws < UNDEFINED)

@@ -17,7 +17,7 @@ from jaxopt_bb.problem.domain import horizon
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status, is_proof
-from jaxopt_bb.search import asymptotes
+from jaxopt_bb.search import asymptotes, curved_valleys
 from jaxopt_bb.search.asymptotes import STEPS
 
 _MOST_RAYS = 8
@@ -129,4 +129,6 @@ def judged(problem: Problem, model: Model, result: Result) -> Result:
         (falls.any() | has_run_away, Status.AT_INFINITY),
         otherwise=status,
     )
+    if xp.is_numpy and is_proof(status) and curved_valleys.goes_on_falling(problem, model, x):
+        status = np.int32(Status.AT_INFINITY)
     return dataclasses.replace(result, status=status, certified=is_proof(status))

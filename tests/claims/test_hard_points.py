@@ -82,6 +82,36 @@ def test_separable_data_have_their_best_weights_at_infinity(stretch):
     assert result.status == bb.Status.AT_INFINITY and not result.success
 
 
+ASYMPTOTES = {
+    "beside a settled variable": lambda x: (
+        logistic_loss(x[:2], np.array([[-3.0, -1], [4, 1]])) + (x[2] - 1) ** 2
+    ),
+    "a cone": lambda x: jnp.exp(2 * x[1] - x[0]) + jnp.exp(x[0] - 3 * x[1]) + (x[2] - 1) ** 2,
+    "100 from zero": lambda x: (x[0] + x[1] - 100) ** 2 + jnp.exp(x[1] - x[0]),
+    "1000 from zero": lambda x: (x[0] + x[1] - 1000) ** 2 + jnp.exp(x[1] - x[0]),
+    "a parabola": lambda x: (x[1] - x[0] ** 2) ** 2 + jnp.exp(-x[0]),
+    "a hyperbola": lambda x: (x[0] * x[1] - 1) ** 2 + x[0] ** 2,
+    "a root": lambda x: (x[1] - (1 + x[0] ** 2) ** 0.25) ** 2 + jnp.exp(-x[0]),
+}
+
+
+@pytest.mark.parametrize("name", ASYMPTOTES)
+def test_a_valley_that_falls_for_ever(name):
+    size = 3 if name in ("beside a settled variable", "a cone") else 2
+    assert bb.minimize(ASYMPTOTES[name], [OPEN] * size).status == bb.Status.AT_INFINITY
+
+
+def test_a_curved_constraint_that_leads_to_infinity():
+    parabola = bb.Constraint(lambda x: x[0] ** 2 - x[1], upper=0)
+    result = bb.minimize(lambda x: jnp.exp(-x[0]), [OPEN] * 2, constraints=parabola)
+    assert result.status == bb.Status.AT_INFINITY
+
+
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_level_valley_that_curves_has_minimizers(power):
+    assert bb.minimize(lambda x: (x[0] * x[1] - 1) ** power, [(10, np.inf), OPEN]).certified
+
+
 def test_data_that_overlap_have_best_weights():
     points = np.vstack([POINTS, -POINTS, POINTS])
     result = bb.minimize(logistic_loss, [OPEN] * 2, args=(points,))
