@@ -151,10 +151,10 @@ def _in_words(operation: Any, operands: list[Precise], plain: Interval) -> Words
         which = operands[0].range
         return precise.chosen(_equals(which, 0), _equals(which, 1), *words[1:])
     if operation is _SQRT:
-        return precise.sqrt(*words, plain)
+        return precise.sqrt(words[0], plain)
     if not operation.exponent or abs(operation.exponent) > _HIGHEST_POWER:
         return None
-    raised = precise.whole_power(*words, abs(operation.exponent))
+    raised = precise.whole_power(words[0], abs(operation.exponent))
     one = xp.ones_like(raised.head)
     return raised if operation.exponent > 0 else precise.div(Words.of(Interval(one, one)), raised)
 

@@ -93,7 +93,9 @@ class Constraints:
 
     def excess(self, values: Array) -> Array:
         """By how much each value lies above (positive) or below (negative) its bounds."""
-        return values - xp.clip(values, self.lower, self.upper)
+        nearest = xp.clip(values, self.lower, self.upper)
+        # An infinite value meets an open side.
+        return xp.where(values == nearest, 0, values - nearest)
 
     def rounding_tolerance(self, x: Array, jacobian: Array, width: Array) -> Array:
         """A tolerance that is well above what rounding `x` does to each constraint."""

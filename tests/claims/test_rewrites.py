@@ -127,6 +127,7 @@ CAPACITIES = {
     "exponent": lambda x, c: (x / 3) ** c,
     "sum": lambda x, c: 1 / jnp.stack([x, c, x**2]).sum(axis=0),
     "saturation": lambda x, c: 1 - jnp.tanh(x * c / 10),
+    "logarithm": lambda x, c: jnp.log(x / c) / 10 + 1,
     "edge of a root": lambda x, c: jnp.sqrt(x / c),
 }
 
