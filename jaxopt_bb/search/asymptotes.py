@@ -174,7 +174,8 @@ def _reaching_back(objective: Enclosure, lines: _Lines) -> _Lines:
     lengths = xp.concatenate(
         [0 * ones[:, None], _between(ones, _FURTHEST_BACK * ones, _PLACES - 1)], axis=1
     )
-    low, high, flaws = lines.values_and_falls(objective, 1 - lengths)[0]
+    values = lines.values_and_falls(objective, 1 - lengths)[0]
+    low, high, flaws = values.low, values.high, values.flaws
     noise = high - low + (high - low)[:, :1]
     is_higher = (precision(low.dtype).eps ** 0.25 * (low - high[:, :1]) > noise) & (
         flaws <= MAY_JUMP

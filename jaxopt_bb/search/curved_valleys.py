@@ -5,7 +5,6 @@ This needs the host. Like the rest of `far_out`, it can only take a certificate 
 """
 
 import dataclasses
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -34,21 +33,19 @@ def _section(problem: Problem, x: np.ndarray, leader: int, share: float) -> Prob
     return dataclasses.replace(problem, lower=lower, upper=upper)
 
 
-def _floor(problem: Problem, model: Model, x: np.ndarray, leader: int) -> Iterator[np.ndarray]:
-    """Feasible points along the valley, for as long as they are found."""
-    is_leader = np.arange(x.size) == leader
-    for ratio in _RATIOS:
-        x = problem.domain.rounded(np.where(is_leader, ratio * x, x))
-        # A local search measures each variable by its width, and one may be dying away.
-        section = _section(problem, x, leader, ratio**2)
-        x, value, _ = searched_once(section, model, x, _EVALUATIONS_OF_A_STEP)
-        if value == np.inf:
-            return
-        if problem.constraints is not None:
-            x, _, standing, _ = restored(section, model.constraints, x)
-            if standing < PROVED:
-                return
-        yield x
+def _settled(
+    problem: Problem, model: Model, x: np.ndarray, leader: int, place: float
+) -> np.ndarray | None:
+    """The feasible point that a local search finds, once the leader is moved to this place."""
+    ratio = max(place / x[leader], x[leader] / place)
+    x = problem.domain.rounded(np.where(np.arange(x.size) == leader, place, x).astype(x.dtype))
+    # A local search measures each variable by its width, and one may be dying away.
+    section = _section(problem, x, leader, ratio**2)
+    x, value, _ = searched_once(section, model, x, _EVALUATIONS_OF_A_STEP)
+    if value == np.inf or problem.constraints is None:
+        return x if value < np.inf else None
+    found = restored(section, model.constraints, x)
+    return found.x if found.standing >= PROVED else None
 
 
 def goes_on_falling(problem: Problem, model: Model, x: np.ndarray) -> bool:
@@ -63,11 +60,16 @@ def goes_on_falling(problem: Problem, model: Model, x: np.ndarray) -> bool:
         box = _section(problem, point, leader, _ACROSS)
         return float(model.objective.values(box.lower[:, None], box.upper[:, None]).low[0])
 
-    first, last, steps = least_across(x), x, 0
-    for steps, point in enumerate(_floor(problem, model, x, leader), 1):
-        value = model.objective.values(point[:, None], point[:, None])
-        to_beat = least_across(last) if steps <= _SHORT_STEPS else first
-        if not (value.high < to_beat).all() or (value.flaws > MAY_JUMP).any():
+    first = least_across(x)
+    for step, ratio in enumerate(_RATIOS):
+        if (ahead := _settled(problem, model, x, leader, ratio * x[leader])) is None:
             return False
-        last = point
-    return steps == len(_RATIOS)
+        value, to_beat = model.objective.values(ahead[:, None], ahead[:, None]), first
+        if step < _SHORT_STEPS and value.high[0] < first:
+            # The gain must be lost on the way back, or it came from searching longer.
+            back = _settled(problem, model, ahead, leader, x[leader])
+            to_beat = min(least_across(point) for point in (x, back) if point is not None)
+        if not (value.high[0] < to_beat and value.flaws[0] <= MAY_JUMP):
+            return False
+        x = ahead
+    return True

@@ -23,6 +23,9 @@ from jaxopt_bb.search.asymptotes import STEPS
 _MOST_RAYS = 8
 _FAR_WINDOWS = 10  # a point is far out at this many times the end of the window
 _FADED = 1e-6  # of the most that any variable does to a constraint
+# A constraint is active within this share of what a variable does to it. With x y >= 0, all that x
+# does near y = 0 is to scale the room that is left.
+_ACTIVE = 0.25
 # If the function falls by this share of what it did in the decade before, it has no lower limit.
 _STEADY_FALL = 0.9
 # A variable has run away, whatever else is seen, at this size or at this share of the horizon.
@@ -62,9 +65,8 @@ def _has_faded(problem: Problem, rows: Enclosure, x: Array, rays: Array) -> Arra
         along > 0, (values - constraints.lower)[:, None], (constraints.upper - values)[:, None]
     )
     is_past_digits = (x[:, None] * rays).sum(axis=0) > 1 / np.finfo(x.dtype).eps
-    return ((along != 0) & (xp.abs(along) < faint) & (room <= xp.abs(along))).any(
-        axis=0
-    ) | is_past_digits
+    is_loosened = (along != 0) & (room <= _ACTIVE * xp.abs(along))
+    return (is_loosened & (xp.abs(along) < faint)).any(axis=0) | is_past_digits
 
 
 class _Seen(NamedTuple):

@@ -112,6 +112,16 @@ def test_a_level_valley_that_curves_has_minimizers(power):
     assert bb.minimize(lambda x: (x[0] * x[1] - 1) ** power, [(10, np.inf), OPEN]).certified
 
 
+def test_a_factor_that_only_scales_a_constraint_leads_nowhere():
+    product = bb.Constraint(lambda x: x[0] * x[1], lower=0)
+    assert bb.minimize(lambda x: x[1], [(10, np.inf), OPEN], constraints=product).certified
+
+
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_level_valley_along_an_axis_has_minimizers(power):
+    assert bb.minimize(lambda x: (x[1] * x[0]) ** power, [(10, np.inf), OPEN]).certified
+
+
 def test_data_that_overlap_have_best_weights():
     points = np.vstack([POINTS, -POINTS, POINTS])
     result = bb.minimize(logistic_loss, [OPEN] * 2, args=(points,))
