@@ -7,6 +7,8 @@ import os
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
+import jax
+import numpy as np
 from jax import lax
 
 from jaxopt_bb.arrays.products import in_full_precision
@@ -42,6 +44,7 @@ from jaxopt_bb.problem.fidelity import faithful_trace
 from jaxopt_bb.problem.problem import Problem, as_count
 from jaxopt_bb.problem.tracing import Function, Trace, negated
 from jaxopt_bb.results.result import Maximum, Minima, Result
+from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime import driver, precision
 from jaxopt_bb.runtime.checkpoint import Call
 from jaxopt_bb.runtime.options import RunOptions
@@ -492,4 +495,16 @@ def minimize_local(
             solver = kind.plan(problem, settings, start, bounds is not None, gtol, max_steps)
         return Run(solver, problem, traces, RunOptions(progress=False))
 
-    return precision.computed(sets_precision, pose, _finished)
+    result = precision.computed(sets_precision, pose, _finished)
+    is_as_precise_as_caller = (
+        isinstance(fun, Blackbox) and fun.computes_in_float32 and not jax.enable_x64.value
+    )
+    if (
+        is_as_precise_as_caller
+        and is_eager(result)
+        and result.fun.dtype == np.float64
+        and result.status == Status.NOISY
+    ):
+        # Its steps are those of the caller's own precision, which only a float64 search can see.
+        return result._stopped(Status.CONVERGED)
+    return result

@@ -18,11 +18,11 @@ from jaxopt_bb.lifting.typed import known_values, typed_limit, with_room_for_rou
 from jaxopt_bb.problem.problem import Problem
 
 
-def _at_least(limit: Limit, dtype: np.dtype) -> np.floating:
+def _as_bound(limit: Limit, dtype: np.dtype) -> np.floating:
+    """The nearest float, as for a bound that the user gives."""
     if abs(limit) == np.inf:
         return dtype.type(limit)
-    near = dtype.type(max(min(limit, float(np.finfo(dtype).max)), float(np.finfo(dtype).min)))
-    return near if float(near) >= limit else np.nextafter(near, dtype.type(np.inf))
+    return dtype.type(max(min(limit, float(np.finfo(dtype).max)), float(np.finfo(dtype).min)))
 
 
 def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
@@ -53,8 +53,8 @@ def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
             case [((j, 1),) as monomial] if j < problem.size:
                 offset, factor = polynomial.get((), 0), Fraction(polynomial[monomial])
                 low, high = sorted((limit - offset) / factor for limit in limits)
-                lower[j] = max(lower[j], -_at_least(-low, lower.dtype) + 0)
-                upper[j] = min(upper[j], _at_least(high, upper.dtype))
+                lower[j] = max(lower[j], _as_bound(low, lower.dtype))
+                upper[j] = min(upper[j], _as_bound(high, upper.dtype))
     lower, upper = problem.domain.inward(lower, upper)
     # That the box is empty is for the search to report.
     return (

@@ -68,8 +68,10 @@ def with_room_for_rounding(
     unread = {node: radius for node, radius in radii.items() if isinstance(values[node], float)}
     found = []
     for number, row in enumerate(rows, 1):
-        nodes = np.concatenate(list(reached(graph, outputs[number, None], 0))) if unread else []
-        in_terms = FEW_OPERATIONS * sum(unread.get(int(node), 0) for node in nodes)
+        levels = reached(graph, outputs[number, None], 0) if unread else ()
+        in_terms = FEW_OPERATIONS * sum(
+            unread.get(n, 0) for nodes in levels for n in nodes.tolist()
+        )
         doubt = in_terms + max(_radius_if_unread(end, dtype) for end in (row.low, row.high))
         terms = {monomial: abs(a) for monomial, a in row.polynomial.items() if monomial}
         if any(a <= in_terms for a in terms.values()):

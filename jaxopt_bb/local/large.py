@@ -61,7 +61,9 @@ def _typical(sizes: Array, otherwise: float) -> Array:
 class LargeSolver(RestartedSolver):
     @classmethod
     def plan(cls, problem: Problem, *settings: Any) -> LocalSolver:  # type: ignore[override]
-        return (super() if problem.size else LocalSolver).plan(problem, *settings)
+        if not problem.size:
+            return LocalSolver.plan(problem, *settings)
+        return super().plan(problem, *settings)
 
     def _first_notes(self, problem: Problem) -> _Notes:
         start, unknown = self.x0, jnp.asarray(np.inf, problem.dtype)

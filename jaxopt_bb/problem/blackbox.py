@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxopt_bb.arrays.pytrees import is_eager
+from jaxopt_bb.problem.decimals import radii_in_float32
 from jaxopt_bb.problem.handles import addressed
 from jaxopt_bb.problem.journal import Journal
 
@@ -43,6 +44,7 @@ class Blackbox:
         self.error: BaseException | None = None
         # Of the latest watched run: how many values it got, and the size of the largest finite one.
         self.answered, self.largest = 0, 0.0
+        self.computes_in_float32 = False  # as those values show
 
     def __call__(self, x: Any, *args: Any) -> Any:
         if is_eager((x, args)):
@@ -109,6 +111,7 @@ class Blackbox:
         journal.is_cut_short |= missing > 0
         self.answered += len(values) - missing
         self.largest = abs(values[np.isfinite(values)]).max(initial=self.largest)
+        self.computes_in_float32 |= bool(radii_in_float32(values).any())
         return values
 
     def _on_host(self, ranks: Any, treedef: Any, others: list[Any], *operands: Any) -> np.ndarray:
@@ -155,7 +158,7 @@ class Blackbox:
         """Meanwhile an exception is kept in `error`, and calls cease once the run should stop."""
         before = self._should_stop, self._journal, self.error
         self._should_stop, self._journal, self.error = should_stop, journal, None
-        self.answered, self.largest = 0, 0.0
+        self.answered, self.largest, self.computes_in_float32 = 0, 0.0, False
         try:
             yield
         finally:

@@ -54,6 +54,7 @@ def system_of(fun: Any, bounds: Any, args: Any, dtype: Any = None) -> tuple[Prob
         )
     objective, *equations = (each.function for each in traces)
     zeros: Any = np.zeros(size, lower.dtype)
-    constraints = Constraints(tuple(equations), zeros, zeros, zeros, None, np.stack([zeros] * 2))
+    stated: Any = np.stack([zeros] * 2)
+    constraints = Constraints(tuple(equations), zeros, zeros, zeros, None, stated)
     budget = as_count("max_evals", 1)
     return Problem(objective, lower, upper, budget, constraints, layout, Domain()), traces

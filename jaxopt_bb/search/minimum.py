@@ -50,6 +50,7 @@ def shortfall(problem: Problem, state: BoxState, unfinished: Array) -> Array:
         (unfinished & (state.tally.nfev < problem.max_evals), Status.POOL_FULL),
         (unfinished, Status.MAX_EVALS),
         (state.closed_bounds.rounding <= state.closed_bounds.uncuttable, Status.PRECISION),
+        (state.best.doubt == int(Status.PRECISION), Status.PRECISION),
         otherwise=Status.NOT_TIGHT,
     )
 

@@ -48,6 +48,15 @@ def test_a_jump_just_beyond_a_constraint_is_not_reached(dtype, is_traced):
     assert result.certified or is_traced
 
 
+@pytest.mark.parametrize("dtype", [f64, f32])
+def test_a_jump_at_a_decimal_limit_is_not_passed(dtype):
+    options = {"constraints": at_most(first, 0.7), "max_evals": 500}
+    result = solved(
+        bb.maximize, lambda x: jnp.where(x[0] > 0.7, 9, x[0]), [(0, 2)], dtype, **options
+    )
+    assert result.certified and result.x[0] <= dtype(0.7) and result.fun == pytest.approx(0.7, 1e-3)
+
+
 def test_a_jump_just_beyond_a_curved_constraint_is_not_reached():
     disc = at_most(lambda x: jnp.sum(x**2), 9)
     result = bb.maximize(lambda x: jnp.ceil(x[0]), [(0, 5)] * 2, constraints=disc, max_evals=3000)

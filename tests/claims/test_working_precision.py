@@ -256,3 +256,9 @@ def test_a_compiled_method_calls_a_black_box_in_float64():
     box = bb.blackbox(lambda x: np.sum((x - TIMES) ** 2))
     result = bb.minimize(box, MINUTES, method=bb.Multistart(starts=4))
     assert float(result.x[0]) == pytest.approx(1_700_000_020, abs=0.1)
+
+
+def test_a_black_box_in_the_callers_own_precision_converges():
+    box = bb.blackbox(lambda x: float(jnp.sum((jnp.asarray(x) - 0.3) ** 2) + 10))
+    result = bb.minimize_local(box, [1.0, 2.0])
+    assert result.success and result.x == pytest.approx(0.3, abs=3e-3)

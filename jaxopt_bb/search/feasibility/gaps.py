@@ -33,7 +33,8 @@ class Gaps(NamedTuple):
         # A bound is a typed decimal too.
         on_face = (x == problem.lower) | (x == problem.upper)
         values = rows.precisely(x, xp.where(on_face, decimals.radii(x), 0), spares_no_time)
-        words, (low, high, flaws) = values.words, (end[:, 0] for end in values.range)
+        words, found = values.words, values.range
+        low, high, flaws = (end[:, 0] for end in (found.low, found.high, found.flaws))
         middle = xp.where(words.error[:, 0] < np.inf, words.head[:, 0], low / 2 + high / 2)
         lower, upper = constraints.lower, constraints.upper
         halfway = lower / 2 + upper / 2
