@@ -109,7 +109,8 @@ def parts_for(options: argparse.Namespace) -> Parts:
         item(f"a proof: {name}, {comparison.form_of(count)}", _proof, name, count, options.simulate)
         for name, count in _FIRST_PROOFS
     ]
-    parts = {"first": [*first, item("a proof with HiGHS", _relaxed_proof, needs=("highspy",))]}
+    relaxed = item("a proof with HiGHS", _relaxed_proof, needs=("highspy",))
+    parts: dict[str, Sequence[Item]] = {"first": [*first, relaxed]}
     for dtype in ("float64", "float32"):
         parts[f"margins-{dtype}"] = [item(f"margins, {dtype}", _margins, dtype)]
         parts[f"cases-{dtype}"] = [item(f"compiled cases, {dtype}", _cases, dtype)]
