@@ -16,7 +16,7 @@ import jaxopt_bb as bb
 from jaxopt_bb import problems, scipy
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 # A stand-in that starts the tasks on this machine, with the variables that Slurm sets.
 SRUN = """shift
@@ -53,7 +53,7 @@ def test_the_code_blocks_of_a_page(page, tmp_path):
     }
     program, shell = [], []
     for language, code in blocks(page):
-        assert language in ("python", "sh")
+        assert language in ("python", "sh", "text")  # The last is for what needs a GPU.
         if saved_as := re.match(r"# (\w+\.py)\n", code):
             (tmp_path / saved_as[1]).write_text(code)
         elif language == "python":
