@@ -113,7 +113,7 @@ class Schedule:
         for number, nodes in enumerate(inputs, FIRST_INPUT):
             self._source[nodes], self._row[nodes] = number, np.arange(nodes.size)
         self.groups: list[Group] = []
-        passing = passing_zero(graph, grouping.groups, outputs[0].ravel())
+        passing = passing_zero(graph, grouping.groups, wanted if depth else outputs[0], depth)
         for number, nodes in enumerate(grouping.groups):
             group = self._group(graph, nodes, by_form)
             self.groups.append(group._replace(passing_zero=passing.get(number)))

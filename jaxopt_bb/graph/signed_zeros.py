@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from jaxopt_bb.graph import operations as ops
-from jaxopt_bb.graph.nodes import VARIES, Graph, Nodes
+from jaxopt_bb.graph.loops import Loop, reached
+from jaxopt_bb.graph.nodes import NEGATIVE_ZERO, VARIES, Graph, Nodes
 from jaxopt_bb.graph.twins import TWIN
 
 _ODD = ("sqrt", "cbrt", "expm1", "log1p", "asin", "atan", "sinh", "tanh", "asinh", "atanh", "erf")
@@ -18,13 +19,13 @@ _ODD = ("sqrt", "cbrt", "expm1", "log1p", "asin", "atan", "sinh", "tanh", "asinh
 _FACTORS: dict[Any, tuple[int, ...]] = {
     ops.MUL: (0, 1),
     TWIN: (0, 1),
-    **dict.fromkeys((ops.NEG, ops.DIV, ops.NAMED, ops.SIN, ops.TAN), (0,)),
+    **dict.fromkeys((ops.NEG, ops.DIV, ops.NAMED, ops.SIN, ops.TAN, ops.REM), (0,)),
     **dict.fromkeys((ops.MONOTONE[name] for name in _ODD), (0,)),
 }
 # These can also make a zero of their own, from an operand that is not one.
-_WITH_OTHER_ZEROS = (ops.SIN, ops.TAN)
+_WITH_OTHER_ZEROS = (ops.SIN, ops.TAN, ops.REM)
 # These give -0.0 only if they read it, and a sum only if all of its terms are that.
-_SUMS, _CHOICES = (ops.ADD, ops.SUB, ops.SUM), (ops.MIN, ops.MAX, ops.SELECT)
+_SUMS, _CHOICES = (ops.ADD, ops.SUB, ops.SUM), (ops.MIN, ops.MAX, ops.LEAST_NUMBER, ops.SELECT)
 
 
 def _factors(operation: Any) -> tuple[int, ...]:
@@ -39,18 +40,22 @@ def _is_signed_pole(operation: Any) -> bool:
 
 
 def _may_be_minus_zero(graph: Graph, groups: list[Nodes]) -> np.ndarray:
-    found = np.zeros(graph.size, bool)
+    traits = graph.traits[: graph.size]
+    found = traits & NEGATIVE_ZERO > 0
     for nodes in groups:
         operation, table = graph.operations[graph.code[nodes[0]]], graph.operands_of(nodes)
         if operation in _SUMS:
-            found[nodes] = found[table[:, :1] if operation is ops.SUB else table].all(axis=1)
-        else:
-            is_choice = operation in _CHOICES
-            found[nodes] = found[table].any(axis=1) if is_choice else bool(_factors(operation))
-    return found & (graph.traits[: graph.size] & VARIES > 0)
+            found[nodes] |= found[table[:, :1] if operation is ops.SUB else table].all(axis=1)
+        elif operation in _CHOICES:
+            found[nodes] |= found[table].any(axis=1)
+        elif _factors(operation):
+            found[nodes] |= traits[nodes] & VARIES > 0
+    return found
 
 
-def passing_zero(graph: Graph, groups: list[Nodes], values: Nodes) -> dict[int, dict[int, Any]]:
+def passing_zero(
+    graph: Graph, groups: list[Nodes], values: Nodes, depth: int
+) -> dict[int, dict[int, Any]]:
     """By group and operand: the rows at which a rise to zero must be taken to pass it.
 
     Only the poles of the `values` count, and not those of their derivatives.
@@ -59,7 +64,8 @@ def passing_zero(graph: Graph, groups: list[Nodes], values: Nodes) -> dict[int, 
     if not any(map(_is_signed_pole, graph.operations)):
         return found
     is_value, is_divisor = np.zeros((2, graph.size), bool)
-    is_value[values] = True
+    for nodes in reached(graph, values, depth):
+        is_value[nodes] = True
     hands_on = np.array(
         [bool(_factors(x)) and x not in _WITH_OTHER_ZEROS for x in graph.operations]
     )
@@ -68,7 +74,9 @@ def passing_zero(graph: Graph, groups: list[Nodes], values: Nodes) -> dict[int, 
         if not is_value[nodes].any():
             continue
         operation, table = graph.operations[graph.code[nodes[0]]], graph.operands_of(nodes)
-        is_value[table[is_value[nodes]]] = True
+        if isinstance(operation, Loop):
+            # Its body may divide by these. What it carries is taken to be either zero anyway.
+            is_divisor[operation.captured(graph)] = True
         places = dict.fromkeys(_factors(operation), is_divisor[nodes])
         if operation in (*_SUMS, *_CHOICES):
             hands_on_zero = is_divisor[nodes] & may_be_minus_zero[nodes]

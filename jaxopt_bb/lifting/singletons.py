@@ -11,7 +11,8 @@ import numpy as np
 from jaxopt_bb.graph.degrees import affine_outputs
 from jaxopt_bb.graph.loops import reached
 from jaxopt_bb.graph.model import Model
-from jaxopt_bb.lifting.columns import Columns, Limit, Row
+from jaxopt_bb.intervals.rounding import FEW_OPERATIONS
+from jaxopt_bb.lifting.columns import Columns, Exact, Limit, Row
 from jaxopt_bb.lifting.lift import MOST_NODES
 from jaxopt_bb.lifting.translation import translated
 from jaxopt_bb.lifting.typed import known_values, typed_limit, with_room_for_rounding
@@ -23,6 +24,15 @@ def _as_bound(limit: Limit, dtype: np.dtype) -> np.floating:
     if abs(limit) == np.inf:
         return dtype.type(limit)
     return dtype.type(max(min(limit, float(np.finfo(dtype).max)), float(np.finfo(dtype).min)))
+
+
+def _rounds_harmlessly(limit: Limit, offset: Exact, factor: Fraction, dtype: np.dtype) -> bool:
+    """In x - 1.7e9 <= 20, float32 would round all of the 20 away."""
+    if abs(limit) == np.inf or not (limit and offset):
+        return True
+    bound = (limit - offset) / factor
+    error = abs((Fraction(float(_as_bound(bound, dtype))) - bound) * factor)
+    return error <= FEW_OPERATIONS * float(np.finfo(dtype).eps) * abs(limit)
 
 
 def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
@@ -53,6 +63,10 @@ def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
             case [((j, 1),) as monomial] if j < problem.size:
                 offset, factor = polynomial.get((), 0), Fraction(polynomial[monomial])
                 low, high = sorted((limit - offset) / factor for limit in limits)
+                if not all(
+                    _rounds_harmlessly(limit, offset, factor, lower.dtype) for limit in limits
+                ):
+                    continue
                 lower[j] = max(lower[j], _as_bound(low, lower.dtype))
                 upper[j] = min(upper[j], _as_bound(high, upper.dtype))
     lower, upper = problem.domain.inward(lower, upper)

@@ -31,6 +31,8 @@ from jaxopt_bb.results.box import Layout
 
 # Dividing by a coefficient below this share of the equation's largest would magnify its errors.
 _LEAST_PIVOT = 1e-4
+# If a coefficient cancels to below this share, the rounding of its constants may be all that is left.
+_LEAST_LEFT = 1e-3
 _MOST_NODES = 400_000
 _UNSET = -1
 _SHARE_OF_LARGEST = 0.99  # the enclosure of an infinite value lies beyond this
@@ -62,10 +64,13 @@ class Reduced(NamedTuple):
         return np.clip(np.where(np.isfinite(found), found, 0), whole.lower, whole.upper)
 
     def has_values_beside(self, x: np.ndarray) -> bool:
-        """A substituted variable is never infinite, so only such values show a fall without end."""
+        """A substituted variable is never infinite, so only feasible values show a fall without end."""
         others = survey.points(self.problem.lower, self.problem.upper).T
         beside = x[:, None] + precision(x.dtype).eps ** 0.5 * (others - x[:, None])
-        return bool(np.isfinite(self.model.objective.computed(beside)).any())
+        has_value = np.isfinite(self.model.objective.computed(beside))
+        if (constraints := self.problem.constraints) is not None:
+            has_value &= ~constraints.excess(self.model.constraints.computed(beside).T).any(axis=1)
+        return bool(has_value.any())
 
 
 class _Equation(NamedTuple):
@@ -83,9 +88,12 @@ def _equations(rows: Enclosure, values: dict[int, Any]) -> list[_Equation]:
     places, found = {node: i for i, node in enumerate(variables.tolist())}, []
     for output in outputs.tolist():
         linear, terms, weights, pending = {}, [ZERO], {output: Fraction(1)}, [-output]
+        sizes = {output: 1.0}  # what each weight would be if nothing cancelled
         while pending:
             weight = weights[node := -heapq.heappop(pending)]
-            if node in places:
+            if 0 < abs(weight) < _LEAST_LEFT * sizes[node]:
+                terms.append(node)
+            elif node in places:
                 linear[places[node]] = weight
             elif (parts := _linear_parts(graph, node, values)) is None:
                 terms.append(node)
@@ -94,6 +102,7 @@ def _equations(rows: Enclosure, values: dict[int, Any]) -> list[_Equation]:
                     if operand not in weights:
                         heapq.heappush(pending, -operand)
                     weights[operand] = weights.get(operand, 0) + weight * factor
+                    sizes[operand] = sizes.get(operand, 0) + sizes[node] * abs(factor)
         in_terms = np.unpackbits(np.bitwise_or.reduce(reads[terms]))
         found.append(_Equation(linear, set(np.flatnonzero(in_terms).tolist())))
     return found

@@ -20,7 +20,7 @@ from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.nodes import FLAT, PAST_POLE, VARIES, Graph, Leaf, Nodes
 from jaxopt_bb.graph.twins import TWIN
 from jaxopt_bb.intervals import rounding
-from jaxopt_bb.lifting import algebra, curves
+from jaxopt_bb.lifting import algebra, curves, zero_signs
 from jaxopt_bb.lifting.algebra import HALF
 from jaxopt_bb.lifting.columns import (
     Columns,
@@ -55,6 +55,8 @@ def _exponentials(sign: int) -> Rule:
 
 
 def _named(columns: Columns, x: Polynomial) -> Polynomial:
+    if not any(x):
+        return x
     columns.named.add(column := columns.column(x))
     return of_column(column)
 
@@ -221,12 +223,23 @@ def translated(
         if node in needed:
             needed.update(steps[node][1])
     found = {node: of_column(i) for i, node in enumerate(variables.tolist())}
+    without_sign: set[int] = set()
     for node in sorted(needed - found.keys()):
         if node in values:
             found[node] = constant(exact(values[node]))
         elif node in steps:
-            rule, operands = steps[node]
-            found[node] = rule(columns, *(found[operand] for operand in operands))
+            (rule, operands), operation = steps[node], graph.operations[graph.code[node]]
+            read, lost = (
+                [found[operand] for operand in operands],
+                without_sign.intersection(operands),
+            )
+            divisor = operands[operation.pole] if operation.pole_is_signed else None
+            if divisor in lost and zero_signs.may_be_zero(columns, found[divisor]):
+                found[node] = of_column(columns.opaque(node))
+                continue
+            found[node] = rule(columns, *read)
+            if zero_signs.loses_sign(columns, operation, read, found[node], bool(lost)):
+                without_sign.add(node)
         else:
             found[node] = of_column(columns.opaque(node))
     objective, *constraints = np.ravel(outputs).tolist()

@@ -81,7 +81,10 @@ def with_room_for_rounding(
             whole = (m for m in terms if columns.is_whole({m: 1}))
             doubt += in_terms * sum(_largest(columns, m) for m in whole)
             if dtype == np.float32:
+                # On an open side, a term that matters is about as large as what it must balance.
+                ends = (row.low, row.high, row.polynomial.get((), 0))
                 size = sum(a * _largest(columns, m) for m, a in terms.items())
+                size += sum(abs(end) for end in ends if abs(end) < math.inf)
                 doubt += FEW_OPERATIONS * precision(dtype).eps * size
         room = limit(float(doubt))
         found.append(row._replace(low=row.low - room, high=row.high + room) if room else row)

@@ -20,6 +20,7 @@ _DIGITS_TYPED = {4: 5, 8: 12}
 # A number with at most this many significant bits was meant in binary.
 _FEW_BITS = 12
 _LARGEST_DENOMINATOR = 100  # of a fraction such as 1/3
+_CHANCE = 1e-4
 
 
 def _places(values: Any, digits: int) -> tuple[Any, Any]:
@@ -94,4 +95,6 @@ def as_typed(value: float, dtype: np.dtype) -> Fraction | None:
     if digits <= _DIGITS_TYPED[dtype.itemsize]:
         return Fraction(text)
     fraction = Fraction(value).limit_denominator(_LARGEST_DENOMINATOR)
-    return fraction if dtype.type(float(fraction)) == value else None
+    # Most large floats are near some such fraction.
+    chance = fraction.denominator**2 * abs(value) * float(np.finfo(dtype).eps)
+    return fraction if dtype.type(float(fraction)) == value and chance < _CHANCE else None

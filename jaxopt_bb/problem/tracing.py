@@ -32,7 +32,21 @@ UNTRACEABLE = (
     "Write it with jax.numpy (jnp.where for branches), or wrap it as it is in bb.blackbox(fun) (on "
     "the command line, add --blackbox)."
 )
-_THRESHOLDS = ("lt", "le", "gt", "ge", "floor", "ceil", "round", "rem", "sign")
+_THRESHOLDS = (
+    "lt",
+    "le",
+    "gt",
+    "ge",
+    "floor",
+    "ceil",
+    "round",
+    "rem",
+    "sign",
+    "lt_to",
+    "le_to",
+    "argmax",
+    "argmin",
+)
 
 
 class Program:

@@ -16,6 +16,7 @@ from jaxopt_bb.results.status import Status, first_status
 from jaxopt_bb.search.assessment import Assessment
 from jaxopt_bb.search.overflow import overflows
 from jaxopt_bb.search.state import BoxState, ClosedBounds
+from jaxopt_bb.search.verification import Claims
 
 _FAR_ABOVE, _OUT_OF_REACH = 2, 4  # tolerances
 # A search whose proof is out of reach goes on for this many evaluations, to find a good point.
@@ -108,12 +109,18 @@ class Minimum:
         is_far = tally.fun > floor + _OUT_OF_REACH * self.tol.at(floor)
         return is_far & (tally.nfev > _EVALUATIONS_WITHOUT_HOPE)
 
+    def lacks_only_feasibility(self, best: Claims, bound: Array) -> Array:
+        """Whether the gap has closed around a point that could not be proved feasible."""
+        is_closed = best.value - bound <= self.tol.at(best.value)
+        return is_closed & (best.doubt == int(Status.NEARLY_FEASIBLE))
+
     def result(self, problem: Problem, state: BoxState, bound: Array, unfinished: Array) -> Result:
         best = state.tally.fun
         is_empty = (bound == np.inf) & (best == np.inf) & (problem.constraints is not None)
         status = first_status(
             (is_empty, Status.INFEASIBLE),
             (best - bound <= self.tol.at(best), Status.PROVED),
+            (self.lacks_only_feasibility(state.best, bound) & ~unfinished, Status.NEARLY_FEASIBLE),
             otherwise=shortfall(problem, state, unfinished & ~self.is_out_of_reach(problem, state)),
         )
         if problem.constraints is None or problem.constraints.given_tolerance is None:

@@ -51,6 +51,7 @@ _MOST_FOR_HEAD_START, _SHARE_OF_TRAILING_PARTS = 40, 0.25
 _GAP_OF_A_LEAD = 0.5  # on a smaller model, it leads if its gap is at most this share of the others'
 # Cheap boxes that lead after this much work are compiled, which takes about half as long again.
 _PATIENCE = 3e7
+_WORK_FOR_A_PROVED_POINT = 5e6
 _MOST_RESUMED_BY_TREE = 20_000  # boxes
 
 CheapSearch = Callable[[Problem, Model, Lifted | None], HostSearch]
@@ -222,11 +223,16 @@ class Race(Solver):
 
     @property
     def _is_out_of_reach(self) -> bool:
-        """Rounding has stopped the cheap boxes, and no other runner has got past that."""
+        """Whether no proved point has turned up for long, or rounding stops every runner."""
+        goal: Any = self.whole.parts.goal
+        if self._work > _WORK_FOR_A_PROVED_POINT and goal.lacks_only_feasibility(
+            self._proposals.best, self._bound
+        ):
+            return True
         if self._cheap is None or not self._cheap.is_out_of_reach:
             return False
         floor = self._cheap.closed.rounding
-        return bool(self._bound <= floor + self.whole.parts.goal.tol.at(floor))
+        return bool(self._bound <= floor + goal.tol.at(floor))
 
     @property
     def _has_ended(self) -> bool:

@@ -256,3 +256,38 @@ def test_a_step_in_one_constraint_does_not_hinder_another():
     rows = [equal(lambda x: x[0] ** 2, 0.5), equal(lambda x: x[1] % 2, 0)]
     result = bb.minimize(jnp.sum, [(0, 1), (1, 5)], constraints=rows, integrality=[0, 1])
     assert result.certified and result.fun == pytest.approx(2 + 0.5**0.5)
+
+
+def test_prices_in_float32_that_add_up_to_the_budget_as_typed():
+    prices = f32([15395.73, 16156.58, 10819.47])
+    options = {"constraints": at_most(lambda x: prices @ x, 42371.78), "integrality": True}
+    with jax.enable_x64(False):
+        result = bb.maximize(jnp.sum, [(0, 1)] * 3, **options)
+    assert result.certified and result.fun == 3
+
+
+@pytest.mark.parametrize(
+    ("rows", "side"),
+    [
+        (equal(lambda n: f32(1446.9381) * n[0] - f32(1446.9381) * f32(7), 0), (0, 10)),
+        (at_most(lambda n: 0.00136876 * n[0] / 0.00958132, 1), (0, np.inf)),
+    ],
+    ids=["near a fraction", "on an open side"],
+)
+def test_a_tie_between_long_numbers_in_float32(rows, side):
+    result = solved(bb.maximize, first, [side], f32, constraints=rows, integrality=True)
+    assert result.certified and result.fun == 7
+
+
+def test_a_coefficient_that_is_only_rounding_defines_no_variable():
+    shares = np.array([0.9677579111571614, 0.0322420888428386])
+    balance = at_least(lambda x: jnp.sum(shares * x[0]) - x[0], 0)
+    result = bb.maximize(first, [(-np.inf, np.inf), (0, 1)], constraints=balance, max_evals=500)
+    assert result.upper_bound == np.inf
+
+
+def test_a_limit_that_float32_cannot_add_to_its_offset_is_kept():
+    rows = at_most(lambda x: jnp.array([x[0] - 1.7e9, x[1] - (x[0] - 1.7e9)]), [20, 0])
+    box, options = [(1.7e9, 1.8e9), (0, 50)], {"constraints": rows, "max_evals": 300}
+    result = solved(bb.minimize, lambda x: jnp.where(x[1] > 45, 1, 0) - x[1], box, f32, **options)
+    assert result.lower_bound <= -20

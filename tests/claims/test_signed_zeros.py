@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import pytest
+from jax import lax
 
 import jaxopt_bb as bb
 
@@ -13,6 +14,9 @@ DIVISORS = {
     "total": lambda u: jnp.sum(-u * jnp.arange(1.0, 3.0)) + -u,
     "minimum": lambda u: jnp.minimum(-u, 5),
     "where": lambda u: jnp.where(u < 5, -u, 1),
+    "sum with -0.0": lambda u: -u + -0.0,
+    "remainder": lambda u: lax.rem(-u, 5.0),
+    "sort": lambda u: jnp.sort(jnp.stack([-u, 7 - u]))[0],
 }
 
 
@@ -24,3 +28,29 @@ def test_a_divisor_that_falls_to_minus_zero(name, face):
 
     low, _ = bb.enclose(fun)(face - 1, face)
     assert low <= fun(jnp.asarray(face))
+
+
+@pytest.mark.parametrize("name", DIVISORS)
+def test_such_a_divisor_outside_a_long_loop(name):
+    def fun(x):
+        divisor = DIVISORS[name](x - 2)
+        term = jax.nn.sigmoid(1 / divisor)
+        return lax.fori_loop(0, 40, lambda _, s: s / 2 + term + jnp.tanh((s + 5) / divisor), 0 * x)
+
+    low, _ = bb.enclose(fun)(1.999, 2.0)
+    assert low <= fun(jnp.asarray(2.0))
+
+
+@pytest.mark.parametrize(
+    ("divisor", "side"),
+    [(lambda u: 0 - u, (0, 1)), (lambda u: -(0 - u), (0, 1)), (lambda u: -u - u**3, (-1, 0))],
+)
+def test_a_model_keeps_the_sign_that_its_polynomial_would_lose(divisor, side):
+    sign = jnp.sign(1 / divisor(jnp.zeros(()))).item()
+    result = bb.minimize(
+        lambda x: -sign * jnp.tanh(1 / divisor(x[0])),
+        [side, (0, 1)],
+        constraints=bb.Constraint(lambda x: x @ x, upper=9),
+        max_evals=100,
+    )
+    assert result.lower_bound <= -1

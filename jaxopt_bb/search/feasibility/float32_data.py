@@ -11,7 +11,9 @@ import numpy as np
 
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.loops import reached
 from jaxopt_bb.graph.model import model_of
+from jaxopt_bb.graph.nodes import Leaf
 from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.problem import survey
 from jaxopt_bb.problem.decimals import radii_in_float32
@@ -24,14 +26,16 @@ _MOST_ENTRIES = 250_000  # of a Jacobian whose rank is computed
 
 def _with_float32_radii(rows: Enclosure) -> Enclosure | None:
     """None if the constraints hold no number that was rounded to float32."""
-    if rows.radii is None:
+    graph = rows.outputs.graph
+    leaves = graph.constants[: graph.given_count(Leaf.CONSTANT)], rows.numbers, rows.data
+    radii = [radii_in_float32(values) for values in leaves]
+    if not any(map(np.any, radii)):
         return None
-    leaves = rows.outputs.graph.constants, rows.numbers, rows.data
-    radii = tuple(
-        np.where(old > 0, radii_in_float32(values[: old.size]), 0)
-        for values, old in zip(leaves, rows.radii, strict=True)
-    )
-    return dataclasses.replace(rows, radii=radii) if any(map(np.any, radii)) else None
+    nodes = np.concatenate(list(reached(graph, rows.outputs.nodes, 0)))
+    for kind, of_kind in zip(Leaf, radii, strict=False):
+        is_read = np.isin(np.arange(of_kind.size), graph.first[nodes[graph.code[nodes] == kind]])
+        of_kind[~is_read] = 0
+    return dataclasses.replace(rows, radii=tuple(radii)) if any(map(np.any, radii)) else None
 
 
 def _can_tie(problem: Problem, rows: Enclosure) -> bool:

@@ -14,6 +14,7 @@ from jaxopt_bb.arrays.host import Array, larger, smaller, while_loop, xp
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.graph.degrees import affine_outputs
 from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.intervals import many_digits
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.intervals.rounding import few_roundings, precision
 from jaxopt_bb.problem.bounds import typical_size
@@ -108,11 +109,17 @@ def restored(problem: Problem, rows: Enclosure, start: Array) -> Restored:
     is_equation, eps = constraints.lower == constraints.upper, precision(start.dtype).eps
     # What is left over of dependent rows is most easily proved if it is affine.
     by_form = affine_outputs(rows.outputs).astype(np.int32)
+    names = (getattr(operation, "name", "") for operation in rows.outputs.graph.operations)
+    has_slow_digits = xp.is_numpy and not many_digits.FUNCTIONS.keys().isdisjoint(names)
 
     def improve(old: _Progress) -> _Progress:
         x, turn = old.trial, old.steps % _STEPS_OF_A_ROUND
         gaps = Gaps.at(problem, rows, x)
-        if xp.is_numpy and old.steps > _STEPS_ON_FACES and (gaps.may_hold & (gaps.miss > 0)).any():
+        if (
+            has_slow_digits
+            and old.steps > _STEPS_ON_FACES
+            and (gaps.may_hold & (gaps.miss > 0)).any()
+        ):
             gaps = Gaps.at(problem, rows, x, spares_no_time=True)
         values, slopes = rows.without_decimals().slopes(x[:, None], x[:, None])
         values, slopes = (Interval(y.low[..., 0], y.high[..., 0]) for y in (values, slopes))
@@ -126,13 +133,19 @@ def restored(problem: Problem, rows: Enclosure, start: Array) -> Restored:
         priority = xp.where(is_equation, 0, xp.where(is_clear, 4, 2)) + by_form
         priority = xp.where(is_tight | is_equation, priority, UNUSED)
         may_leave_face = (miss > gaps.play)[:, None] & ~old.pinned & (old.steps >= _STEPS_ON_FACES)
-        basis = basis_of(jacobian, scale, priority, _weights(problem, x, scale, may_leave_face))
+        weights = _weights(problem, x, scale, may_leave_face)
+        basis = basis_of(jacobian, scale, priority, weights)
 
         is_tolerated = _is_tolerated(problem, x, scale, gaps, jacobian)
         is_solved = (miss <= _SOLVED * noise + gaps.play).all()
         is_proved, reach = is_solved, xp.zeros_like(x)
         if not xp.is_numpy or is_solved:
             is_proved, reach = existence(problem, rows, Evidence(x, scale, gaps, slopes, basis))
+        is_round = x / _ROUND == xp.rint(x / _ROUND)
+        if xp.is_numpy and is_solved and not is_proved and (is_round & (weights > 0)).any():
+            # Where too many constraints meet, the round numbers may be exact, and must not move.
+            rest = basis_of(jacobian, scale, priority, weights * ~is_round)
+            is_proved, reach = existence(problem, rows, Evidence(x, scale, gaps, slopes, rest))
         is_proved &= is_solved & (reach <= _near(x.dtype) * scale).all()
         if constraints.given_tolerance is not None:
             is_proved &= is_tolerated
@@ -162,7 +175,11 @@ def restored(problem: Problem, rows: Enclosure, start: Array) -> Restored:
         rounds = ((turn == _STEP_OF_ROUNDING) | is_stuck) & (found.standing < PROVED)
         following = xp.where(rounds, _rounded(problem, trial, scale, trial - x), trial)
 
-        last_step = xp.where(is_stuck & (following == x).all(), old.steps, old.last_step)
+        # Further rounds only help a point that Newton's steps are still moving.
+        is_in_vain = (is_stuck & (following == x).all()) | (
+            is_solved & (turn == _STEPS_OF_A_ROUND - 1)
+        )
+        last_step = xp.where(is_in_vain, old.steps, old.last_step)
         last_step = xp.where(is_proved, smaller(last_step, old.steps + _STEPS_TO_SETTLE), last_step)
         return _Progress(old.steps + 1, last_step, following, old.pinned | (trial != ahead), found)
 
