@@ -8,16 +8,18 @@ printed, and the exit code is then 1. A seed always gives the same programs.
 
 import argparse
 import collections
+import contextlib
 import itertools
 import time
 import warnings
 
-import jax
 import numpy as np
 
 from experiments.fuzz import batches, checks, feasibility, lists, models, structures, wells
 from experiments.fuzz.cases import Case
 from experiments.fuzz.checks import Counts
+from experiments.fuzz.scripts import HEADER
+from experiments.fuzz.worker import Attempt, Worker
 from jaxopt_bb.graph.refusals import UnsupportedError
 
 CHECKS = {
@@ -36,10 +38,7 @@ CHECKS = {
     "wells": wells.check_wells,
     "feasibility": feasibility.check_feasibility,
 }
-_SCRIPTED = ("wells", "feasibility")  # Their failures hold the whole program.
-_SHRINKING_SECONDS = 90
-# Each compiled kernel holds memory mappings, of which a process gets only so many.
-_PROGRAMS_BETWEEN_CLEARINGS, _COMPILED_BETWEEN_CLEARINGS = 64, 8
+_SHRINKING_SECONDS, _SECONDS_FOR_A_PROGRAM = 30, 45
 
 
 def add_arguments(command: argparse.ArgumentParser) -> None:
@@ -50,6 +49,9 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
     command.add_argument("--check", choices=CHECKS, help="this check on every program")
     command.add_argument(
         "--shrink", type=float, default=_SHRINKING_SECONDS, help="seconds for each failure"
+    )
+    command.add_argument(
+        "--abandon", type=float, default=_SECONDS_FOR_A_PROGRAM, help="seconds for each program"
     )
 
 
@@ -66,7 +68,9 @@ def failure(case: Case, counts: Counts) -> str | None:
         return f"it raises {error!r}"
 
 
-def shrunk(case: Case, found: str, seconds: float = _SHRINKING_SECONDS) -> tuple[Case, str]:
+def shrunk(
+    case: Case, found: str, attempt: Attempt = failure, seconds: float = _SHRINKING_SECONDS
+) -> tuple[Case, str]:
     """The smallest program that still fails, as far as a greedy search gets in its time."""
     deadline, tried = time.monotonic() + seconds, set()
     while time.monotonic() < deadline:
@@ -74,36 +78,36 @@ def shrunk(case: Case, found: str, seconds: float = _SHRINKING_SECONDS) -> tuple
         if (simpler := min(untried, key=lambda each: each.nodes, default=None)) is None:
             break
         tried.add(simpler)
-        again = failure(simpler, collections.Counter())
+        again = attempt(simpler, collections.Counter())
         if again is not None and again.startswith("it raises") == found.startswith("it raises"):
             case, found = simpler, again
     return case, found
 
 
-def _report(case: Case, found: str) -> None:
-    print(f"Program {case.seed[1]} of seed {case.seed[0]} fails: {found}", flush=True)
-    if case.check in _SCRIPTED:
-        return
+def _report(case: Case, outcome: str, with_functions: bool) -> None:
+    print(f"Program {case.seed[1]} of seed {case.seed[0]} ({case.check}) {outcome}", flush=True)
     for name, tree in (("objective", case.objective), ("constraint", case.constraint)):
-        if tree is not None:
+        if with_functions and tree is not None:
             print(f"  {name} = {case.text(tree)}", flush=True)
 
 
 def run(options: argparse.Namespace) -> int:
     """Returns the number of failures."""
-    counts: Counts = collections.Counter(programs=0, compiled=0, failures=0)
+    counts: Counts = collections.Counter(programs=0, compiled=0, failures=0, abandoned=0)
     deadline = time.monotonic() + 60 * options.minutes
-    for number in itertools.count(options.first):
-        case = Case.random(options.seed, number, options.check)
-        case = case._replace(numpy_only=case.numpy_only or options.numpy_only)
-        counts.update(programs=1, compiled=int(not case.numpy_only))
-        if (found := failure(case, counts)) is not None:
-            counts["failures"] += 1
-            _report(*shrunk(case, found, options.shrink))
-        is_due = not case.numpy_only and counts["compiled"] % _COMPILED_BETWEEN_CLEARINGS == 0
-        if is_due or counts["programs"] % _PROGRAMS_BETWEEN_CLEARINGS == 0:
-            jax.clear_caches()
-        if time.monotonic() >= deadline:
-            break
+    with contextlib.closing(Worker(failure, options.abandon)) as attempt:
+        for number in itertools.count(options.first):
+            case = Case.random(options.seed, number, options.check)
+            case = case._replace(numpy_only=case.numpy_only or options.numpy_only)
+            counts.update(programs=1, compiled=int(not case.numpy_only))
+            abandoned = counts["abandoned"]
+            if (found := attempt(case, counts)) is not None:
+                counts["failures"] += 1
+                case, found = shrunk(case, found, attempt, options.shrink)
+                _report(case, f"fails: {found}", with_functions=HEADER not in found)
+            elif counts["abandoned"] > abandoned:
+                _report(case, f"is abandoned after {options.abandon:g} s", with_functions=True)
+            if time.monotonic() >= deadline:
+                break
     print(", ".join(f"{count:,} {name}" for name, count in counts.items()))
     return counts["failures"]

@@ -11,6 +11,8 @@ from experiments.fuzz import vocabulary
 from experiments.fuzz.checks import AUDIT_FIRES, Counts, is_contradicted
 from jaxopt_bb.graph.refusals import UnsupportedError
 
+HEADER = "from experiments.fuzz.vocabulary import *"
+
 
 class Script(NamedTuple):
     """The `definitions` run once, so that all calls share what they compile."""
@@ -48,7 +50,7 @@ class Script(NamedTuple):
 
     def _report(self, claim: str, call: str) -> str:
         lines = [
-            "from experiments.fuzz.vocabulary import *",
+            HEADER,
             f"jax.config.update('jax_enable_x64', {self.dtype == np.float64})",
             self.definitions,
             call,
