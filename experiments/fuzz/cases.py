@@ -28,7 +28,6 @@ _SHARE_WITH_BOWL, _SHARE_FREE_MODELS, _SHARE_MODELS_NOT_FINITE = 0.4, 0.3, 0.1
 _SHARE_WITH_WAVES = 0.7  # they give a program several roots and minima, and tie its variables
 _SHARE_OF_FITS = {"forms": 0.5, "minimum": 0.3}
 _SHARES_IN_WELLS = 0.2, 0.15  # with a constraint, and with data that are not finite
-_INSET = 1e-6
 _ROUND_NUMBERS = np.array([-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 2.0])
 
 
@@ -87,7 +86,8 @@ class Case(NamedTuple):
 
     @classmethod
     def _model(cls, check: str, generator: np.random.Generator, seed: tuple[int, int]) -> "Case":
-        kinds = ["arithmetic", "structure", *random_kinds(generator)[: generator.integers(5)]]
+        kinds = ["arithmetic", "structure", "quadratics"]
+        kinds += random_kinds(generator)[: generator.integers(5)]
         objective, constraint = (
             random_tree(generator, kinds, int(generator.integers(1, 4))) for _ in "fg"
         )
@@ -132,14 +132,6 @@ class Case(NamedTuple):
     @property
     def nodes(self) -> int:
         return self.objective.size + (self.constraint.size if self.constraint else 0)
-
-    @property
-    def inset(self) -> float:
-        """The share of a box by which samples stay inside it.
-
-        On a face, a quotient by zero stands for its limit from inside, whatever sign that zero has.
-        """
-        return _INSET if any(t and t.divides for t in (self.objective, self.constraint)) else 0
 
     def trials(self, count: int) -> Iterator[tuple[np.random.Generator, tuple[Any, ...]]]:
         """A generator for each trial, and its `args`. New `args` compile nothing."""

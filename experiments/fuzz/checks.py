@@ -61,12 +61,10 @@ def slack(*values: np.ndarray) -> Any:
 
 def _boxes(generator: np.random.Generator, case: Case) -> tuple[np.ndarray, ...]:
     """Small and large boxes as [box, variable], and points in them as [point, box, variable]."""
-    size, inset = case.size, case.inset
+    size = case.size
     low = numbers(generator, (_BOXES, size), _REACH)
     high = low + generator.choice([0, 1e-3, 0.1, 0.5, 1, 3], (_BOXES, size))
-    shares = np.clip(
-        generator.uniform(-0.2, 1.2, (_POINTS_IN_A_BOX, _BOXES, size)), inset, 1 - inset
-    )
+    shares = np.clip(generator.uniform(-0.2, 1.2, (_POINTS_IN_A_BOX, _BOXES, size)), 0, 1)
     return low, high, np.clip(low + shares * (high - low), low, high)
 
 
@@ -225,7 +223,7 @@ class Truth:
         case, self._args = self._case, args
         upper = np.abs(numbers(generator, (case.size,), _REACH)) + 0.5
         lower = -upper if case.check == "list" else upper - generator.choice([1.0, 3.0, 6.0])
-        sides = np.linspace(lower + case.inset, upper - case.inset, _GRID[case.size]).T
+        sides = np.linspace(lower, upper, _GRID[case.size]).T
         self.grid = np.stack(np.meshgrid(*sides), axis=-1).reshape(-1, case.size)
         self._limit = float(numbers(generator, (), 2.0))
         self.values = self.at(self.grid, -_SLACK)

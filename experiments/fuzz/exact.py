@@ -1,6 +1,6 @@
-"""The meaning of a formula in real arithmetic, by mpmath's intervals. Nothing here is the library's.
+"""The meaning of a formula in real arithmetic, by mpmath's intervals and without the library.
 
-A formula is Python over `x` and a few functions of `jnp`. A reading says what its numbers stand for.
+A formula is Python over `x` and a few functions of `jnp`. A reading says what its numbers mean.
 """
 
 import ast
@@ -89,6 +89,11 @@ def enclosures(text: str, x: Sequence[Any], reading: Reading) -> list[Any] | Non
     except mpmath.libmp.ComplexResult:
         return None
     return [iv.mpf(entry) for entry in np.ravel(value)]
+
+
+def has_inexact_numbers(text: str, dtype: np.dtype) -> bool:
+    numbers = (node.value for node in ast.walk(ast.parse(text)) if isinstance(node, ast.Constant))
+    return any(as_rounded(dtype, n).delta > 0 for n in numbers if isinstance(n, float))
 
 
 def is_sharp(value: Any) -> bool:

@@ -29,25 +29,6 @@ NESTED_LOOP = (
     "long({1}))[0], jnp.sum({0}))"
 )
 _CONSTANTS = (0.0, 1.0, -1.0, 0.5, 2.0, -0.3, 1.7)
-_DIVISION, _NEGATIVE_POWER = "{0} / {1}", "{0} ** -3 + {0} ** -2"
-_LOG_OF_SHARE = "(lambda u, v: u * jnp.log(u / (u + v)))({0}, {1})"
-_LOG_OF_QUOTIENT = "(lambda u: -u * jnp.log(-u / {1}))({0})"
-_SCALED_SINC = "(lambda u: jnp.sin(u) ** 2 / (u * u * {1}))({0})"
-_SATURATION = "(lambda u: {2} * u / (u + {1}))({0})"
-_SATURATION_OF_SIZES = "(lambda u: u / ({c} * u + jnp.abs({1})))(jnp.abs({0}))"
-# The operations whose value at a pole hangs on the sign of a zero, each with its divisor.
-_DIVISORS = {
-    _DIVISION: "{1}",
-    _NEGATIVE_POWER: "{0}",
-    _LOG_OF_SHARE: "{0} + {1}",
-    _LOG_OF_QUOTIENT: "{1}",
-    _SCALED_SINC: "{1}",
-    _SATURATION: "{0} + {1}",
-    **{
-        _SATURATION_OF_SIZES.replace("{c}", f"({c})"): f"{c} * jnp.abs({{0}}) + jnp.abs({{1}})"
-        for c in _CONSTANTS
-    },
-}
 _OF_LATER_JAX = (
     *("special.erfcx(jnp.clip({0}, -3.0, 99.0))", "special.erfcinv({0})", "special.ndtri({0})"),
     *("special.betaln({0}, {1})", "lax.sinpi({0})", "lax.cospi({0})", "lax.tanpi({0})"),
@@ -64,7 +45,7 @@ _MIXED_MATRIX = "jnp.stack([p, vec({0}), jnp.array([1.0, -1.0, jnp.sum({1})])])"
 OPERATIONS = {
     "arithmetic": (
         *("{0} + {1}", "{0} - {1}", "{0} * {1}", "{0} + {c}", "{c} * {0}", "{0} ** 2", "{0} ** 3"),
-        *(_DIVISION, "{0} / (1 + {1} ** 2)", "({0} - {c}) ** 2 + {1}"),
+        *("{0} / {1}", "{0} / (1 + {1} ** 2)", "({0} - {c}) ** 2 + {1}"),
         "vec({0}) ** jnp.arange(3.0)",
         "(lambda u, v: u - v + u * v - {c} + u**2 - p + v / 2)({0}, {1})",
     ),
@@ -78,7 +59,7 @@ OPERATIONS = {
     "structure": (
         *("{0} ** 4 - {c} * {1}", "{0} ** 5", "jnp.exp(-{0} ** 2)", "jnp.abs({0}) ** 0.7"),
         *(
-            _NEGATIVE_POWER,
+            "{0} ** -3 + {0} ** -2",
             "{0} ** 2.5",
             "jnp.sqrt({0}) * {1}",
             "(1.5 + {0} ** 2) ** jnp.tanh({1})",
@@ -101,6 +82,23 @@ OPERATIONS = {
         *("jnp.sin({0}) * {1}", "jnp.cos({0})", "jnp.tanh({0})", "jnp.cosh(jnp.sin({0}))"),
         *("jnp.sinh(jnp.cos({0}))", "jnp.expm1(-jnp.abs({0}))", "lax.rsqrt(1 + {0} ** 2.0)"),
     ),
+    # Convex, if at all, only once they are multiplied out.
+    "quadratics": (
+        "(lambda u, v: (u - {c}) ** 2 + (v - p[0]) ** 2 + p[1] * u * v)({0}, {1})",
+        "(lambda u, v: (u + {c} * v - 1) * (2 * u - v + p[0]) + 3 * (v + 1) ** 2)({0}, {1})",
+        "(lambda u, v: (u - v + {c}) ** 2 + 2 * (u + v) ** 2 - (p[0] * u + 1) ** 2)({0}, {1})",
+        "(jnp.sum((x - p[0]) ** 2) + {c} * x[0] * x[-1] + jnp.sin({0}))",
+        "(jnp.sum((p * x[0] + x[-1] - {c}) ** 2) - (x[0] - p[1]) * x[-1] + jnp.sin({0}))",
+    ),
+    # Each divisor is zero at a round number, where faces often lie. Its sign decides the value.
+    "poles": tuple(
+        outer.format(f"{{0}} / {divisor}")
+        for outer in ("jnp.tanh({})", "jax.nn.sigmoid({})", "1 / (1 + {})")
+        for divisor in (
+            *("(x[0] - {c})", "-({c} - x[-1])", "(x[0] - {c}) ** 3", "(x[0] * (x[-1] + {c}))"),
+            *("jnp.sin(x[0])", "jnp.tanh(p[0] * x[-1])", "(jnp.abs(x[0]) - 1)", "jnp.floor(x[0])"),
+        )
+    ),
     "special": (
         *("special.gammaln({0})", "special.digamma({0})", "special.polygamma(1, {0})"),
         *("special.polygamma(2, 0.1 + {0} ** 2)", "special.gamma(jnp.clip({0}, -3.5, 4.0))"),
@@ -117,16 +115,16 @@ OPERATIONS = {
     "forms": (
         *("special.entr({0})", "special.xlogy({0}, {1})", "special.rel_entr({0}, {1})"),
         *("(lambda u: special.xlogy(u, u))({0})", "(lambda u: {c} * u * jnp.log2(u))({0})"),
-        _LOG_OF_SHARE,
+        "(lambda u, v: u * jnp.log(u / (u + v)))({0}, {1})",
         "(lambda u, v: u * ({c} + jnp.log(u * v) - jnp.log(v)))({0}, {1})",
-        _LOG_OF_QUOTIENT,
+        "(lambda u: -u * jnp.log(-u / {1}))({0})",
         "(lambda u: ({c} - u) * jnp.log1p(-u) + (u + 1) * jnp.log1p(u))({0})",
         "(lambda u: (lambda g: jnp.where(g, u * jnp.log(jnp.where(g, u, 1)), {c}))(u > {1}))({0})",
         "(lambda u: u ** ({c} * u))(jnp.clip({0}, -2.0, 3.0))",
         *("jnp.sinc({0})", "(lambda u: jnp.sin({c} * u) / u)({0})"),
-        _SCALED_SINC,
-        *(_SATURATION, "(lambda u: u / jnp.sum(u))(vec({0}) ** 2)"),
-        _SATURATION_OF_SIZES,
+        "(lambda u: jnp.sin(u) ** 2 / (u * u * {1}))({0})",
+        *("(lambda u: {2} * u / (u + {1}))({0})", "(lambda u: u / jnp.sum(u))(vec({0}) ** 2)"),
+        "(lambda u: u / ({c} * u + jnp.abs({1})))(jnp.abs({0}))",
         *("jax.nn.softmax(vec({0}) * p) * p", "jax.nn.log_softmax(vec({0}) + a)"),
         "(lambda u, m: jnp.log(jnp.sum(jnp.exp(u - m))) + m)(jnp.tanh(vec({0})), x[0])",
         "(lambda u: jnp.sqrt(u - {c} * u**2 + u**3 / 2))({0})",
@@ -293,18 +291,6 @@ class Node(NamedTuple):
         """With each such operation replaced by its first operand."""
         operands = tuple(operand.without(template) for operand in self.operands)
         return operands[0] if self.template == template else self._replace(operands=operands)
-
-    @property
-    def divides(self) -> bool:
-        return any(self.tests_for_poles())
-
-    def tests_for_poles(self) -> Iterator["Node"]:
-        """For each divisor, a program that is positive where that is zero."""
-        if self.template in _DIVISORS:
-            divisor = self._replace(template=_DIVISORS[self.template])
-            yield Node("1.0 * jnp.any({0} == 0).astype(float)", (divisor,))
-        for operand in self.operands:
-            yield from operand.tests_for_poles()
 
     def simplifications(self) -> Iterator["Node"]:
         """Trees with one node replaced by an operand or by a variable."""

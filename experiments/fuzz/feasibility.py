@@ -21,17 +21,18 @@ from experiments.fuzz.cases import Case
 from experiments.fuzz.checks import Counts
 from experiments.fuzz.exact import iv
 from experiments.fuzz.expressions import pick
-from experiments.fuzz.formulas import DEFINITIONS, USES, Variable, variables_of
+from experiments.fuzz.formulas import DEFINITIONS, DEPENDENT, USES, Variable, variables_of
 from experiments.fuzz.scripts import Script, literal, widest_gap
 
 _TRIALS, _MOST_POINTS, _MAX_EVALS = 3, 120, 500
-_FAR = 1e6
+_FAR, _ULPS_IF_PINCHED = 1e6, 4
 _DIGITS = 6  # Float32 gives back a decimal of so many digits.
 # A solution of equations must lie this close to the point, relative to its size or to 1.
 _NEAR = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-4}
 # A tie must hold to this many bits, since a term may be as small as exp(-10,000).
 _BITS_OF_A_TIE = 16_384
 _SHARE_FLOAT32, _SHARE_DEFINED, _SHARE_NEAR_MISS = 0.4, 0.15, 0.25
+_SHARE_DEPENDENT, _SHARE_INCONSISTENT = 0.15, 0.4
 _SHARES_OF_SIDES = {"upper": 0.43, "lower": 0.43, "both": 0.14}
 # They draw the search to the planted point, so that it matters whether that is feasible.
 _PULLS = (
@@ -51,6 +52,7 @@ class _Model(NamedTuple):
     definition: str | None  # of one more variable, which has no bounds
     sign: int
     dtype: np.dtype
+    is_inconsistent: bool  # two equations contradict each other, by less than rounding shows
 
     @property
     def box(self) -> np.ndarray:
@@ -113,7 +115,7 @@ class _Model(NamedTuple):
             iv.prec = usual
         rows = exact.enclosures(self.rows, x, exact.as_typed) or []
         is_inside = all(v in iv.mpf(ends) for v, ends in zip(x, self.box.T.tolist(), strict=True))
-        return is_inside and all(map(exact.is_sharp, rows))
+        return is_inside and not self.is_inconsistent and all(map(exact.is_sharp, rows))
 
 
 def _limits(generator: np.random.Generator, value: Any, dtype: np.dtype) -> tuple[float, float]:
@@ -133,6 +135,17 @@ def _limits(generator: np.random.Generator, value: Any, dtype: np.dtype) -> tupl
     return -np.inf if side == "upper" else end, np.inf if side == "lower" else end
 
 
+def _dependent_row(
+    generator: np.random.Generator, equation: str, dtype: np.dtype
+) -> tuple[str, bool]:
+    """A row that is zero if the equation is, or else one that is never quite zero then."""
+    row = pick(generator, DEPENDENT).format(equation)
+    # Another reading of a decimal could make up for the difference.
+    if exact.has_inexact_numbers(equation, dtype) or generator.random() >= _SHARE_INCONSISTENT:
+        return row, False
+    return f"{row} + {float(np.finfo(dtype).eps) ** 2} * (1.0 + x[0] ** 2)", True
+
+
 def _model(case: Case, generator: np.random.Generator) -> _Model:
     variables, sign = variables_of(case.seed), pick(generator, (1, -1))
     dtype = np.dtype(np.float32 if generator.random() < _SHARE_FLOAT32 else np.float64)
@@ -141,6 +154,11 @@ def _model(case: Case, generator: np.random.Generator) -> _Model:
     values = exact.enclosures(rows, [exact.as_typed(v) for v in planted], exact.as_typed)
     count = np.size(eval(rows, {"jnp": np, "inf": np.inf, "x": np.array(planted)}))
     limits = [_limits(generator, value, dtype) for value in values or [None] * count]
+    is_inconsistent = False
+    if generator.random() < _SHARE_DEPENDENT and count == 1:
+        limit = min(limits[0], key=abs)
+        row, is_inconsistent = _dependent_row(generator, f"(({rows}) - {limit})", dtype)
+        rows, limits = f"jnp.hstack([{rows}, {row}])", [(limit, limit), (0.0, 0.0)]
     if pull := pick(generator, _PULLS).format("x", f"jnp.array({planted})"):
         objective += f" {'+' if sign > 0 else '-'} ({pull})"
     if generator.random() < _SHARE_DEFINED:
@@ -150,7 +168,7 @@ def _model(case: Case, generator: np.random.Generator) -> _Model:
         definition = pick(generator, DEFINITIONS).format(f"x[{generator.integers(size)}]")
         objective += " + " + pick(generator, USES).format(f"x[{size}]")
         rows, limits = f"jnp.hstack([{rows}, x[{size}] - ({definition})])", [*limits, (0.0, 0.0)]
-    return _Model(variables, objective, rows, limits, definition, sign, dtype)
+    return _Model(variables, objective, rows, limits, definition, sign, dtype, is_inconsistent)
 
 
 def _candidates(
@@ -160,7 +178,8 @@ def _candidates(
     axes = []
     for low, planted, high, is_integer in variables:
         steps = np.arange(low, high + 1) - planted if is_integer else (-2, -0.5, 0, 0.5, 2)
-        axes.append(sorted({low, min(high, low + 200), *(round(planted + s, 30) for s in steps)}))
+        ends = max(low, planted - 200), min(high, planted + 200)
+        axes.append(sorted({*ends, *(round(planted + s, 30) for s in steps)}))
     if np.prod([len(axis) for axis in axes]) <= _MOST_POINTS:
         others = list(itertools.product(*axes))
     else:
@@ -169,9 +188,14 @@ def _candidates(
 
 
 def _around(model: _Model, x: np.ndarray) -> list[Any]:
-    """Where a feasible point must lie. That is at `x`, unless there are equations."""
-    has_equations = any(lower == upper for lower, upper in model.limits)
-    reach = has_equations * _NEAR[model.dtype] * np.maximum(abs(x), 1) * ~np.array(model.is_integer)
+    """Where a feasible point must lie. That is at `x`, unless no float need be feasible."""
+    reach = np.zeros_like(x)
+    if any(lower == upper for lower, upper in model.limits):
+        reach = _NEAR[model.dtype] * np.maximum(abs(x), 1)
+    elif not model.may_be_feasible([*map(iv.mpf, x)], model.as_rounded) and len(model.limits) > 1:
+        # Two inequalities can leave no more room than an equation does.
+        reach = _ULPS_IF_PINCHED * abs(np.spacing(x.astype(model.dtype))).astype(float)
+    reach *= ~np.array(model.is_integer)
     ends = np.clip([x - reach, x + reach], *model.box)
     return [iv.mpf(pair) for pair in ends.T.tolist()]
 
@@ -235,7 +259,7 @@ def _faults_of_point(model: _Model, x: np.ndarray, fun: float, bound: float) -> 
         yield "which is outside the bounds, or not whole"
         return
     around, gap = _around(model, x), widest_gap(fun, model.dtype)
-    if not model.may_be_feasible(around, model.as_rounded):
+    if model.is_inconsistent or not model.may_be_feasible(around, model.as_rounded):
         yield "which is infeasible"
     elif fun > -np.inf:
         if (value := model.value(around)) is None or value.a > fun + gap or value.b < fun - gap:
@@ -252,5 +276,7 @@ def check_feasibility(case: Case, counts: Counts) -> Iterator[str]:
         script = Script.of(model.definitions(), model.dtype)
         judge = functools.partial(_contradictions, model, _candidates(generator, model.variables))
         # Each trial has other constants, and so would be compiled anew.
-        for solve in ["solve"] if case.numpy_only or trial else ["solve", "jax.jit(solve)"]:
+        # Compiled code has no exact algebra, and takes rows so nearly alike for dependent ones.
+        is_compiled = not (case.numpy_only or trial or model.is_inconsistent)
+        for solve in ["solve", "jax.jit(solve)"] if is_compiled else ["solve"]:
             yield from script.failures(f"result = {solve}()", judge, counts)

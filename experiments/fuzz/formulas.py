@@ -17,6 +17,7 @@ _ROWS = {
         *("{0}", "{decimal} * {0}", "{0} / {decimal}", "{0} + {1}", "{0} - {decimal} * {1}"),
         *("jnp.array({decimals}) @ x", "jnp.array({weights}) @ x", "{scale} * {0}"),
         *("jnp.sum(jnp.array({shares}) * {0}) - {0}", "jnp.sum(jnp.array([{decimal}, {0}]) * {1})"),
+        *("{0} / 3.0 + {1}", "jnp.array({measurements}) @ x"),
     ),
     "flat": (
         *("{0} ** {power}", "{0} ** {power} + {1}", "{0} * jnp.exp(-{0} ** 2)"),
@@ -42,11 +43,16 @@ _TERMS = (
     *("{0}", "{scale} * {0}", "jnp.array({prices}) @ x", "({0} - {shift}) ** 2", "{0} * {1}"),
     *("jnp.ceil({0})", "jnp.floor({0})", "jnp.sign({0})", "jnp.ceil({0}) - {1} / 4.0"),
     *("jnp.log({variable})", "jnp.sqrt({0})", "100000.0 + {0}"),
+    *("({0} - {shift}) ** 2 + ({1} - {decimal}) ** 2 + {decimal} * {0} * {1}", "jnp.sum(x)"),
+    "({0} + {decimal} * {1}) * ({0} - {shift}) + ({1} + 1.0) ** 2",
 )
 # Of a variable `y` without bounds. Some have no finite value at a face.
 DEFINITIONS = ("jnp.log({})", "-jnp.log({})", "1.0 / {}", "jnp.sqrt({})", "0.1 * {}", "{} ** 3")
 USES = ("jnp.exp({})", "jnp.exp(-{})", "1.0 / (1.0 + {} ** 2)", "jnp.ceil({})", "{}")
-_SHARES_OF_VARIABLES = {"binary": 0.15, "integer": 0.3, "real": 0.35, "tiny": 0.1, "open": 0.1}
+# Each is zero wherever its operand is, so that beside that equation it is a dependent one.
+DEPENDENT = ("{}", "2.0 * {}", "-{}", "{} * x[0]", "{} * (1.0 + x[-1] ** 2)", "{0} + {0} ** 2")
+_SHARES_OF_VARIABLES = {"binary": 0.15, "integer": 0.25, "real": 0.35, "tiny": 0.1}
+_SHARES_OF_VARIABLES |= {"open": 0.08, "free": 0.07}
 _SHARE_ALIKE, _SHARE_SHIFTED, _SHARE_NESTED = 0.5, 0.5, 0.2
 _MOST_BINARIES = 10
 
@@ -67,6 +73,8 @@ def _variable(generator: np.random.Generator, kind: str) -> Variable:
     if kind == "tiny":
         return Variable(0.0, float(f"1e-{generator.integers(3, 25)}"), 1.0)
     planted = pick(generator, (0.0, 0.0, 1.0, 2.0, 3.0, -1.0, 0.5, 0.7, 1.3))
+    if kind == "free":
+        return Variable(-np.inf, planted, np.inf)
     below, above = (pick(generator, (0.0, 2.0**-7, 1.0, 3.0, 100.0)) for _ in "ab")
     return Variable(planted - below, planted, np.inf if kind == "open" else planted + (above or 1))
 
@@ -109,9 +117,12 @@ def _field(generator: np.random.Generator, name: str, size: int) -> object:
             return _decimal(generator)
         case "decimals":
             return [_decimal(generator) for _ in range(size)]
+        case "measurements":  # They have too many digits to be read as decimals.
+            return generator.uniform(0.1, 2, size).tolist()
         case "shares":  # They add up to 1.
-            cuts = np.sort(generator.choice(np.arange(1, 10), generator.integers(1, 5), False))
-            return (np.diff([0, *cuts, 10]) / 10).tolist()
+            whole = 10 ** pick(generator, (1, 1, 1, 9, 16))
+            cuts = np.sort(1 + generator.choice(whole - 1, generator.integers(1, 5), False))
+            return [int(share) / whole for share in np.diff([0, *cuts, whole])]
         case "weights":
             return (10.0 ** generator.integers(3, 7) + generator.integers(3, size=size)).tolist()
         case "prices":

@@ -80,14 +80,9 @@ class _Model(NamedTuple):
         return np.clip(self.whole(start + shares * (stop - start)), low, high)
 
     def plain(self, tree: Node | None) -> Callable[..., np.ndarray]:
-        """The function, which is NaN where its value hangs on a quotient by zero."""
         if tree is None:
             return lambda x, args: np.zeros(x.shape[:-1])
-        usual = plain_function(self.case, tree)
-        if not tree.divides:
-            return usual
-        probes = [plain_function(self.case, test) for test in tree.tests_for_poles()]
-        return lambda x, args: np.where(sum(p(x, args) for p in probes) > 0, np.nan, usual(x, args))
+        return plain_function(self.case, tree)
 
 
 def _limits(generator: np.random.Generator, sampled: np.ndarray) -> tuple[float, float]:

@@ -154,10 +154,8 @@ def check_parts(case: Case, counts: Counts) -> Iterator[str]:
         low = numbers(generator, (_SIZE,), _REACH)
         ends = np.array([low, low + generator.choice([1.0, 3.0, 6.0], _SIZE)])
         box = bb.Box(*np.where(is_integer, np.rint(ends) + 0, ends))
-        axes = np.linspace(box.lower + case.inset, box.upper - case.inset, _GRID).T
+        axes = np.linspace(box.lower, box.upper, _GRID).T
         axes = np.where(is_integer[:, None], np.rint(axes) + 0, axes)
-        if case.inset and is_integer.any():
-            continue  # An integer can sit on a pole, where a quotient stands for a limit.
         tables = [
             _table(lambda x, args, c=c: objective(x, args) + c * x[..., 0], axes, pair, args)
             for pair, c in zip(pairs, lines, strict=True)

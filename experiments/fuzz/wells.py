@@ -225,7 +225,7 @@ def _landscape(
 
 
 def _contradictions(
-    landscape: _Landscape, script: Script, found: Any, best: np.ndarray, inset: float
+    landscape: _Landscape, script: Script, found: Any, best: np.ndarray
 ) -> Iterator[str]:
     setting, sign = landscape.setting, landscape.sign
 
@@ -250,9 +250,6 @@ def _contradictions(
         sign * float(found.fun),
         float(found.lower_bound if sign > 0 else -found.upper_bound),
     )
-    # Without a certificate, a pole on a face may stand for its limit from inside.
-    room = 0 if found.certified else inset * (landscape.box[1] - landscape.box[0])
-    best = landscape.placed(np.clip(best, landscape.box[0] + room, landscape.box[1] - room))
     if is_beaten(bound, best):
         status, value = bb.Status(int(found.status)).name, next(values_at(best))
         yield f"{status} with the bound {sign * bound}, but {best.tolist()} has {sign * value}"
@@ -284,7 +281,5 @@ def check_wells(case: Case, counts: Counts) -> Iterator[str]:
         # The other sense would be compiled anew.
         for solve in ["solve"] if case.numpy_only or trial else ["solve", "compiled"]:
             call = setting.call(solve, search, landscape.box, landscape.data, budget)
-            judge = functools.partial(
-                _contradictions, landscape, script, best=best, inset=case.inset
-            )
+            judge = functools.partial(_contradictions, landscape, script, best=best)
             yield from script.failures(call, judge, counts)

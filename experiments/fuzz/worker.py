@@ -1,4 +1,4 @@
-"""Try programs in a second process, since nothing else can stop a compilation or outlive a crash."""
+"""Try programs in a second process: nothing else can stop a compilation, or outlive a crash."""
 
 import collections
 import multiprocessing
