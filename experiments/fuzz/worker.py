@@ -10,7 +10,6 @@ import jax
 
 from experiments.fuzz.cases import Case
 from experiments.fuzz.checks import Counts
-from experiments.gpu.settings import use_device
 
 Attempt = Callable[[Case, Counts], str | None]  # returns the failure
 
@@ -18,8 +17,9 @@ Attempt = Callable[[Case, Counts], str | None]  # returns the failure
 _PROGRAMS_BETWEEN_CLEARINGS, _COMPILED_BETWEEN_CLEARINGS = 64, 8
 
 
-def _serve(connection: Connection, attempt: Attempt, device: str | None) -> None:
-    use_device(device)
+def _serve(connection: Connection, attempt: Attempt, platform: str | None) -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_default_device", platform and jax.devices(platform)[0])
     connection.send("ready")
     programs = compiled = 0
     while True:
@@ -56,8 +56,8 @@ class Worker:
     def _started(self) -> BaseProcess:
         context = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork.
         self._connection, other_end = context.Pipe()
-        device = getattr(jax.config.jax_default_device, "platform", None)
-        self._process = context.Process(target=_serve, args=(other_end, self._attempt, device))
+        platform = getattr(jax.config.jax_default_device, "platform", None)
+        self._process = context.Process(target=_serve, args=(other_end, self._attempt, platform))
         self._process.start()
         other_end.close()
         self._connection.recv()  # Its imports do not count against a program's time.
