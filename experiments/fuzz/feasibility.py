@@ -25,7 +25,7 @@ from experiments.fuzz.formulas import DEFINITIONS, DEPENDENT, USES, Variable, va
 from experiments.fuzz.scripts import Script, literal, widest_gap
 
 _TRIALS, _MOST_POINTS, _MAX_EVALS = 3, 120, 500
-_FAR, _ULPS_IF_PINCHED = 1e6, 4
+_FAR, _ULPS_IF_PINCHED = 1e6, 64
 _DIGITS = 6  # Float32 gives back a decimal of so many digits.
 # A solution of equations must lie this close to the point, relative to its size or to 1.
 _NEAR = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-4}

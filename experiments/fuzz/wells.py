@@ -232,7 +232,8 @@ def _contradictions(
     def values_at(x: np.ndarray) -> Iterator[float]:
         """A claim is false only if both precisions, and both ways to call the function, say so."""
         yield landscape.evaluated(x[None])[0][0]
-        yield sign * float(script.run(f"result = fun({literal(x.astype(setting.dtype))}, *data)"))
+        point = f"jnp.asarray({literal(x.astype(setting.dtype))})"
+        yield sign * float(script.run(f"result = fun({point}, *data)"))
 
     def is_beaten(claimed: float, x: np.ndarray) -> bool:
         return landscape.values(x[None])[0] < np.inf and all(
