@@ -11,7 +11,6 @@ import collections
 import contextlib
 import itertools
 import time
-import warnings
 
 import numpy as np
 
@@ -58,8 +57,7 @@ def add_arguments(command: argparse.ArgumentParser) -> None:
 def failure(case: Case, counts: Counts) -> str | None:
     """The first contradiction, if there is one. A crash is a failure too."""
     try:
-        with np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.filterwarnings("error", ".*contradict")  # The audit's, in an eager call.
+        with np.errstate(all="ignore"):
             return next(CHECKS[case.check](case, counts), None)
     except UnsupportedError:
         counts["refused"] += 1

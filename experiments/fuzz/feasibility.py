@@ -1,8 +1,8 @@
 """Checks of what is called feasible, in exact arithmetic.
 
 A planted point meets each constraint with equality, as typed, or misses it by the last digit. No
-bound may exclude a point that is feasible as typed. A proved point may miss a constraint by no more
-than the rounding of its decimals accounts for.
+bound may exclude a point that is feasible as typed. A proved point must be feasible for some
+reading of the decimals, or lie within rounding of such a point that has the same value.
 """
 
 import functools
@@ -25,7 +25,7 @@ from experiments.fuzz.formulas import DEFINITIONS, DEPENDENT, USES, Variable, va
 from experiments.fuzz.scripts import Script, literal, widest_gap
 
 _TRIALS, _MOST_POINTS, _MAX_EVALS = 3, 120, 500
-_FAR, _ULPS_IF_PINCHED = 1e6, 64
+_FAR, _ULPS_TO_A_NEIGHBOUR = 1e6, 64
 _DIGITS = 6  # Float32 gives back a decimal of so many digits.
 # A solution of equations must lie this close to the point, relative to its size or to 1.
 _NEAR = {np.dtype(np.float64): 1e-9, np.dtype(np.float32): 1e-4}
@@ -187,17 +187,23 @@ def _candidates(
     return [tuple(v.planted for v in variables), *(tuple(map(float, point)) for point in others)]
 
 
-def _around(model: _Model, x: np.ndarray) -> list[Any]:
-    """Where a feasible point must lie. That is at `x`, unless no float need be feasible."""
-    reach = np.zeros_like(x)
-    if any(lower == upper for lower, upper in model.limits):
-        reach = _NEAR[model.dtype] * np.maximum(abs(x), 1)
-    elif not model.may_be_feasible([*map(iv.mpf, x)], model.as_rounded) and len(model.limits) > 1:
-        # Two inequalities can leave no more room than an equation does.
-        reach = _ULPS_IF_PINCHED * abs(np.spacing(x.astype(model.dtype))).astype(float)
-    reach *= ~np.array(model.is_integer)
-    ends = np.clip([x - reach, x + reach], *model.box)
-    return [iv.mpf(pair) for pair in ends.T.tolist()]
+def _around(model: _Model, x: np.ndarray, reach: Any) -> list[Any]:
+    reach = reach * ~np.array(model.is_integer)
+    return [iv.mpf(pair) for pair in np.clip([x - reach, x + reach], *model.box).T.tolist()]
+
+
+def _has_a_feasible_neighbour(model: _Model, x: np.ndarray, fun: float) -> bool:
+    """Whether a point that rounding cannot tell from `x` may be feasible, and has its value.
+
+    Inequalities can leave so little room that no float is feasible.
+    """
+    near = _around(model, x, _ULPS_TO_A_NEIGHBOUR * abs(np.spacing(x.astype(model.dtype))))
+    planted = [exact.as_typed(v.planted) for v in model.variables]
+    # The objective may jump at the planted point, and then has no single value on a box around it.
+    snapped = [own if own in side else side for own, side in zip(planted, near, strict=True)]
+    value, gap = model.value(snapped), widest_gap(fun, model.dtype)
+    has_value = value is not None and value.a >= fun - gap and value.b <= fun + gap
+    return has_value and model.may_be_feasible(snapped, model.as_rounded)
 
 
 def _is_beside_a_jump(model: _Model, x: np.ndarray, around: list[Any], fun: float) -> bool:
@@ -258,8 +264,11 @@ def _faults_of_point(model: _Model, x: np.ndarray, fun: float, bound: float) -> 
     if not (is_whole and (np.isfinite(x) & (x >= model.box[0]) & (x <= model.box[1])).all()):
         yield "which is outside the bounds, or not whole"
         return
-    around, gap = _around(model, x), widest_gap(fun, model.dtype)
-    if model.is_inconsistent or not model.may_be_feasible(around, model.as_rounded):
+    has_equations = any(lower == upper for lower, upper in model.limits)
+    around = _around(model, x, has_equations * _NEAR[model.dtype] * np.maximum(abs(x), 1))
+    gap, is_feasible = widest_gap(fun, model.dtype), model.may_be_feasible(around, model.as_rounded)
+    is_feasible = is_feasible or (not has_equations and _has_a_feasible_neighbour(model, x, fun))
+    if model.is_inconsistent or not is_feasible:
         yield "which is infeasible"
     elif fun > -np.inf:
         if (value := model.value(around)) is None or value.a > fun + gap or value.b < fun - gap:

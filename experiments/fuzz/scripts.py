@@ -36,7 +36,7 @@ class Script(NamedTuple):
     def failures(
         self, call: str, contradictions: Callable[[Any], Iterator[str]], counts: Counts
     ) -> Iterator[str]:
-        """Of the result of the call, each with the whole script."""
+        """Of the call's `result`, each with the whole script. It may set an `earlier` one too."""
         try:
             found = self.run(call)
         except UnsupportedError:
@@ -45,7 +45,8 @@ class Script(NamedTuple):
             yield self._report(f"it raises {error!r}", call)
             return
         counts.update(searches=1, proofs=int(found.certified))
-        for claim in [AUDIT_FIRES] if is_contradicted(found) else contradictions(found):
+        has_fired = any(map(is_contradicted, (found, self.names.get("earlier", found))))
+        for claim in [AUDIT_FIRES] if has_fired else contradictions(found):
             yield self._report(claim, call)
 
     def _report(self, claim: str, call: str) -> str:

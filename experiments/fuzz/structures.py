@@ -169,21 +169,18 @@ def check_parts(case: Case, counts: Counts) -> Iterator[str]:
             tables += [np.where(np.isfinite(r) & (r <= limit - slack(r)), 0, np.inf) for r in rows]
         least = _least(structure, tables)
         highest = least + _SIZE * slack(np.asarray(least))
-        bounds = {
-            "alone": max(_own_bounds(fun, box, options(limit, args), counts), default=-np.inf)
-        }
         details = f"with {structure}, {box = }, {limit = }, {args = }"
+        bound = max(_own_bounds(fun, box, options(limit, args), counts), default=-np.inf)
+        if bound > highest:
+            yield f"alone, the bound {bound} is above the value {least}, {details}"
         for where, run in searches.items():
             found = jax.device_get(run(box, limit, args))
             counts.update(searches=1, proofs=int(found.certified))
-            bounds[where] = found.lower_bound
-            if is_contradicted(found):
-                yield f"{where}, {AUDIT_FIRES}, {details}"
-            is_solved = found.status == bb.Status.PROVED
-            if is_solved and not abs(
-                fun(jnp.asarray(found.x), *args) - found.fun
-            ) <= 2 * _TOL + slack(found.fun):
-                yield f"{where}, a certified point has another value, {details}"
-        for where, bound in bounds.items():
-            if bound > highest:
-                yield f"{where}, the bound {bound} is above the value {least}, {details}"
+            value = fun(jnp.asarray(found.x), *args)
+            wrong = {
+                AUDIT_FIRES: is_contradicted(found),
+                "a certified point has another value": found.status == bb.Status.PROVED
+                and not abs(value - found.fun) <= 2 * _TOL + slack(found.fun),
+                f"lower_bound is above the value {least}": found.lower_bound > highest,
+            }
+            yield from (f"{where}, {claim}, {details}" for claim in wrong if wrong[claim])

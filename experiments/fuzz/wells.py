@@ -120,7 +120,7 @@ class _Setting(NamedTuple):
             # An earlier search, of another kind, must leave nothing behind that reads its arrays.
             lines += [
                 "buffers = tuple(map(np.copy, data))",
-                f"solve(bb.{search}, box, buffers, 20, {1 - self.rows})",
+                f"earlier = solve(bb.{search}, box, buffers, 20, {1 - self.rows})",
                 "for buffer in buffers: buffer += 1",
             ]
         return "\n".join(
