@@ -1,16 +1,25 @@
-"""The fuzzer finds, and shrinks, a fault that is planted in an interval rule."""
+"""The fuzzer finds, and shrinks, a fault that is planted in the library."""
 
 import collections
+import contextlib
+import os
+import time
 
 import jax
 import pytest
 
 from experiments import fuzz
 from experiments.fuzz.cases import Case
+from experiments.fuzz.checks import AUDIT_FIRES
 from experiments.fuzz.expressions import Node
+from experiments.fuzz.worker import Worker
+from jaxopt_bb.graph import schedule
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting import substitution
+from jaxopt_bb.problem import decimals
+from jaxopt_bb.search import audit, verification
 from jaxopt_bb.search.decomposition import tilts
+from jaxopt_bb.search.feasibility import existence, restoration
 from jaxopt_bb.search.lists import newton
 
 X = Node("x[0]")
@@ -48,11 +57,13 @@ def test_a_fault_in_a_substitution_is_found(monkeypatch):
     assert "lower_bound is above a value" in fuzz.failure(case, collections.Counter())
 
 
-def test_a_pole_on_a_face_is_no_failure():
-    saturation = Node("(lambda u: {2} * u / (u + {1}))({0})", (X, Node("(-2.0)"), Node("(-1.0)")))
-    objective = Node("jax.nn.sigmoid({0})", (saturation,))
-    case = Case("forms", objective, None, 1, False, (0, 0), numpy_only=True)
+def test_a_fault_at_a_pole_on_a_face_is_found(monkeypatch):
+    objective = Node("jnp.tanh(1 / {0})", (Node("(x[0] - 2.0)"),))
+    case = Case("slopes", objective, None, 1, False, (0, 0), numpy_only=True)
     assert fuzz.failure(case, collections.Counter()) is None
+    monkeypatch.setattr(schedule, "passing_zero", lambda *_: {})
+    other = case._replace(objective=Node("2 * {0}", (objective,)))  # The first is cached.
+    assert "misses a value" in fuzz.failure(other, collections.Counter())
 
 
 WAVES = Node("jnp.sin(5 * {0}) * jnp.cos(3 * x[-1])", (X,))
@@ -75,3 +86,69 @@ def test_a_fault_in_an_elimination_is_found(monkeypatch):
     assert fuzz.failure(case, counts) is None and counts["eliminations"]
     monkeypatch.setattr(tilts, "reach", lambda slopes, radius: 0 * radius)
     assert "is above the value" in fuzz.failure(case, counts)
+
+
+def _failure(check, objective, constraint=None, *, number):
+    """The number chooses the variables, the precision and the kind of well."""
+    rows = constraint and Node(constraint)
+    case = Case(check, Node(objective), rows, 1, False, (0, number), numpy_only=True)
+    return fuzz.failure(case, collections.Counter())
+
+
+def test_a_bound_that_overlooks_a_well_is_found(monkeypatch):
+    assert _failure("wells", "x[0] ** 2", number=51) is None
+    monkeypatch.setitem(rounding.MARGINS, "exp", (0, -(2.0**52)))  # Every upper bound is 0.
+    assert "PROVED with the bound" in _failure("wells", "x[0] ** 2", number=51)
+
+
+def test_a_point_that_is_only_nearly_feasible_is_found(monkeypatch):
+    model, right = ("feasibility", "x[0]", "(x[0] ** 3)"), verification.restored
+    assert _failure(*model, number=7) is None
+
+    def unmoved(problem, rows, x):
+        return right(problem, rows, x)._replace(x=x, standing=restoration.PROVED)
+
+    monkeypatch.setattr(verification, "restored", unmoved)
+    assert "which is infeasible" in _failure(*model, number=7)
+
+
+def test_a_decimal_that_is_read_as_its_float_is_found(monkeypatch):
+    model = "feasibility", "x[0]", "(jnp.sum(jnp.array([0.1, 0.2, 0.3, 0.4]) * x[0]) - x[0])"
+    assert _failure(*model, number=6) is None
+    monkeypatch.setattr(decimals, "radii", lambda values: 0 * values)
+    monkeypatch.setattr(decimals, "as_typed", lambda *_: None)
+    assert "is feasible, and has" in _failure(*model, number=6)
+
+
+def test_equations_that_only_seem_dependent_are_found(monkeypatch):
+    model = "feasibility", "x[0]", "(x[0] ** 3)"
+    assert _failure(*model, number=8) is None
+    monkeypatch.setattr(existence, "are_implied", lambda *_: True)
+    assert "which is infeasible" in _failure(*model, number=8)
+
+
+@pytest.mark.parametrize("check", ["wells", "feasibility", "minimum", "model", "minima", "roots"])
+def test_an_audit_that_fires_is_a_failure(monkeypatch, audits_that_fired, check):
+    monkeypatch.setattr(audit, "_contradicts_now", lambda *_: True)
+    assert AUDIT_FIRES in _failure(check, "(x[0] - 0.25)", number=12)
+    audits_that_fired.clear()
+
+
+def _misbehaving(case, counts):
+    counts["searches"] += 1
+    if case.check == "hangs":
+        time.sleep(600)
+    if case.check == "crashes":
+        os._exit(3)
+
+
+@pytest.mark.exhaustive
+def test_a_run_outlives_a_program_that_hangs_or_crashes():
+    counts = collections.Counter()
+    with contextlib.closing(Worker(_misbehaving, seconds=2)) as attempt:
+        hangs, crashes, passes = (
+            attempt(Case(check, X, None, 1, False, (0, 0)), counts)
+            for check in ("hangs", "crashes", "passes")
+        )
+    assert hangs is None and "ends with the code 3" in crashes and passes is None
+    assert counts == {"abandoned": 1, "searches": 1}
