@@ -107,9 +107,8 @@ class _Model(NamedTuple):
         usual = iv.prec
         try:
             for iv.prec in (usual, _BITS_OF_A_TIE):
-                if (x := self.completed(point)) is None or not self.may_be_feasible(
-                    x, exact.as_typed
-                ):
+                x = self.completed(point) or []
+                if not x or not self.may_be_feasible(x, exact.as_typed):
                     return False
         finally:
             iv.prec = usual
@@ -128,7 +127,8 @@ def _limits(generator: np.random.Generator, value: Any, dtype: np.dtype) -> tupl
     side = generator.choice(list(_SHARES_OF_SIDES), p=list(_SHARES_OF_SIDES.values()))
     if generator.random() < _SHARE_NEAR_MISS and limit.is_finite() and limit:
         digit = Decimal(1).scaleb(limit.adjusted() - _DIGITS + 1)
-        digit = 1 if 1 < digit <= 10 else digit  # Whole numbers stay exact a little longer.
+        if 1 < digit <= 10:
+            digit = Decimal(1)  # Whole numbers stay exact a little longer.
         missed = limit + (digit if side == "lower" else -digit)
         limit = missed if digit != 1 or float(dtype.type(missed)) == missed else limit
     end = float(limit) if limit.is_finite() else 0.0
@@ -238,7 +238,7 @@ def _contradictions(
     bound = float(found.lower_bound if sign > 0 else -found.upper_bound)
     bound = np.inf if status == bb.Status.INFEASIBLE else bound
     for point in candidates if bound > -np.inf else ():
-        value = (whole := model.completed(point)) and model.value(whole)
+        value = model.value(whole) if (whole := model.completed(point)) else None
         if (
             value is not None
             and exact.is_sharp(value)

@@ -199,7 +199,7 @@ def _planted(
             best = landscape.best_point(generator, best)
     if setting.is_scaled:
         limits, least = np.finfo(setting.dtype), abs(landscape.values(best[None])[0])
-        scale = 10.0 ** generator.integers(-12, 13)
+        scale = 10.0 ** int(generator.integers(-12, 13))
         if generator.random() < _SHARES["extreme"] and 0 < least < np.inf:
             ends = [float(limits.max) / 2 ** generator.uniform(0, 3), float(limits.tiny) * 2.0**30]
             scale = min(generator.choice(ends, p=(0.75, 0.25)) / least, float(limits.max))

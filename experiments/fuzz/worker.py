@@ -56,7 +56,7 @@ class Worker:
     def _started(self) -> BaseProcess:
         context = multiprocessing.get_context("spawn")  # JAX's threads do not survive a fork.
         self._connection, other_end = context.Pipe()
-        platform = getattr(jax.config.jax_default_device, "platform", None)
+        platform = getattr(jax.config.values["jax_default_device"], "platform", None)
         self._process = context.Process(target=_serve, args=(other_end, self._attempt, platform))
         self._process.start()
         other_end.close()
