@@ -39,7 +39,9 @@ def _polynomials(
     columns = Columns(problem.lower[moves].tolist(), problem.upper[moves].tolist(), ())
     ends = variables[moves], outputs[numbers]
     try:
-        return translated(columns, graph, nodes, ends, known_values(rows, nodes) | fixed)
+        return translated(
+            columns, graph, nodes, ends, known_values(rows, nodes) | fixed, keeps_names=False
+        )
     except ArithmeticError:
         return None
 

@@ -31,7 +31,7 @@ from jaxopt_bb.results.box import Layout
 
 # Dividing by a coefficient below this share of the equation's largest would magnify its errors.
 _LEAST_PIVOT = 1e-4
-# If a coefficient cancels to below this share, the rounding of its constants may be all that is left.
+# Of a coefficient that cancels to below this share, only its rounding may be left.
 _LEAST_LEFT = 1e-3
 _MOST_NODES = 400_000
 _UNSET = -1
@@ -64,7 +64,7 @@ class Reduced(NamedTuple):
         return np.clip(np.where(np.isfinite(found), found, 0), whole.lower, whole.upper)
 
     def has_values_beside(self, x: np.ndarray) -> bool:
-        """A substituted variable is never infinite, so only feasible values show a fall without end."""
+        """A substituted variable is never infinite, so only these show a fall without end."""
         others = survey.points(self.problem.lower, self.problem.upper).T
         beside = x[:, None] + precision(x.dtype).eps ** 0.5 * (others - x[:, None])
         has_value = np.isfinite(self.model.objective.computed(beside))

@@ -55,8 +55,6 @@ def _exponentials(sign: int) -> Rule:
 
 
 def _named(columns: Columns, x: Polynomial) -> Polynomial:
-    if not any(x):
-        return x
     columns.named.add(column := columns.column(x))
     return of_column(column)
 
@@ -210,11 +208,14 @@ def translated(
     nodes: Nodes,
     ends: tuple[Nodes, Nodes],
     given: dict[int, float],
+    *,
+    keeps_names: bool = True,
 ) -> list[Polynomial]:
     """The objective and the constraints.
 
     `ends` are the variables and those outputs, and `nodes` all that they need.
     `given` holds the leaves that are known. One that is not, or is not finite, is opaque.
+    With `keeps_names`, a substituted variable has a column of its own.
     """
     (variables, outputs), plan = ends, _Plan(graph, nodes, given)
     steps, values = plan.steps, plan.values
@@ -237,7 +238,8 @@ def translated(
             if divisor in lost and zero_signs.may_be_zero(columns, found[divisor]):
                 found[node] = of_column(columns.opaque(node))
                 continue
-            found[node] = rule(columns, *read)
+            is_written_out = operation is ops.NAMED and not keeps_names
+            found[node] = read[0] if is_written_out else rule(columns, *read)
             if zero_signs.loses_sign(columns, operation, read, found[node], bool(lost)):
                 without_sign.add(node)
         else:

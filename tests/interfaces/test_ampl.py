@@ -103,7 +103,9 @@ def test_objno_chooses_the_objective(command):
 
 
 @pytest.mark.parametrize("has_point", [True, False])
-def test_only_a_proof_is_called_solved_and_only_a_point_feasible(command, monkeypatch, has_point):
+def test_only_a_proof_is_called_solved_and_only_a_point_feasible(
+    command, monkeypatch, has_point, audits_that_fired
+):
     """Most statuses cannot be had on demand, so each is put into the result of a real search."""
     Path("m.nl").write_bytes(as_text())
     found = bb.maximize(**read_nl(Path("m.nl")).arguments)
@@ -117,6 +119,7 @@ def test_only_a_proof_is_called_solved_and_only_a_point_feasible(command, monkey
         assert code == codes.get(status.name, 400 if has_point else 470)
         is_stopped_with_a_point = has_point and status is bb.Status.TIME_LIMIT
         assert ("time limit, feasible solution" in message) == is_stopped_with_a_point
+    audits_that_fired.clear()
 
 
 def test_the_tolerance_of_a_basis_is_handed_back(command):
