@@ -21,7 +21,7 @@ from jaxopt_bb.problem.tracing import Output, Trace, scalar_output, trace
 from jaxopt_bb.results.box import Layout
 
 # NumPy and XLA round differently, so values agree if they share this fraction of their digits.
-_SHARED_DIGITS = 0.6
+_SHARED_DIGITS, _ROUNDINGS = 0.6, 16
 
 
 def hides_tracing_error(traced: Trace) -> bool:
@@ -36,6 +36,10 @@ def _plain_value(fun: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> np.n
     return None
 
 
+def _is_float(value: Any) -> bool:
+    return getattr(value, "dtype", bool) in (np.float32, np.float64)
+
+
 def differs(
     fun: Callable[..., Any], args: tuple[Any, ...], traced: Trace, layout: Layout, rows: np.ndarray
 ) -> bool:
@@ -48,6 +52,12 @@ def differs(
     eps = max(float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.floating))
     size = np.where(np.isfinite(expected), np.abs(expected), 0)
     allowed = eps**_SHARED_DIGITS * (size + np.median(size, axis=0))
+    if traced.function.program.ignores_x:
+        # A constant may be all that rounding leaves of its data.
+        data = np.concatenate(
+            [[0.0], *(np.ravel(v) for v in traced.function.inputs if _is_float(v))]
+        )
+        allowed += _ROUNDINGS * eps * abs(data[np.isfinite(data)]).max()
     for row, wanted, slack in zip(rows, expected, allowed, strict=True):
         value = _plain_value(fun, layout.unflatten(row.copy()), args)
         if value is not None and not (
