@@ -11,15 +11,24 @@ import collections
 import contextlib
 import itertools
 import time
+from collections.abc import Iterator
 
 import numpy as np
 
-from experiments.fuzz import batches, checks, feasibility, lists, models, structures, wells
+from experiments.fuzz import batches, checks, lists, models, structures, wells
 from experiments.fuzz.cases import Case
 from experiments.fuzz.checks import Counts
 from experiments.fuzz.scripts import HEADER
 from experiments.fuzz.worker import Attempt, Worker
 from jaxopt_bb.graph.refusals import UnsupportedError
+
+
+def _check_feasibility(case: Case, counts: Counts) -> Iterator[str]:
+    # It needs mpmath, which `gpu-check` must be able to do without.
+    from experiments.fuzz.feasibility import check_feasibility
+
+    return check_feasibility(case, counts)
+
 
 CHECKS = {
     "values": checks.check_values,
@@ -35,7 +44,7 @@ CHECKS = {
     "roots": lists.check_roots,
     "minima": lists.check_minima,
     "wells": wells.check_wells,
-    "feasibility": feasibility.check_feasibility,
+    "feasibility": _check_feasibility,
 }
 _SHRINKING_SECONDS, _SECONDS_FOR_A_PROGRAM = 30, 45
 

@@ -5,6 +5,8 @@ import functools
 import json
 import os
 import signal
+import subprocess
+import sys
 import time
 
 import pytest
@@ -101,3 +103,10 @@ def test_a_real_item_is_compared_with_the_cpu(check, tmp_path):
     assert code == 0 and rows["cg, alone"]["status"] == "passed"
     (row,) = json.loads((tmp_path / "figures.json").read_text())["tables"][0]["rows"]
     assert row["method"] == "cg" and row["largest difference"] < 1e-9
+
+
+def test_the_command_starts_with_nothing_but_jax_numpy_scipy_and_optax():
+    missing = ["highspy", "mpmath", "rich", "matplotlib"]
+    code = f"import sys; sys.modules |= dict.fromkeys({missing}); import experiments.__main__"
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
