@@ -246,7 +246,8 @@ OPERATIONS = {
     "casts": (
         *("jnp.floor({0})", "jnp.round({0})", "jnp.sign({0})", "{0} % 1.5"),
         "jnp.clip(jnp.nan_to_num({0}), -9.0, 9.0).astype(jnp.int32).astype(float)",
-        "jnp.asarray({0} > {1}).astype(float)",
+        # Without the difference, XLA would compute the product of this mask and a NaN as 0.
+        "(1 - jnp.asarray({0} <= {1}).astype(float))",
     ),
 }
 # Each `{0}` and `{1}` is a model of three data, and `{2}` is anything.

@@ -25,8 +25,8 @@ from jaxopt_bb.interfaces.compiled_cases import compiled_cases
 
 _FIRST_PROOFS = [("interval", 0), ("simplicial", 0), ("interval", 4)]  # with the runs of a vmap
 # The fuzzer's other checks start searches on NumPy, which hand their linear programs to HiGHS.
-_FUZZED_WITHOUT_HIGHS = {"values", "slopes", "curvatures", "forms", "roots", "minima"}
-_ALSO_NEEDED = {"feasibility": ("mpmath",)}
+_WITHOUT_HIGHS = ("values", "slopes", "curvatures", "forms", "roots", "minima")
+_NEEDS_OF_CHECKS = dict.fromkeys(_WITHOUT_HIGHS, ()) | {"feasibility": ("highspy", "mpmath")}
 _CHECKS_IN_A_PART, _PROOFS_IN_A_PART = 3, 4
 
 
@@ -131,9 +131,7 @@ def parts_for(options: argparse.Namespace) -> Parts:
             _fuzzed,
             check,
             minutes,
-            needs=()
-            if check in _FUZZED_WITHOUT_HIGHS
-            else ("highspy", *_ALSO_NEEDED.get(check, ())),
+            needs=_NEEDS_OF_CHECKS.get(check, ("highspy",)),
         )
         for check in fuzz.CHECKS
     ]

@@ -8,7 +8,7 @@ import pytest
 import jaxopt_bb as bb
 
 exhaustive = pytest.mark.exhaustive
-pytestmark = pytest.mark.usefixtures("standard_promotion")
+pytestmark = [pytest.mark.usefixtures("standard_promotion"), pytest.mark.on_host]
 f32, f64 = np.float32, np.float64
 EAGER = [(f64, False), (f32, False)]
 TRACED = [pytest.param(dtype, True, marks=exhaustive) for dtype in (f64, f32)]

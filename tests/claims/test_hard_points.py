@@ -8,7 +8,7 @@ import pytest
 import jaxopt_bb as bb
 
 exhaustive = pytest.mark.exhaustive
-pytestmark = pytest.mark.usefixtures("standard_promotion")
+pytestmark = [pytest.mark.usefixtures("standard_promotion"), pytest.mark.on_host]
 OPEN = (-np.inf, np.inf)
 
 

@@ -7,6 +7,7 @@ from jax import lax
 
 import jaxopt_bb as bb
 
+pytestmark = pytest.mark.on_host
 DIVISORS = {
     "negation": lambda u: -u,
     "sum": lambda u: -u + -2 * u,
