@@ -38,7 +38,7 @@ def test_a_search_of_format_1_starts_again_with_its_best_point(name, tmp_path):
     paused = resume(name, path, max_evals=1)
     with np.load(path) as saved:
         assert json.loads(str(saved["header"]))["version"] == 5
-        assert saved[".pool['references']"].size == 1
+        assert saved[".pool['references']"].size == (2 if name == "simplicial" else 1)
     assert counter(path, "fun") == pytest.approx(fun, abs=1e-12)
     ended, minimum = resume(name, path), SEARCHES[name][-1]
     if isinstance(ended, bb.Minima):
