@@ -84,9 +84,14 @@ class _Model(NamedTuple):
     def as_rounded(self, number: float) -> Any:
         return exact.as_rounded(self.dtype, number)
 
-    def value(self, x: Sequence[Any]) -> Any:
-        """Of the function that is minimized. Its constants are the floats that they are."""
-        values = exact.enclosures(self.objective, x, functools.partial(exact.as_stored, self.dtype))
+    def as_face(self, number: float, bounds: Sequence[float]) -> Any:
+        typed = float(str(self.dtype.type(number)))
+        return self.as_rounded(typed) if number in bounds else iv.mpf(number)
+
+    def value(self, x: Sequence[Any], reading: exact.Reading | None = None) -> Any:
+        """Of the function that is minimized. By default its constants are the floats they are."""
+        reading = reading or functools.partial(exact.as_stored, self.dtype)
+        values = exact.enclosures(self.objective, x, reading)
         return None if values is None else self.sign * values[0]
 
     def may_be_feasible(self, x: Sequence[Any], reading: exact.Reading) -> bool:
@@ -188,8 +193,13 @@ def _candidates(
 
 
 def _around(model: _Model, x: np.ndarray, reach: Any) -> list[Any]:
+    """A real bound is a typed decimal too, and stands for all that rounds to it."""
     reach = reach * ~np.array(model.is_integer)
-    return [iv.mpf(pair) for pair in np.clip([x - reach, x + reach], *model.box).T.tolist()]
+    sides = np.clip([x - reach, x + reach], *model.box).T.tolist()
+    return [
+        iv.mpf([model.as_face(low, box).a, model.as_face(high, box).b])
+        for (low, high), box in zip(sides, model.box.T.tolist(), strict=True)
+    ]
 
 
 def _has_a_feasible_neighbour(model: _Model, x: np.ndarray, fun: float) -> bool:
@@ -245,6 +255,14 @@ def _contradictions(
             and value.b < bound
             and model.is_feasible(point)
         ):
+            # Between a decimal and its float, a step at that decimal has a value that nobody means.
+            typed = model.value(whole or [], exact.as_typed)
+            if (
+                typed is not None
+                and typed.b - value.b > widest_gap(fun, model.dtype)
+                and typed.b >= bound
+            ):
+                continue
             has = f"{list(point)} is feasible, and has {sign * float(value.mid)}"
             yield f"{status.name} with the bound {sign * bound}, but {has}"
             break

@@ -13,10 +13,7 @@ from scipy import stats as scipy_stats
 
 import jaxopt_bb as bb
 
-pytestmark = pytest.mark.on_host
-
-
-pytestmark = pytest.mark.usefixtures("standard_promotion")
+pytestmark = [pytest.mark.usefixtures("standard_promotion"), pytest.mark.on_host]
 
 
 def assert_proved(result, least, within=1e-5):
