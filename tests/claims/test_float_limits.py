@@ -11,6 +11,7 @@ from jax.scipy.stats import norm
 import jaxopt_bb as bb
 
 exhaustive = pytest.mark.exhaustive
+pytestmark = pytest.mark.on_host
 VALUES, WEIGHTS = np.random.default_rng(3).integers(10, 100, (2, 10)).astype(np.float32)
 CHOICES = np.array([*itertools.product((0, 1), repeat=10)])
 MOST_VALUE = (CHOICES @ VALUES)[CHOICES @ WEIGHTS <= 250].max()

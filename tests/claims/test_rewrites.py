@@ -10,7 +10,7 @@ from scipy import optimize
 import jaxopt_bb as bb
 
 exhaustive = pytest.mark.exhaustive
-pytestmark = pytest.mark.usefixtures("standard_promotion")
+pytestmark = [pytest.mark.usefixtures("standard_promotion"), pytest.mark.on_host]
 
 
 def assert_proved(result, least):

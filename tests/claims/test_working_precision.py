@@ -12,6 +12,7 @@ import pytest
 import jaxopt_bb as bb
 
 exhaustive = pytest.mark.exhaustive
+pytestmark = pytest.mark.on_host
 TIMES = 1.7e9 + np.array([10.0, 20.0, 30.0])
 MINUTES = [(1.7e9, 1.7e9 + 600)]
 

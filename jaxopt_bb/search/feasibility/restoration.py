@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxopt_bb.arrays.barriers import fenced
 from jaxopt_bb.arrays.host import Array, larger, smaller, while_loop, xp
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.graph.degrees import affine_outputs
@@ -29,7 +30,7 @@ MISSED, TOLERATED, PROVED, SETTLED = range(4)
 _MOST_STEPS, _STEPS_TO_SETTLE = 32, 3
 # Round numbers are tried once in each round of steps. Until the next step, faces are kept.
 _STEPS_OF_A_ROUND, _STEP_OF_ROUNDING, _STEPS_ON_FACES = 8, 4, 1
-_ROUND = 2.0**-10  # such numbers are multiples of this
+_ROUND, _DECIMAL = 2.0**-10, 1000  # such numbers are multiples of the first, or thousandths
 _STEPS_LEFT = 16  # at a multiple root, the way left is at most this many of the last step
 _MOST_MARGIN = 16  # in roundings of a constraint
 _TIGHT = 64  # an inequality with fewer roundings than this to spare must not be disturbed
@@ -87,7 +88,13 @@ def _rounded(problem: Problem, x: Array, scale: Array, step: Array) -> Array:
     near, ahead = _near(x.dtype) * scale, _STEPS_LEFT * abs(step)
     grid = 2 ** xp.ceil(xp.log2(larger(2 * ahead, _ROUND)))
     face = xp.where(x - problem.lower < problem.upper - x, problem.lower, problem.upper)
-    for simple, reach in ((xp.rint(x / grid) * grid, near + ahead), (face, near)):
+    # XLA would divide by multiplying with a rounded reciprocal.
+    binary, decimal = (
+        xp.rint(x / grid) * grid,
+        xp.rint(x * _DECIMAL) / fenced(xp.full_like(x, _DECIMAL)),
+    )
+    is_decimal = (grid <= _ROUND) & (abs(x - decimal) < abs(x - binary))
+    for simple, reach in ((xp.where(is_decimal, decimal, binary), near + ahead), (face, near)):
         is_inside = (simple >= problem.lower) & (simple <= problem.upper)
         x = xp.where(is_inside & (abs(x - simple) <= reach), xp.where(simple == 0, 0, simple), x)
     return x
