@@ -17,8 +17,12 @@ _IDENTITIES = frozenset({"copy", "copy_p", "stop_gradient", "optimization_barrie
 
 def _called(closed: Any, operands: Sequence[Any]) -> list[Any]:
     jaxpr, consts = jaxprs.open_jaxpr(closed)
-    variables = [*jaxpr.constvars, *jaxpr.invars]
-    pairs = zip([*consts, *operands], variables, strict=True)
+    return _interpreted(jaxpr, [*consts, *operands])
+
+
+def _interpreted(jaxpr: Any, inputs: Sequence[Any]) -> list[Any]:
+    """The inputs begin with the constants, whether or not the jaxpr holds those too."""
+    pairs = zip(inputs, [*jaxpr.constvars, *jaxpr.invars], strict=True)
     given = [folding.as_known(value, var.aval.dtype) for value, var in pairs]
     return jaxprs.interpret(jaxpr, [], given, _applied)
 
@@ -56,4 +60,4 @@ def steps_of(jaxpr: Any) -> int:
 
 def value_at(traced: Trace, x: np.ndarray) -> np.ndarray:
     """The function's value. Its debugging output is left out."""
-    return _called(traced.jaxpr, [*traced.inputs, x])[0]
+    return _interpreted(traced.jaxpr, [*traced.inputs, x])[0]
