@@ -4,35 +4,49 @@ Propagation does that with a margin. Beside a jump the margin matters: ceil(x) i
 """
 
 import dataclasses
+import math
 from fractions import Fraction
 
 import numpy as np
 
+from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.degrees import affine_outputs
+from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.loops import reached
 from jaxopt_bb.graph.model import Model
-from jaxopt_bb.intervals.rounding import FEW_OPERATIONS
-from jaxopt_bb.lifting.columns import Columns, Exact, Limit, Row
+from jaxopt_bb.lifting.columns import Columns, Limit, Row
 from jaxopt_bb.lifting.lift import MOST_NODES
 from jaxopt_bb.lifting.translation import translated
 from jaxopt_bb.lifting.typed import known_values, typed_limit, with_room_for_rounding
 from jaxopt_bb.problem.problem import Problem
 
+_COMPARISONS = (ops.LT, ops.LE, ops.EQ, ops.NE, ops.SUB)
 
-def _as_bound(limit: Limit, dtype: np.dtype) -> np.floating:
-    """The nearest float, as for a bound that the user gives."""
+
+def _at_least(limit: Limit, dtype: np.dtype) -> np.floating:
     if abs(limit) == np.inf:
         return dtype.type(limit)
-    return dtype.type(max(min(limit, float(np.finfo(dtype).max)), float(np.finfo(dtype).min)))
+    near = dtype.type(max(min(limit, float(np.finfo(dtype).max)), float(np.finfo(dtype).min)))
+    return near if float(near) >= limit else np.nextafter(near, dtype.type(np.inf))
 
 
-def _rounds_harmlessly(limit: Limit, offset: Exact, factor: Fraction, dtype: np.dtype) -> bool:
-    """In x - 1.7e9 <= 20, float32 would round all of the 20 away."""
-    if abs(limit) == np.inf or not (limit and offset):
-        return True
-    bound = (limit - offset) / factor
-    error = abs((Fraction(float(_as_bound(bound, dtype))) - bound) * factor)
-    return error <= FEW_OPERATIONS * float(np.finfo(dtype).eps) * abs(limit)
+def _thresholds(objective: Enclosure, dtype: np.dtype) -> dict[tuple[int, Limit], np.floating]:
+    """The floats that the objective compares variables with, by variable and value as typed.
+
+    In where(x > 0.7, ...) with x <= 0.7, the two decimals are one number, so no point jumps.
+    """
+    graph, variables = objective.outputs.graph, objective.outputs.variables.tolist()
+    codes = [graph.code_of(operation) for operation in _COMPARISONS]
+    nodes = np.flatnonzero(np.isin(graph.code[: graph.size], codes))
+    pairs = graph.all_operands(nodes).reshape(-1, 2)
+    pairs = np.concatenate([pairs, pairs[:, ::-1]])
+    pairs = pairs[np.isin(pairs[:, 0], variables)]
+    values, places = objective.known(pairs[:, 1]), {node: j for j, node in enumerate(variables)}
+    return {
+        (places[variable], typed_limit(dtype.type(values[other]))): dtype.type(values[other])
+        for variable, other in pairs.tolist()
+        if math.isfinite(values.get(other, math.inf))
+    }
 
 
 def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
@@ -56,19 +70,17 @@ def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
     ]
     affine = rows.of_nodes((int(rows.outputs.nodes[0]), *outputs[numbers].tolist()))
     lower, upper = problem.lower.copy(), problem.upper.copy()
-    loosened = with_room_for_rounding(columns, given, affine, values, lower.dtype)
+    dtype = lower.dtype
+    thresholds = _thresholds(model.objective, dtype)
+    loosened = with_room_for_rounding(columns, given, affine, values, dtype)
     # A row with a rounded constant has no exact bound to give.
     for polynomial, *limits, _ in (a for a, b in zip(given, loosened, strict=True) if a is b):
         match [monomial for monomial in polynomial if monomial]:
             case [((j, 1),) as monomial] if j < problem.size:
                 offset, factor = polynomial.get((), 0), Fraction(polynomial[monomial])
                 low, high = sorted((limit - offset) / factor for limit in limits)
-                if not all(
-                    _rounds_harmlessly(limit, offset, factor, lower.dtype) for limit in limits
-                ):
-                    continue
-                lower[j] = max(lower[j], _as_bound(low, lower.dtype))
-                upper[j] = min(upper[j], _as_bound(high, upper.dtype))
+                lower[j] = max(lower[j], thresholds.get((j, low), -_at_least(-low, dtype) + 0))
+                upper[j] = min(upper[j], thresholds.get((j, high), _at_least(high, dtype) + 0))
     lower, upper = problem.domain.inward(lower, upper)
     # That the box is empty is for the search to report.
     return (

@@ -291,3 +291,18 @@ def test_a_limit_that_float32_cannot_add_to_its_offset_is_kept():
     box, options = [(1.7e9, 1.8e9), (0, 50)], {"constraints": rows, "max_evals": 300}
     result = solved(bb.minimize, lambda x: jnp.where(x[1] > 45, 1, 0) - x[1], box, f32, **options)
     assert result.lower_bound <= -20
+
+
+@pytest.mark.parametrize("row", [at_most, equal])
+def test_a_bound_that_is_no_float_keeps_its_end(row):
+    options = {"constraints": row(lambda x: 3 * x[0], 301), "max_evals": 100}
+    assert (
+        bb.maximize(lambda x: jnp.floor(3 * (x[0] - 100)), [(0, 200)], **options).upper_bound >= 1
+    )
+
+
+def test_an_offset_that_float32_rounds_away_is_kept():
+    rows = at_most(lambda x: jnp.array([x[0] - 1.7e9 - 20, x[1] - (x[0] - 1.7e9)]), 0)
+    box, options = [(1.7e9, 1.8e9), (0, 50)], {"constraints": rows, "max_evals": 300}
+    result = solved(bb.minimize, lambda x: jnp.where(x[1] > 45, 1, 0) - x[1], box, f32, **options)
+    assert result.lower_bound <= -20
