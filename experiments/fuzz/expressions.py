@@ -97,6 +97,8 @@ OPERATIONS = {
         for divisor in (
             *("(x[0] - {c})", "-({c} - x[-1])", "(x[0] - {c}) ** 3", "(x[0] * (x[-1] + {c}))"),
             *("jnp.sin(x[0])", "jnp.tanh(p[0] * x[-1])", "(jnp.abs(x[0]) - 1)", "jnp.floor(x[0])"),
+            *("({c} - x[0]) ** 3", "(({c} - x[0]) * (1 + x[-1] ** 2))", "jnp.sinh(-x[0])"),
+            *("((-x[0]) ** jnp.array([3.0, 2.0]))[0]", "special.erfinv(-jnp.tanh(x[-1]))"),
         )
     ),
     "special": (

@@ -12,6 +12,7 @@ import numpy as np
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.loops import Loop, reached
 from jaxopt_bb.graph.nodes import NEGATIVE_ZERO, VARIES, Graph, Nodes
+from jaxopt_bb.graph.special import ERF_INV, I1E
 from jaxopt_bb.graph.twins import TWIN
 
 _ODD = ("sqrt", "cbrt", "expm1", "log1p", "asin", "atan", "sinh", "tanh", "asinh", "atanh", "erf")
@@ -20,23 +21,25 @@ _FACTORS: dict[Any, tuple[int, ...]] = {
     ops.MUL: (0, 1),
     TWIN: (0, 1),
     **dict.fromkeys((ops.NEG, ops.DIV, ops.NAMED, ops.SIN, ops.TAN, ops.REM), (0,)),
+    # The exponent of a general power may turn out to be odd.
+    **dict.fromkeys((ops.POW, ops.ATAN2, ERF_INV, I1E), (0,)),
     **dict.fromkeys((ops.MONOTONE[name] for name in _ODD), (0,)),
 }
 # These can also make a zero of their own, from an operand that is not one.
-_WITH_OTHER_ZEROS = (ops.SIN, ops.TAN, ops.REM)
+_WITH_OTHER_ZEROS = (ops.SIN, ops.TAN, ops.REM, ops.POW, ops.ATAN2)
 # These give -0.0 only if they read it, and a sum only if all of its terms are that.
 _SUMS, _CHOICES = (ops.ADD, ops.SUB, ops.SUM), (ops.MIN, ops.MAX, ops.LEAST_NUMBER, ops.SELECT)
 
 
-def _factors(operation: Any) -> tuple[int, ...]:
+def factors(operation: Any) -> tuple[int, ...]:
+    """The places of the operands that hand on the sign of a zero."""
     exponent = getattr(operation, "exponent", None) or 0
     is_cast = getattr(operation, "name", "").startswith("cast")
     return (0,) if is_cast or (exponent > 0 and exponent % 2) else _FACTORS.get(operation, ())
 
 
 def _is_signed_pole(operation: Any) -> bool:
-    # A whole exponent has become a whole power, and any other gives no pole below zero.
-    return getattr(operation, "pole_is_signed", False) and operation is not ops.POW
+    return getattr(operation, "pole_is_signed", False)
 
 
 def _may_be_minus_zero(graph: Graph, groups: list[Nodes]) -> np.ndarray:
@@ -48,7 +51,7 @@ def _may_be_minus_zero(graph: Graph, groups: list[Nodes]) -> np.ndarray:
             found[nodes] |= found[table[:, :1] if operation is ops.SUB else table].all(axis=1)
         elif operation in _CHOICES:
             found[nodes] |= found[table].any(axis=1)
-        elif _factors(operation):
+        elif factors(operation):
             found[nodes] |= traits[nodes] & VARIES > 0
     return found
 
@@ -66,9 +69,7 @@ def passing_zero(
     is_value, is_divisor = np.zeros((2, graph.size), bool)
     for nodes in reached(graph, values, depth):
         is_value[nodes] = True
-    hands_on = np.array(
-        [bool(_factors(x)) and x not in _WITH_OTHER_ZEROS for x in graph.operations]
-    )
+    hands_on = np.array([bool(factors(x)) and x not in _WITH_OTHER_ZEROS for x in graph.operations])
     may_be_minus_zero = _may_be_minus_zero(graph, groups)
     for number, nodes in reversed(list(enumerate(groups))):
         if not is_value[nodes].any():
@@ -77,7 +78,7 @@ def passing_zero(
         if isinstance(operation, Loop):
             # Its body may divide by these. What it carries is taken to be either zero anyway.
             is_divisor[operation.captured(graph)] = True
-        places = dict.fromkeys(_factors(operation), is_divisor[nodes])
+        places = dict.fromkeys(factors(operation), is_divisor[nodes])
         if operation in (*_SUMS, *_CHOICES):
             hands_on_zero = is_divisor[nodes] & may_be_minus_zero[nodes]
             read = table[hands_on_zero]

@@ -156,7 +156,9 @@ def power(x: Interval, y: Interval) -> Interval:
     """A negative base has a power only where the exponent is whole, or the base is -inf."""
     right = x.high >= 0
     has_whole = xp.floor(y.high) >= y.low
-    left = ((x.low < 0) & has_whole) | (x.low == -np.inf)
+    # A base of exactly zero may be -0.0, whose sign an odd exponent keeps.
+    is_signed_zero = (x.magnitude == 0) & (2 * xp.floor((y.high - 1) / 2) + 1 >= y.low)
+    left = ((x.low < 0) & has_whole) | (x.low == -np.inf) | is_signed_zero
     thin = (y.low == y.high) & has_whole
     even = thin & (xp.floor(y.low / 2) == y.low / 2)
     low, high = _positive_power(larger(x.low, 0), larger(x.high, 0), y)

@@ -207,8 +207,13 @@ def _substituted(
     for j, number, coefficient, limit, _ in definitions:
         twins[variables[j]] = ZERO
         rest = _copied(old, graph, twins, outputs[1 + number, None])
-        value = graph(ops.SUB, decimal(typed_limit(limit)), rest)
-        value = value if coefficient == 1 else graph(ops.DIV, value, decimal(coefficient))
+        # Either way a zero comes out as +0.0, like that of any other variable.
+        if coefficient > 0:
+            value = graph(ops.SUB, decimal(typed_limit(limit)), rest)
+        else:
+            value = graph(ops.ADD, rest, decimal(-typed_limit(limit)))
+        if abs(coefficient) != 1:
+            value = graph(ops.DIV, value, decimal(abs(coefficient)))
         twins[variables[j]] = graph(ops.NAMED, value)[0]
 
     none, (low, high) = rows.data[:0], (problem.lower[kept], problem.upper[kept])

@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.nodes import FLAT, PAST_POLE, VARIES, Graph, Leaf, Nodes
+from jaxopt_bb.graph.signed_zeros import factors
 from jaxopt_bb.graph.twins import TWIN
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting import algebra, curves, zero_signs
@@ -230,20 +231,21 @@ def translated(
             found[node] = constant(exact(values[node]))
         elif node in steps:
             (rule, operands), operation = steps[node], graph.operations[graph.code[node]]
-            read, lost = (
-                [found[operand] for operand in operands],
-                without_sign.intersection(operands),
-            )
+            read = [found[operand] for operand in operands]
             divisor = operands[operation.pole] if operation.pole_is_signed else None
-            if divisor in lost and zero_signs.may_be_zero(columns, found[divisor]):
+            if divisor in without_sign and zero_signs.may_be_zero(columns, found[divisor]):
                 found[node] = of_column(columns.opaque(node))
+                without_sign.add(node)
                 continue
             is_written_out = operation is ops.NAMED and not keeps_names
             found[node] = read[0] if is_written_out else rule(columns, *read)
-            if zero_signs.loses_sign(columns, operation, read, found[node], bool(lost)):
+            lost = [operand in without_sign for operand in operands]
+            if zero_signs.loses_sign(columns, operation, read, lost, found[node]):
                 without_sign.add(node)
         else:
             found[node] = of_column(columns.opaque(node))
+            if factors(graph.operations[graph.code[node]]):
+                without_sign.add(node)
     objective, *constraints = np.ravel(outputs).tolist()
     return [found[objective]] + [
         _with_slack(columns, found[node]) if node in plan.limits else found[node]

@@ -18,6 +18,8 @@ DIVISORS = {
     "sum with -0.0": lambda u: -u + -0.0,
     "remainder": lambda u: lax.rem(-u, 5.0),
     "sort": lambda u: jnp.sort(jnp.stack([-u, 7 - u]))[0],
+    "general power": lambda u: ((-u) ** jnp.array([3.0, 2.0]))[0],
+    "erfinv": lambda u: lax.erf_inv(-u / 2),
 }
 
 
@@ -55,3 +57,38 @@ def test_a_model_keeps_the_sign_that_its_polynomial_would_lose(divisor, side):
         max_evals=100,
     )
     assert result.lower_bound <= -1
+
+
+LIFTED = {
+    "cube": lambda n, y: (2 - n) ** 3,
+    "product": lambda n, y: (2 - n) * (1 + y**2),
+    "quotient": lambda n, y: (2 - n) / (1 + y),
+    "multiplied out": lambda n, y: (n - 2) * (y - 5),
+    "sum of negated sums": lambda n, y: -(n - 2) - 3 * (n - 2),
+    "general power": lambda n, y: ((-(n - 2) - (n - 2)) ** jnp.array([3.0, 2.0]))[0],
+}
+
+
+@pytest.mark.parametrize("side", [(0, 2), (2, 5)])
+@pytest.mark.parametrize("name", LIFTED)
+def test_an_integer_on_a_pole_meets_the_open_side_of_a_constraint(name, side):
+    sign = jnp.sign(1 / LIFTED[name](jnp.asarray(2.0), 1.0)).item()
+    row = bb.Constraint(lambda x: sign / LIFTED[name](*x), lower=1e9)
+    options = {"constraints": row, "integrality": [True, False], "max_evals": 30}
+    assert bb.minimize(jnp.sum, [side, (1, 2)], **options).lower_bound <= 3
+
+
+def test_an_odd_exponent_in_args_gives_a_signed_pole():
+    result = bb.minimize(
+        lambda x, p: jnp.tanh((-(x[0] - 2)) ** p), [(1, 2)], args=(-1.0,), max_evals=100
+    )
+    assert result.lower_bound <= -1
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_substituted_variable_is_plus_zero_however_its_equation_is_written(sign):
+    row = bb.Constraint(lambda x: sign * x[0] ** 2 + sign * x[1], lower=0, upper=0)
+    options = {"constraints": row, "max_evals": 100}
+    assert (
+        bb.minimize(lambda x: -jnp.tanh(1 / x[1]), [(0, 1), (-1, 1)], **options).lower_bound <= -1
+    )
