@@ -497,7 +497,7 @@ def minimize_local(
 
     result = precision.computed(sets_precision, pose, _finished)
     is_as_precise_as_caller = (
-        isinstance(fun, Blackbox) and fun.computes_in_float32 and not jax.enable_x64.value
+        isinstance(fun, Blackbox) and fun.has_steps_of_float32 and not jax.enable_x64.value
     )
     if (
         is_as_precise_as_caller

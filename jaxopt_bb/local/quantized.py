@@ -31,6 +31,10 @@ _WIDENING = 20
 _LONGEST = 5e-3
 
 
+def _has_settled(status: Any) -> Array:
+    return (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
+
+
 class Widening(NamedTuple):
     run: Run
     stride: Array  # the length of each variable's differences, as a multiple of the usual one
@@ -71,10 +75,8 @@ class DifferenceSolver(LocalSolver):
     def step(self, problem: Problem, state: Widening) -> Widening:
         sizes = state.stride * usual_sizes(state.run.walk.x, problem.lower, problem.upper)
         run = dataclasses.replace(self.runner, sizes=sizes).step(problem, state.run)
-        status = run.walk.status
-        has_settled = (status == int(Status.CONVERGED)) | (status == int(Status.STALLED))
         state = state._replace(run=run, first=select(state.first.running, run, state.first))
-        has_settled &= jnp.isfinite(run.point[1])
+        has_settled = _has_settled(run.walk.status) & jnp.isfinite(run.point[1])
         return lax.cond(has_settled, self._widened, lambda _, state: state, problem, state)
 
     def _widened(self, problem: Problem, state: Widening) -> Widening:
@@ -95,8 +97,10 @@ class DifferenceSolver(LocalSolver):
     def result(self, problem: Problem, state: Widening) -> Result:
         last, first = super().result(problem, state.run), super().result(problem, state.first)
         has_gained = last.fun < first.fun - noise(first.fun)
-        status = first_status((last.fun == -jnp.inf, last.status), otherwise=Status.NOISY)
-        x, fun, status = select(
-            has_gained, (last.x, last.fun, status), (first.x, first.fun, first.status)
+        x, fun = select(has_gained, (last.x, last.fun), (first.x, first.fun))
+        status = first_status(
+            (~_has_settled(last.status) | (last.fun == -jnp.inf), last.status),
+            (has_gained, Status.NOISY),
+            otherwise=first.status,
         )
         return dataclasses.replace(last, x=x, fun=fun, status=status)

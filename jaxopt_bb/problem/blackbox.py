@@ -26,6 +26,7 @@ _reached: contextvars.ContextVar[list["Blackbox"] | None] = contextvars.ContextV
 )
 _for_identity = contextvars.ContextVar("for_identity", default=False)
 _caller_lacks_x64 = contextvars.ContextVar("caller_lacks_x64", default=False)
+_ROUNDINGS = 16  # a function that computes in float32 has steps of at most so many epsilons
 
 
 class NotDifferentiableError(ValueError):
@@ -44,7 +45,8 @@ class Blackbox:
         self.error: BaseException | None = None
         # Of the latest watched run: how many values it got, and the size of the largest finite one.
         self.answered, self.largest = 0, 0.0
-        self.computes_in_float32 = False  # as those values show
+        self._lowest = np.zeros(0)  # the two lowest of those that differ
+        self._has_float32_values = False
 
     def __call__(self, x: Any, *args: Any) -> Any:
         if is_eager((x, args)):
@@ -79,6 +81,14 @@ class Blackbox:
         parts = (name, getattr(code, "co_code", ""), getattr(code, "co_names", ()), numbers)
         return ("-" if self._sign < 0 else "") + repr(parts)
 
+    @property
+    def has_steps_of_float32(self) -> bool:
+        """Whether the latest run's values were rounded to float32, and no more coarsely."""
+        if not self._has_float32_values or self._lowest.size < 2:
+            return False
+        size = max(abs(self._lowest[0]), min(self.largest, 1))
+        return bool(np.ptp(self._lowest) <= _ROUNDINGS * np.finfo(np.float32).eps * size)
+
     @functools.cached_property
     def negated(self) -> "Blackbox":
         other = Blackbox(self._fun, self._batched, self._shape)
@@ -111,7 +121,8 @@ class Blackbox:
         journal.is_cut_short |= missing > 0
         self.answered += len(values) - missing
         self.largest = abs(values[np.isfinite(values)]).max(initial=self.largest)
-        self.computes_in_float32 |= bool(radii_in_float32(values).any())
+        self._lowest = np.union1d(self._lowest, values[np.isfinite(values)])[:2]
+        self._has_float32_values |= bool(radii_in_float32(values).any())
         return values
 
     def _on_host(self, ranks: Any, treedef: Any, others: list[Any], *operands: Any) -> np.ndarray:
@@ -158,7 +169,8 @@ class Blackbox:
         """Meanwhile an exception is kept in `error`, and calls cease once the run should stop."""
         before = self._should_stop, self._journal, self.error
         self._should_stop, self._journal, self.error = should_stop, journal, None
-        self.answered, self.largest, self.computes_in_float32 = 0, 0.0, False
+        self.answered, self.largest = 0, 0.0
+        self._lowest, self._has_float32_values = np.zeros(0), False
         try:
             yield
         finally:

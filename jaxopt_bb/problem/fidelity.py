@@ -52,14 +52,15 @@ def differs(
     eps = max(float(jnp.finfo(d).eps) for d in dtypes if jnp.issubdtype(d, jnp.floating))
     size = np.where(np.isfinite(expected), np.abs(expected), 0)
     allowed = eps**_SHARED_DIGITS * (size + np.median(size, axis=0))
-    if traced.function.program.ignores_x:
+    values = [_plain_value(fun, layout.unflatten(row.copy()), args) for row in rows]
+    distinct = {value.tobytes() for value in values if value is not None}
+    if traced.function.program.ignores_x and len(distinct) == 1:
         # A constant may be all that rounding leaves of its data.
         data = np.concatenate(
             [[0.0], *(np.ravel(v) for v in traced.function.inputs if _is_float(v))]
         )
         allowed += _ROUNDINGS * eps * abs(data[np.isfinite(data)]).max()
-    for row, wanted, slack in zip(rows, expected, allowed, strict=True):
-        value = _plain_value(fun, layout.unflatten(row.copy()), args)
+    for value, wanted, slack in zip(values, expected, allowed, strict=True):
         if value is not None and not (
             value.shape == wanted.shape
             and np.isclose(value, wanted, rtol=0, atol=slack, equal_nan=True).all()

@@ -263,3 +263,27 @@ def test_a_black_box_in_the_callers_own_precision_converges():
     box = bb.blackbox(lambda x: float(jnp.sum((jnp.asarray(x) - 0.3) ** 2) + 10))
     result = bb.minimize_local(box, [1.0, 2.0])
     assert result.success and result.x == pytest.approx(0.3, abs=3e-3)
+
+
+def rosenbrock(x):
+    return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
+
+
+def test_steps_coarser_than_those_of_float32_are_noise():
+    box = bb.blackbox(lambda x: float(np.float32(round(rosenbrock(x), 2))))
+    assert bb.minimize_local(box, [-1.2, 1.0]).status == bb.Status.NOISY
+
+
+@pytest.mark.parametrize("rounded", [lambda v: float(np.float32(v + 1e6)), lambda v: round(v, 4)])
+def test_a_rounded_black_box_that_runs_out_of_steps_says_so(rounded):
+    box = bb.blackbox(lambda x: rounded(rosenbrock(x)))
+    result = bb.minimize_local(box, [-1.2, 1.0], gtol=1e-5, max_steps=3)
+    assert result.status == bb.Status.MAX_STEPS
+
+
+def test_large_data_do_not_excuse_a_constant_trace():
+    def fun(x, _timestamp):
+        return (x[0] - 1) ** 2 - 5 if isinstance(x, np.ndarray) else 0.0
+
+    result = bb.minimize(fun, [(0, 2)], args=(np.array([1.7e18]),), max_evals=500)
+    assert not result.certified and result.fun == pytest.approx(-5, abs=1e-2)
