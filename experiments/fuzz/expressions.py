@@ -99,6 +99,7 @@ OPERATIONS = {
             *("jnp.sin(x[0])", "jnp.tanh(p[0] * x[-1])", "(jnp.abs(x[0]) - 1)", "jnp.floor(x[0])"),
             *("({c} - x[0]) ** 3", "(({c} - x[0]) * (1 + x[-1] ** 2))", "jnp.sinh(-x[0])"),
             *("((-x[0]) ** jnp.array([3.0, 2.0]))[0]", "special.erfinv(-jnp.tanh(x[-1]))"),
+            *("jnp.log(1 / x[0])", "((2 * x[0] - 1) * x[0])"),
         )
     ),
     "special": (

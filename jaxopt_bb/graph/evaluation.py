@@ -13,7 +13,7 @@ import numpy as np
 from jaxopt_bb.arrays.barriers import stored
 from jaxopt_bb.arrays.host import Array, scan, xp
 from jaxopt_bb.graph import operations as ops
-from jaxopt_bb.graph.nodes import DOUBTFUL, FLAT, NEGATIVE_ZERO, PAST_POLE, Leaf
+from jaxopt_bb.graph.nodes import DOUBTFUL, FLAT, NEGATIVE_ZERO, PAST_POLE, VARIES, Leaf
 from jaxopt_bb.graph.schedule import Group, Read, Repeated, Rows, Schedule
 from jaxopt_bb.intervals import arithmetic, infinities
 from jaxopt_bb.intervals.interval import CONTINUOUS, Interval, broadcast, joined, with_all_lanes
@@ -230,6 +230,8 @@ class OnBoxes(Evaluation[Interval]):
                 infinities.past_zero(x, passing[place]) if place in passing else x
                 for place, x in enumerate(operands)
             ]
+        if operation is ops.POW and group.pole_traits & VARIES:
+            operands = [infinities.with_minus_zero(operands[0]), operands[1]]
         if group.terms:
             result = operation.enclosure(self._terms(group, operands))
         else:

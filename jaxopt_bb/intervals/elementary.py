@@ -156,14 +156,14 @@ def power(x: Interval, y: Interval) -> Interval:
     """A negative base has a power only where the exponent is whole, or the base is -inf."""
     right = x.high >= 0
     has_whole = xp.floor(y.high) >= y.low
-    # A base of exactly zero may be -0.0, whose sign an odd exponent keeps.
-    is_signed_zero = (x.magnitude == 0) & (2 * xp.floor((y.high - 1) / 2) + 1 >= y.low)
-    left = ((x.low < 0) & has_whole) | (x.low == -np.inf) | is_signed_zero
+    has_odd = 2 * xp.floor((y.high - 1) / 2) + 1 >= y.low
+    is_minus_zero = (x.magnitude == 0) & xp.signbit(x.low)
+    left = ((x.low < 0) & has_whole) | (x.low == -np.inf) | (is_minus_zero & has_odd)
     thin = (y.low == y.high) & has_whole
     even = thin & (xp.floor(y.low / 2) == y.low / 2)
     low, high = _positive_power(larger(x.low, 0), larger(x.high, 0), y)
     left_least, left_most = _positive_power(larger(-x.high, 0), larger(-x.low, 0), y)
-    left_low = xp.where(even, left_least, -left_most)
+    left_low = xp.where(even | ~has_odd, left_least, -left_most)
     left_high = xp.where(thin & ~even, -left_least, left_most)
     low = xp.where(left, xp.where(right, smaller(low, left_low), left_low), low)
     high = xp.where(left, xp.where(right, larger(high, left_high), left_high), high)

@@ -62,3 +62,8 @@ def past_zero(x: Interval, rows: Array) -> Interval:
         return x
     high = xp.where(rises, precision(x.low.dtype).tiny, x.high)
     return Interval(xp.broadcast_to(x.low, high.shape), high, x.flaw)
+
+
+def with_minus_zero(x: Interval) -> Interval:
+    """An interval that is just zero holds both zeros, since the rules do not follow their signs."""
+    return Interval(xp.where(x.magnitude == 0, -0.0, x.low), x.high, x.flaw)

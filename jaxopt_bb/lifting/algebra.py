@@ -108,9 +108,12 @@ def power(columns: Columns, x: Polynomial, exponent: Exact) -> Polynomial:
     is_whole = exponent.denominator == 1
     if exponent == 1:
         return x
+    # The sign of a zero decides that of a pole, so a divisor or an odd power keeps its base's.
+    is_odd = exponent % 2 == 1
+    if is_odd and len(x) == 1 and min(x.values()) < 0:
+        return scaled(power(columns, scaled(x, -1), exponent), -1)
     if x and is_whole and abs(exponent) <= _LARGEST_EXPONENT:
-        # The sign of a divisor's zero decides that of the pole, so a divisor keeps its sign.
-        factor, monomial = _as_term(columns, x, signed=exponent > 0)
+        factor, monomial = _as_term(columns, x, signed=exponent > 0 and not is_odd)
         if all(_is_float(p * exponent) for _, p in monomial) and all(
             p.denominator == 1 or columns.is_nonnegative(c) for c, p in monomial
         ):

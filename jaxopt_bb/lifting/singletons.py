@@ -4,7 +4,6 @@ Propagation does that with a margin. Beside a jump the margin matters: ceil(x) i
 """
 
 import dataclasses
-import math
 from fractions import Fraction
 
 import numpy as np
@@ -20,33 +19,26 @@ from jaxopt_bb.lifting.translation import translated
 from jaxopt_bb.lifting.typed import known_values, typed_limit, with_room_for_rounding
 from jaxopt_bb.problem.problem import Problem
 
-_COMPARISONS = (ops.LT, ops.LE, ops.EQ, ops.NE, ops.SUB)
+_COMPARISONS = (ops.LT, ops.LE, ops.EQ, ops.NE, ops.SIGN)
 
 
-def _at_least(limit: Limit, dtype: np.dtype) -> np.floating:
+def _upper_bound(limit: Limit, dtype: np.dtype, thresholds: set[float]) -> np.floating:
     if abs(limit) == np.inf:
         return dtype.type(limit)
     near = dtype.type(max(min(limit, float(np.finfo(dtype).max)), float(np.finfo(dtype).min)))
-    return near if float(near) >= limit else np.nextafter(near, dtype.type(np.inf))
+    # In where(x > 0.7, ...) with x <= 0.7, the two decimals are one number, so no point jumps.
+    is_threshold = abs(float(near)) in thresholds and typed_limit(near) == limit
+    return near if is_threshold or float(near) >= limit else np.nextafter(near, dtype.type(np.inf))
 
 
-def _thresholds(objective: Enclosure, dtype: np.dtype) -> dict[tuple[int, Limit], np.floating]:
-    """The floats that the objective compares variables with, by variable and value as typed.
-
-    In where(x > 0.7, ...) with x <= 0.7, the two decimals are one number, so no point jumps.
-    """
-    graph, variables = objective.outputs.graph, objective.outputs.variables.tolist()
+def _thresholds(objective: Enclosure) -> set[float]:
+    """The sizes of the numbers that the objective compares something with."""
+    graph = objective.outputs.graph
+    nodes = np.concatenate(list(reached(graph, objective.outputs.nodes.ravel(), 0)))
     codes = [graph.code_of(operation) for operation in _COMPARISONS]
-    nodes = np.flatnonzero(np.isin(graph.code[: graph.size], codes))
-    pairs = graph.all_operands(nodes).reshape(-1, 2)
-    pairs = np.concatenate([pairs, pairs[:, ::-1]])
-    pairs = pairs[np.isin(pairs[:, 0], variables)]
-    values, places = objective.known(pairs[:, 1]), {node: j for j, node in enumerate(variables)}
-    return {
-        (places[variable], typed_limit(dtype.type(values[other]))): dtype.type(values[other])
-        for variable, other in pairs.tolist()
-        if math.isfinite(values.get(other, math.inf))
-    }
+    sides = graph.all_operands(nodes[np.isin(graph.code[nodes], codes)])
+    terms = graph.all_operands(sides[graph.code[sides] == graph.code_of(ops.SUB)])
+    return set(map(abs, objective.known(np.append(sides, terms)).values()))
 
 
 def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
@@ -71,7 +63,7 @@ def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
     affine = rows.of_nodes((int(rows.outputs.nodes[0]), *outputs[numbers].tolist()))
     lower, upper = problem.lower.copy(), problem.upper.copy()
     dtype = lower.dtype
-    thresholds = _thresholds(model.objective, dtype)
+    thresholds = _thresholds(model.objective)
     loosened = with_room_for_rounding(columns, given, affine, values, dtype)
     # A row with a rounded constant has no exact bound to give.
     for polynomial, *limits, _ in (a for a, b in zip(given, loosened, strict=True) if a is b):
@@ -79,8 +71,8 @@ def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
             case [((j, 1),) as monomial] if j < problem.size:
                 offset, factor = polynomial.get((), 0), Fraction(polynomial[monomial])
                 low, high = sorted((limit - offset) / factor for limit in limits)
-                lower[j] = max(lower[j], thresholds.get((j, low), -_at_least(-low, dtype) + 0))
-                upper[j] = min(upper[j], thresholds.get((j, high), _at_least(high, dtype) + 0))
+                lower[j] = max(lower[j], -_upper_bound(-low, dtype, thresholds) + 0)
+                upper[j] = min(upper[j], _upper_bound(high, dtype, thresholds) + 0)
     lower, upper = problem.domain.inward(lower, upper)
     # That the box is empty is for the search to report.
     return (

@@ -91,6 +91,7 @@ _PARTIAL: dict[Any, Rule] = {
     ops.MONOTONE["sqrt"]: _power(HALF),
     ops.MONOTONE["log1p"]: lambda c, x: algebra.logarithm(c, total(x, _ONE)),
 }
+_NEVER_NEGATIVE = {ops.ABS, ops.EXP, ops.RSQRT, ops.MONOTONE["sqrt"]}
 # Like a quotient, these can have a finite value at infinity that they have at no number.
 _LEVELLING_OFF = {
     *(ops.POW, ops.RSQRT, ops.EXP),
@@ -111,6 +112,8 @@ class _Plan:
         self._truths: dict[int, bool] = {}  # tests that come out the same at every point
         self._infinite: set[int] = set()  # a datum, or a pole on a region, may make them so
         self.limits: set[int] = set()  # finite values that real columns may only tend to
+        self.signed_poles: set[int] = set()  # quotients and odd negative powers
+        self.unsigned: set[int] = set()  # never below +0.0
         self.steps: dict[int, tuple[Rule, list[int]]] = {}
         table, operations = graph.operands.tolist(), graph.operations
         fields = (field[nodes].tolist() for field in (graph.code, graph.first, graph.count))
@@ -157,6 +160,10 @@ class _Plan:
         exponent = getattr(operation, "exponent", None)
         if operation is ops.POW and operands[1] in self.values:
             exponent, operands = exact(self.values[operands[1]]), operands[:1]
+        if operation in _NEVER_NEGATIVE or (exponent and exponent % 2 != 1):
+            self.unsigned.add(node)
+        elif operation is ops.DIV or (exponent and exponent < 0):
+            self.signed_poles.add(node)
         if operation in (ops.IS_NUMBER, ops.IS_FINITE) and is_finite:
             self._truths[node] = True
         elif operation is ops.NOT and operands[0] in self._truths:
@@ -197,10 +204,10 @@ def _general_power(node: int, columns: Columns, x: Polynomial, y: Polynomial) ->
     return algebra.curve(columns, curves.EXP, exponent)
 
 
-def _with_slack(columns: Columns, constraint: Polynomial) -> Polynomial:
+def _with_slack(columns: Columns, polynomial: Polynomial) -> Polynomial:
     slack, most = of_column(columns.free(False)), exact(rounding.LIMIT)
     columns.rows.append(Row(slack, -most, most))
-    return total(constraint, slack)
+    return total(polynomial, slack)
 
 
 def translated(
@@ -232,15 +239,16 @@ def translated(
         elif node in steps:
             (rule, operands), operation = steps[node], graph.operations[graph.code[node]]
             read = [found[operand] for operand in operands]
-            divisor = operands[operation.pole] if operation.pole_is_signed else None
+            divisor = operands[operation.pole] if node in plan.signed_poles else None
             if divisor in without_sign and zero_signs.may_be_zero(columns, found[divisor]):
-                found[node] = of_column(columns.opaque(node))
-                without_sign.add(node)
-                continue
+                # With slack on both sides of its zero, the divisor has either pole.
+                read[operation.pole] = _with_slack(columns, found[divisor])
             is_written_out = operation is ops.NAMED and not keeps_names
             found[node] = read[0] if is_written_out else rule(columns, *read)
             lost = [operand in without_sign for operand in operands]
-            if zero_signs.loses_sign(columns, operation, read, lost, found[node]):
+            if node not in plan.unsigned and zero_signs.loses_sign(
+                columns, operation, read, lost, found[node]
+            ):
                 without_sign.add(node)
         else:
             found[node] = of_column(columns.opaque(node))

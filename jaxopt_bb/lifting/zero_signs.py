@@ -12,10 +12,11 @@ from typing import Any
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.signed_zeros import factors
 from jaxopt_bb.lifting.algebra import normalized
-from jaxopt_bb.lifting.columns import Columns, Exact, Limit, Monomial, Polynomial
+from jaxopt_bb.lifting.columns import Columns, Exact, Limit, Monomial, Polynomial, scaled
 
 _SUMS = (ops.ADD, ops.SUB, ops.SUM)
-_PRODUCTS = (ops.NEG, ops.MUL, ops.DIV, ops.POW)
+_PRODUCTS = (ops.NEG, ops.MUL, ops.DIV)
+_LOGARITHMS = (ops.LOG, ops.MONOTONE["log1p"])
 
 
 def _is_unsigned(columns: Columns, monomial: Monomial) -> bool:
@@ -35,6 +36,10 @@ def _least(columns: Columns, x: Polynomial) -> Limit:
     return sum(_least_of_term(columns, *term) for term in x.items())
 
 
+def _may_vanish(columns: Columns, x: Polynomial) -> bool:
+    return max(_least(columns, x), _least(columns, scaled(x, -1))) <= 0
+
+
 def _may_be_minus_zero(columns: Columns, x: Polynomial) -> bool:
     """As it is lifted. An empty polynomial is a constant zero of either sign."""
     if len(x) != 1 or () in x:
@@ -52,6 +57,12 @@ def _sum_loses_sign(
     if operation is ops.SUB:
         is_minus[1] = list(terms[1]) != [()]
     return all(is_minus)
+
+
+def _is_factored(operands: Sequence[Polynomial], result: Polynomial) -> bool:
+    """One term may also be what is left of a sum: for a binary n, (2n - 1) * n is n."""
+    before, after = ({c for x in xs for m in x for c, _ in m} for xs in (operands, [result]))
+    return len(result) == 1 and (max(map(len, operands)) == 1 or not after <= before)
 
 
 def _expansion_loses_sign(columns: Columns, operands: Sequence[Polynomial]) -> bool:
@@ -77,15 +88,20 @@ def loses_sign(
         return _may_be_minus_zero(columns, result) or _sum_loses_sign(
             columns, operation, operands, lost
         )
-    if any(lost) or list(operands) == [result] or not factors(operation):
+    if any(lost) or list(operands) == [result]:
         return any(lost)
-    if operation not in _PRODUCTS and operation.exponent is None:
-        return _may_be_minus_zero(columns, operands[0])
-    if len(result) == 1:
-        places = factors(operation)
-        return any(len(operands[k]) > 1 and normalized(operands[k])[0] < 0 for k in places)
-    is_negative = operation is ops.NEG or any(list(x) == [()] and x[()] < 0 for x in operands)
-    return is_negative or _expansion_loses_sign(columns, operands)
+    if operation in _LOGARITHMS and _may_be_minus_zero(columns, result):
+        return True
+    if operation not in _PRODUCTS:
+        # A power keeps the sign of its base.
+        is_odd_curve = factors(operation) and operation is not ops.POW and not operation.exponent
+        return bool(is_odd_curve) and _may_be_minus_zero(columns, operands[0])
+    if _is_factored(operands, result):
+        sums = (operands[k] for k in factors(operation) if len(operands[k]) > 1)
+        return any(normalized(x)[0] < 0 and _may_vanish(columns, x) for x in sums)
+    if not any(_may_vanish(columns, x) for x in operands):
+        return False
+    return operation is ops.NEG or _expansion_loses_sign(columns, operands)
 
 
 def may_be_zero(columns: Columns, polynomial: Polynomial) -> bool:

@@ -45,7 +45,7 @@ class Blackbox:
         self.error: BaseException | None = None
         # Of the latest watched run: how many values it got, and the size of the largest finite one.
         self.answered, self.largest = 0, 0.0
-        self._lowest = np.zeros(0)  # the two lowest of those that differ
+        self._first = self._lowest = np.zeros(0)  # the first of them, and the two lowest
         self._has_float32_values = False
 
     def __call__(self, x: Any, *args: Any) -> Any:
@@ -86,7 +86,7 @@ class Blackbox:
         """Whether the latest run's values were rounded to float32, and no more coarsely."""
         if not self._has_float32_values or self._lowest.size < 2:
             return False
-        size = max(abs(self._lowest[0]), min(self.largest, 1))
+        size = max(abs(self._lowest[0]), min(abs(self._first[0]), 1))
         return bool(np.ptp(self._lowest) <= _ROUNDINGS * np.finfo(np.float32).eps * size)
 
     @functools.cached_property
@@ -120,8 +120,10 @@ class Blackbox:
                 missing -= rows.size
         journal.is_cut_short |= missing > 0
         self.answered += len(values) - missing
-        self.largest = abs(values[np.isfinite(values)]).max(initial=self.largest)
-        self._lowest = np.union1d(self._lowest, values[np.isfinite(values)])[:2]
+        finite = values[np.isfinite(values)]
+        self.largest = abs(finite).max(initial=self.largest)
+        self._first = np.append(self._first, finite)[:1]
+        self._lowest = np.union1d(self._lowest, finite)[:2]
         self._has_float32_values |= bool(radii_in_float32(values).any())
         return values
 
@@ -170,7 +172,7 @@ class Blackbox:
         before = self._should_stop, self._journal, self.error
         self._should_stop, self._journal, self.error = should_stop, journal, None
         self.answered, self.largest = 0, 0.0
-        self._lowest, self._has_float32_values = np.zeros(0), False
+        self._first, self._lowest, self._has_float32_values = np.zeros(0), np.zeros(0), False
         try:
             yield
         finally:

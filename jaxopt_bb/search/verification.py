@@ -183,6 +183,11 @@ class Verifier(NamedTuple):
         doubt = doubts(values, at_point, self.tol)
         is_proved = is_feasible & (doubts(values, where_feasible, self.tol) == VERIFIED)
         doubt = xp.where((doubt == VERIFIED) & ~is_proved, np.int32(Status.NEARLY_FEASIBLE), doubt)
+        if xp.is_numpy and not is_proved.all() and flaws[1] == MAY_JUMP:
+            # The last digit by which it passes a limit may be all that takes it over the jump.
+            misses = constraints.excess(rows.computed(found.x[:, None])[1:, 0]) != 0
+            is_beyond = (misses & (constraints.lower < constraints.upper)).any()
+            values = xp.where(is_beyond and constraints.given_tolerance is None, np.inf, values)
         upper = xp.where(flaws[2] == CONTINUOUS, high[2], xp.maximum(high[0], high[1]))
         claim = Claims.of(values, doubt, self.tol, upper if self.ranks_by_upper_bound else None)
         return found.x[:, None], claim.no_lower_than(at_point) if self.is_open else claim

@@ -306,3 +306,26 @@ def test_an_offset_that_float32_rounds_away_is_kept():
     box, options = [(1.7e9, 1.8e9), (0, 50)], {"constraints": rows, "max_evals": 300}
     result = solved(bb.minimize, lambda x: jnp.where(x[1] > 45, 1, 0) - x[1], box, f32, **options)
     assert result.lower_bound <= -20
+
+
+def test_a_decimal_that_is_only_subtracted_keeps_its_typed_value():
+    def fun(x):
+        return jnp.floor(10 * (x[0] - 100)) - (x[0] - 100.1) ** 2
+
+    options = {"constraints": at_most(lambda x: x[0] - 100.1, 0), "max_evals": 100}
+    assert bb.maximize(fun, [(0, 200)], **options).upper_bound >= 1
+
+
+def test_a_jump_of_the_largest_entry_at_a_decimal_limit_is_not_passed():
+    def fun(x):
+        return jnp.where(jnp.max(x) - 0.7 > 0, 5, 0) + jnp.sum(x)
+
+    result = bb.maximize(fun, [(0, 1)] * 2, constraints=at_most(lambda x: x, 0.7), max_evals=500)
+    assert result.certified and result.fun == pytest.approx(1.4, abs=1e-5)
+
+
+@pytest.mark.parametrize("tenths", [3, 7])
+def test_no_point_is_returned_that_only_its_last_digit_takes_over_a_jump(tenths):
+    options = {"constraints": at_most(first, tenths / 10), "max_evals": 1000}
+    result = bb.maximize(lambda x: jnp.ceil(10 * x[0]), [(0, 5)], **options)
+    assert result.fun == tenths and result.x[0] <= tenths / 10

@@ -64,6 +64,8 @@ LIFTED = {
     "product": lambda n, y: (2 - n) * (1 + y**2),
     "quotient": lambda n, y: (2 - n) / (1 + y),
     "multiplied out": lambda n, y: (n - 2) * (y - 5),
+    "logarithm": lambda n, y: jnp.log(1 / (n - 1)),
+    "high power": lambda n, y: (-(n - 2)) ** 65,
     "sum of negated sums": lambda n, y: -(n - 2) - 3 * (n - 2),
     "general power": lambda n, y: ((-(n - 2) - (n - 2)) ** jnp.array([3.0, 2.0]))[0],
 }
@@ -92,3 +94,39 @@ def test_a_substituted_variable_is_plus_zero_however_its_equation_is_written(sig
     assert (
         bb.minimize(lambda x: -jnp.tanh(1 / x[1]), [(0, 1), (-1, 1)], **options).lower_bound <= -1
     )
+
+
+@pytest.mark.parametrize(
+    ("row", "side"),
+    [
+        (lambda n: -1 / ((2 * n - 1) * n), (0, 1)),
+        (lambda n: -((-n) ** -65), (0, 3)),
+        (lambda n: 1 / jnp.log(1 / n), (1, 3)),
+    ],
+    ids=["binary", "high power", "logarithm"],
+)
+def test_a_pole_that_a_rewrite_would_turn_over(row, side):
+    options = {"constraints": bb.Constraint(lambda x: row(x[0]), lower=5), "integrality": True}
+    assert bb.minimize(jnp.sum, [side], max_evals=30, **options).lower_bound <= side[0]
+
+
+@pytest.mark.parametrize(("exponent", "end"), [(3, 0.9), (1.5, 1)])
+def test_dividing_by_a_power_of_a_difference_keeps_its_relaxation(exponent, end):
+    def delay(x):
+        return jnp.sum(jnp.linspace(1, 2, 8) / (1 - x) ** exponent)
+
+    demand = bb.Constraint(jnp.sum, lower=3.2)
+    assert bb.minimize(delay, [(0, end)] * 8, constraints=demand, max_evals=1000).certified
+
+
+def test_a_datum_of_plus_zero_has_only_one_pole():
+    low, _ = bb.enclose(lambda b, t: (t**b)[0])(-1.5, -0.5, jnp.arange(3.0))
+    assert low > 1e30
+
+
+def test_a_base_of_minus_zero_is_positive_under_an_even_exponent():
+    def fun(x):
+        return (-x[0]) ** x[1] + (x[0] + 0.5) ** 2 + x[1]
+
+    result = bb.minimize(fun, [(-1, 0), (0, 2)])
+    assert result.certified and result.fun == pytest.approx(0.25, abs=1e-5)

@@ -269,8 +269,9 @@ def rosenbrock(x):
     return 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
 
 
-def test_steps_coarser_than_those_of_float32_are_noise():
-    box = bb.blackbox(lambda x: float(np.float32(round(rosenbrock(x), 2))))
+@pytest.mark.parametrize("unit", [1, 1e-5])
+def test_steps_coarser_than_those_of_float32_are_noise(unit):
+    box = bb.blackbox(lambda x: float(np.float32(unit * round(rosenbrock(x), 2))))
     assert bb.minimize_local(box, [-1.2, 1.0]).status == bb.Status.NOISY
 
 
