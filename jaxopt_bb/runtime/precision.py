@@ -81,7 +81,8 @@ def _refuses_float64(error: BaseException) -> bool:
     """Whether a black box gave no value, but an error such as one about the type of its point."""
     partial = getattr(error, "partial_result", None)
     return (
-        isinstance(error, TypeError | jax.dtypes.TypePromotionError)
+        # JAX 0.10.0 does not export the class of its error.
+        (isinstance(error, TypeError) or type(error).__name__ == "TypePromotionError")
         and partial is not None
         and not jax.enable_x64.value
         and partial.fun.dtype == np.float64
