@@ -13,7 +13,7 @@ from jaxopt_bb.lifting.columns import Columns, Row, difference, of_column, scale
 from jaxopt_bb.lifting.model import Lifted, as_arrays
 from jaxopt_bb.lifting.sides import LinearRow
 from jaxopt_bb.lifting.translation import translated
-from jaxopt_bb.lifting.typed import known_values, typed_limit, with_room_for_rounding
+from jaxopt_bb.lifting.typed import known_values, typed_limit, unread_radii, with_room_for_rounding
 from jaxopt_bb.problem.problem import Problem
 
 # Lifting takes some 10 microseconds for each node, and its linear programs grow faster than that.
@@ -89,7 +89,8 @@ def lift(
     try:
         ends = outputs.variables, outputs.nodes.ravel()
         values = known_values(enclosure, nodes)
-        value, *rest = translated(columns, outputs.graph, nodes, ends, values)
+        radii = unread_radii(enclosure, values)
+        value, *rest = translated(columns, outputs.graph, nodes, ends, values, radii=radii)
         objective = columns.free(columns.is_whole(value))
         rows = [Row(difference(value, of_column(objective)), -math.inf, 0)]
         if constraints is not None and is_traced((constraints.lower, constraints.upper)):

@@ -16,7 +16,7 @@ from jaxopt_bb.graph.model import Model
 from jaxopt_bb.lifting.columns import Columns, Limit, Row
 from jaxopt_bb.lifting.lift import MOST_NODES
 from jaxopt_bb.lifting.translation import translated
-from jaxopt_bb.lifting.typed import known_values, typed_limit, with_room_for_rounding
+from jaxopt_bb.lifting.typed import known_values, typed_limit, unread_radii, with_room_for_rounding
 from jaxopt_bb.problem.problem import Problem
 
 _COMPARISONS = (ops.LT, ops.LE, ops.EQ, ops.NE, ops.SIGN)
@@ -55,7 +55,8 @@ def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
         return problem
     columns = Columns(problem.lower.tolist(), problem.upper.tolist(), ())
     values = known_values(rows, nodes)
-    found = translated(columns, graph, nodes, (rows.outputs.variables, outputs[numbers]), values)
+    ends = rows.outputs.variables, outputs[numbers]
+    found = translated(columns, graph, nodes, ends, values, radii=unread_radii(rows, values))
     given = [
         Row(polynomial, typed_limit(constraints.lower[i]), typed_limit(constraints.upper[i]))
         for polynomial, i in zip(found, numbers, strict=True)

@@ -11,7 +11,7 @@ The edge of a domain gets none, so an operation that has one is opaque if it rea
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from jaxopt_bb.graph.nodes import FLAT, PAST_POLE, VARIES, Graph, Leaf, Nodes
 from jaxopt_bb.graph.signed_zeros import factors
 from jaxopt_bb.graph.twins import TWIN
 from jaxopt_bb.intervals import rounding
-from jaxopt_bb.lifting import algebra, curves, zero_signs
+from jaxopt_bb.lifting import algebra, cancellation, curves, zero_signs
 from jaxopt_bb.lifting.algebra import HALF
 from jaxopt_bb.lifting.columns import (
     Columns,
@@ -30,6 +30,7 @@ from jaxopt_bb.lifting.columns import (
     constant,
     difference,
     exact,
+    limit,
     of_column,
     scaled,
     total,
@@ -204,10 +205,22 @@ def _general_power(node: int, columns: Columns, x: Polynomial, y: Polynomial) ->
     return algebra.curve(columns, curves.EXP, exponent)
 
 
-def _with_slack(columns: Columns, polynomial: Polynomial) -> Polynomial:
-    slack, most = of_column(columns.free(False)), exact(rounding.LIMIT)
+def _with_slack(
+    columns: Columns, polynomial: Polynomial, size: float = rounding.LIMIT
+) -> Polynomial:
+    slack, most = of_column(columns.free(False)), limit(size)
     columns.rows.append(Row(slack, -most, most))
     return total(polynomial, slack)
+
+
+def _with_room(
+    columns: Columns, node: int, terms: list[Polynomial], result: Polynomial, share: float
+) -> Polynomial:
+    """The sum, for any reading of constants that are known to this share."""
+    error = cancellation.error_of_sum(columns, terms, result, share)
+    if error == math.inf:
+        return of_column(columns.opaque(node))
+    return _with_slack(columns, result, error) if error else result
 
 
 def translated(
@@ -218,12 +231,14 @@ def translated(
     given: dict[int, float],
     *,
     keeps_names: bool = True,
+    radii: Mapping[int, float] | None = None,
 ) -> list[Polynomial]:
     """The objective and the constraints.
 
     `ends` are the variables and those outputs, and `nodes` all that they need.
     `given` holds the leaves that are known. One that is not, or is not finite, is opaque.
     With `keeps_names`, a substituted variable has a column of its own.
+    A sum gets slack where constants that have `radii` cancel in it.
     """
     (variables, outputs), plan = ends, _Plan(graph, nodes, given)
     steps, values = plan.steps, plan.values
@@ -233,6 +248,7 @@ def translated(
             needed.update(steps[node][1])
     found = {node: of_column(i) for i, node in enumerate(variables.tolist())}
     without_sign: set[int] = set()
+    shares = {n: r / abs(values[n]) for n, r in (radii or {}).items() if values.get(n)}
     for node in sorted(needed - found.keys()):
         if node in values:
             found[node] = constant(exact(values[node]))
@@ -245,6 +261,10 @@ def translated(
                 read[operation.pole] = _with_slack(columns, found[divisor])
             is_written_out = operation is ops.NAMED and not keeps_names
             found[node] = read[0] if is_written_out else rule(columns, *read)
+            if shares and (share := max(shares.get(operand, 0) for operand in operands)):
+                shares[node] = share
+                if operation in zero_signs.SUMS:
+                    found[node] = _with_room(columns, node, read, found[node], share)
             lost = [operand in without_sign for operand in operands]
             if node not in plan.unsigned and zero_signs.loses_sign(
                 columns, operation, read, lost, found[node]

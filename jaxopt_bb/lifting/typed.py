@@ -15,7 +15,8 @@ from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.loops import reached
 from jaxopt_bb.graph.nodes import Nodes
 from jaxopt_bb.intervals.rounding import FEW_OPERATIONS, precision
-from jaxopt_bb.lifting.columns import Columns, Limit, Monomial, Row, limit
+from jaxopt_bb.lifting.cancellation import largest
+from jaxopt_bb.lifting.columns import Columns, Limit, Row, limit
 from jaxopt_bb.problem import decimals
 
 
@@ -36,13 +37,10 @@ def known_values(enclosure: Enclosure, nodes: Nodes) -> dict[int, Any]:
     return values
 
 
-def _largest(columns: Columns, monomial: Monomial) -> float:
-    """Its size if its factors have bounds. Otherwise 0, since no finite allowance would do."""
-    sizes = [
-        float(max(map(abs, columns.range(c)))) ** float(p) if p > 0 else math.inf
-        for c, p in monomial
-    ]
-    return math.prod(sizes) if max(sizes, default=0) < math.inf else 0
+def unread_radii(enclosure: Enclosure, values: dict[int, Any]) -> dict[int, float]:
+    """The radii of the decimals among these `known_values` that kept the value of their float."""
+    radii = enclosure.known_decimals(np.fromiter(values, np.int32, len(values)))
+    return {node: radius for node, radius in radii.items() if isinstance(values[node], float)}
 
 
 def _radius_if_unread(end: Limit, dtype: np.dtype) -> float:
@@ -64,8 +62,7 @@ def with_room_for_rounding(
     ulps of a narrower `dtype`, or what is left where such constants cancel.
     """
     graph, outputs = enclosure.outputs.graph, enclosure.outputs.nodes
-    radii = enclosure.known_decimals(np.fromiter(values, np.int32, len(values)))
-    unread = {node: radius for node, radius in radii.items() if isinstance(values[node], float)}
+    unread = unread_radii(enclosure, values)
     found = []
     for number, row in enumerate(rows, 1):
         levels = reached(graph, outputs[number, None], 0) if unread else ()
@@ -79,11 +76,13 @@ def with_room_for_rounding(
         elif doubt:
             # Whole numbers can tie with a limit, so there a coefficient's last digits count.
             whole = (m for m in terms if columns.is_whole({m: 1}))
-            doubt += in_terms * sum(_largest(columns, m) for m in whole)
+            # Another factor may have scaled the constant, and its rounding with it.
+            share = FEW_OPERATIONS * precision(dtype).eps if in_terms else 0
+            doubt += sum(max(in_terms, share * terms[m]) * largest(columns, m) for m in whole)
             if dtype == np.float32:
                 # On an open side, a term that matters is about as large as what it must balance.
                 ends = (row.low, row.high, row.polynomial.get((), 0))
-                size = sum(a * _largest(columns, m) for m, a in terms.items())
+                size = sum(a * largest(columns, m) for m, a in terms.items())
                 size += sum(abs(end) for end in ends if abs(end) < math.inf)
                 doubt += FEW_OPERATIONS * precision(dtype).eps * size
         room = limit(float(doubt))

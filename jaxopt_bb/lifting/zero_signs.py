@@ -14,7 +14,7 @@ from jaxopt_bb.graph.signed_zeros import factors
 from jaxopt_bb.lifting.algebra import normalized
 from jaxopt_bb.lifting.columns import Columns, Exact, Limit, Monomial, Polynomial, scaled
 
-_SUMS = (ops.ADD, ops.SUB, ops.SUM)
+SUMS = (ops.ADD, ops.SUB, ops.SUM)
 _PRODUCTS = (ops.NEG, ops.MUL, ops.DIV)
 _LOGARITHMS = (ops.LOG, ops.MONOTONE["log1p"])
 
@@ -84,7 +84,7 @@ def loses_sign(
 
     `lost` says the same of each operand.
     """
-    if operation in _SUMS and len(operands) > 1:
+    if operation in SUMS and len(operands) > 1:
         return _may_be_minus_zero(columns, result) or _sum_loses_sign(
             columns, operation, operands, lost
         )

@@ -329,3 +329,21 @@ def test_no_point_is_returned_that_only_its_last_digit_takes_over_a_jump(tenths)
     options = {"constraints": at_most(first, tenths / 10), "max_evals": 1000}
     result = bb.maximize(lambda x: jnp.ceil(10 * x[0]), [(0, 5)], **options)
     assert result.fun == tenths and result.x[0] <= tenths / 10
+
+
+@pytest.mark.parametrize("upper", [10, np.inf])
+@pytest.mark.parametrize("outer", [lambda r: r, lambda r: jnp.exp(20 * abs(r)) - 1])
+def test_computed_shares_that_cancel_in_large_units_exclude_no_point(outer, upper):
+    shares = np.array([0.3070669295232256, 0.4845034043509332, 0.2084296661258412])
+    row = equal(lambda n: outer(jnp.sum(shares * (1e4 * n[0])) - 1e4 * n[0]), 0)
+    options = {"constraints": row, "integrality": True, "max_evals": 200}
+    assert bb.maximize(first, [(1, upper)], **options).upper_bound >= upper
+
+
+def test_a_point_on_a_kink_settles_by_another_variable():
+    def row(x):
+        return (1.2797771 * x[0] + 3.1613853 * x[1]) * jnp.exp(-20 * abs(x[1] - 1))
+
+    box, options = [(0, 1), (0.9921875, 101)], {"constraints": at_least(row, 3.16267)}
+    result = solved(bb.maximize, lambda x: 3 * (x[1] - x[0]), box, f32, **options)
+    assert result.certified and row(np.asarray(result.x, float)) >= 3.16267 - 3e-7

@@ -153,6 +153,7 @@ def restored(problem: Problem, rows: Enclosure, start: Array) -> Restored:
             # Where too many constraints meet, the round numbers may be exact, and must not move.
             rest = basis_of(jacobian, scale, priority, weights * ~is_round)
             is_proved, reach = existence(problem, rows, Evidence(x, scale, gaps, slopes, rest))
+            basis = rest if is_proved else basis
         is_proved &= is_solved & (reach <= _near(x.dtype) * scale).all()
         if constraints.given_tolerance is not None:
             is_proved &= is_tolerated
@@ -162,6 +163,7 @@ def restored(problem: Problem, rows: Enclosure, start: Array) -> Restored:
         )
         judged = Restored(x, xp.where(is_proved, reach, 0), standing.astype(np.int32), miss.max())
         is_nearer = (judged.standing == TOLERATED) & (2 * judged.miss < old.found.miss)
+        is_nearer |= (judged.standing == PROVED) & (judged.miss == 0) & (old.found.miss > 0)
         is_better = judged.standing + is_nearer.astype(np.int32) > old.found.standing
         found = select(is_better, judged, old.found)
 
