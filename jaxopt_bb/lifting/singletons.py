@@ -4,6 +4,8 @@ Propagation does that with a margin. Beside a jump the margin matters: ceil(x) i
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from fractions import Fraction
 
 import numpy as np
@@ -22,23 +24,35 @@ from jaxopt_bb.problem.problem import Problem
 _COMPARISONS = (ops.LT, ops.LE, ops.EQ, ops.NE, ops.SIGN)
 
 
-def _upper_bound(limit: Limit, dtype: np.dtype, thresholds: set[float]) -> np.floating:
+class _Comparisons:
+    """The numbers that the objective compares something with, directly or by a difference."""
+
+    def __init__(self, objective: Enclosure) -> None:
+        self._graph = graph = objective.outputs.graph
+        self._variables = objective.outputs.variables
+        nodes = np.concatenate(list(reached(graph, objective.outputs.nodes, 0)))
+        tests = nodes[np.isin(graph.code[nodes], list(map(graph.code_of, _COMPARISONS)))]
+        sides = graph.all_operands(tests)
+        nodes = np.append(tests, sides[graph.code[sides] == graph.code_of(ops.SUB)])
+        operands = graph.all_operands(nodes)
+        values = objective.known(operands)
+        self._owners = np.repeat(nodes, graph.count[nodes])
+        self._sizes = np.abs([values.get(node, np.nan) for node in operands.tolist()])
+
+    def tests(self, variable: int, size: float) -> bool:
+        """Whether a function of the variable is compared with a number of this size."""
+        levels = reached(self._graph, self._owners[self._sizes == size], 0)
+        return any(self._variables[variable] in nodes for nodes in levels)
+
+
+def _upper_bound(limit: Limit, dtype: np.dtype, is_tested: Callable[[float], bool]) -> np.floating:
     if abs(limit) == np.inf:
         return dtype.type(limit)
     near = dtype.type(max(min(limit, float(np.finfo(dtype).max)), float(np.finfo(dtype).min)))
     # In where(x > 0.7, ...) with x <= 0.7, the two decimals are one number, so no point jumps.
-    is_threshold = abs(float(near)) in thresholds and typed_limit(near) == limit
-    return near if is_threshold or float(near) >= limit else np.nextafter(near, dtype.type(np.inf))
-
-
-def _thresholds(objective: Enclosure) -> set[float]:
-    """The sizes of the numbers that the objective compares something with."""
-    graph = objective.outputs.graph
-    nodes = np.concatenate(list(reached(graph, objective.outputs.nodes.ravel(), 0)))
-    codes = [graph.code_of(operation) for operation in _COMPARISONS]
-    sides = graph.all_operands(nodes[np.isin(graph.code[nodes], codes)])
-    terms = graph.all_operands(sides[graph.code[sides] == graph.code_of(ops.SUB)])
-    return set(map(abs, objective.known(np.append(sides, terms)).values()))
+    if float(near) >= limit or (typed_limit(near) == limit and is_tested(abs(float(near)))):
+        return near
+    return np.nextafter(near, dtype.type(np.inf))
 
 
 def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
@@ -64,7 +78,7 @@ def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
     affine = rows.of_nodes((int(rows.outputs.nodes[0]), *outputs[numbers].tolist()))
     lower, upper = problem.lower.copy(), problem.upper.copy()
     dtype = lower.dtype
-    thresholds = _thresholds(model.objective)
+    comparisons = _Comparisons(model.objective)
     loosened = with_room_for_rounding(columns, given, affine, values, dtype)
     # A row with a rounded constant has no exact bound to give.
     for polynomial, *limits, _ in (a for a, b in zip(given, loosened, strict=True) if a is b):
@@ -72,8 +86,9 @@ def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
             case [((j, 1),) as monomial] if j < problem.size:
                 offset, factor = polynomial.get((), 0), Fraction(polynomial[monomial])
                 low, high = sorted((limit - offset) / factor for limit in limits)
-                lower[j] = max(lower[j], -_upper_bound(-low, dtype, thresholds) + 0)
-                upper[j] = min(upper[j], _upper_bound(high, dtype, thresholds) + 0)
+                is_tested = functools.partial(comparisons.tests, j)
+                lower[j] = max(lower[j], -_upper_bound(-low, dtype, is_tested) + 0)
+                upper[j] = min(upper[j], _upper_bound(high, dtype, is_tested) + 0)
     lower, upper = problem.domain.inward(lower, upper)
     # That the box is empty is for the search to report.
     return (

@@ -34,11 +34,10 @@ class _Expansion:
         self._definitions, self._products = lifting.columns.definitions, 0
         self._columns: list[Multilinear] = [{1 << i: 1} for i in range(lifting.columns.variables)]
         for own in self._definitions[len(self._columns) :]:
-            self._columns.append(self._expanded(own))
+            is_objective = len(self._columns) == lifting.model.objective
+            self._columns.append({} if is_objective else self._expanded(own))
 
     def _expanded(self, own: Any) -> Multilinear:
-        if own is None:  # the objective's column
-            return {}
         if isinstance(own, Form):
             terms = ((a, self._columns[column]) for column, a in own.terms.items())
             return _total([(own.constant, {0: 1}), *terms])

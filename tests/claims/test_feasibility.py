@@ -308,12 +308,12 @@ def test_an_offset_that_float32_rounds_away_is_kept():
     assert result.lower_bound <= -20
 
 
-def test_a_decimal_that_is_only_subtracted_keeps_its_typed_value():
+def test_a_decimal_that_its_variable_is_not_compared_with_keeps_its_typed_value():
     def fun(x):
-        return jnp.floor(10 * (x[0] - 100)) - (x[0] - 100.1) ** 2
+        return jnp.floor(10 * (x[0] - 100)) - (x[0] - 100.1) ** 2 - jnp.where(x[1] > 100.1, 1, 0)
 
     options = {"constraints": at_most(lambda x: x[0] - 100.1, 0), "max_evals": 100}
-    assert bb.maximize(fun, [(0, 200)], **options).upper_bound >= 1
+    assert bb.maximize(fun, [(0, 200)] * 2, **options).upper_bound >= 1
 
 
 def test_a_jump_of_the_largest_entry_at_a_decimal_limit_is_not_passed():
@@ -331,11 +331,15 @@ def test_no_point_is_returned_that_only_its_last_digit_takes_over_a_jump(tenths)
     assert result.fun == tenths and result.x[0] <= tenths / 10
 
 
+def residue(n):
+    shares = np.array([0.3070669295232256, 0.4845034043509332, 0.2084296661258412])
+    return jnp.sum(shares * (1e4 * n)) - 1e4 * n
+
+
 @pytest.mark.parametrize("upper", [10, np.inf])
 @pytest.mark.parametrize("outer", [lambda r: r, lambda r: jnp.exp(20 * abs(r)) - 1])
 def test_computed_shares_that_cancel_in_large_units_exclude_no_point(outer, upper):
-    shares = np.array([0.3070669295232256, 0.4845034043509332, 0.2084296661258412])
-    row = equal(lambda n: outer(jnp.sum(shares * (1e4 * n[0])) - 1e4 * n[0]), 0)
+    row = equal(lambda n: outer(residue(n[0])), 0)
     options = {"constraints": row, "integrality": True, "max_evals": 200}
     assert bb.maximize(first, [(1, upper)], **options).upper_bound >= upper
 
@@ -347,3 +351,18 @@ def test_a_point_on_a_kink_settles_by_another_variable():
     box, options = [(0, 1), (0.9921875, 101)], {"constraints": at_least(row, 3.16267)}
     result = solved(bb.maximize, lambda x: 3 * (x[1] - x[0]), box, f32, **options)
     assert result.certified and row(np.asarray(result.x, float)) >= 3.16267 - 3e-7
+
+
+def test_enumeration_allows_for_shares_that_cancel():
+    generator = np.random.default_rng(0)
+    weights = generator.integers(10**5, 10**6, 20).astype(float)
+    planted = np.maximum(generator.integers(0, 2, 20), np.arange(20) < 3)
+    rows = equal(lambda x: jnp.array([residue(x[0]) + x[1] - x[2], weights @ (x - planted)]), 0)
+    result = bb.minimize(jnp.sum, [(0, 1)] * 20, constraints=rows, integrality=True, max_evals=9000)
+    assert result.lower_bound <= planted.sum()
+
+
+def test_the_shift_of_a_softmax_over_computed_weights_keeps_its_relaxation():
+    weights = np.random.default_rng(1).random(12) / 5
+    row = at_most(lambda x: jax.nn.logsumexp(weights * x) - weights[0] * x[0], 2.38)
+    assert bb.minimize(lambda x: x @ x, [(-2, 2)] * 12, constraints=row, max_evals=2000).certified
