@@ -207,7 +207,9 @@ def _has_a_feasible_neighbour(model: _Model, x: np.ndarray, fun: float) -> bool:
 
     Inequalities can leave so little room that no float is feasible.
     """
-    near = _around(model, x, _ULPS_TO_A_NEIGHBOUR * abs(np.spacing(x.astype(model.dtype))))
+    # XLA flushes subnormal numbers, so no step is shorter than the least normal one.
+    ulps = np.maximum(abs(np.spacing(x.astype(model.dtype))), np.finfo(model.dtype).tiny)
+    near = _around(model, x, _ULPS_TO_A_NEIGHBOUR * ulps)
     planted = [exact.as_typed(v.planted) for v in model.variables]
     # The objective may jump at the planted point, and then has no single value on a box around it.
     snapped = [own if own in side else side for own, side in zip(planted, near, strict=True)]

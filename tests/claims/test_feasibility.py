@@ -366,3 +366,15 @@ def test_the_shift_of_a_softmax_over_computed_weights_keeps_its_relaxation():
     weights = np.random.default_rng(1).random(12) / 5
     row = at_most(lambda x: jax.nn.logsumexp(weights * x) - weights[0] * x[0], 2.38)
     assert bb.minimize(lambda x: x @ x, [(-2, 2)] * 12, constraints=row, max_evals=2000).certified
+
+
+@pytest.mark.parametrize("dtype", [f64, f32])
+@pytest.mark.parametrize("limit", [0.3, 0.7, -1.00001])
+@pytest.mark.parametrize("row", [at_most, equal])
+def test_a_decimal_limit_on_one_variable_is_met_in_floats(row, limit, dtype):
+    def fun(x):
+        return jnp.sum((x - 2) ** 2)
+
+    result = solved(bb.minimize, fun, [(-3, 3)] * 2, dtype, constraints=row(first, limit))
+    assert result.certified and result.x[0] <= dtype(limit)
+    assert row is at_most or result.x[0] == dtype(limit)

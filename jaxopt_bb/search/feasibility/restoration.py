@@ -135,11 +135,14 @@ def restored(problem: Problem, rows: Enclosure, start: Array) -> Restored:
         noise = xp.where(noise < np.inf, noise, 0)
         is_computed_inside = (values.low >= constraints.lower) & (values.high <= constraints.upper)
         is_clear = (miss == 0) & (is_computed_inside | gaps.is_exact)
+        # A face that presolve has rounded outward lies a last digit beyond its constraint.
+        is_beyond = (values.low > constraints.upper) | (values.high < constraints.lower)
 
         is_tight = gaps.excess.high > -_TIGHT * noise - 2 * gaps.play
         priority = xp.where(is_equation, 0, xp.where(is_clear, 4, 2)) + by_form
         priority = xp.where(is_tight | is_equation, priority, UNUSED)
-        may_leave_face = (miss > gaps.play)[:, None] & ~old.pinned & (old.steps >= _STEPS_ON_FACES)
+        is_missed = (miss > gaps.play) | is_beyond
+        may_leave_face = is_missed[:, None] & ~old.pinned & (old.steps >= _STEPS_ON_FACES)
         weights = _weights(problem, x, scale, may_leave_face)
         basis = basis_of(jacobian, scale, priority, weights)
 
@@ -157,7 +160,7 @@ def restored(problem: Problem, rows: Enclosure, start: Array) -> Restored:
         is_proved &= is_solved & (reach <= _near(x.dtype) * scale).all()
         if constraints.given_tolerance is not None:
             is_proved &= is_tolerated
-        is_settled = (is_clear | is_equation | ~basis.has_rows(miss.size)).all()
+        is_settled = ((is_clear | is_equation | ~basis.has_rows(miss.size)) & ~is_beyond).all()
         standing = xp.where(
             is_proved, PROVED + is_settled.astype(np.int32), is_tolerated.astype(np.int32)
         )
