@@ -28,7 +28,7 @@ _FACTORS: dict[Any, tuple[int, ...]] = {
 # These can also make a zero of their own, from an operand that is not one.
 _WITH_OTHER_ZEROS = (ops.SIN, ops.TAN, ops.REM, ops.POW, ops.ATAN2)
 # These give -0.0 only if they read it, and a sum only if all of its terms are that.
-_SUMS, _CHOICES = (ops.ADD, ops.SUB, ops.SUM), (ops.MIN, ops.MAX, ops.LEAST_NUMBER, ops.SELECT)
+SUMS, _CHOICES = (ops.ADD, ops.SUB, ops.SUM), (ops.MIN, ops.MAX, ops.LEAST_NUMBER, ops.SELECT)
 
 
 def factors(operation: Any) -> tuple[int, ...]:
@@ -47,7 +47,7 @@ def _may_be_minus_zero(graph: Graph, groups: list[Nodes]) -> np.ndarray:
     found = traits & NEGATIVE_ZERO > 0
     for nodes in groups:
         operation, table = graph.operations[graph.code[nodes[0]]], graph.operands_of(nodes)
-        if operation in _SUMS:
+        if operation in SUMS:
             found[nodes] |= found[table[:, :1] if operation is ops.SUB else table].all(axis=1)
         elif operation in _CHOICES:
             found[nodes] |= found[table].any(axis=1)
@@ -79,7 +79,7 @@ def passing_zero(
             # Its body may divide by these. What it carries is taken to be either zero anyway.
             is_divisor[operation.captured(graph)] = True
         places = dict.fromkeys(factors(operation), is_divisor[nodes])
-        if operation in (*_SUMS, *_CHOICES):
+        if operation in (*SUMS, *_CHOICES):
             hands_on_zero = is_divisor[nodes] & may_be_minus_zero[nodes]
             read = table[hands_on_zero]
             is_divisor[read[may_be_minus_zero[read]]] = True

@@ -100,7 +100,7 @@ def lift(
                 map(typed_limit, np.asarray(e)) for e in (constraints.lower, constraints.upper)
             )
             given = [Row(*parts) for parts in zip(rest, *limits, strict=True)]
-            given = with_room_for_rounding(columns, given, enclosure, values, problem.dtype)
+            given = with_room_for_rounding(columns, given, enclosure, radii, problem.dtype)
             rows += [_as_bound(columns, row) for row in given]
         columns.rows += rows
         linear = _linear_rows(columns, factors=compiled)

@@ -28,21 +28,26 @@ class _Comparisons:
     """The numbers that the objective compares something with, directly or by a difference."""
 
     def __init__(self, objective: Enclosure) -> None:
-        self._graph = graph = objective.outputs.graph
-        self._variables = objective.outputs.variables
-        nodes = np.concatenate(list(reached(graph, objective.outputs.nodes, 0)))
+        self._objective = objective
+
+    @functools.cached_property
+    def _compared(self) -> tuple[np.ndarray, np.ndarray]:
+        """The node and the size of each operand. Most models never ask, and are spared the walk."""
+        outputs, graph = self._objective.outputs, self._objective.outputs.graph
+        nodes = np.concatenate(list(reached(graph, outputs.nodes, 0)))
         tests = nodes[np.isin(graph.code[nodes], list(map(graph.code_of, _COMPARISONS)))]
         sides = graph.all_operands(tests)
         nodes = np.append(tests, sides[graph.code[sides] == graph.code_of(ops.SUB)])
         operands = graph.all_operands(nodes)
-        values = objective.known(operands)
-        self._owners = np.repeat(nodes, graph.count[nodes])
-        self._sizes = np.abs([values.get(node, np.nan) for node in operands.tolist()])
+        values = self._objective.known(operands)
+        sizes = np.abs([values.get(node, np.nan) for node in operands.tolist()])
+        return np.repeat(nodes, graph.count[nodes]), sizes
 
     def tests(self, variable: int, size: float) -> bool:
         """Whether a function of the variable is compared with a number of this size."""
-        levels = reached(self._graph, self._owners[self._sizes == size], 0)
-        return any(self._variables[variable] in nodes for nodes in levels)
+        (owners, sizes), outputs = self._compared, self._objective.outputs
+        levels = reached(outputs.graph, owners[sizes == size], 0)
+        return any(outputs.variables[variable] in nodes for nodes in levels)
 
 
 def _upper_bound(limit: Limit, dtype: np.dtype, is_tested: Callable[[float], bool]) -> np.floating:
@@ -70,7 +75,8 @@ def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
     columns = Columns(problem.lower.tolist(), problem.upper.tolist(), ())
     values = known_values(rows, nodes)
     ends = rows.outputs.variables, outputs[numbers]
-    found = translated(columns, graph, nodes, ends, values, radii=unread_radii(rows, values))
+    radii = unread_radii(rows, values)
+    found = translated(columns, graph, nodes, ends, values, radii=radii)
     given = [
         Row(polynomial, typed_limit(constraints.lower[i]), typed_limit(constraints.upper[i]))
         for polynomial, i in zip(found, numbers, strict=True)
@@ -79,7 +85,7 @@ def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
     lower, upper = problem.lower.copy(), problem.upper.copy()
     dtype = lower.dtype
     comparisons = _Comparisons(model.objective)
-    loosened = with_room_for_rounding(columns, given, affine, values, dtype)
+    loosened = with_room_for_rounding(columns, given, affine, radii, dtype)
     # A row with a rounded constant has no exact bound to give.
     for polynomial, *limits, _ in (a for a, b in zip(given, loosened, strict=True) if a is b):
         match [monomial for monomial in polynomial if monomial]:

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.nodes import FLAT, PAST_POLE, VARIES, Graph, Leaf, Nodes
-from jaxopt_bb.graph.signed_zeros import factors
+from jaxopt_bb.graph.signed_zeros import SUMS, factors
 from jaxopt_bb.graph.twins import TWIN
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting import algebra, cancellation, curves, zero_signs
@@ -263,7 +263,7 @@ def translated(
             found[node] = read[0] if is_written_out else rule(columns, *read)
             if shares and (share := max(shares.get(operand, 0) for operand in operands)):
                 shares[node] = share
-                if operation in zero_signs.SUMS:
+                if operation in SUMS:
                     found[node] = _with_room(columns, node, read, found[node], share)
             lost = [operand in without_sign for operand in operands]
             if node not in plan.unsigned and zero_signs.loses_sign(

@@ -53,7 +53,7 @@ def with_room_for_rounding(
     columns: Columns,
     rows: Sequence[Row],
     enclosure: Enclosure,
-    values: dict[int, Any],
+    unread: dict[int, float],
     dtype: np.dtype,
 ) -> list[Row]:
     """The constraints' rows, loosened where the rounding of unread constants could matter.
@@ -62,7 +62,6 @@ def with_room_for_rounding(
     ulps of a narrower `dtype`, or what is left where such constants cancel.
     """
     graph, outputs = enclosure.outputs.graph, enclosure.outputs.nodes
-    unread = unread_radii(enclosure, values)
     found = []
     for number, row in enumerate(rows, 1):
         levels = reached(graph, outputs[number, None], 0) if unread else ()

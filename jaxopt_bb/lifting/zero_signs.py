@@ -10,11 +10,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxopt_bb.graph import operations as ops
-from jaxopt_bb.graph.signed_zeros import factors
+from jaxopt_bb.graph.signed_zeros import SUMS, factors
 from jaxopt_bb.lifting.algebra import normalized
 from jaxopt_bb.lifting.columns import Columns, Exact, Limit, Monomial, Polynomial, scaled
 
-SUMS = (ops.ADD, ops.SUB, ops.SUM)
 _PRODUCTS = (ops.NEG, ops.MUL, ops.DIV)
 _LOGARITHMS = (ops.LOG, ops.MONOTONE["log1p"])
 

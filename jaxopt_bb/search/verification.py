@@ -16,6 +16,7 @@ from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.graph.offset import offset_of
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_BE_UNDEFINED, MAY_JUMP, Interval, joined
+from jaxopt_bb.problem.constraints import Constraints
 from jaxopt_bb.problem.problem import Problem, candidate
 from jaxopt_bb.problem.tolerance import Tolerance, is_float32_default
 from jaxopt_bb.results.result import Result
@@ -132,8 +133,7 @@ class Verifier(NamedTuple):
         """
         (objective, rows), constraints = self.model, problem.constraints
         assert rows is not None and constraints is not None
-        misses = constraints.excess(rows.computed(x[:, None])[1:, 0]) != 0
-        if (misses & (constraints.lower < constraints.upper)).any():
+        if _misses_an_inequality(constraints, rows, x):
             point, moved = self.of_point(problem, x, claim.value)
             is_alike = abs(moved.value - claim.value) <= _SHARE_FOR_ROUNDING * self.tol.at(
                 claim.value
@@ -185,12 +185,17 @@ class Verifier(NamedTuple):
         doubt = xp.where((doubt == VERIFIED) & ~is_proved, np.int32(Status.NEARLY_FEASIBLE), doubt)
         if xp.is_numpy and not is_proved.all() and flaws[1] == MAY_JUMP:
             # The last digit by which it passes a limit may be all that takes it over the jump.
-            misses = constraints.excess(rows.computed(found.x[:, None])[1:, 0]) != 0
-            is_beyond = (misses & (constraints.lower < constraints.upper)).any()
+            is_beyond = _misses_an_inequality(constraints, rows, found.x)
             values = xp.where(is_beyond and constraints.given_tolerance is None, np.inf, values)
         upper = xp.where(flaws[2] == CONTINUOUS, high[2], xp.maximum(high[0], high[1]))
         claim = Claims.of(values, doubt, self.tol, upper if self.ranks_by_upper_bound else None)
         return found.x[:, None], claim.no_lower_than(at_point) if self.is_open else claim
+
+
+def _misses_an_inequality(constraints: Constraints, rows: Enclosure, x: Array) -> Array:
+    """As computed in floating point."""
+    misses = constraints.excess(rows.computed(x[:, None])[1:, 0]) != 0
+    return (misses & (constraints.lower < constraints.upper)).any()
 
 
 def _values_near_point(function: Enclosure, lower: Array, upper: Array) -> Interval:
