@@ -1,148 +1,40 @@
-"""The entry points: check the arguments, fit a method to the problem, and run it."""
+"""The entry points, and the checks of their own arguments."""
 
-import contextlib
 import dataclasses
-import functools
 import os
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
 
 from jaxopt_bb.arrays.products import in_full_precision
-from jaxopt_bb.arrays.pytrees import is_eager, is_traced, namespace
-from jaxopt_bb.graph.model import model_of
-from jaxopt_bb.graph.refusals import UnsupportedError
+from jaxopt_bb.arrays.pytrees import is_eager, is_traced
 from jaxopt_bb.local import small
-from jaxopt_bb.local.cg import CG
 from jaxopt_bb.local.large import LargeSolver
 from jaxopt_bb.local.quantized import DifferenceSolver
-from jaxopt_bb.local.sensitivity import differentiable
 from jaxopt_bb.local.single import LocalSolver
 from jaxopt_bb.local.walk import LocalMethod
-from jaxopt_bb.papers.intgo import IntGO
-from jaxopt_bb.papers.mcsfilter import MCSFilter
-from jaxopt_bb.papers.ssb import MAX_DIMENSION, SSB
-from jaxopt_bb.papers.stogo import StoGO
-from jaxopt_bb.problem import float64, survey
+from jaxopt_bb.planning import LOCAL_METHODS, Run, finished, planned, settings_of
+from jaxopt_bb.posing import problem_in_box, traced_problem
 from jaxopt_bb.problem.blackbox import Blackbox
 from jaxopt_bb.problem.bounds import (
     FlatBox,
     as_box,
-    check_closed,
     flatten_start,
     floating_dtypes,
     precision_of,
-    search_box,
 )
-from jaxopt_bb.problem.checks import as_key, check_choice, check_count, check_number
-from jaxopt_bb.problem.constraints import flatten_constraints
-from jaxopt_bb.problem.domain import Domain
-from jaxopt_bb.problem.fidelity import faithful_trace
-from jaxopt_bb.problem.problem import Problem, as_count
-from jaxopt_bb.problem.tracing import Function, Trace, negated
+from jaxopt_bb.problem.checks import as_key, check_count, check_number
+from jaxopt_bb.problem.tracing import negated
 from jaxopt_bb.results.result import Maximum, Minima, Result
 from jaxopt_bb.results.status import Status
-from jaxopt_bb.runtime import driver, precision
-from jaxopt_bb.runtime.checkpoint import Call
+from jaxopt_bb.runtime import precision
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.progress import ListReport, MaximumReport, Report
 from jaxopt_bb.runtime.solver import Method, Request, Solver
-from jaxopt_bb.sampling.after_proof import plan_every_minimum
-from jaxopt_bb.sampling.multistart import Multistart
-from jaxopt_bb.search import audit, float_limits
-from jaxopt_bb.search.feasibility.float32_data import needs_float32
-from jaxopt_bb.search.settings import IntervalBB
-from jaxopt_bb.simplicial.settings import SimplicialBB
 
-T = TypeVar("T")
-
-METHODS: dict[str, Callable[[], Method]] = {
-    "interval": IntervalBB,
-    "simplicial": SimplicialBB,
-    "intgo": IntGO,
-    "ssb": SSB,
-    "stogo": StoGO,
-    "mcsfilter": MCSFilter,
-    "multistart": Multistart,
-}
-LOCAL_METHODS: dict[str, Callable[[], LocalMethod]] = {"cg": CG}
 MAX_MINIMA = 1024
-
-
-def _settings(method: Any, kind: type, named: Mapping[str, Callable[[], T]]) -> T:
-    if isinstance(method, kind):
-        return method  # type: ignore[return-value]
-    if hasattr(method, "init") and hasattr(method, "update"):
-        raise TypeError("Wrap an optax optimizer in bb.Optax(optimizer) to use it as a method.")
-    if not isinstance(method, str):
-        raise TypeError(
-            f"method must be one of {', '.join(map(repr, named))} or its settings object, such as "
-            f"bb.{next(iter(named.values())).__name__}(), not {method!r}."
-        )
-    check_choice("method", method.lower(), named)
-    return named[method.lower()]()
-
-
-def _surveyed(objective: Function, box: FlatBox, constraints: list[Trace]) -> Any:
-    """The constraints' values in a survey: on their graph if they have one, which is quicker."""
-    with contextlib.suppress(UnsupportedError):
-        rows = model_of([objective, *(each.function for each in constraints)]).rows
-        assert rows is not None
-        return rows.surveyed(box.lower, box.upper)[:, 1:]
-    parts = [survey.values(each, box.survey_points()) for each in constraints]
-    return namespace(parts).concatenate(parts, axis=1)
-
-
-def _problem(
-    fun: Any,
-    args: Any,
-    box: FlatBox,
-    constraints: Any = (),
-    feasibility_tol: Any = None,
-) -> tuple[Problem, list[Trace]]:
-    args = args if isinstance(args, tuple) else (args,)
-    objective = faithful_trace(fun, args, box)
-    surveyed = functools.partial(_surveyed, objective.function, box)
-    flat, traces = flatten_constraints(
-        constraints, args, box, feasibility_tol, surveyed, objective.function
-    )
-    budget = as_count("max_evals", 1)
-    problem = Problem(objective.function, *box[:2], budget, flat, box.layout, box.domain)
-    return problem, [objective, *traces]
-
-
-def traced_problem(
-    fun: Any,
-    bounds: Any,
-    args: Any,
-    constraints: Any,
-    feasibility_tol: Any,
-    integrality: Any = None,
-    dtype: Any = None,
-) -> tuple[Problem, list[Trace]]:
-    """The checked problem of a global search, and the traces of its functions."""
-    if feasibility_tol is not None:
-        check_number("feasibility_tol", feasibility_tol)
-    box = search_box(bounds, integrality, inward=isinstance(fun, Blackbox), dtype=dtype)
-    problem, traces = _problem(fun, args, box, constraints, feasibility_tol)
-    if float64.is_on_trial_without_x64() and not is_traced(problem) and needs_float32(problem):
-        raise float64.NeedsFloat32Error
-    return problem, traces
-
-
-def make_problem(
-    fun: Any,
-    bounds: Any,
-    args: Any = (),
-    constraints: Any = (),
-    integrality: Any = None,
-    dtype: Any = None,
-) -> Problem:
-    """The checked problem of a global search."""
-    return traced_problem(fun, bounds, args, constraints, None, integrality, dtype)[0]
 
 
 def check_tolerances(tol: Any, rtol: Any) -> None:
@@ -151,129 +43,6 @@ def check_tolerances(tol: Any, rtol: Any) -> None:
         check_number("rtol", rtol, allow_zero=True)
     if tol is not None:
         check_number("tol", tol, allow_zero=rtol is not None and (is_traced(rtol) or rtol > 0))
-
-
-class Run(NamedTuple):
-    """A search that is planned, and ready to start."""
-
-    solver: Solver
-    problem: Problem
-    traces: list[Trace]
-    options: RunOptions
-
-
-def solved(
-    solver: Solver,
-    problem: Problem,
-    traces: list[Trace],
-    options: RunOptions,
-    with_derivatives: Callable[[Problem, Any], Any] = differentiable,
-) -> Any:
-    """Run a solver now, or as part of what JAX is tracing."""
-    request = options.call and options.call.request
-
-    def judged(result: Any) -> Any:
-        result = float_limits.judged(problem, solver, request, result)
-        return audit.audited(problem, solver, traces, request, result) if request else result
-
-    if is_eager((solver, problem)):
-        return judged(driver.run(solver, problem, traces, options))
-    if not is_traced((solver, problem)):
-        return judged(driver.run_traced(solver, problem, options))._unflattened(problem.layout)
-    found = judged(driver.run_traced(*lax.stop_gradient((solver, problem)), options))
-    return with_derivatives(problem, found)._unflattened(problem.layout)
-
-
-def _plan_default(problem: Problem, request: Request) -> tuple[Solver, int]:
-    if request.max_minima is not None and not request.only_global:
-        return plan_every_minimum(problem, request)
-    is_blackbox = bool(problem.objective.program.blackboxes)
-    if is_blackbox:
-        check_closed(problem.lower, problem.upper, problem.layout, "a black box")
-    if (
-        is_blackbox
-        and request.max_minima is None
-        and problem.constraints is None
-        and problem.size <= MAX_DIMENSION
-    ):
-        return SSB(refine=True)._plan(problem, request)
-    try:
-        return IntervalBB()._plan(problem, request)
-    except UnsupportedError as error:
-        who = "a function that cannot be enclosed"
-        check_closed(problem.lower, problem.upper, problem.layout, who, f". {error.cause}")
-        solver, budget = Multistart()._plan(problem, request)
-        if any(function.program.blackboxes for function in problem.functions):
-            return solver, budget
-        return dataclasses.replace(solver, stands_in=f"{error.cause}."), budget  # type: ignore[type-var]
-
-
-def plan(problem: Problem, method: Any, request: Request, max_evals: Any) -> tuple[Solver, Problem]:
-    """The solver for a method, and the problem with its budget."""
-    if max_evals is not None:
-        max_evals = as_count("max_evals", max_evals)
-    if request.max_minima is not None:
-        check_closed(problem.lower, problem.upper, problem.layout, "a list of minima")
-        if problem.domain.integers:
-            raise ValueError("A list of minima takes no integer variables. Ask for one minimum.")
-        problem = dataclasses.replace(problem, domain=Domain())
-    if method is None:
-        solver, budget = _plan_default(problem, request)
-    else:
-        settings = _settings(method, Method, METHODS)
-        name = type(settings).__name__
-        if problem.constraints is not None and not settings._takes_constraints:
-            raise ValueError(
-                f"{name} takes no constraints. Use method='interval', 'multistart' or 'mcsfilter'."
-            )
-        if problem.domain.integers and not settings._takes_integers:
-            raise ValueError(
-                f"{name} takes no integer variables. Use method='interval', 'multistart' or 'ssb'."
-            )
-        if not settings._takes_open_bounds:
-            remedy = ", or use method='interval'"
-            check_closed(problem.lower, problem.upper, problem.layout, name, remedy)
-        if request.max_minima is not None and not settings._lists_minima:
-            raise ValueError(
-                f"{name} finds one minimum. Use it with minimize, or leave out method."
-            )
-        solver, budget = settings._plan(problem, request)
-    budget = as_count("max_evals", budget) if max_evals is None else max_evals
-    return solver, dataclasses.replace(problem, max_evals=budget)
-
-
-def _planned(
-    traced: tuple[Problem, list[Trace]],
-    method: Any,
-    request: Request,
-    max_evals: Any,
-    options: RunOptions,
-) -> Run:
-    settings = None if method is None else _settings(method, Method, METHODS)
-    (problem, traces), request = traced, options.applied_to(request)
-    with options.on_first_device():
-        solver, problem = plan(problem, settings, request, max_evals)
-    call = Call(settings, request, traces, has_default_budget=max_evals is None)
-    return Run(solver, problem, traces, dataclasses.replace(options, call=call))
-
-
-def _finished(run: Run) -> Any:
-    with run.options.on_first_device():
-        found = solved(*run)
-    return Maximum._of_negated(found) if run.options.maximizes else found
-
-
-def search(
-    traced: tuple[Problem, list[Trace]],
-    method: Any,
-    request: Request,
-    max_evals: Any,
-    options: RunOptions,
-) -> Any:
-    """Plan a global search and run it, in the precision of the problem."""
-    run = _planned(traced, method, request, max_evals, options)
-    with options.on_first_device():
-        return solved(*run)
 
 
 def _global_search(
@@ -291,9 +60,9 @@ def _global_search(
 
     def pose(dtype: Any) -> Run:
         traced = traced_problem(fun, box, *statement, dtype)
-        return _planned(traced, method, request, max_evals, options)
+        return planned(traced, method, request, max_evals, options)
 
-    return precision.computed(box, pose, _finished, options.checkpoint)
+    return precision.computed(box, pose, finished, options.checkpoint)
 
 
 @in_full_precision
@@ -472,14 +241,14 @@ def minimize_local(
     """
     if gtol is not None:
         check_number("gtol", gtol, allow_zero=True)
-    settings = _settings("cg" if method is None else method, LocalMethod, LOCAL_METHODS)
+    settings = settings_of("cg" if method is None else method, LocalMethod, LOCAL_METHODS)
     box = None if bounds is None else as_box(bounds)
     sets_precision = x0 if floating_dtypes(x0) else (x0, box)
 
     def pose(dtype: Any) -> Run:
         dtype = precision_of(sets_precision) if dtype is None else dtype
         start, lower, upper, layout = flatten_start(x0, box, isinstance(fun, Blackbox), dtype)
-        problem, traces = _problem(fun, args, FlatBox(lower, upper, layout))
+        problem, traces = problem_in_box(fun, args, FlatBox(lower, upper, layout))
         has_gradient = problem.objective.derivative_mode != "none"
         solver: Solver
         if (
@@ -495,7 +264,7 @@ def minimize_local(
             solver = kind.plan(problem, settings, start, bounds is not None, gtol, max_steps)
         return Run(solver, problem, traces, RunOptions(progress=False))
 
-    result = precision.computed(sets_precision, pose, _finished)
+    result = precision.computed(sets_precision, pose, finished)
     is_as_precise_as_caller = (
         isinstance(fun, Blackbox) and fun.has_steps_of_float32 and not jax.enable_x64.value
     )

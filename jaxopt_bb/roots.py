@@ -5,10 +5,10 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from jaxopt_bb.api import Run, solved
 from jaxopt_bb.arrays.products import in_full_precision
 from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.local.sensitivity import differentiable_roots
+from jaxopt_bb.planning import Run, solved
 from jaxopt_bb.problem.bounds import as_box
 from jaxopt_bb.problem.checks import check_count
 from jaxopt_bb.problem.equations import system_of

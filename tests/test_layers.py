@@ -22,6 +22,8 @@ LAYERS = [
     "simplicial",
     "sampling",
     "papers",
+    "posing",
+    "planning",
     "api",
     "roots",
     "plots",

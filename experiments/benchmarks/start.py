@@ -13,9 +13,9 @@ from jax import Array, lax
 from experiments.benchmarks import processes
 from experiments.measure import timed
 from experiments.tables import Table
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.graph.enclosure import SLOPES
 from jaxopt_bb.graph.model import model_of
+from jaxopt_bb.posing import make_problem
 
 _README_COMMAND = ("minimize", "(x^2+y-11)^2 + (x+y^2-7)^2", "x=-5:5", "y=-5:5")
 _PROGRAMS = {

@@ -15,7 +15,6 @@ import numpy as np
 import jaxopt_bb as bb
 from experiments.fuzz.cases import Case, numbers
 from experiments.fuzz.expressions import Node, compiled
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.arrays.host import on_host, xp
 from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.boxes import Boxes
@@ -23,6 +22,7 @@ from jaxopt_bb.bounding.second_order import second_order_bounds
 from jaxopt_bb.graph.fit import fit_of
 from jaxopt_bb.graph.model import Model, model_of
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, UNDEFINED
+from jaxopt_bb.posing import make_problem
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import backend
 

@@ -22,7 +22,6 @@ from experiments.fuzz.checks import (
     slack,
 )
 from experiments.fuzz.expressions import Node, compiled
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.growth import closed_by_growth
@@ -30,6 +29,7 @@ from jaxopt_bb.bounding.lifted_boxes import compiled_bounds, lifted_ends, projec
 from jaxopt_bb.bounding.propagation import is_empty
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.lifting.lift import lift
+from jaxopt_bb.posing import make_problem
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.search.relaxed.relaxer import Relaxer
 from jaxopt_bb.search.relaxed.tightening import tightened

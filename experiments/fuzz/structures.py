@@ -25,9 +25,9 @@ from experiments.fuzz.checks import (
     slack,
 )
 from experiments.fuzz.expressions import compiled
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph.model import model_of
+from jaxopt_bb.posing import make_problem
 from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.search.decomposition import elimination
 from jaxopt_bb.search.decomposition.on_host import PartsSearch

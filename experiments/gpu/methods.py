@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 import jaxopt_bb as bb
-from jaxopt_bb.api import METHODS
+from jaxopt_bb.planning import METHODS
 
 BOX = [(-2.0, 2.0)] * 4
 _LIPSCHITZ = 22.0  # for a centre of up to 1 in size

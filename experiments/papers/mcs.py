@@ -15,7 +15,7 @@ import numpy as np
 import jaxopt_bb as bb
 from experiments.cells import cell
 from experiments.tables import Table, new_figure, with_progress
-from jaxopt_bb import api
+from jaxopt_bb import planning, posing
 from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.sampling.points import dispersed
 from problems.mcs import PROBLEMS
@@ -73,8 +73,8 @@ def _draw_attraction(ax: Any) -> None:
     from jaxopt_bb import plots
 
     example = PROBLEMS["P9"]
-    planned = api.plan(
-        api.make_problem(example.fun, example.bounds), bb.MCSFilter(), Request(), None
+    planned = planning.plan(
+        posing.make_problem(example.fun, example.bounds), bb.MCSFilter(), Request(), None
     )
     solver: Any = jax.device_put(planned[0])
     problem = jax.device_put(planned[1])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib import colormaps, colors
 
-from jaxopt_bb import api
+from jaxopt_bb import posing
 from jaxopt_bb.plots.feasible import draw_constraints, draw_integers
 from jaxopt_bb.plots.view import View, axes, mark, rows_of
 from jaxopt_bb.problem.bounds import as_box
@@ -64,7 +64,7 @@ def landscape(
     side is shown as far as the optima, and a little beyond.
     """
     box = as_box(bounds)
-    pose = functools.partial(api.make_problem, fun, box, args, constraints, integrality)
+    pose = functools.partial(posing.make_problem, fun, box, args, constraints, integrality)
     with working_precision(box, pose) as problem:
         points, optima = _points_of(found, problem.size)
         view = View.of(problem, names, points)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from matplotlib.collections import PolyCollection
 
-from jaxopt_bb import api
+from jaxopt_bb import planning, posing
 from jaxopt_bb.arrays.host import Array, on_host, xp
 from jaxopt_bb.plots.feasible import draw_constraints
 from jaxopt_bb.plots.view import View, axes
@@ -83,10 +83,10 @@ def regions(
     By default it is the interval search in small steps, and without the linear relaxations.
     """
     box, method = as_box(bounds), _IN_SMALL_STEPS if method in (None, "interval") else method
-    pose = functools.partial(api.make_problem, fun, box, args, constraints, None)
+    pose = functools.partial(posing.make_problem, fun, box, args, constraints, None)
     with working_precision(box, pose) as problem:
         check_closed(problem.lower, problem.upper, problem.layout, "a picture")
-        solver, problem = api.plan(problem, method, Request(tol), None)
+        solver, problem = planning.plan(problem, method, Request(tol), None)
         solver = solver.whole if isinstance(solver, Race) else solver
         if problem.size != 2 or not isinstance(
             solver, SimplicialSolver | DeviceSearch | HostSearch

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jaxopt_bb import api
+from jaxopt_bb import api, planning, posing
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.problem.checks import as_key, check_number
@@ -63,7 +63,7 @@ class _Searches:
         options = dataclasses.replace(self.options, time_limit=limit and limit * (1 - spare))
         started = time.monotonic()
         own = None if budget is None else budget - int(budget * spare)
-        result = as_optimize_result(api.search(self.traced, method, request, own, options))
+        result = as_optimize_result(planning.search(self.traced, method, request, own, options))
         self.evals_left = None if budget is None else budget - result.nfev
         if limit is not None:
             # The limit does not count compiling, so a search uses at most its share.
@@ -183,7 +183,7 @@ def minimize(
         functions = Functions(box, listed, args, given.is_vectorized(vectorized))
         comparisons = COMPARISONS if budget is None else int(min(COMPARISONS, budget - 1))
         objective = functions.objective(given.value_alone(function), comparisons)
-        traced = api.traced_problem(
+        traced = posing.traced_problem(
             objective, bounds, args, functions.constraints, feasibility_tol, integrality
         )
         gap = gap if rtol else gap.tightened(traced[0])

@@ -7,7 +7,6 @@ import pytest
 import scipy.optimize
 
 import jaxopt_bb as bb
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.arrays.host import xp
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.lagrangian import multipliers_at
@@ -16,6 +15,7 @@ from jaxopt_bb.bounding.mean_value import Expansion
 from jaxopt_bb.bounding.relaxation import relax
 from jaxopt_bb.bounding.second_order import second_order_bounds
 from jaxopt_bb.graph.model import model_of
+from jaxopt_bb.posing import make_problem
 from problems import constrained
 
 exhaustive = pytest.mark.exhaustive

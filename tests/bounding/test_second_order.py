@@ -10,12 +10,12 @@ import pytest
 import scipy.optimize
 
 import jaxopt_bb as bb
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.bounding import second_order as curvature
 from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.intervals.interval import Interval
+from jaxopt_bb.posing import make_problem
 from jaxopt_bb.runtime import driver
 from jaxopt_bb.search import settings as interval
 

@@ -7,11 +7,11 @@ import pytest
 from jax import lax
 
 import jaxopt_bb as bb
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph import builder
 from jaxopt_bb.graph.enclosure import SLOPES, VALUES
 from jaxopt_bb.graph.model import model_of
+from jaxopt_bb.posing import make_problem
 
 exhaustive = pytest.mark.exhaustive
 SIGNAL, INDICES = np.sin(np.arange(50.0)), np.array([2, -1, 7, 0, 2])

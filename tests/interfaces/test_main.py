@@ -7,7 +7,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from jaxopt_bb import api
+from jaxopt_bb import api, planning
 from jaxopt_bb.interfaces import commands, compiled_cases, drawing, main
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.simplicial.edge_rules import EDGE_RULES
@@ -179,7 +179,7 @@ def test_a_reader_that_has_left_is_no_error(words, unbuffered, tmp_path):
 
 
 def test_the_choices_that_help_lists_are_the_librarys():
-    assert (tuple(api.METHODS), tuple(EDGE_RULES)) == (main.METHODS, main.EDGE_RULES)
+    assert (tuple(planning.METHODS), tuple(EDGE_RULES)) == (main.METHODS, main.EDGE_RULES)
     assert main.MAX_MINIMA == api.MAX_MINIMA
 
 

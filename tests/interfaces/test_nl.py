@@ -6,11 +6,11 @@ import jax
 import numpy as np
 import pytest
 
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.interfaces.nl import expressions, reader
 from jaxopt_bb.interfaces.nl.reader import read_nl
+from jaxopt_bb.posing import make_problem
 from tests.interfaces.nl_files import (
     MAXIMIZER,
     MAXIMUM,

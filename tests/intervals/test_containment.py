@@ -10,13 +10,13 @@ import pytest
 from jax.scipy import special
 
 import jaxopt_bb as bb
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph import operations
 from jaxopt_bb.graph.enclosure import Enclosure
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.intervals.interval import UNDEFINED
+from jaxopt_bb.posing import make_problem
 from jaxopt_bb.problem.bounds import flatten_bounds
 from jaxopt_bb.problem.constraints import vector_output
 from jaxopt_bb.problem.tracing import trace

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.bounding.lifted_boxes import lifted_ends
 from jaxopt_bb.bounding.planes import pattern_of, planes_on, spread_points
 from jaxopt_bb.bounding.propagation import propagated, within
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.lifting.lift import lift
+from jaxopt_bb.posing import make_problem
 from jaxopt_bb.problem.constraints import Constraint
 
 LANES = 60

@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 
 import jaxopt_bb as bb
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.lifting.substitution import reduced
+from jaxopt_bb.posing import make_problem
 
 FREE = (None, None)
 

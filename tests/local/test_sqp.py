@@ -3,11 +3,11 @@ import pytest
 import scipy.optimize
 
 import jaxopt_bb as bb
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.local import sqp
 from jaxopt_bb.local.least_distance import nearest
+from jaxopt_bb.posing import make_problem
 
 
 @pytest.mark.parametrize("seed", range(10))

@@ -6,8 +6,8 @@ from scipy.stats import qmc
 
 import jaxopt_bb as bb
 from experiments.papers import madsen, mcs
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.papers import mcsfilter
+from jaxopt_bb.posing import make_problem
 from jaxopt_bb.runtime.archive import Archive, Finds
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.sampling import points

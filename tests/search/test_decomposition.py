@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxopt_bb as bb
-from jaxopt_bb.api import make_problem
 from jaxopt_bb.graph.model import model_of
+from jaxopt_bb.posing import make_problem
 from jaxopt_bb.search.decomposition.junction_tree import junction_tree
 from jaxopt_bb.search.decomposition.parts import Splitter, parts_in
 from jaxopt_bb.search.decomposition.structure import structure_of

@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize
 
 import jaxopt_bb as bb
-from jaxopt_bb.api import make_problem
+from jaxopt_bb.posing import make_problem
 from jaxopt_bb.runtime.solver import Request
 from problems import madsen
 

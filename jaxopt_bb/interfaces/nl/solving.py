@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from jaxopt_bb import api
+from jaxopt_bb import api, planning, posing
 from jaxopt_bb.arrays.products import in_full_precision
 from jaxopt_bb.interfaces.nl.reader import NlModel
 from jaxopt_bb.problem.checks import as_key
@@ -22,12 +22,12 @@ def solved(model: NlModel, **settings: Any) -> Result:
     tol, rtol, feasibility_tol = (settings[name] for name in ("tol", "rtol", "feasibility_tol"))
     api.check_tolerances(tol, rtol)
     fun = negated(model.objective) if model.maximizes else model.objective
-    traced = api.traced_problem(
+    traced = posing.traced_problem(
         fun, model.bounds, (), model.constraints, feasibility_tol, model.integrality
     )
     options = RunOptions.checked(*(settings[name] for name in _RUN_OPTIONS))
     if model.maximizes:
         options = dataclasses.replace(options, report=MaximumReport)
     request = Request(tol, as_key(settings["key"]), rtol=rtol, guess=model.initial)
-    result = api.search(traced, settings["method"], request, settings["max_evals"], options)
+    result = planning.search(traced, settings["method"], request, settings["max_evals"], options)
     return Maximum._of_negated(result) if model.maximizes else result
