@@ -37,8 +37,7 @@ def error_of_sum(
             parts[monomial] = parts.get(monomial, 0) + abs(float(coefficient))
     error = 0.0
     for monomial, whole in parts.items():
-        # What cancels exactly was meant to, as the shift in a softmax does.
-        if 0 < (left := abs(result.get(monomial, 0))) < _LEAST_LEFT * whole:
+        if (left := abs(result.get(monomial, 0))) < _LEAST_LEFT * whole:
             size = largest(columns, monomial)
             if not size and left < eps**_DIGITS_OF_NOISE * whole:
                 return math.inf

@@ -255,12 +255,14 @@ class Columns:
         if isinstance(own, Form):
             ends = [[a * end for end in self._ranges[c]] for c, a in own.terms.items()]
             return sum(map(min, ends), own.constant), sum(map(max, ends), own.constant)
+        if isinstance(own, OfCurve) and own.curve is curves.ABS:
+            return 0, max(map(abs, self._ranges[own.operand]))
         if isinstance(own, Product):
             is_nonnegative = self._ranges[own.left][0] >= 0 and self._ranges[own.right][0] >= 0
         elif isinstance(own, OfCurve) and own.curve is curves.ODD_POWER:
             is_nonnegative = self._ranges[own.operand][0] >= 0
         else:
-            kinds = (curves.SQUARE, curves.POWER, curves.ABS, curves.EXP)
+            kinds = (curves.SQUARE, curves.POWER, curves.EXP)
             is_nonnegative = isinstance(own, OfCurve) and own.curve in kinds
         return 0 if is_nonnegative else -math.inf, math.inf
 

@@ -32,22 +32,25 @@ class _Comparisons:
 
     @functools.cached_property
     def _compared(self) -> tuple[np.ndarray, np.ndarray]:
-        """The node and the size of each operand. Most models never ask, and are spared the walk."""
+        """Each operand, and the value of the other. Most models never ask, and save the walk."""
         outputs, graph = self._objective.outputs, self._objective.outputs.graph
         nodes = np.concatenate(list(reached(graph, outputs.nodes, 0)))
         tests = nodes[np.isin(graph.code[nodes], list(map(graph.code_of, _COMPARISONS)))]
         sides = graph.all_operands(tests)
         nodes = np.append(tests, sides[graph.code[sides] == graph.code_of(ops.SUB)])
-        operands = graph.all_operands(nodes)
-        values = self._objective.known(operands)
-        sizes = np.abs([values.get(node, np.nan) for node in operands.tolist()])
-        return np.repeat(nodes, graph.count[nodes]), sizes
+        pairs = graph.all_operands(nodes[graph.count[nodes] == 2]).reshape(-1, 2)
+        values = self._objective.known(pairs.ravel())
+        others = [values.get(node, np.nan) for node in pairs[:, ::-1].ravel().tolist()]
+        return pairs.ravel(), np.array(others)
 
-    def tests(self, variable: int, size: float) -> bool:
-        """Whether a function of the variable is compared with a number of this size."""
-        (owners, sizes), outputs = self._compared, self._objective.outputs
-        levels = reached(outputs.graph, owners[sizes == size], 0)
-        return any(outputs.variables[variable] in nodes for nodes in levels)
+    def tests(self, variable: int, sign: int, value: float) -> bool:
+        """Whether the variable, or an extremum over it, is compared with `sign * value`."""
+        (sides, others), outputs = self._compared, self._objective.outputs
+        graph, nodes = outputs.graph, sides[others == sign * value]
+        extrema = [graph.code_of(ops.MAX), graph.code_of(ops.MIN)]
+        while nodes.size and outputs.variables[variable] not in nodes:
+            nodes = np.unique(graph.all_operands(nodes[np.isin(graph.code[nodes], extrema)]))
+        return bool(nodes.size)
 
 
 def _upper_bound(limit: Limit, dtype: np.dtype, is_tested: Callable[[float], bool]) -> np.floating:
@@ -55,7 +58,7 @@ def _upper_bound(limit: Limit, dtype: np.dtype, is_tested: Callable[[float], boo
         return dtype.type(limit)
     near = dtype.type(max(min(limit, float(np.finfo(dtype).max)), float(np.finfo(dtype).min)))
     # In where(x > 0.7, ...) with x <= 0.7, the two decimals are one number, so no point jumps.
-    if float(near) >= limit or (typed_limit(near) == limit and is_tested(abs(float(near)))):
+    if float(near) >= limit or (typed_limit(near) == limit and is_tested(float(near))):
         return near
     return np.nextafter(near, dtype.type(np.inf))
 
@@ -92,9 +95,9 @@ def with_singletons_as_bounds(problem: Problem, model: Model) -> Problem:
             case [((j, 1),) as monomial] if j < problem.size:
                 offset, factor = polynomial.get((), 0), Fraction(polynomial[monomial])
                 low, high = sorted((limit - offset) / factor for limit in limits)
-                is_tested = functools.partial(comparisons.tests, j)
-                lower[j] = max(lower[j], -_upper_bound(-low, dtype, is_tested) + 0)
-                upper[j] = min(upper[j], _upper_bound(high, dtype, is_tested) + 0)
+                below, above = (functools.partial(comparisons.tests, j, s) for s in (-1, 1))
+                lower[j] = max(lower[j], -_upper_bound(-low, dtype, below) + 0)
+                upper[j] = min(upper[j], _upper_bound(high, dtype, above) + 0)
     lower, upper = problem.domain.inward(lower, upper)
     # That the box is empty is for the search to report.
     return (

@@ -378,3 +378,28 @@ def test_a_decimal_limit_on_one_variable_is_met_in_floats(row, limit, dtype):
     result = solved(bb.minimize, fun, [(-3, 3)] * 2, dtype, constraints=row(first, limit))
     assert result.certified and result.x[0] <= dtype(limit)
     assert row is at_most or result.x[0] == dtype(limit)
+
+
+@pytest.mark.parametrize("term", [lambda u: u, jnp.square])
+def test_shares_whose_floats_cancel_exactly_keep_what_was_typed(term):
+    shares = f32([0.30222729, 0.25395734, 0.44381539])  # They add up to 1.00000002.
+    row = at_least(lambda x: jnp.sum(shares * (1e6 * term(x[0]))) - 1e6 * term(x[0]) - x[1], 0)
+    options = {"constraints": row, "max_evals": 200}
+    assert (
+        solved(bb.maximize, lambda x: x[1], [(1, 1000), (0, 30)], f32, **options).upper_bound >= 20
+    )
+
+
+@pytest.mark.parametrize("test", [lambda x: x[0] < -100.1, lambda x: x[0] + x[1] < 100.1])
+def test_another_comparison_with_a_decimal_does_not_round_its_limit(test):
+    def fun(x):
+        return jnp.floor(10 * (x[0] - 100)) - jnp.where(test(x), 1, 0)
+
+    options = {"constraints": at_most(first, 100.1), "max_evals": 100}
+    assert bb.maximize(fun, [(-200, 200)] * 2, **options).upper_bound >= 1
+
+
+def test_a_jump_at_a_decimal_lower_limit_is_not_passed():
+    options = {"constraints": at_least(first, 0.1), "max_evals": 500}
+    result = bb.minimize(lambda x: jnp.where(x[0] < 0.1, -9, x[0]), [(0, 2)], **options)
+    assert result.certified and result.fun == pytest.approx(0.1, abs=1e-5)
