@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from experiments import everything, fuzz, proof_picture
-from experiments.gpu import comparison, compile_report, device_report
+from experiments.gpu import batch_sizes, comparison, compile_report, device_report
 from experiments.gpu.settings import use_device
 from experiments.tables import show
 
@@ -17,6 +17,7 @@ _COMMANDS = {
     "gpu-report": compile_report,
     "gpu-compare": comparison,
     "gpu-check": device_report,
+    "gpu-batches": batch_sizes,
 }
 
 
