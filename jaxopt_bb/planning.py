@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 from jax import lax
 
 from jaxopt_bb.arrays.pytrees import is_eager, is_traced
+from jaxopt_bb.audit import float_limits, plain_values
 from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.local.cg import CG
 from jaxopt_bb.local.sensitivity import differentiable
@@ -29,7 +30,6 @@ from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.sampling.after_proof import plan_every_minimum
 from jaxopt_bb.sampling.multistart import Multistart
-from jaxopt_bb.search import audit, float_limits
 from jaxopt_bb.search.settings import IntervalBB
 from jaxopt_bb.simplicial.settings import SimplicialBB
 
@@ -82,7 +82,7 @@ def solved(
 
     def judged(result: Any) -> Any:
         result = float_limits.judged(problem, solver, request, result)
-        return audit.audited(problem, solver, traces, request, result) if request else result
+        return plain_values.audited(problem, solver, traces, request, result) if request else result
 
     if is_eager((solver, problem)):
         return judged(driver.run(solver, problem, traces, options))

@@ -18,7 +18,7 @@ from jaxopt_bb.problem.constraints import flatten_constraints
 from jaxopt_bb.problem.fidelity import faithful_trace
 from jaxopt_bb.problem.problem import Problem, as_count
 from jaxopt_bb.problem.tracing import Function, Trace
-from jaxopt_bb.search.feasibility.float32_data import needs_float32
+from jaxopt_bb.search.points.feasibility.float32_data import needs_float32
 
 
 def _surveyed(objective: Function, box: FlatBox, constraints: list[Trace]) -> Any:

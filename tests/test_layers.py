@@ -19,6 +19,7 @@ LAYERS = [
     "local",
     "bounding",
     "search",
+    "audit",
     "simplicial",
     "sampling",
     "papers",

@@ -13,7 +13,7 @@ from jax import Array, lax
 from experiments.benchmarks import processes
 from experiments.measure import timed
 from experiments.tables import Table
-from jaxopt_bb.graph.enclosure import SLOPES
+from jaxopt_bb.graph.evaluation.enclosure import SLOPES
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.posing import make_problem
 

@@ -19,7 +19,7 @@ from jaxopt_bb.arrays.host import on_host, xp
 from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.second_order import second_order_bounds
-from jaxopt_bb.graph.fit import fit_of
+from jaxopt_bb.graph.forms.fit import fit_of
 from jaxopt_bb.graph.model import Model, model_of
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, UNDEFINED
 from jaxopt_bb.posing import make_problem

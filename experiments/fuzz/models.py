@@ -31,8 +31,8 @@ from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.lifting.lift import lift
 from jaxopt_bb.posing import make_problem
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.search.relaxed.relaxer import Relaxer
-from jaxopt_bb.search.relaxed.tightening import tightened
+from jaxopt_bb.search.engines.relaxed.relaxer import Relaxer
+from jaxopt_bb.search.engines.relaxed.tightening import tightened
 
 _TRIALS, _BOXES, _POINTS_IN_A_BOX, _POINTS, _BOXES_TIGHTENED = 6, 48, 64, 40_000, 3
 _REACH, _FAR = 3.0, 30.0  # samples on an open side go this far, where rounding is still small

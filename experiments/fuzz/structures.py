@@ -29,11 +29,11 @@ from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.posing import make_problem
 from jaxopt_bb.runtime.solver import Request
-from jaxopt_bb.search.decomposition import elimination
-from jaxopt_bb.search.decomposition.on_host import PartsSearch
-from jaxopt_bb.search.decomposition.structure import structure_of
-from jaxopt_bb.search.proposals import Proposals
-from jaxopt_bb.search.verification import Verifier, tolerance_for
+from jaxopt_bb.search.engines.decomposition import elimination
+from jaxopt_bb.search.engines.decomposition.on_host import PartsSearch
+from jaxopt_bb.search.engines.decomposition.structure import structure_of
+from jaxopt_bb.search.points.proposals import Proposals
+from jaxopt_bb.search.points.verification import Verifier, tolerance_for
 
 _SIZE, _TRIALS, _GRID, _MAX_EVALS, _TOL, _REACH = 6, 3, 49, 4000, 1e-6, 3.0
 _CHAIN = [(i, i + 1) for i in range(_SIZE - 1)]

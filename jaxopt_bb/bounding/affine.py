@@ -18,11 +18,11 @@ from jaxopt_bb.arrays.host import Array, larger, smaller, where_rarely, xp
 from jaxopt_bb.bounding import chords
 from jaxopt_bb.bounding.chords import Line, middle_and_radius
 from jaxopt_bb.graph import operations as ops
-from jaxopt_bb.graph import twins
-from jaxopt_bb.graph.enclosure import VALUES, Enclosure
-from jaxopt_bb.graph.evaluation import Evaluation, OnBoxes, picked_rows
-from jaxopt_bb.graph.preconditioning import CENTRE, SEALED
-from jaxopt_bb.graph.schedule import Group, Rows
+from jaxopt_bb.graph.evaluation.batches import Evaluation, OnBoxes, picked_rows
+from jaxopt_bb.graph.evaluation.enclosure import VALUES, Enclosure
+from jaxopt_bb.graph.evaluation.schedule import Group, Rows
+from jaxopt_bb.graph.forms import twins
+from jaxopt_bb.graph.forms.preconditioning import CENTRE, SEALED
 from jaxopt_bb.intervals import arithmetic, rounding
 from jaxopt_bb.intervals.interval import MAY_JUMP, Interval, broadcast
 

@@ -14,8 +14,8 @@ from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.chords import middle_and_radius
 from jaxopt_bb.bounding.least_squares import Lines, Sum
 from jaxopt_bb.bounding.second_order import least_of_sum
-from jaxopt_bb.graph.enclosure import VALUES, Enclosure
-from jaxopt_bb.graph.fit import Fit, fit_to_data
+from jaxopt_bb.graph.evaluation.enclosure import VALUES, Enclosure
+from jaxopt_bb.graph.forms.fit import Fit, fit_to_data
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.intervals.interval import MAY_BE_UNDEFINED, Interval, converted

@@ -13,7 +13,7 @@ import numpy as np
 from jaxopt_bb.arrays.barriers import stored
 from jaxopt_bb.arrays.host import Array, larger, smaller, xp
 from jaxopt_bb.graph import operations as ops
-from jaxopt_bb.graph.lone import derivatives_of
+from jaxopt_bb.graph.evaluation.lone import derivatives_of
 from jaxopt_bb.intervals import arithmetic, rounding
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval
 

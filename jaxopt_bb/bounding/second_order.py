@@ -15,7 +15,7 @@ from jaxopt_bb.arrays.host import Array, fori_loop, larger, smaller, with_entry,
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.lagrangian import Combination, row_limits
-from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.evaluation.enclosure import Enclosure
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import arithmetic
 from jaxopt_bb.intervals.interval import Interval, joined

@@ -13,7 +13,7 @@ from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.host import Array, on_host, xp
 from jaxopt_bb.arrays.products import in_full_precision
 from jaxopt_bb.arrays.pytrees import is_traced
-from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.evaluation.enclosure import Enclosure
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.intervals.interval import UNDEFINED
 from jaxopt_bb.intervals.rounding import without_subnormals

@@ -13,12 +13,12 @@ from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.arrays.barriers import fenced
 from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.pytrees import is_traced, namespace
-from jaxopt_bb.graph import folding, lowering
-from jaxopt_bb.graph.builder import Builder, flushed
-from jaxopt_bb.graph.enclosure import VALUES, Enclosure
+from jaxopt_bb.graph.evaluation.enclosure import VALUES, Enclosure
+from jaxopt_bb.graph.evaluation.outputs import Outputs
+from jaxopt_bb.graph.lowering import equations, folding
+from jaxopt_bb.graph.lowering.builder import Builder, flushed
+from jaxopt_bb.graph.lowering.plain import Recipe
 from jaxopt_bb.graph.nodes import VARIES, Leaf
-from jaxopt_bb.graph.outputs import Outputs
-from jaxopt_bb.graph.plain import Recipe
 from jaxopt_bb.problem import decimals
 from jaxopt_bb.problem.constraints import ConstraintFunction, allows_retyping
 from jaxopt_bb.problem.tracing import Function
@@ -79,7 +79,7 @@ class _Lowered:
             if isinstance(function, ConstraintFunction) and before_decimals is None:
                 before_decimals = builder.begin_constraints()
             own = [next(unread) for _ in program.input_shapes]
-            nodes.append(lowering.lowered(builder, program.outline, own, variables))
+            nodes.append(equations.lowered(builder, program.outline, own, variables))
         self.objective = Outputs(graph, variables, nodes[0])
         rows = np.concatenate([own.ravel() for own in nodes])
         self.rows = Outputs(graph, variables, rows) if len(nodes) > 1 else None

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.forms.preconditioning import CENTRE, MULTIPLIER, SEALED
 from jaxopt_bb.graph.operations import Operation
-from jaxopt_bb.graph.preconditioning import CENTRE, MULTIPLIER, SEALED
 from jaxopt_bb.graph.refusals import TooLargeError
 
 Nodes = np.ndarray

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_bb.graph import moves
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.groups import runs
+from jaxopt_bb.graph.lowering import moves
 from jaxopt_bb.graph.nodes import ZERO, Graph, Nodes
 from jaxopt_bb.graph.operations import Operation
 from jaxopt_bb.graph.refusals import NoRuleError

@@ -15,7 +15,8 @@ import numpy as np
 import scipy.special
 
 from jaxopt_bb.arrays.host import on_host
-from jaxopt_bb.graph import special, special_calls
+from jaxopt_bb.graph import special
+from jaxopt_bb.graph.lowering import special_calls
 from jaxopt_bb.graph.operations import MONOTONE
 from jaxopt_bb.intervals import arithmetic, elementary
 from jaxopt_bb.intervals.interval import Interval

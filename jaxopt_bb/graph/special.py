@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.forms.twins import UNLESS_FLAWED
 from jaxopt_bb.graph.nodes import VARIES, Graph, Nodes
 from jaxopt_bb.graph.operations import Operation
 from jaxopt_bb.graph.refusals import NoRuleError
-from jaxopt_bb.graph.twins import UNLESS_FLAWED
 from jaxopt_bb.intervals import infinities, special
 
 _MOST_ORDER = 8  # of polygamma; the margin of zeta is measured up to two more

@@ -10,7 +10,7 @@ import numpy as np
 from jaxopt_bb.arrays.host import Array
 from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.arrays.segments import Segments
-from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.evaluation.enclosure import Enclosure
 from jaxopt_bb.intervals.rounding import ordinary_range
 from jaxopt_bb.lifting import curves
 from jaxopt_bb.lifting.columns import Columns, Limit, OfCurve, Opaque, Product

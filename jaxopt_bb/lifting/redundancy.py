@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_bb.graph.degrees import highest_degree
-from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.evaluation.enclosure import Enclosure
 from jaxopt_bb.graph.loops import reached
+from jaxopt_bb.graph.structure.degrees import highest_degree
 from jaxopt_bb.lifting.columns import Columns, Polynomial, constant, difference, scaled
 from jaxopt_bb.lifting.lift import MOST_NODES
 from jaxopt_bb.lifting.translation import translated

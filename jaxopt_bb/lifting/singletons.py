@@ -11,10 +11,10 @@ from fractions import Fraction
 import numpy as np
 
 from jaxopt_bb.graph import operations as ops
-from jaxopt_bb.graph.degrees import affine_outputs
-from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.evaluation.enclosure import Enclosure
 from jaxopt_bb.graph.loops import reached
 from jaxopt_bb.graph.model import Model
+from jaxopt_bb.graph.structure.degrees import affine_outputs
 from jaxopt_bb.lifting.columns import Columns, Limit, Row
 from jaxopt_bb.lifting.lift import MOST_NODES
 from jaxopt_bb.lifting.translation import translated

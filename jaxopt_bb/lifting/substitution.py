@@ -15,12 +15,12 @@ import jax
 import numpy as np
 
 from jaxopt_bb.graph import operations as ops
-from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.evaluation.enclosure import Enclosure
+from jaxopt_bb.graph.evaluation.outputs import Outputs
 from jaxopt_bb.graph.groups import grouped
 from jaxopt_bb.graph.loops import RESULT
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.graph.nodes import PAST_POLE, VARIES, ZERO, Graph, Leaf, Nodes
-from jaxopt_bb.graph.outputs import Outputs
 from jaxopt_bb.intervals.interval import MAY_JUMP
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.lifting.typed import known_values, typed_limit

@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.evaluation.signed_zeros import SUMS, factors
+from jaxopt_bb.graph.forms.twins import TWIN
 from jaxopt_bb.graph.nodes import FLAT, PAST_POLE, VARIES, Graph, Leaf, Nodes
-from jaxopt_bb.graph.signed_zeros import SUMS, factors
-from jaxopt_bb.graph.twins import TWIN
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting import algebra, cancellation, curves, zero_signs
 from jaxopt_bb.lifting.algebra import HALF

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.evaluation.enclosure import Enclosure
 from jaxopt_bb.graph.loops import reached
 from jaxopt_bb.graph.nodes import Nodes
 from jaxopt_bb.intervals.rounding import FEW_OPERATIONS, precision

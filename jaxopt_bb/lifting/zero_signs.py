@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxopt_bb.graph import operations as ops
-from jaxopt_bb.graph.signed_zeros import SUMS, factors
+from jaxopt_bb.graph.evaluation.signed_zeros import SUMS, factors
 from jaxopt_bb.lifting.algebra import normalized
 from jaxopt_bb.lifting.columns import Columns, Exact, Limit, Monomial, Polynomial, scaled
 

@@ -10,11 +10,11 @@ import numpy as np
 from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, in_lanes, with_entry, xp
 from jaxopt_bb.arrays.pytrees import pytree, static
-from jaxopt_bb.graph import jumps
-from jaxopt_bb.graph.fit import fit_of, fit_to_data
+from jaxopt_bb.graph.forms.fit import fit_of, fit_to_data
 from jaxopt_bb.graph.model import Model
-from jaxopt_bb.graph.ties import constrained_variables
-from jaxopt_bb.local import library, marquardt, sqp
+from jaxopt_bb.graph.structure import jumps
+from jaxopt_bb.graph.structure.ties import constrained_variables
+from jaxopt_bb.local import lbfgsb, marquardt, sqp
 from jaxopt_bb.local.batch import (
     MOST_DENSE,
     advance_runs,
@@ -153,13 +153,13 @@ def searched_once(
     """On the host: the point found, its value or +inf, and the evaluations, at most `budget`."""
     problem = held_on_jumps(problem, model, np.clip(start, problem.lower, problem.upper))
     if problem.constraints is None and np.count_nonzero(problem.width) > MOST_DENSE:
-        return library.searched(problem, model, start, budget)
+        return lbfgsb.minimize(problem, model, start, budget)
     if problem.constraints is not None and problem.size > sqp.MOST_VARIABLES:
         # Only the variables of the constraints move. A decomposition finds the others.
         held, is_moved = np.clip(start, problem.lower, problem.upper), constrained_variables(model)
         lower, upper = (np.where(is_moved, end, held) for end in (problem.lower, problem.upper))
         problem = dataclasses.replace(problem, lower=lower, upper=upper)
-    return sqp.searched(problem, model, start, budget, to_beat)
+    return sqp.minimize(problem, model, start, budget, to_beat)
 
 
 def _in_turn(

@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from jaxopt_bb.arrays import barriers, jaxprs
 from jaxopt_bb.arrays.pytrees import pytree, select
-from jaxopt_bb.graph.enclosure import Enclosure
-from jaxopt_bb.graph.fit import fit_of
+from jaxopt_bb.graph.evaluation.enclosure import Enclosure
+from jaxopt_bb.graph.forms.fit import fit_of
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.intervals.rounding import precision

@@ -273,7 +273,7 @@ def _finished(
     return search
 
 
-def searched(
+def minimize(
     problem: Problem, model: Model, start: np.ndarray, budget: int, to_beat: float = np.inf
 ) -> tuple[np.ndarray, float, int]:
     """The point found, its value or +inf, and the evaluations, of which `budget` are allowed.

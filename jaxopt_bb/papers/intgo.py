@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.arrays.pytrees import pytree, select, static
-from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.evaluation.enclosure import Enclosure
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.intervals.interval import MAY_JUMP, UNDEFINED
 from jaxopt_bb.local.batch import advance_runs, check_local, runner_for, start_runs
@@ -28,8 +28,8 @@ from jaxopt_bb.runtime import memory
 from jaxopt_bb.runtime.archive import Archive, Finds
 from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.runtime.tally import Tally
-from jaxopt_bb.search.pool import CLOSED, Pool
-from jaxopt_bb.search.verification import doubts, tolerance_for, upper_bounds
+from jaxopt_bb.search.points.verification import doubts, tolerance_for, upper_bounds
+from jaxopt_bb.search.pools.pool import CLOSED, Pool
 
 # Knüppel's values: how much worse a start may be, and how far a find keeps other starts away.
 _LENIENCE = _EXPANSION = 0.2
@@ -271,7 +271,9 @@ class IntGOSolver(Solver):
             | (best == -jnp.inf)
         )
 
-    def grown(self, problem: Problem, state: Branching) -> tuple["IntGOSolver", Branching] | None:
+    def next_phase(
+        self, problem: Problem, state: Branching
+    ) -> tuple["IntGOSolver", Branching] | None:
         if not self._is_cramped(state):
             return None
         current, survivors = (

@@ -259,7 +259,7 @@ class StoGOSolver(Solver):
             ~self._can_evaluate(problem, tally) | (tally.nit > self.rounds) | state.queues.is_full
         )
 
-    def grown(
+    def next_phase(
         self, problem: Problem, state: Exploration
     ) -> tuple["StoGOSolver", Exploration] | None:
         return (

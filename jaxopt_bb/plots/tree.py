@@ -18,7 +18,7 @@ from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.precision import working_precision
 from jaxopt_bb.runtime.programs import programs_for
 from jaxopt_bb.runtime.solver import Request
-from jaxopt_bb.search.on_device import DeviceSearch
+from jaxopt_bb.search.boxes.compiled import DeviceSearch
 from jaxopt_bb.search.on_host import HostSearch
 from jaxopt_bb.search.race import Race
 from jaxopt_bb.search.settings import IntervalBB
@@ -62,7 +62,7 @@ def _compiled_steps(solver: Any, problem: Problem) -> Iterator[tuple[Any, Any]]:
     while not done:
         yield jax.device_get(jax.jit(_next_outlines)(solver, problem, state))
         state, done, _ = programs_for(solver, problem).advance_briefly(solver, problem, state, 1)
-        if done and (grown := solver.grown(problem, state)) is not None:
+        if done and (grown := solver.next_phase(problem, state)) is not None:
             (solver, state), done = grown, False
 
 

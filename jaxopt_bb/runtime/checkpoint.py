@@ -21,8 +21,8 @@ import numpy as np
 from jaxopt_bb.arrays.jaxprs import array_bytes
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tracing import Trace
-from jaxopt_bb.runtime import older_formats
-from jaxopt_bb.runtime.older_formats import Arrays
+from jaxopt_bb.runtime import migrations
+from jaxopt_bb.runtime.migrations import Arrays
 from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.runtime.tally import Tally
 
@@ -185,8 +185,8 @@ class Checkpoint:
             raise self.refusal(f"has format version {version}; upgrade jaxopt-bb to read it")
         if version < VERSION:
             lacking = self.identity | {"tolerances": _digest()}
-            identity = older_formats.completed_identity(identity, version, lacking)
-            arrays = older_formats.renamed(arrays)
+            identity = migrations.completed_identity(identity, version, lacking)
+            arrays = migrations.renamed(arrays)
         for part, cause in _CAUSES.items():
             if identity.get(part) != self.identity[part]:
                 raise self.refusal(f"belongs to a problem with {cause}")

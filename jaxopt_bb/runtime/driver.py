@@ -121,7 +121,7 @@ class _Search:
             if self._streams > 1 and not processes.stand_alike(self._options, self.state):
                 # Devices can round differently. Divided, all go on from the first one's state.
                 stop = self._divided()
-            elif done and (grown := self.solver.grown(self._problem, self.state)) is not None:
+            elif done and (grown := self.solver.next_phase(self._problem, self.state)) is not None:
                 stop = stop or self._grow(*grown)
             elif done:
                 is_whole = stop == Status.TIME_LIMIT and not self._calls.are_cut_short

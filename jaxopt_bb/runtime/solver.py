@@ -69,7 +69,7 @@ class Solver(abc.ABC):
             valid &= (problem.constraints.given_tolerance > 0).all()
         return valid
 
-    def grown(self, problem: Problem, state: Any) -> tuple["Solver", Any] | None:
+    def next_phase(self, problem: Problem, state: Any) -> tuple["Solver", Any] | None:
         """On the host: a roomier or stronger solver and its state, if it stopped to get one."""
         return None
 
@@ -162,7 +162,7 @@ class DivisibleSolver(Solver):
 
     @property
     def grows_at(self) -> Any:
-        """The evaluations, over all streams, from which `grown` has something to offer."""
+        """The evaluations, over all streams, from which `next_phase` has something to offer."""
         return math.inf
 
     @abc.abstractmethod

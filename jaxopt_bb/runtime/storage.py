@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxopt_bb.problem.problem import Problem, as_count
-from jaxopt_bb.runtime import older_formats, processes, witnesses
+from jaxopt_bb.runtime import migrations, processes, witnesses
 from jaxopt_bb.runtime.calls import Calls
 from jaxopt_bb.runtime.checkpoint import Checkpoint, Contents, identify, named
 from jaxopt_bb.runtime.options import RunOptions
@@ -30,10 +30,10 @@ class Storage:
         self._witnesses = dict(found.witnesses) if found else {}
         self._discarded = found.notes.get("discarded", 0) if found else 0
         self._may_go_on = True
-        if found and found.version < older_formats.FIRST_SOUND_VERSION:
+        if found and found.version < migrations.FIRST_SOUND_VERSION:
             settings, objective = options.call.settings, options.call.traces[0]
-            self._may_go_on = older_formats.may_go_on(found.state, settings, objective)
-            self._discarded = 0 if self._may_go_on else older_formats.spent_budget(found.state)
+            self._may_go_on = migrations.may_go_on(found.state, settings, objective)
+            self._discarded = 0 if self._may_go_on else migrations.spent_budget(found.state)
         if not self._witnesses:
             self._witnesses = witnesses.sampled_constraints(problem, options.call.traces)
         self._budget = self._chosen_budget()
@@ -100,7 +100,7 @@ class Storage:
         assert found is not None
         self._found = found._replace(state={})  # A pool can be large.
         # A release that could not enclose the function has sampled it by default.
-        is_older = found.version < older_formats.FIRST_SOUND_VERSION
+        is_older = found.version < migrations.FIRST_SOUND_VERSION
         is_default = self._options.call.settings is None
         has_changed = is_older and is_default and found.state.keys() != named(like).keys()
         if self._may_go_on and not has_changed:

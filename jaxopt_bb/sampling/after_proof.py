@@ -76,7 +76,7 @@ class ProofFirst(Solver):
         with on_host():
             return samples._replace(tally=samples.tally.add(nfev=more, njev=more, nodes=more))
 
-    def grown(self, problem: Problem, state: ListState) -> tuple[Solver, Sampling] | None:
+    def next_phase(self, problem: Problem, state: ListState) -> tuple[Solver, Sampling] | None:
         with on_host():
             if not state.pool.size and self._result_of_try(problem, state).certified:
                 return None

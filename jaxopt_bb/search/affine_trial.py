@@ -7,13 +7,13 @@ pay where terms cancel by many digits, as in a factorization or with an inverse 
 import numpy as np
 
 from jaxopt_bb.bounding.affine_bounds import AffineBounds
+from jaxopt_bb.bounding.assessment import assess
 from jaxopt_bb.bounding.boxes import Boxes
-from jaxopt_bb.graph.fit import without_squares
+from jaxopt_bb.graph.forms.fit import without_squares
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.search.assessment import assess
-from jaxopt_bb.search.box_search import BoxSearch
-from jaxopt_bb.search.frontier import Stack
-from jaxopt_bb.search.state import BoxState
+from jaxopt_bb.search.boxes.frontier import Stack
+from jaxopt_bb.search.boxes.state import BoxState
+from jaxopt_bb.search.boxes.step import BoxSearch
 
 _SAMPLE = 32
 # Affine forms pay if they leave at most this share of the gap, on at least this share of the boxes.

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.search.frontier import Stack
+from jaxopt_bb.search.boxes.frontier import Stack
+from jaxopt_bb.search.boxes.state import ClosedBounds
 from jaxopt_bb.search.on_host import HostSearch
-from jaxopt_bb.search.proposals import Proposals
-from jaxopt_bb.search.state import ClosedBounds
+from jaxopt_bb.search.points.proposals import Proposals
 
 _WORK_BETWEEN_SORTS = 0.3  # for each open box
 _SAMPLE = 16  # of the best boxes, from which local searches may start

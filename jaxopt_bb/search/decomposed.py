@@ -11,13 +11,13 @@ import numpy as np
 from jaxopt_bb.arrays.host import Array, on_host
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.solver import Solver
-from jaxopt_bb.search.decomposition.on_host import PartsSearch
-from jaxopt_bb.search.decomposition.structure import Structure
-from jaxopt_bb.search.frontier import Stack
-from jaxopt_bb.search.minimum import without_full_pool
+from jaxopt_bb.search.boxes.frontier import Stack
+from jaxopt_bb.search.boxes.minimum import without_full_pool
+from jaxopt_bb.search.boxes.state import BoxState, ClosedBounds
+from jaxopt_bb.search.engines.decomposition.on_host import PartsSearch
+from jaxopt_bb.search.engines.decomposition.structure import Structure
 from jaxopt_bb.search.on_host import HostSearch
-from jaxopt_bb.search.proposals import Proposals
-from jaxopt_bb.search.state import BoxState, ClosedBounds
+from jaxopt_bb.search.points.proposals import Proposals
 
 _SHARE_OF_ORDINARY = 0.15  # of the decomposition's work
 # The decomposition runs alone for this many rounds, in which small parts are nearly always done.
@@ -84,7 +84,7 @@ class DecomposedSearch(Solver):
     def done(self, problem: Problem, state: BoxState) -> Array:
         return self._has_ended(problem, state) or self._should_hand_over(problem, state)
 
-    def grown(self, problem: Problem, state: BoxState) -> tuple[Any, BoxState] | None:
+    def next_phase(self, problem: Problem, state: BoxState) -> tuple[Any, BoxState] | None:
         with on_host():
             is_hopeless = self._parts.is_too_large and problem.size > _MOST_FOR_ORDINARY
             if self._has_ended(problem, state) or is_hopeless:

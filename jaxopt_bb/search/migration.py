@@ -1,6 +1,6 @@
 """The best point of a search that starts again, because its checkpoint is of an older format.
 
-Neither the point's feasibility nor its value is taken on trust. See `runtime/older_formats.py`.
+Neither the point's feasibility nor its value is taken on trust. See `runtime/migrations.py`.
 """
 
 from typing import Any, TypeVar
@@ -9,7 +9,7 @@ import jax
 
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.problem.problem import Problem, candidate
-from jaxopt_bb.search.verification import VERIFIED, Claims, Verifier
+from jaxopt_bb.search.points.verification import VERIFIED, Claims, Verifier
 
 State = TypeVar("State", bound=Any)
 

@@ -15,21 +15,21 @@ from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.host import Array, on_host
 from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.lifted_boxes import compiled_bounds
-from jaxopt_bb.graph.enclosure import CURVATURES, SLOPES, VALUES
+from jaxopt_bb.graph.evaluation.enclosure import CURVATURES, SLOPES, VALUES
 from jaxopt_bb.graph.model import FEWEST_BOXES, Model
 from jaxopt_bb.local.finders import STARTS, compiled_finder, searches_in_turn
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.affine_trial import paying_forms
-from jaxopt_bb.search.box_search import MOST_CREDIT
-from jaxopt_bb.search.box_solvers import HostBoxes
-from jaxopt_bb.search.frontier import StackFrontier
+from jaxopt_bb.search.boxes.compiled import DeviceSearch
+from jaxopt_bb.search.boxes.frontier import StackFrontier
+from jaxopt_bb.search.boxes.minimum import Minimum
+from jaxopt_bb.search.boxes.solvers import HostBoxes
+from jaxopt_bb.search.boxes.state import BoxState, without_parts
+from jaxopt_bb.search.boxes.step import MOST_CREDIT
+from jaxopt_bb.search.engines.relaxed.trial import after_trial
 from jaxopt_bb.search.migration import with_verified_point
-from jaxopt_bb.search.minimum import Minimum
-from jaxopt_bb.search.on_device import DeviceSearch
-from jaxopt_bb.search.relaxed.trial import after_trial
-from jaxopt_bb.search.state import BoxState, without_parts
 
 # The search counts its work instead of timing it, so that a run repeats exactly. The unit is a
 # microsecond of a typical core. These are the prices of one interval addition on an array, and of
@@ -269,7 +269,7 @@ class HostSearch(HostBoxes):
         is_long = self.work(state) >= self.patience and not self._stays
         return is_long or self.has_outgrown_host(state) or self.has_ended(problem, state)
 
-    def grown(self, problem: Problem, state: BoxState) -> tuple[Any, BoxState] | None:
+    def next_phase(self, problem: Problem, state: BoxState) -> tuple[Any, BoxState] | None:
         with on_host():
             if self.has_ended(problem, state):
                 return None

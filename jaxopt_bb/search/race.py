@@ -27,18 +27,18 @@ from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime import memory
 from jaxopt_bb.runtime.solver import Solver
 from jaxopt_bb.runtime.tally import Tally
-from jaxopt_bb.search import far_out
+from jaxopt_bb.search.boxes.frontier import Stack
+from jaxopt_bb.search.boxes.minimum import Minimum, without_full_pool
+from jaxopt_bb.search.boxes.state import NONE_CLOSED, BoxState, ClosedBounds
 from jaxopt_bb.search.cheap_boxes import CheapBoxes
-from jaxopt_bb.search.decomposition.on_host import PartsSearch
-from jaxopt_bb.search.decomposition.structure import structure_of
-from jaxopt_bb.search.enumeration import Enumeration
-from jaxopt_bb.search.frontier import Stack
-from jaxopt_bb.search.minimum import Minimum, without_full_pool
+from jaxopt_bb.search.diagnosis import far_out
+from jaxopt_bb.search.engines.decomposition.on_host import PartsSearch
+from jaxopt_bb.search.engines.decomposition.structure import structure_of
+from jaxopt_bb.search.engines.enumeration import Enumeration
+from jaxopt_bb.search.engines.relaxed.tree import Tree
 from jaxopt_bb.search.on_host import HostSearch
-from jaxopt_bb.search.proposals import Proposals
-from jaxopt_bb.search.relaxed.tree import Tree
-from jaxopt_bb.search.state import NONE_CLOSED, BoxState, ClosedBounds
-from jaxopt_bb.search.verification import Claims
+from jaxopt_bb.search.points.proposals import Proposals
+from jaxopt_bb.search.points.verification import Claims
 
 # The relaxations run alone for this many microseconds of work, which settles most models.
 _HEAD_START = 2e5
@@ -254,7 +254,7 @@ class Race(Solver):
     def done(self, problem: Problem, state: Standing) -> Array:
         return self._has_ended or self._should_be_compiled
 
-    def grown(self, problem: Problem, state: Standing) -> tuple[Any, BoxState] | None:
+    def next_phase(self, problem: Problem, state: Standing) -> tuple[Any, BoxState] | None:
         with on_host():
             if self._has_ended:
                 return None

@@ -9,7 +9,7 @@ from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.lifted_boxes import LiftedBounds, compiled_bounds
 from jaxopt_bb.graph.model import Model, budget_for, model_of, working_bytes
-from jaxopt_bb.graph.ties import constrained_variables
+from jaxopt_bb.graph.structure.ties import constrained_variables
 from jaxopt_bb.lifting.model import Lifted
 from jaxopt_bb.local import sqp
 from jaxopt_bb.local.batch import check_local
@@ -18,20 +18,20 @@ from jaxopt_bb.local.walk import LocalMethod
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem, as_count, unlimited
 from jaxopt_bb.runtime.solver import Method, Request, Solver
-from jaxopt_bb.search.box_search import BoxSearch, Goal
+from jaxopt_bb.search.boxes.compiled import DeviceSearch
+from jaxopt_bb.search.boxes.frontier import PoolFrontier
+from jaxopt_bb.search.boxes.global_set import GlobalSet, tie_for
+from jaxopt_bb.search.boxes.minimum import Minimum
+from jaxopt_bb.search.boxes.step import BoxSearch, Goal
 from jaxopt_bb.search.decomposed import DecomposedSearch
-from jaxopt_bb.search.decomposition.on_device import CompiledParts
-from jaxopt_bb.search.decomposition.structure import structure_of
-from jaxopt_bb.search.frontier import PoolFrontier
-from jaxopt_bb.search.global_set import GlobalSet, tie_for
+from jaxopt_bb.search.engines.decomposition.on_device import CompiledParts
+from jaxopt_bb.search.engines.decomposition.structure import structure_of
 from jaxopt_bb.search.lists.solvers import plan_list
-from jaxopt_bb.search.minimum import Minimum
-from jaxopt_bb.search.on_device import DeviceSearch
 from jaxopt_bb.search.on_host import HostSearch
-from jaxopt_bb.search.pool_shapes import check_pool_settings, pool_shape
+from jaxopt_bb.search.points.verification import tolerance_for
+from jaxopt_bb.search.pools.shapes import check_pool_settings, pool_shape
+from jaxopt_bb.search.pools.solver import suits_bursts
 from jaxopt_bb.search.race import Race
-from jaxopt_bb.search.tree import suits_bursts
-from jaxopt_bb.search.verification import tolerance_for
 
 _MOST_FOR_HESSIANS = 10  # variables
 # A compiled search turns second-order bounds on after this share of its default budget. Most end

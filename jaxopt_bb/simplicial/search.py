@@ -23,9 +23,9 @@ from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.migration import with_verified_point
-from jaxopt_bb.search.pool import Pool, Popped
-from jaxopt_bb.search.tree import TreeSolver
-from jaxopt_bb.search.verification import Claims, Verifier
+from jaxopt_bb.search.points.verification import Claims, Verifier
+from jaxopt_bb.search.pools.pool import Pool, Popped
+from jaxopt_bb.search.pools.solver import TreeSolver
 from jaxopt_bb.simplicial import cones
 from jaxopt_bb.simplicial.children import Cut, child_tags, midpoint_of, replaced_vertices, weighed
 from jaxopt_bb.simplicial.edge_rules import choose_edge
@@ -302,9 +302,9 @@ class SimplicialSolver(TreeSolver):
     def done(self, problem: Problem, state: SimplexState) -> Array:
         return super().done(problem, state) | ~state.findings.on_lattice
 
-    def grown(self, problem: Problem, state: SimplexState) -> tuple[Self, SimplexState] | None:
+    def next_phase(self, problem: Problem, state: SimplexState) -> tuple[Self, SimplexState] | None:
         if state.findings.on_lattice or int(state.pool.size) == 0:
-            return super().grown(problem, state)
+            return super().next_phase(problem, state)
         records, pool = self.records.refined(state.pool)
         findings = state.findings._replace(on_lattice=np.True_)  # type: ignore[arg-type]
         return dataclasses.replace(self, records=records), state._replace(

@@ -12,9 +12,9 @@ from jaxopt_bb.problem.checks import check_choice, check_number
 from jaxopt_bb.problem.problem import Problem, as_scalar
 from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.runtime.solver import Method, Request, Solver
-from jaxopt_bb.search.pool_shapes import check_pool_settings, pool_shape
-from jaxopt_bb.search.tree import suits_bursts
-from jaxopt_bb.search.verification import tolerance_for
+from jaxopt_bb.search.points.verification import tolerance_for
+from jaxopt_bb.search.pools.shapes import check_pool_settings, pool_shape
+from jaxopt_bb.search.pools.solver import suits_bursts
 from jaxopt_bb.simplicial.edge_rules import EDGE_RULES
 from jaxopt_bb.simplicial.lattice import Lattice
 from jaxopt_bb.simplicial.records import SimplexRecords

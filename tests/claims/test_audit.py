@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import jaxopt_bb as bb
-from jaxopt_bb.graph import model, primitives
+from jaxopt_bb.bounding import assessment
+from jaxopt_bb.graph import model
 from jaxopt_bb.graph import operations as ops
-from jaxopt_bb.search import assessment
+from jaxopt_bb.graph.lowering import primitives
 
 traced = pytest.param(jax.jit, marks=pytest.mark.exhaustive)
 eager_and_traced = pytest.mark.parametrize("run", [lambda call: call, traced], ids=["eager", "jit"])

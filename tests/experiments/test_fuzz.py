@@ -13,14 +13,15 @@ from experiments.fuzz.cases import Case
 from experiments.fuzz.checks import AUDIT_FIRES
 from experiments.fuzz.expressions import Node
 from experiments.fuzz.worker import Worker
-from jaxopt_bb.graph import schedule
+from jaxopt_bb.audit import plain_values
+from jaxopt_bb.graph.evaluation import schedule
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting import substitution
 from jaxopt_bb.problem import decimals
-from jaxopt_bb.search import audit, verification
-from jaxopt_bb.search.decomposition import tilts
-from jaxopt_bb.search.feasibility import existence, restoration
+from jaxopt_bb.search.engines.decomposition import tilts
 from jaxopt_bb.search.lists import newton
+from jaxopt_bb.search.points import verification
+from jaxopt_bb.search.points.feasibility import existence, restoration
 
 X = Node("x[0]")
 PROGRAM = Node("{0} + {1}", (Node("jnp.tanh({0})", (Node("{0} ** 3", (X,)),)), Node("p")))
@@ -129,7 +130,7 @@ def test_equations_that_only_seem_dependent_are_found(monkeypatch):
 
 @pytest.mark.parametrize("check", ["wells", "feasibility", "minimum", "model", "minima", "roots"])
 def test_an_audit_that_fires_is_a_failure(monkeypatch, audits_that_fired, check):
-    monkeypatch.setattr(audit, "_contradicts_now", lambda *_: True)
+    monkeypatch.setattr(plain_values, "_contradicts_now", lambda *_: True)
     assert AUDIT_FIRES in _failure(check, "(x[0] - 0.25)", number=12)
     audits_that_fired.clear()
 

@@ -8,8 +8,8 @@ from jax import lax
 
 import jaxopt_bb as bb
 from jaxopt_bb.arrays.host import on_host
-from jaxopt_bb.graph import builder
-from jaxopt_bb.graph.enclosure import SLOPES, VALUES
+from jaxopt_bb.graph.evaluation.enclosure import SLOPES, VALUES
+from jaxopt_bb.graph.lowering import builder
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.posing import make_problem
 

@@ -9,7 +9,7 @@ from jax import lax
 from jax.scipy import special, stats
 
 import jaxopt_bb as bb
-from jaxopt_bb.graph.special_calls import is_replaced
+from jaxopt_bb.graph.lowering.special_calls import is_replaced
 
 RNG = np.random.default_rng(0)
 WIDE = np.concatenate([RNG.uniform(-9, 9, 40), RNG.uniform(-1, 1, 20), [0.0, -1.0, 2.0, 0.5]])

@@ -12,7 +12,7 @@ from jax.scipy import special
 import jaxopt_bb as bb
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph import operations
-from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.evaluation.enclosure import Enclosure
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.intervals.interval import UNDEFINED

@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 from jaxopt_bb.arrays.host import on_host
-from jaxopt_bb.graph import special, twins
-from jaxopt_bb.graph.lone import derivatives_of
-from jaxopt_bb.graph.special_calls import is_replaced
+from jaxopt_bb.graph import special
+from jaxopt_bb.graph.evaluation.lone import derivatives_of
+from jaxopt_bb.graph.forms import twins
+from jaxopt_bb.graph.lowering.special_calls import is_replaced
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.intervals.interval import CONTINUOUS, Interval
 

@@ -25,7 +25,7 @@ def searched(fun, bounds, constraints, start, budget=1000):
     problem = make_problem(fun, bounds, (), constraints)
     model = model_of(problem.functions)
     with on_host():
-        return sqp.searched(problem, model, np.array(start, float), budget)
+        return sqp.minimize(problem, model, np.array(start, float), budget)
 
 
 def hs71(scale=1.0, budget=1000):

@@ -8,9 +8,9 @@ import pytest
 import jaxopt_bb as bb
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.posing import make_problem
-from jaxopt_bb.search.decomposition.junction_tree import junction_tree
-from jaxopt_bb.search.decomposition.parts import Splitter, parts_in
-from jaxopt_bb.search.decomposition.structure import structure_of
+from jaxopt_bb.search.engines.decomposition.junction_tree import junction_tree
+from jaxopt_bb.search.engines.decomposition.parts import Splitter, parts_in
+from jaxopt_bb.search.engines.decomposition.structure import structure_of
 from problems import constrained, sfr, structured
 from problems.common import rosenbrock, styblinski_tang
 from problems.mcs import shubert_product

@@ -13,9 +13,9 @@ import jaxopt_bb as bb
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.runtime import driver
 from jaxopt_bb.search import on_host as host_search
-from jaxopt_bb.search.frontier import Stack
-from jaxopt_bb.search.pool import Pool
-from jaxopt_bb.search.shells import with_shells
+from jaxopt_bb.search.boxes.frontier import Stack
+from jaxopt_bb.search.boxes.shells import with_shells
+from jaxopt_bb.search.pools.pool import Pool
 from problems import madsen, mcs
 
 pytestmark = pytest.mark.on_host

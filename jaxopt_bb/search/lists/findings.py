@@ -6,14 +6,14 @@ import numpy as np
 
 from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.bounding.assessment import cuttable_sides, side_lengths
 from jaxopt_bb.bounding.boxes import Boxes
-from jaxopt_bb.graph.outputs import Outputs
-from jaxopt_bb.graph.ties import Reads
+from jaxopt_bb.graph.evaluation.outputs import Outputs
+from jaxopt_bb.graph.structure.ties import Reads
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.problem.bounds import typical_size
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.search.assessment import cuttable_sides, side_lengths
-from jaxopt_bb.search.decomposition.parts import Splitter
+from jaxopt_bb.search.engines.decomposition.parts import Splitter
 from jaxopt_bb.search.lists import newton
 
 # Cutting cannot decide a row that changes over the box by no more than this many rounding errors.

@@ -13,16 +13,16 @@ from jaxopt_bb.arrays.barriers import stage, stored
 from jaxopt_bb.arrays.host import Array, larger, smaller, while_loop, xp
 from jaxopt_bb.arrays.pytrees import pytree, select, static
 from jaxopt_bb.bounding.boxes import Boxes
-from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.evaluation.enclosure import Enclosure
 from jaxopt_bb.intervals import arithmetic, rounding
 from jaxopt_bb.intervals.interval import CONTINUOUS, UNDEFINED, Interval
 from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.search.boxes.overflow import overflows
 from jaxopt_bb.search.lists import findings, matrices, newton
 from jaxopt_bb.search.lists.findings import Confirmed, Sifted
 from jaxopt_bb.search.lists.matrices import Axes, diagonal, identity, middle, usable
 from jaxopt_bb.search.lists.newton import System
-from jaxopt_bb.search.overflow import overflows
-from jaxopt_bb.search.verification import upper_bounds
+from jaxopt_bb.search.points.verification import upper_bounds
 
 # Only a batch of this many boxes is screened by its slopes before any Hessian is enclosed.
 _FEWEST_TO_SCREEN = 256

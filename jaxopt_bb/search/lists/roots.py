@@ -8,8 +8,8 @@ from jaxopt_bb.arrays.host import Array, larger, on_host, smaller, while_loop, x
 from jaxopt_bb.arrays.pytrees import pytree, select, static
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.lifted_boxes import LiftedBounds
-from jaxopt_bb.graph import poles
-from jaxopt_bb.graph.enclosure import Enclosure
+from jaxopt_bb.graph.evaluation.enclosure import Enclosure
+from jaxopt_bb.graph.forms import poles
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, UNDEFINED

@@ -24,11 +24,11 @@ from jaxopt_bb.results.result import Minima, Roots
 from jaxopt_bb.results.status import Status, first_status, is_proof
 from jaxopt_bb.runtime.archive import Archive, Finds
 from jaxopt_bb.runtime.tally import Tally
-from jaxopt_bb.search.frontier import Frontier, Stack
+from jaxopt_bb.search.boxes.frontier import Frontier, Stack
 from jaxopt_bb.search.lists.minima import MinimumTests
 from jaxopt_bb.search.lists.roots import RootTests
 from jaxopt_bb.search.lists.unresolved import Unresolved
-from jaxopt_bb.search.pool import Pool
+from jaxopt_bb.search.pools.pool import Pool
 
 _SPARE_ENTRIES = 32  # until the end, a solution may have two entries, and an entry may have none
 # Compiled code confirms this many boxes at once, and NumPy as many as fit in this many matrix

@@ -10,18 +10,18 @@ import numpy as np
 from jaxopt_bb.arrays.host import Array, on_host
 from jaxopt_bb.arrays.pytrees import pytree
 from jaxopt_bb.bounding.boxes import Boxes
-from jaxopt_bb.graph.enclosure import CURVATURES, SLOPES, VALUES
+from jaxopt_bb.graph.evaluation.enclosure import CURVATURES, SLOPES, VALUES
 from jaxopt_bb.graph.model import Model, budget_for, model_of, working_bytes
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.solver import Request, Solver
-from jaxopt_bb.search.box_solvers import CompiledBoxes, HostBoxes
-from jaxopt_bb.search.frontier import PoolFrontier
+from jaxopt_bb.search.boxes.frontier import PoolFrontier
+from jaxopt_bb.search.boxes.solvers import CompiledBoxes, HostBoxes
 from jaxopt_bb.search.lists.minima import MinimumTests
 from jaxopt_bb.search.lists.roots import RootTests
 from jaxopt_bb.search.lists.search import ListSearch, ListState
 from jaxopt_bb.search.lists.unresolved import Unresolved
 from jaxopt_bb.search.on_host import CALL, ENTRY, Prices
-from jaxopt_bb.search.pool_shapes import pool_shape
+from jaxopt_bb.search.pools.shapes import pool_shape
 
 _BATCH = 128
 # The work of a step besides the graph, in the units of `on_host`: its array operations, and the
@@ -123,7 +123,7 @@ class HostList(HostBoxes):
         is_long = self.prices.of_tally(state.tally) >= self.prices.patience
         return is_long or self.has_outgrown_host(state) or self._has_ended(problem, state)
 
-    def grown(self, problem: Problem, state: ListState) -> tuple[Any, ListState] | None:
+    def next_phase(self, problem: Problem, state: ListState) -> tuple[Any, ListState] | None:
         if self._has_ended(problem, state):
             return None
         return self._compiled().restored(self.saved(state))

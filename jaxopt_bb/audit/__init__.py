@@ -1,0 +1,1 @@
+"""Checks on a finished search, which can only take a success away."""

@@ -1,0 +1,46 @@
+"""The state of a branch and bound over boxes. Its field names are part of the checkpoint format."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.runtime.archive import Archive
+from jaxopt_bb.runtime.tally import Tally
+from jaxopt_bb.search.boxes.frontier import Stack
+from jaxopt_bb.search.engines.decomposition.remainder import Remainder
+from jaxopt_bb.search.points.verification import Claims
+from jaxopt_bb.search.pools.pool import Pool
+
+
+class ClosedBounds(NamedTuple):
+    """The least bound among the boxes closed for each reason."""
+
+    rejected: Array
+    rounding: Array  # the enclosure at a single point is about as wide as the gap
+    uncuttable: Array
+
+    @classmethod
+    def none(cls, dtype: np.dtype) -> "ClosedBounds":
+        return cls(*[xp.asarray(np.inf, dtype)] * 3)
+
+
+NONE_CLOSED = ClosedBounds(np.inf, np.inf, np.inf)  # as Python numbers, for searches on the host
+
+
+class BoxState(NamedTuple):
+    pool: Pool | Stack
+    tally: Tally
+    best: Claims
+    closed_bounds: ClosedBounds
+    credit: Array  # second-order bounds are tried while it is positive
+    archive: Archive | None  # if every global minimizer is wanted
+    remainder: Remainder | None = None  # once a decomposition has ended; the boxes are then its
+    parts: dict[str, np.ndarray] | None = None  # in a checkpoint: a decomposition that is under way
+
+
+def without_parts(saved: BoxState) -> BoxState:
+    """A state from a checkpoint, for a search that runs no decomposition beside it."""
+    remainder: Any = saved.remainder
+    is_stored = isinstance(remainder, dict)
+    return saved._replace(remainder=Remainder(**remainder) if is_stored else remainder, parts=None)

@@ -1,0 +1,1 @@
+"""Why a search has no proof. Nothing here can give one."""

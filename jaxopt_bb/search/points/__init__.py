@@ -1,0 +1,1 @@
+"""Finding good points, and checking them before they count."""

@@ -1,0 +1,1 @@
+"""The open regions of a compiled search, whether they are boxes or simplices."""
