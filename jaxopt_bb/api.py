@@ -62,7 +62,8 @@ def _global_search(
         traced = traced_problem(fun, box, *statement, dtype)
         return planned(traced, method, request, max_evals, options)
 
-    return precision.computed(box, pose, finished, options.checkpoint)
+    with options.in_force():
+        return precision.computed(box, pose, finished, options.checkpoint)
 
 
 @in_full_precision
@@ -77,6 +78,7 @@ def minimize(
     tol: Any = None,
     rtol: Any = None,
     feasibility_tol: Any = None,
+    target: Any = None,
     max_evals: Any = None,
     key: Any = None,
     devices: Any = None,
@@ -104,6 +106,8 @@ def minimize(
         rtol: The gap may also be this share of `abs(fun)`. By default 1e-12, or 0 with a `tol`.
         feasibility_tol: By how much the returned point may miss a constraint. By default 1e-8, and
             that share of the constraint's range if the range is below 1.
+        target: A value that is good enough. The search ends with success once `fun` is at or
+            below it.
         max_evals: A hard cap on the evaluations of `fun`.
         key: For the randomized methods; None is a fixed key.
         devices: Devices, or a `jax.sharding.Mesh`, to spread a simplicial or interval search
@@ -112,8 +116,9 @@ def minimize(
         progress: Whether to show progress; by default only at a terminal. A function gets a
             report with `seconds`, `x`, `fun`, `lower_bound`, `nfev` and `nodes` as the run goes,
             and can return True to stop it.
-        time_limit: Seconds of searching. The first compilation, if there is one, is not counted.
-        memory_limit: Bytes for the search's buffers; by default 2 GiB, or half of a GPU's memory.
+        time_limit: Seconds from the call, compiling included. Only tracing can outlast them.
+        memory_limit: Bytes for the graph and the search's arrays; by default 2 GiB, or half of a
+            GPU's memory.
 
     >>> result = minimize(lambda x: jnp.sin(3 * x[0]) + x[0] ** 2, [(-3, 3)])
     >>> round(float(result.fun), 3), bool(result.certified)
@@ -121,7 +126,7 @@ def minimize(
     """
     statement = args, constraints, feasibility_tol, integrality
     options = RunOptions.checked(devices, checkpoint, progress, time_limit, memory_limit)
-    request = Request(tol, as_key(key), rtol=rtol)
+    request = Request(tol, as_key(key), rtol=rtol, target=target)
     return _global_search(fun, bounds, statement, method, request, max_evals, options)
 
 
@@ -137,6 +142,7 @@ def maximize(
     tol: Any = None,
     rtol: Any = None,
     feasibility_tol: Any = None,
+    target: Any = None,
     max_evals: Any = None,
     key: Any = None,
     devices: Any = None,
@@ -148,7 +154,7 @@ def maximize(
     """Find the global maximum of `fun(x, *args)`. The arguments are those of `minimize`.
 
     NaN or -inf means that a point is no candidate. The result, and each report of progress, has an
-    `upper_bound`.
+    `upper_bound`. A `target` is met at or above it.
 
     >>> result = maximize(lambda x: jnp.log(x[0]) - x[0] / 3, [(0, None)])
     >>> round(float(result.x[0]), 3), bool(result.certified)
@@ -157,7 +163,7 @@ def maximize(
     statement = args, constraints, feasibility_tol, integrality
     options = RunOptions.checked(devices, checkpoint, progress, time_limit, memory_limit)
     options = dataclasses.replace(options, report=MaximumReport)
-    request = Request(tol, as_key(key), rtol=rtol)
+    request = Request(tol, as_key(key), rtol=rtol, target=target)
     return _global_search(negated(fun), bounds, statement, method, request, max_evals, options)
 
 
@@ -245,6 +251,8 @@ def minimize_local(
     box = None if bounds is None else as_box(bounds)
     sets_precision = x0 if floating_dtypes(x0) else (x0, box)
 
+    options = RunOptions(progress=False)
+
     def pose(dtype: Any) -> Run:
         dtype = precision_of(sets_precision) if dtype is None else dtype
         start, lower, upper, layout = flatten_start(x0, box, isinstance(fun, Blackbox), dtype)
@@ -262,9 +270,10 @@ def minimize_local(
             kind = LargeSolver if method is None and gtol is None else LocalSolver
             kind = kind if has_gradient else DifferenceSolver
             solver = kind.plan(problem, settings, start, bounds is not None, gtol, max_steps)
-        return Run(solver, problem, traces, RunOptions(progress=False))
+        return Run(solver, problem, traces, options)
 
-    result = precision.computed(sets_precision, pose, finished)
+    with options.in_force():
+        result = precision.computed(sets_precision, pose, finished)
     is_as_precise_as_caller = (
         isinstance(fun, Blackbox) and fun.has_steps_of_float32 and not jax.enable_x64.value
     )

@@ -1,16 +1,20 @@
 """Fit a method to a problem, and run it."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
+import jax
+import numpy as np
 from jax import lax
 
+from jaxopt_bb import unstarted
 from jaxopt_bb.arrays.pytrees import is_eager, is_traced
 from jaxopt_bb.audit import float_limits, plain_values
 from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.local.cg import CG
-from jaxopt_bb.local.sensitivity import differentiable
+from jaxopt_bb.local.sensitivity import differentiable, differentiable_roots
 from jaxopt_bb.local.walk import LocalMethod
 from jaxopt_bb.papers.intgo import IntGO
 from jaxopt_bb.papers.mcsfilter import MCSFilter
@@ -21,10 +25,10 @@ from jaxopt_bb.problem.bounds import (
 )
 from jaxopt_bb.problem.checks import check_choice
 from jaxopt_bb.problem.domain import Domain
-from jaxopt_bb.problem.problem import Problem, as_count
+from jaxopt_bb.problem.problem import Problem, as_count, as_scalar, unlimited
 from jaxopt_bb.problem.tracing import Trace
 from jaxopt_bb.results.result import Maximum
-from jaxopt_bb.runtime import driver
+from jaxopt_bb.runtime import accounts, clock, driver
 from jaxopt_bb.runtime.checkpoint import Call
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.solver import Method, Request, Solver
@@ -64,31 +68,47 @@ def settings_of(method: Any, kind: type, named: Mapping[str, Callable[[], T]]) -
 class Run(NamedTuple):
     """A search that is planned, and ready to start."""
 
-    solver: Solver
+    solver: Solver | None  # None if the time was up before it was planned
     problem: Problem
     traces: list[Trace]
     options: RunOptions
 
 
 def solved(
-    solver: Solver,
+    solver: Solver | None,
     problem: Problem,
     traces: list[Trace],
     options: RunOptions,
-    with_derivatives: Callable[[Problem, Any], Any] = differentiable,
+    *,
+    of_roots: bool = False,
 ) -> Any:
     """Run a solver now, or as part of what JAX is tracing."""
     request = options.call and options.call.request
 
     def judged(result: Any) -> Any:
-        result = float_limits.judged(problem, solver, request, result)
-        return plain_values.audited(problem, solver, traces, request, result) if request else result
+        with accounts.running(accounts.AUDIT):
+            result = float_limits.judged(problem, solver, request, result)
+            if request is None:
+                return result
+            return plain_values.audited(problem, solver, traces, request, result)
+
+    def run_now() -> Any:
+        with contextlib.suppress(clock.Abandoned):
+            if solver is not None:
+                return judged(driver.run(solver, problem, traces, options))
+        found = unstarted.result(problem, traces, request, of_roots=of_roots)
+        return jax.device_put(found._unflattened(problem.layout))
 
     if is_eager((solver, problem)):
-        return judged(driver.run(solver, problem, traces, options))
+        options.accounts.note_given(problem)
+        found = run_now()
+        statistics = options.accounts.statistics(options.clock.seconds)
+        return dataclasses.replace(found, statistics=statistics)
+    assert solver is not None
     if not is_traced((solver, problem)):
         return judged(driver.run_traced(solver, problem, options))._unflattened(problem.layout)
     found = judged(driver.run_traced(*lax.stop_gradient((solver, problem)), options))
+    with_derivatives = differentiable_roots if of_roots else differentiable
     return with_derivatives(problem, found)._unflattened(problem.layout)
 
 
@@ -150,6 +170,38 @@ def plan(problem: Problem, method: Any, request: Request, max_evals: Any) -> tup
     return solver, dataclasses.replace(problem, max_evals=budget)
 
 
+def planned_in_time(
+    make: Callable[[], tuple[Solver, Problem]], problem: Problem, budget: Any, options: RunOptions
+) -> tuple[Solver | None, Problem]:
+    """Only tracing may outlast a time limit, and that is over now."""
+    options.clock.renew_grace()
+    with (
+        options.on_first_device(),
+        accounts.running(accounts.PLANNING),
+        contextlib.suppress(clock.Abandoned),
+        clock.abandonable(is_eager(problem) and not problem.calls_back),
+    ):
+        return make()
+    budget = unlimited() if budget is None else as_count("max_evals", budget)
+    return None, dataclasses.replace(problem, max_evals=budget)
+
+
+def _target_in(problem: Problem, target: Any, is_negated: bool) -> Any:
+    """In the problem's precision, and no higher."""
+    if np.ndim(target) or not (is_traced(target) or np.asarray(target).dtype.kind in "iuf"):
+        raise TypeError(f"target must be one number, not {target!r}.")
+    if is_traced(target):
+        return as_scalar(target, problem.dtype) * (-1 if is_negated else 1)
+    if np.isnan(target):
+        raise ValueError(
+            "target must be a number, not NaN. Leave it out to search for the optimum."
+        )
+    target = -float(target) if is_negated else float(target)
+    with np.errstate(over="ignore"):
+        near = np.asarray(target).astype(problem.dtype)
+    return near if float(near) <= target else np.nextafter(near, near.dtype.type(-np.inf))
+
+
 def planned(
     traced: tuple[Problem, list[Trace]],
     method: Any,
@@ -159,8 +211,12 @@ def planned(
 ) -> Run:
     settings = None if method is None else settings_of(method, Method, METHODS)
     (problem, traces), request = traced, options.applied_to(request)
-    with options.on_first_device():
-        solver, problem = plan(problem, settings, request, max_evals)
+    if request.target is not None:
+        target = _target_in(problem, request.target, options.maximizes)
+        problem = dataclasses.replace(problem, target=target)
+    solver, problem = planned_in_time(
+        lambda: plan(problem, settings, request, max_evals), problem, max_evals, options
+    )
     call = Call(settings, request, traces, has_default_budget=max_evals is None)
     return Run(solver, problem, traces, dataclasses.replace(options, call=call))
 
@@ -179,6 +235,7 @@ def search(
     options: RunOptions,
 ) -> Any:
     """Plan a global search and run it, in the precision of the problem."""
-    run = planned(traced, method, request, max_evals, options)
-    with options.on_first_device():
-        return solved(*run)
+    with options.in_force():
+        run = planned(traced, method, request, max_evals, options)
+        with options.on_first_device():
+            return solved(*run)

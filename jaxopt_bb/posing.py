@@ -18,6 +18,7 @@ from jaxopt_bb.problem.constraints import flatten_constraints
 from jaxopt_bb.problem.fidelity import faithful_trace
 from jaxopt_bb.problem.problem import Problem, as_count
 from jaxopt_bb.problem.tracing import Function, Trace
+from jaxopt_bb.runtime import accounts
 from jaxopt_bb.search.points.feasibility.float32_data import needs_float32
 
 
@@ -39,11 +40,13 @@ def problem_in_box(
     feasibility_tol: Any = None,
 ) -> tuple[Problem, list[Trace]]:
     args = args if isinstance(args, tuple) else (args,)
-    objective = faithful_trace(fun, args, box)
-    surveyed = functools.partial(_surveyed, objective.function, box)
-    flat, traces = flatten_constraints(
-        constraints, args, box, feasibility_tol, surveyed, objective.function
-    )
+    with accounts.running(accounts.TRACING) as row:
+        objective = faithful_trace(fun, args, box)
+        surveyed = functools.partial(_surveyed, objective.function, box)
+        flat, traces = flatten_constraints(
+            constraints, args, box, feasibility_tol, surveyed, objective.function
+        )
+    row.work += sum(len(each.jaxpr.eqns) for each in (objective, *traces))
     budget = as_count("max_evals", 1)
     problem = Problem(objective.function, *box[:2], budget, flat, box.layout, box.domain)
     return problem, [objective, *traces]

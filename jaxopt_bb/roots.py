@@ -6,19 +6,18 @@ from collections.abc import Callable
 from typing import Any
 
 from jaxopt_bb.arrays.products import in_full_precision
-from jaxopt_bb.graph.refusals import UnsupportedError
-from jaxopt_bb.local.sensitivity import differentiable_roots
-from jaxopt_bb.planning import Run, solved
+from jaxopt_bb.graph.refusals import TooLargeError, UnsupportedError
+from jaxopt_bb.planning import Run, planned_in_time, solved
 from jaxopt_bb.problem.bounds import as_box
 from jaxopt_bb.problem.checks import check_count
 from jaxopt_bb.problem.equations import system_of
-from jaxopt_bb.problem.problem import as_count
+from jaxopt_bb.problem.problem import Problem, as_count
 from jaxopt_bb.results.result import Roots
-from jaxopt_bb.runtime import precision
+from jaxopt_bb.runtime import accounts, precision
 from jaxopt_bb.runtime.checkpoint import Call
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.progress import Report, RootsReport
-from jaxopt_bb.runtime.solver import Request
+from jaxopt_bb.runtime.solver import Request, Solver
 from jaxopt_bb.search.settings import IntervalBB
 
 MAX_ROOTS = 1024
@@ -61,22 +60,28 @@ def find_roots(
     options = RunOptions.checked(devices, checkpoint, progress, time_limit, memory_limit)
     request = options.applied_to(Request(max_minima=max_roots))
 
-    def pose(dtype: Any) -> Run:
-        problem, traces = system_of(fun, box, args, dtype)
+    def plan(problem: Problem) -> tuple[Solver, Problem]:
         try:
-            with options.on_first_device():
-                solver, budget = (method or IntervalBB())._plan_list(problem, request)
+            solver, budget = (method or IntervalBB())._plan_list(problem, request)
         except UnsupportedError as error:
             remedy = "Write that part with other functions of jax.numpy"
+            remedy = error.remedy if isinstance(error, TooLargeError) else remedy
             raise ValueError(f"{error.cause}, so no root can be proved. {remedy}.") from error
         budget = as_count("max_evals", budget if max_evals is None else max_evals)
+        return solver, dataclasses.replace(problem, max_evals=budget)
+
+    def pose(dtype: Any) -> Run:
+        with accounts.running(accounts.TRACING):
+            system, traces = system_of(fun, box, args, dtype)
+        solver, problem = planned_in_time(lambda: plan(system), system, max_evals, options)
         reporting = dataclasses.replace(
             options, call=Call(method, request, traces, max_evals is None), report=RootsReport
         )
-        return Run(solver, dataclasses.replace(problem, max_evals=budget), traces, reporting)
+        return Run(solver, problem, traces, reporting)
 
     def work(run: Run) -> Roots:
         with options.on_first_device():
-            return solved(*run, differentiable_roots)
+            return solved(*run, of_roots=True)
 
-    return precision.computed(box, pose, work, options.checkpoint)
+    with options.in_force():
+        return precision.computed(box, pose, work, options.checkpoint)

@@ -1,3 +1,6 @@
+import contextlib
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +10,8 @@ from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.arrays.pytrees import is_traced
 from jaxopt_bb.results.result import _StatusField
 from jaxopt_bb.runtime import programs, whole_runs
-from jaxopt_bb.search import on_host as host_search
+from jaxopt_bb.search.engines.boxes import histories
+from jaxopt_bb.search.policy import current_policy, planning_with
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
@@ -46,9 +50,18 @@ def _forget_compilations():
 
 
 @pytest.fixture
-def compiled(monkeypatch):
+def policy():
+    """Call it to change the policy for the rest of the test."""
+    with contextlib.ExitStack() as stack:
+        yield lambda **changes: stack.enter_context(
+            planning_with(dataclasses.replace(current_policy(), **changes))
+        )
+
+
+@pytest.fixture
+def compiled(policy):
     """Interval searches are compiled from their start."""
-    monkeypatch.setattr(bb.IntervalBB, "_suits_host", lambda *_: False)
+    policy(starts_on_host=False)
 
 
 @pytest.fixture(autouse=True)
@@ -56,7 +69,7 @@ def _choose_backend(request):
     if request.config.getoption("compiled") and not request.node.get_closest_marker("on_host"):
         request.getfixturevalue("compiled")
     # Otherwise earlier tests would decide whether a search starts on NumPy.
-    host_search._histories._entries.clear()
+    histories._entries.clear()
 
 
 @pytest.fixture(autouse=True)

@@ -24,6 +24,7 @@ LAYERS = [
     "sampling",
     "papers",
     "posing",
+    "unstarted",
     "planning",
     "api",
     "roots",

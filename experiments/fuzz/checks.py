@@ -18,6 +18,7 @@ from experiments.fuzz.expressions import Node, compiled
 from jaxopt_bb.arrays.host import on_host, xp
 from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.bounding.contractor import Scope
 from jaxopt_bb.bounding.second_order import second_order_bounds
 from jaxopt_bb.graph.forms.fit import fit_of
 from jaxopt_bb.graph.model import Model, model_of
@@ -191,7 +192,8 @@ def check_forms(case: Case, counts: Counts) -> Iterator[str]:
         boxes = Boxes(low, high, high - low, xp.full(_BOXES, -np.inf))
         middle = low / 2 + high / 2
         best = middle[:, xp.argmin(xp.where((at := objective.computed(middle)) > 0.5, at, np.inf))]
-        total, level = bounds.level(objective, best, objective.computed(best[:, None])[0])
+        scope = Scope(problem, model, best, 0, lambda bound: np.True_)
+        total, level = bounds.level(scope, objective.computed(best[:, None])[0])
         narrowed = bounds.narrowed(objective, problem.domain, boxes, total)
         curved = bounds.second_order(objective, boxes, total) if bounds.fit.count else boxes.bound
         return level, narrowed, curved

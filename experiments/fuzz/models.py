@@ -25,7 +25,7 @@ from experiments.fuzz.expressions import Node, compiled
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.growth import closed_by_growth
-from jaxopt_bb.bounding.lifted_boxes import compiled_bounds, lifted_ends, projected
+from jaxopt_bb.bounding.lifted_boxes import LiftedBounds, lifted_ends, projected
 from jaxopt_bb.bounding.propagation import is_empty
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.lifting.lift import lift
@@ -136,7 +136,7 @@ def check_lifted(case: Case, counts: Counts) -> Iterator[str]:
         return make_problem(fun, bb.Box(*box), args, own, model.is_integer)
 
     def batched(problem: Problem, boxes: Boxes, cutoff: Any) -> Boxes:
-        bounds = compiled_bounds(problem, model_of(problem.functions))
+        bounds = LiftedBounds.for_compiled_code(problem, model_of(problem.functions))
         return boxes if bounds is None else bounds.narrowed(problem, boxes, cutoff, np.int32(0))
 
     fixed = model.box(np.random.default_rng(case.seed))

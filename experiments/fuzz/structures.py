@@ -32,6 +32,7 @@ from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.search.engines.decomposition import elimination
 from jaxopt_bb.search.engines.decomposition.on_host import PartsSearch
 from jaxopt_bb.search.engines.decomposition.structure import structure_of
+from jaxopt_bb.search.ledger import Ledger
 from jaxopt_bb.search.points.proposals import Proposals
 from jaxopt_bb.search.points.verification import Verifier, tolerance_for
 
@@ -114,10 +115,10 @@ def _own_bounds(fun: Any, box: bb.Box, options: dict[str, Any], counts: Counts) 
     counts.update(decompositions=1, eliminations=len(structure.networks))
     verifier = Verifier(model, tolerance_for(problem, model, Request(_TOL)), False, False)
     with on_host(), mock.patch.object(elimination, "_FEWEST_FOR_PIECES", 1):
-        search = PartsSearch(structure, Proposals(problem, verifier), None)
-        while search.can_go_on and not search.is_proved:
+        search = PartsSearch(structure, Proposals(ledger := Ledger(problem, verifier)), None)
+        while search.is_open and not search.is_proved:
             search.step()
-            yield float(search.bound)
+            yield float(ledger.bound_by(search))
 
 
 def check_parts(case: Case, counts: Counts) -> Iterator[str]:

@@ -1,7 +1,7 @@
 """Bound and narrow boxes by affine forms of the objective or, in a fit, of its residuals."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,10 +12,11 @@ from jaxopt_bb.bounding import least_squares
 from jaxopt_bb.bounding.affine import forms_of
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.chords import middle_and_radius
+from jaxopt_bb.bounding.contractor import Contracted, Contractor, Price, Scope
 from jaxopt_bb.bounding.least_squares import Lines, Sum
 from jaxopt_bb.bounding.second_order import least_of_sum
 from jaxopt_bb.graph.evaluation.enclosure import VALUES, Enclosure
-from jaxopt_bb.graph.forms.fit import Fit, fit_to_data
+from jaxopt_bb.graph.forms.fit import Fit, fit_to_data, without_squares
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.intervals.interval import MAY_BE_UNDEFINED, Interval, converted
@@ -24,6 +25,9 @@ from jaxopt_bb.problem.problem import Problem
 
 _MOST_VARIABLES = 32  # every box has a dense matrix to factor
 _MOST_COMPILED_GROUPS = 30  # XLA takes about a third of a second for the forms of each
+# Affine forms cost as much as this many interval evaluations, and this many more for each variable.
+# A fit adds this many calls to a step, and this many entries for each square and variable.
+_FORMS, _FORMS_PER_VARIABLE, _CALLS_OF_A_FIT, _ENTRIES_OF_A_FIT = 4, 0.5, 100, 8
 
 
 class Level(NamedTuple):
@@ -42,22 +46,38 @@ class _Linearized(NamedTuple):
 
 @pytree
 @dataclasses.dataclass(frozen=True, eq=False)
-class AffineBounds:
-    """Bounds from affine forms. The methods take the objective's enclosure, which has the data."""
+class AffineBounds(Contractor):
+    """Bounds from affine forms of the residuals of a fit."""
 
     fit: Fit = static()
 
+    name: ClassVar[str] = "bounds for fits"
+    chooses_cuts: ClassVar[bool] = True
+    is_dense: ClassVar[bool] = True
+
     @classmethod
-    def of(cls, problem: Problem, model: Model) -> "AffineBounds | None":
-        """None unless the objective is a fit to data."""
+    def of(cls, problem: Problem, model: Model, *, compiled: bool = False) -> "AffineBounds | None":
+        """None unless the objective is a fit to data, and small enough."""
         if problem.size > _MOST_VARIABLES:
             return None
-        fit = fit_to_data(model.objective, problem.lower, problem.upper)
-        return None if fit is None else cls(fit)
+        if (fit := fit_to_data(model.objective, problem.lower, problem.upper)) is None:
+            return None
+        return cls(fit).if_compilable(model) if compiled else cls(fit)
 
     def if_compilable(self, model: Model) -> "AffineBounds | None":
         code = model.objective.of(self.fit.terms).costs(VALUES).code
         return self if code <= _MOST_COMPILED_GROUPS else None
+
+    def price(self, problem: Problem, model: Model) -> Price:
+        values = (model.rows or model.objective).costs(VALUES)
+        entries = (_FORMS + _FORMS_PER_VARIABLE * problem.size) * values.entries
+        entries += _ENTRIES_OF_A_FIT * self.fit.count * problem.size
+        return Price(2 * _FORMS * values.calls + _CALLS_OF_A_FIT, entries)
+
+    def contract(self, scope: Scope, boxes: Boxes, cutoff: Array) -> Contracted:
+        total, lost = self.level(scope, cutoff)
+        narrowed = self.narrowed(scope.model.objective, scope.problem.domain, boxes, total)
+        return Contracted(narrowed, lost)
 
     def _outer(self, objective: Enclosure, total: Array) -> Array:
         """A bound on the objective where the sum is at least `total`, which is [lane], or NaN.
@@ -70,12 +90,18 @@ class AffineBounds:
         sums = Interval(low, xp.full_like(low, np.inf), xp.full_like(low, MAY_BE_UNDEFINED))
         return larger(objective.of(self.fit.outer).values_given(sums).low, -np.inf)
 
-    def level(self, objective: Enclosure, best: Array, cutoff: Array) -> Level:
-        """The level of the cutoff or, if a function is applied to the sum, of the best point."""
+    def level(self, scope: Scope, cutoff: Array) -> Level:
+        """The level above which points may go.
+
+        It is that of the cutoff or, if a function is applied to the sum, that of the best point.
+        """
         if self.fit.total is None:
             return Level(cutoff, cutoff)
-        total = objective.of(self.fit.total).values(best[:, None], best[:, None]).high[0]
-        return Level(total[0], self._outer(objective, total)[0])
+        objective, best = scope.model.objective, scope.best[:, None]
+        total = objective.of(self.fit.total).values(best, best).high[0]
+        lost = self._outer(objective, total)[0]
+        may_be_lost = (lost >= cutoff) | scope.is_rejected(lost)
+        return Level(*(xp.where(may_be_lost, level, np.inf) for level in (total[0], lost)))
 
     def _linearized(self, objective: Enclosure, boxes: Boxes) -> _Linearized:
         fit, box = self.fit, converted(Interval(boxes.low, boxes.high), objective.data.dtype)
@@ -129,3 +155,16 @@ class AffineBounds:
         used = objective.of_nodes(tuple(self.fit.terms.nodes[: self.fit.first_weight].tolist()))
         total = rounding.down(least_of_sum(used, xp.concatenate(weights), boxes) - shift)
         return xp.where(holds, self._outer(objective, larger(total, -np.inf)), -np.inf)
+
+
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class AffineForms(AffineBounds):
+    """The same for any objective. They pay where terms cancel by many digits, as in a factorization
+    or with an inverse kernel matrix."""
+
+    name: ClassVar[str] = "affine forms"
+
+    @classmethod
+    def of_objective(cls, model: Model) -> "AffineForms":
+        return cls(without_squares(model.objective.outputs))

@@ -8,6 +8,7 @@ set nor meet the scheduler of a program that uses HiGHS too.
 """
 
 import enum
+import functools
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ import numpy as np
 from jaxopt_bb.bounding.planes import Pattern, Planes
 from jaxopt_bb.bounding.propagation import sides
 from jaxopt_bb.problem.domain import least_size
+from jaxopt_bb.runtime import clock
 
 _OPTIONS: dict[str, Any] = {
     "output_flag": False,
@@ -35,6 +37,8 @@ _LARGEST_UNIT = 1e3
 _LEAST_RELATIVE_UNIT = 1e-9
 _FAR = 1e13  # in those units; HiGHS takes a bound beyond it for open
 _AT_AN_END = 1e-8  # a solution this near to an end, in those units, has reached it
+# A program with more entries may take long, and so looks at the clock in each iteration.
+_MOST_ENTRIES_UNWATCHED = 20_000
 # Estimated microseconds: for each call of HiGHS, each entry of the matrix, each simplex iteration,
 # and each entry in each iteration.
 _CALL, _PER_ENTRY, _PER_ITERATION, _PER_ENTRY_AND_ITERATION = 150, 0.25, 8, 0.012
@@ -91,6 +95,11 @@ def _scaled(pattern: Pattern, planes: Planes, ends: np.ndarray, freed: int | Non
     return _Scaled(*(np.ascontiguousarray(field.T) for field in fields))
 
 
+def _interrupt(timer: clock.Clock, event: Any) -> None:
+    if timer.seconds_left <= 0:
+        event.interrupt()
+
+
 class Highs:
     """Solves the relaxations of one lifted model, and counts its `work`."""
 
@@ -111,7 +120,9 @@ class Highs:
         limit = {"simplex_iteration_limit": self._most_iterations}
         for name, value in (_OPTIONS | limit).items():
             self._highs.setOptionValue(name, value)
-        self.work = 0.0
+        self.work, self._clock = 0.0, clock.current()
+        if self._shape[2] > _MOST_ENTRIES_UNWATCHED:
+            self._highs.cbSimplexInterrupt.subscribe(functools.partial(_interrupt, self._clock))
 
     def _load(self, programs: _Scaled, lane: int, costs: np.ndarray, basis: Any) -> None:
         *limits, entries = (field[lane] for field in programs[3:])
@@ -125,6 +136,8 @@ class Highs:
     def _run(self) -> tuple[Outcome, Any, Any]:
         """The outcome, the point and the multipliers, in the program's own units."""
         highs, entries = self._highs, self._shape[2]
+        if self._clock.seconds_left <= 0:
+            return Outcome.FAILED, np.nan, 0
         highs.run()
         validity, iterations = highs.getInfoValue("simplex_iteration_count")
         iterations = iterations if validity == self._is_valid else 0
@@ -195,7 +208,11 @@ class Highs:
             self._highs.changeColsCost(size, np.arange(size, dtype=np.int32), costs)
             tried.append(end)
             found.append(self._run())
-            if found[-1][0] == Outcome.INFEASIBLE or self.work > deadline:
+            if (
+                found[-1][0] == Outcome.INFEASIBLE
+                or self.work > deadline
+                or self._clock.seconds_left <= 0
+            ):
                 break
             if found[-1][0] == Outcome.SOLVED:
                 x = np.array(found[-1][1])

@@ -1,13 +1,16 @@
 """Bound boxes of the variables by a lifted model, on NumPy or compiled."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import ClassVar
 
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import stored
 from jaxopt_bb.arrays.branches import branch
 from jaxopt_bb.arrays.host import Array, larger, on_host, smaller, with_entry, xp
+from jaxopt_bb.arrays.pytrees import pytree
 from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.bounding.contractor import Contracted, Contractor, Scope
 from jaxopt_bb.bounding.linear_program import row_weights
 from jaxopt_bb.bounding.planes import (
     Aggregate,
@@ -86,20 +89,38 @@ def _weights(lifted: Lifted, pattern: Pattern, planes: Planes, ends: Array) -> A
     return row_weights(matrix, *limits)[1:]
 
 
-class LiftedBounds(NamedTuple):
+@pytree
+@dataclasses.dataclass(frozen=True, eq=False)
+class LiftedBounds(Contractor):
     """Propagation and, with a `pattern`, the linear relaxation on all boxes at once."""
 
     lifted: Lifted
     pattern: Pattern | None = None
 
+    name: ClassVar[str] = "propagation"
+
+    @classmethod
+    def for_compiled_code(cls, problem: Problem, model: Model) -> "LiftedBounds | None":
+        """They add to its compilation, so a plain box does without them."""
+        if not (problem.domain.integers or problem.domain.is_known_open):
+            return None
+        with on_host():
+            if (lifting := lift(problem, model, compiled=True, most_nodes=_MOST_NODES)) is None:
+                return None
+        lifted, pattern = lifting.model, pattern_of(lifting.model)
+        is_small = 0 < len(pattern.rows.sizes) * lifted.size <= _LARGEST_TABLEAU
+        return cls(lifted, pattern if is_small else None)
+
+    def contract(self, scope: Scope, boxes: Boxes, cutoff: Array) -> Contracted:
+        return Contracted(self.narrowed(scope.problem, boxes, cutoff, scope.step), cutoff)
+
     @property
-    def work(self) -> int:
-        """The entries of its largest array for one box."""
+    def largest_array(self) -> int:
         return self.lifted.size * (1 if self.pattern is None else 1 + len(self.pattern.rows.sizes))
 
     def narrowed(self, problem: Problem, boxes: Boxes, cutoff: Array, step: Array) -> Boxes:
         """Bound and narrow the boxes. Points whose value is above `cutoff` may be lost."""
-        lifted, pattern = self
+        lifted, pattern = self.lifted, self.pattern
         ends = propagated(lifted, lifted_ends(problem, lifted, *boxes[:2], cutoff), _ROUNDS)
         if pattern is None:
             return projected(problem, lifted, ends, boxes)
@@ -111,15 +132,3 @@ class LiftedBounds(NamedTuple):
 
         is_due = (step < _FIRST_RELAXED_STEPS) | (step % _TURN_OF_RELAXATION == 0)
         return projected(problem, lifted, branch(is_due, relaxed, ends, is_rare=True), boxes)
-
-
-def compiled_bounds(problem: Problem, model: Model) -> LiftedBounds | None:
-    """For a compiled search. They add to its compilation, so a plain box does without them."""
-    if not (problem.domain.integers or problem.domain.is_known_open):
-        return None
-    with on_host():
-        if (lifting := lift(problem, model, compiled=True, most_nodes=_MOST_NODES)) is None:
-            return None
-    lifted, pattern = lifting.model, pattern_of(lifting.model)
-    is_small = 0 < len(pattern.rows.sizes) * lifted.size <= _LARGEST_TABLEAU
-    return LiftedBounds(lifted, pattern if is_small else None)

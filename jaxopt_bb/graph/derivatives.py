@@ -15,6 +15,7 @@ from jaxopt_bb.graph.groups import grouped, runs
 from jaxopt_bb.graph.loops import Loop, carried_inputs
 from jaxopt_bb.graph.nodes import ONE, VARIES, ZERO, Graph, Nodes
 from jaxopt_bb.graph.reductions import segment_folds
+from jaxopt_bb.runtime import clock
 
 
 class Adjoints(NamedTuple):
@@ -65,6 +66,7 @@ def pulled_back(graph: Graph, seeds: Iterable[Adjoints], depth: int = 0) -> Adjo
 
     hand_on(seeds)
     for number, nodes in reversed(list(enumerate(grouping.groups))):
+        clock.check()
         operation = graph.operations[graph.code[nodes[0]]]
         if not pending[number]:
             continue

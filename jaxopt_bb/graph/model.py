@@ -1,5 +1,6 @@
 """A problem's functions as one graph, which is kept for the functions most recently solved."""
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Hashable, Sequence
@@ -15,16 +16,22 @@ from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.arrays.pytrees import is_traced, namespace
 from jaxopt_bb.graph.evaluation.enclosure import VALUES, Enclosure
 from jaxopt_bb.graph.evaluation.outputs import Outputs
-from jaxopt_bb.graph.lowering import equations, folding
-from jaxopt_bb.graph.lowering.builder import Builder, flushed
+from jaxopt_bb.graph.lowering import equations, folding, pieces
+from jaxopt_bb.graph.lowering.builder import MOST_NODES, Builder, flushed
 from jaxopt_bb.graph.lowering.plain import Recipe
 from jaxopt_bb.graph.nodes import VARIES, Leaf
+from jaxopt_bb.graph.refusals import TooLargeError
 from jaxopt_bb.problem import decimals
 from jaxopt_bb.problem.constraints import ConstraintFunction, allows_retyping
 from jaxopt_bb.problem.tracing import Function
+from jaxopt_bb.runtime import accounts, memory
 
 # The default budget is this much work, which takes under a minute, within these limits on boxes.
-_DEFAULT_WORK, FEWEST_BOXES, _MOST_BOXES = 2_000_000_000, 100_000, 20_000_000
+DEFAULT_WORK, FEWEST_BOXES, _MOST_BOXES = 2e9, 100_000, 20_000_000
+# The memory that a node of the function takes, with its derivatives and their schedules. A graph
+# that does not fit is built again with its long sums in pieces, and may then be this much larger.
+_BYTES_PER_NODE, _ROOM_WITH_PIECES = 460, 1.8
+_PIECES_IN_A_GRAPH, _LONGEST_PIECE = 64, 8192
 
 
 class Model(NamedTuple):
@@ -42,9 +49,9 @@ class Model(NamedTuple):
         return int((self.rows or self.objective).costs(VALUES).entries)
 
 
-def budget_for(work: int) -> int:
+def budget_for(work: int, total: float = DEFAULT_WORK) -> int:
     """A default number of boxes that takes about as long for any function."""
-    return min(max(_DEFAULT_WORK // (work + 1), FEWEST_BOXES), _MOST_BOXES)
+    return min(max(int(total) // (work + 1), FEWEST_BOXES), _MOST_BOXES)
 
 
 def working_bytes(work: int, dtype: np.dtype) -> int:
@@ -68,18 +75,24 @@ def _retyped(values: Any, first: int, ends: np.ndarray | None) -> Any:
 class _Lowered:
     """The graph of some programs, and how its leaves follow from their inputs."""
 
-    def __init__(self, functions: Sequence[Function], inputs: Sequence[Any]) -> None:
+    def __init__(
+        self, functions: Sequence[Function], inputs: Sequence[Any], most_nodes: int, piece: int = 0
+    ) -> None:
+        """With the length of a `piece`, the objective's long sums become loops."""
         programs = [function.program for function in functions]
-        builder = Builder(inputs, [shape for program in programs for shape in program.input_shapes])
+        types = [shape for program in programs for shape in program.input_shapes]
+        builder = Builder(inputs, types, int(most_nodes * (_ROOM_WITH_PIECES if piece else 1)))
         graph, x = builder.graph, programs[0].outline.jaxpr.invars[-1].aval
         variables = graph.leaves(Leaf.INPUT, x.shape, VARIES)
-        unread, nodes = iter(builder.inputs), []
+        unread, nodes = iter(builder.inputs), list[np.ndarray]()
         before_decimals = None
         for function, program in zip(functions, programs, strict=True):
             if isinstance(function, ConstraintFunction) and before_decimals is None:
                 before_decimals = builder.begin_constraints()
             own = [next(unread) for _ in program.input_shapes]
-            nodes.append(equations.lowered(builder, program.outline, own, variables))
+            closed = pieces.in_pieces(program.closed, piece) if piece and not nodes else None
+            nodes.append(equations.lowered(builder, program.outline, own, variables, closed))
+        graph.most_nodes = most_nodes
         self.objective = Outputs(graph, variables, nodes[0])
         rows = np.concatenate([own.ravel() for own in nodes])
         self.rows = Outputs(graph, variables, rows) if len(nodes) > 1 else None
@@ -136,7 +149,15 @@ class _Lowered:
         return Model(objective, dataclasses.replace(objective, outputs=self.rows, radii=radii))
 
 
+def _lowered(functions: Sequence[Function], inputs: Sequence[Any], most_nodes: int) -> _Lowered:
+    with contextlib.suppress(TooLargeError):
+        return _Lowered(functions, inputs, most_nodes)
+    piece = min(most_nodes // _PIECES_IN_A_GRAPH, _LONGEST_PIECE)
+    return _Lowered(functions, inputs, most_nodes, piece)
+
+
 _graphs: Recent[_Lowered] = Recent(32)
+_too_large: Recent[int] = Recent(32)
 _indices: Recent[tuple[int, ...]] = Recent(32)
 
 
@@ -147,13 +168,22 @@ def model_of(functions: Sequence[Function]) -> Model:
     """
     inputs = [value for function in functions for value in function.inputs]
     kinds = ((type(function), function.program) for function in functions)
-    programs = (*kinds, *map(is_traced, inputs))
+    most_nodes = min(int(memory.on_host() // _BYTES_PER_NODE), MOST_NODES)
+    programs = (*kinds, *map(is_traced, inputs), most_nodes)
+    if most := _too_large.get(programs):
+        raise TooLargeError(most)
 
     def key(indices: tuple[int, ...]) -> Hashable:
         return programs, indices, *(jaxprs.array_bytes(inputs[i]) for i in indices)
 
     lowered = _graphs.get(key(_indices.get(programs) or ()))
     if lowered is None:
-        lowered = _Lowered(functions, inputs)
+        with accounts.running(accounts.LOWERING) as row:
+            try:
+                lowered = _lowered(functions, inputs, most_nodes)
+            except TooLargeError as error:
+                _too_large.put(programs, error.most)
+                raise
+        row.work += lowered.objective.graph.size
         _graphs.put(key(_indices.put(programs, lowered.indices)), lowered)
     return lowered.model(inputs)

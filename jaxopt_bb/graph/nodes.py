@@ -32,6 +32,7 @@ _COLUMNS = {
     "traits": np.uint8,
     "form": np.uint64,
 }
+_SPARED_BY_A_DATUM = 0.65  # of a node's room, as it has neither operands nor a derivative
 _SPARE_ROOM = 256  # entries, added whenever a column doubles
 _MIXING_SHIFT = np.uint64(29)  # folds the high bits of a hash into its low ones
 
@@ -87,7 +88,7 @@ class Graph:
         return self._codes.get(operation, -1)
 
     def check_room(self, count: int) -> None:
-        if self.size + count > self.most_nodes:
+        if self.size + count - _SPARED_BY_A_DATUM * self._given[Leaf.DATUM] > self.most_nodes:
             raise TooLargeError(self.most_nodes)
 
     def append(self, length: int, **columns: Any) -> Nodes:
@@ -104,7 +105,7 @@ class Graph:
     def leaves(self, kind: Leaf, shape: tuple[int, ...], traits: int = 0, depth: int = 0) -> Nodes:
         """The next leaves of a kind."""
         length, start = math.prod(shape), self._given[kind]
-        self.check_room(length)
+        self.check_room(int(length * (1 - _SPARED_BY_A_DATUM * (kind == Leaf.DATUM))))
         self._given[kind] += length
         if traits & DOUBTFUL or (kind == Leaf.NUMBER and shape):
             # Data may hold zeros, and so may their products. `outline` keeps such single numbers.

@@ -20,13 +20,14 @@ class UnsupportedError(NotImplementedError, ValueError):
             f"{cause}, so nothing can be proved about this function. {remedy}, or use "
             "method='multistart'."
         )
-        self.cause = cause
+        self.cause, self.remedy = cause, remedy
 
 
 class TooLargeError(UnsupportedError):
     def __init__(self, most: int) -> None:
-        cause = f"The function takes more than {most:,} scalar operations"
-        super().__init__(cause, "Give it fewer data or steps")
+        cause = f"The function takes more than the {most:,} scalar operations that fit memory_limit"
+        super().__init__(cause, "Raise that, or give it fewer data or steps")
+        self.most = most
 
 
 class NoRuleError(Exception):

@@ -6,12 +6,13 @@ that is infeasible, or that has a feature which we lack, gets a .sol file and th
 
 import argparse
 import math
+import sys
 from pathlib import Path
 
 import numpy as np
 
 from jaxopt_bb.interfaces import summary
-from jaxopt_bb.interfaces.commands import search_arguments
+from jaxopt_bb.interfaces.commands import log_shown, search_arguments
 from jaxopt_bb.interfaces.nl.reader import read_nl, read_preamble
 from jaxopt_bb.interfaces.nl.solution import ResultCode, Solution, as_text
 from jaxopt_bb.interfaces.nl.solving import solved
@@ -58,7 +59,10 @@ def _solved(path: Path, options: argparse.Namespace) -> Solution:
         print(error)
         is_infeasible = isinstance(error, EmptyRangeError)
         return Solution(ResultCode.INFEASIBLE if is_infeasible else ResultCode.FAILURE, str(error))
-    result = solved(model, **search_arguments(options))
+    with log_shown(sys.stdout if options.progress is not False else None):
+        result = solved(model, **search_arguments(options) | {"progress": False})
+    if options.verbose:
+        print(result.statistics)
     summary.print_result(summary.describe_result(result, model.names))
     return _solution_of(result)
 

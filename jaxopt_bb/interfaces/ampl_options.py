@@ -16,6 +16,7 @@ OPTIONS = {
     "tol": "the absolute gap to prove",
     "rtol": "the gap to prove, as a share of the objective's value",
     "feasibility_tol": "by how much a point may miss a constraint",
+    "target": "a value of the objective that is good enough",
     "time_limit": "in seconds; also written timelimit",
     "max_evals": "a cap on evaluations",
     "memory_limit": "in bytes",
@@ -23,7 +24,8 @@ OPTIONS = {
     "seed": "for the randomized methods",
     "checkpoint": "a file to save the search in, and to resume from",
     "device": "cpu or gpu",
-    "progress": "1 prints a line each second; also written outlev",
+    "progress": "0 turns off the log with its line each second; also written outlev",
+    "verbose": "1 also shows where the time went",
 }
 _OTHER_NAMES = {"timelimit": "time_limit", "outlev": "progress"}
 _WITHOUT_EFFECT = ("wantsol",)  # it asks for the .sol file, which is always written
@@ -55,6 +57,8 @@ def _as_flag(name: str, value: str) -> str:
         raise ValueError(f"There is no option {name!r}. {remedy}")
     if name == "progress":
         return "--no-progress" if value.lower() in _OFF else "--progress"
+    if name == "verbose":
+        return "--no-verbose" if value.lower() in _OFF else "--verbose"
     return f"--{name.replace('_', '-')}={value}"
 
 

@@ -1,10 +1,13 @@
 """What each command does. They return whether it succeeded."""
 
 import argparse
+import contextlib
 import functools
-from collections.abc import Callable
+import logging
+import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import jax
 import numpy as np
@@ -22,6 +25,7 @@ from jaxopt_bb.interfaces.inputs import (
 )
 from jaxopt_bb.interfaces.nl.reader import read_nl
 from jaxopt_bb.interfaces.nl.solving import solved
+from jaxopt_bb.runtime.accounts import logger
 from jaxopt_bb.runtime.options import find_devices
 from jaxopt_bb.runtime.progress import Report
 
@@ -58,6 +62,7 @@ def search_arguments(options: argparse.Namespace) -> dict[str, Any]:
         "rtol": options.rtol,
         "feasibility_tol": options.feasibility_tol,
         "key": options.seed,
+        **({"target": options.target} if "target" in options else {}),
         **_run_arguments(options),
     }
 
@@ -71,10 +76,26 @@ def _run_arguments(options: argparse.Namespace) -> dict[str, Any]:
         "max_evals": options.max_evals,
         "devices": devices or None,
         "checkpoint": options.checkpoint,
-        "progress": options.progress,
+        "progress": bool(options.progress) if options.verbose else options.progress,
         "time_limit": options.time_limit,
         "memory_limit": options.memory_limit,
     }
+
+
+@contextlib.contextmanager
+def log_shown(stream: TextIO | None) -> Iterator[None]:
+    """Meanwhile the search's log goes to this stream, if there is one."""
+    if stream is None:
+        yield
+        return
+    handler, level = logging.StreamHandler(stream), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _many_seeds(
@@ -115,12 +136,15 @@ def _search_and_show(
 ) -> bool:
     """The outcome is printed before it is drawn, so that a picture which fails loses nothing."""
     reports: list[Report] = []
-    if options.plot is None:
-        found = search(**call)
-    else:
-        drawing.check_file(options.plot)
-        with drawing.recording(reports, options.progress) as listener:
-            found = search(**call | {"progress": listener})
+    with log_shown(sys.stderr if options.verbose else None):
+        if options.plot is None:
+            found = search(**call)
+        else:
+            drawing.check_file(options.plot)
+            with drawing.recording(reports, call["progress"]) as listener:
+                found = search(**call | {"progress": listener})
+    if options.verbose:
+        print(found.statistics, file=sys.stderr)
     (summary.print_json if options.json else show)(describe(found, names))
     if found.status == bb.Status.INTERRUPTED:
         raise KeyboardInterrupt

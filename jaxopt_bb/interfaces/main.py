@@ -9,7 +9,6 @@ import importlib.metadata
 import os
 import re
 import sys
-import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
@@ -60,6 +59,11 @@ def _add_run_arguments(command: argparse.ArgumentParser) -> None:
     add("--checkpoint", metavar="FILE", help="save the search there, and resume from it")
     add("--plot", metavar="FILE", help="draw the result, as .png, .svg or .pdf")
     add("--progress", action=argparse.BooleanOptionalAction, help="by default only at a terminal")
+    add(
+        "--verbose",
+        action=argparse.BooleanOptionalAction,
+        help="log the search, and show where its time went",
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -81,6 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     for name, goal in (("minimize", "minimum"), ("maximize", "maximum")):
         _add_problem_arguments(optimize := command(name, f"find the global {goal} over a box"))
         add = optimize.add_argument
+        add("--target", type=_number, help=ampl_options.OPTIONS["target"])
         add("--integer", action="append", default=[], metavar="NAME", help="may be repeated")
         add("--seeds", type=int, metavar="N", help="run N seeds; show their spread")
         add("--lipschitz", type=_number, help="the simplicial method's constant")
@@ -91,6 +96,7 @@ def _parser() -> argparse.ArgumentParser:
         "model", metavar="FILE.nl", help="names are read from FILE.col, if it exists"
     )
     solve.add_argument("--objno", type=int, default=1, help=ampl_options.OPTIONS["objno"])
+    solve.add_argument("--target", type=_number, help=ampl_options.OPTIONS["target"])
     _add_search_arguments(solve)
 
     minima = command("minima", "list the local minima in a box")
@@ -193,8 +199,8 @@ def run() -> NoReturn:
     gc.freeze()
 
     # Python would wait for a compilation that a stopped search has left behind.
-    driver = sys.modules.get("jaxopt_bb.runtime.driver")
-    if driver and any(own.name.startswith(driver.COMPILER_THREAD) for own in threading.enumerate()):
+    compiler = sys.modules.get("jaxopt_bb.runtime.compiler")
+    if compiler and compiler.is_busy():
         sys.stdout.flush()
         os._exit(code)
     sys.exit(code)

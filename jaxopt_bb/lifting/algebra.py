@@ -27,6 +27,7 @@ HALF = Fraction(1, 2)
 # A product with a sum of up to this many terms is kept both multiplied out and as it was written.
 _MOST_TERMS_FOR_BOTH = 6
 _LARGEST_EXPONENT = 64  # of a coefficient that is raised exactly
+_MOST_BITS = 8192  # of such a power. Repeated squares would double its length at each step.
 _WHOLE_IN_FLOAT32 = 2**24  # every whole number below this is exact
 
 
@@ -40,6 +41,10 @@ def _is_linear(polynomial: Polynomial) -> bool:
 
 def _is_float(number: Exact) -> bool:
     return abs(number) < _WHOLE_IN_FLOAT32 and float(number) == number
+
+
+def _bits(number: Exact) -> int:
+    return max(number.numerator.bit_length(), number.denominator.bit_length())
 
 
 def normalized(polynomial: Polynomial, *, signed: bool = True) -> tuple[Exact, Polynomial]:
@@ -114,8 +119,11 @@ def power(columns: Columns, x: Polynomial, exponent: Exact) -> Polynomial:
         return scaled(power(columns, scaled(x, -1), exponent), -1)
     if x and is_whole and abs(exponent) <= _LARGEST_EXPONENT:
         factor, monomial = _as_term(columns, x, signed=exponent > 0 and not is_odd)
-        if all(_is_float(p * exponent) for _, p in monomial) and all(
-            p.denominator == 1 or columns.is_nonnegative(c) for c, p in monomial
+        is_short = _bits(factor) * abs(exponent) <= _MOST_BITS
+        if (
+            is_short
+            and all(_is_float(p * exponent) for _, p in monomial)
+            and all(p.denominator == 1 or columns.is_nonnegative(c) for c, p in monomial)
         ):
             return {tuple((c, p * exponent) for c, p in monomial): Fraction(factor) ** exponent}
     elif len(x) == 1 and _varying(x) and 1 in x.values():

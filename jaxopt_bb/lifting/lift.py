@@ -15,6 +15,7 @@ from jaxopt_bb.lifting.sides import LinearRow
 from jaxopt_bb.lifting.translation import translated
 from jaxopt_bb.lifting.typed import known_values, typed_limit, unread_radii, with_room_for_rounding
 from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.runtime import clock
 
 # Lifting takes some 10 microseconds for each node, and its linear programs grow faster than that.
 MOST_NODES = 50_000
@@ -54,6 +55,7 @@ def _linear_rows(columns: Columns, *, factors: bool) -> list[LinearRow]:
     """`factors` is for compiled code. The host closes open sides by their growth instead."""
     found = []
     for given in columns.rows:  # The list grows meanwhile, since new forms bring their own rows.
+        clock.check()
         if not (rows := _with_squares(columns, given)):
             continue  # It has no limits, and only its columns matter.
         rows += leading.without_mixed_terms(columns, rows[-1])

@@ -28,6 +28,7 @@ from jaxopt_bb.problem import decimals, survey
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.box import Layout
+from jaxopt_bb.runtime import clock
 
 # Dividing by a coefficient below this share of the equation's largest would magnify its errors.
 _LEAST_PIVOT = 1e-4
@@ -87,6 +88,7 @@ def _equations(rows: Enclosure, values: dict[int, Any]) -> list[_Equation]:
         reads[nodes] = np.bitwise_or.reduce(reads[graph.operands_of(nodes)], axis=1)
     places, found = {node: i for i, node in enumerate(variables.tolist())}, []
     for output in outputs.tolist():
+        clock.check()
         linear, terms, weights, pending = {}, [ZERO], {output: Fraction(1)}, [-output]
         sizes = {output: 1.0}  # what each weight would be if nothing cancelled
         while pending:
@@ -205,6 +207,7 @@ def _substituted(
         return node
 
     for j, number, coefficient, limit, _ in definitions:
+        clock.check()
         twins[variables[j]] = ZERO
         rest = _copied(old, graph, twins, outputs[1 + number, None])
         # Either way a zero comes out as +0.0, like that of any other variable.

@@ -27,11 +27,17 @@ from jaxopt_bb.local.lockstep import Allowance, descended
 from jaxopt_bb.local.runs import Run, Runner
 from jaxopt_bb.local.walk import LocalMethod, Region
 from jaxopt_bb.problem.problem import Problem, candidate
+from jaxopt_bb.results.statistics import FINDER, Row
+from jaxopt_bb.runtime import accounts
 from jaxopt_bb.runtime.tally import Tally
 
 STARTS = 16  # of one batch
 # Searches that run one after another take only the first starts of a batch.
 _STARTS_IN_TURN = 3
+_BFGS, _MARQUARDT, _LBFGSB, _SQP = (
+    accounts.Part(name, FINDER, "evaluations") for name in ("BFGS", "Marquardt", "L-BFGS-B", "SQP")
+)
+_LEAST = "least value"
 
 
 def _leader_is_running(runs: Run) -> Array:
@@ -120,8 +126,12 @@ class GraphFinder:
         allowance = Allowance(live, hurry, problem.max_evals - tally.nfev)
         if searches_in_turn(problem):
             x, fun, spent = _in_turn(problem, model, starts, allowance)
-        else:
+        elif not xp.is_numpy:
             x, fun, spent = _in_lockstep(problem, model, starts, allowance, is_fit=self.is_fit)
+        else:
+            with accounts.running(_MARQUARDT if self.is_fit else _BFGS) as row:
+                x, fun, spent = _in_lockstep(problem, model, starts, allowance, is_fit=self.is_fit)
+            _note(row, fun.min(), spent)
         return x, fun, tally.offer(x, fun).add(nfev=spent, njev=spent)
 
     def affordable(self, problem: Problem, room: Array, starts: int = STARTS) -> Array:
@@ -153,13 +163,27 @@ def searched_once(
     """On the host: the point found, its value or +inf, and the evaluations, at most `budget`."""
     problem = held_on_jumps(problem, model, np.clip(start, problem.lower, problem.upper))
     if problem.constraints is None and np.count_nonzero(problem.width) > MOST_DENSE:
-        return lbfgsb.minimize(problem, model, start, budget)
+        with accounts.running(_LBFGSB) as row:
+            found = lbfgsb.minimize(problem, model, start, budget)
+        _note(row, *found[1:])
+        return found
     if problem.constraints is not None and problem.size > sqp.MOST_VARIABLES:
         # Only the variables of the constraints move. A decomposition finds the others.
         held, is_moved = np.clip(start, problem.lower, problem.upper), constrained_variables(model)
         lower, upper = (np.where(is_moved, end, held) for end in (problem.lower, problem.upper))
         problem = dataclasses.replace(problem, lower=lower, upper=upper)
-    return sqp.minimize(problem, model, start, budget, to_beat)
+    if not sqp.suits(problem):
+        return np.clip(start, problem.lower, problem.upper), np.inf, 0
+    with accounts.running(_SQP) as row:
+        found = sqp.minimize(problem, model, start, budget, to_beat)
+    _note(row, *found[1:])
+    return found
+
+
+def _note(row: Row, value: float, evaluations: int) -> None:
+    row.work += int(evaluations)
+    if value < row.achieved.get(_LEAST, np.inf):
+        row.achieved[_LEAST] = float(value)
 
 
 def _in_turn(

@@ -11,6 +11,7 @@ import numpy as np
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.runtime import blas, clock
 
 _MOST_ITERATIONS = 200
 # What SciPy is told where the function has no value. Its line searches then step back.
@@ -18,7 +19,7 @@ _WALL = 1e10
 
 
 class _Spent(Exception):
-    """The budget has run out."""
+    """The budget or the time has run out."""
 
 
 class _Scaled:
@@ -36,7 +37,7 @@ class _Scaled:
 
     def __call__(self, unit: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the gradient. The best point so far is kept."""
-        if self.spent >= self._budget:
+        if self.spent >= self._budget or (self.spent and clock.is_over()):
             raise _Spent
         problem, self.spent = self._problem, self.spent + 1
         shares = np.zeros(problem.size, problem.dtype)
@@ -59,6 +60,7 @@ def minimize(
     """The point found, its value or +inf, and the evaluations, of which `budget` are allowed."""
     import scipy.optimize  # Importing it takes longer than most searches without it do.
 
+    blas.use_one_thread("scipy")
     scaled = _Scaled(problem, model, start, budget)
     options = {"maxiter": _MOST_ITERATIONS, "ftol": precision(problem.dtype).eps, "gtol": 0}
     with contextlib.suppress(_Spent):

@@ -7,6 +7,8 @@ the sense of least squares.
 
 import numpy as np
 
+from jaxopt_bb.runtime import clock
+
 _HOLD = 1e-12
 _MET = 1e-13  # a row is met to this share of the sizes in it
 _MOST_CHANGES_PER_ROW = 3
@@ -27,6 +29,8 @@ def nearest(
     is_active, point = is_equation | (weights > 0), target
     tolerance = _MET * (abs(limits) + np.linalg.norm(target))
     for _ in range(_MOST_CHANGES_PER_ROW * (len(rows) + 1)):
+        if clock.is_over():
+            break
         active = np.flatnonzero(is_active)
         own, now = rows[active], weights[active]
         gram = own @ own.T

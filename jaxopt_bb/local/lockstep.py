@@ -17,6 +17,7 @@ from jaxopt_bb.local.bfgs import BFGS
 from jaxopt_bb.local.line_search import noise
 from jaxopt_bb.local.walk import RUNNING, Region, Sample, Walk
 from jaxopt_bb.problem.problem import Problem, candidate
+from jaxopt_bb.runtime import clock
 
 
 class Allowance(NamedTuple):
@@ -52,6 +53,8 @@ def run_together(first: L, step: Callable[[L, Array], L], allowance: Allowance) 
         return lanes.running & (lane < allowance.room - lanes.spent)
 
     def goes_on(lanes: L) -> Array:
+        if xp.is_numpy and lanes.spent and clock.is_over():
+            return np.False_
         best, moves = lanes.fun.min(), moving(lanes)
         has_arrived = ~moves & (lanes.fun <= best + noise(best)) & (best < np.inf)
         return moves.any() & ~(allowance.hurry & has_arrived.any())

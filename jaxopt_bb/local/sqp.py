@@ -15,6 +15,7 @@ from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.local.least_distance import nearest
 from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.runtime import clock
 
 MOST_VARIABLES, MOST_CONSTRAINTS = 500, 3000  # its matrices are dense, and slow beyond these
 _MOST_ITERATIONS = 200
@@ -40,6 +41,16 @@ _FLAT = 1e-3
 # The distances, in units, over which a constraint is probed. It has a narrow feature along a
 # variable if it makes half of its change within the last of these numbers.
 _RADII, _NARROW = 0.1 * 3.0 ** -np.arange(12), 0.02
+
+
+def suits(problem: Problem) -> bool:
+    """Whether its dense matrices are small enough, once the integers are fixed."""
+    if problem.constraints is None:
+        return True
+    is_free = problem.domain.where_integer(False, problem.lower < problem.upper)
+    rows = problem.constraints.lower.size
+    is_large = rows * problem.size > MOST_VARIABLES * MOST_CONSTRAINTS
+    return is_free.sum() <= MOST_VARIABLES and rows <= MOST_CONSTRAINTS and not is_large
 
 
 class _Point(NamedTuple):
@@ -197,6 +208,7 @@ class _Search:
         places = np.arange(self._free.size)
         if (
             not self._is_flat.any()
+            or clock.is_over()
             or self.spent + 2 * places.size * (1 + _RADII.size) >= self._budget
         ):
             return None
@@ -222,7 +234,11 @@ class _Search:
         curvature, penalties, restarts = np.eye(size), np.zeros(units.size - 1), 0
         progress = _Progress(np.inf, np.inf, 0)
         for _ in range(_MOST_ITERATIONS):
-            if self.spent >= self._budget or progress.idle > _PATIENCE + size // 2:
+            if (
+                self.spent >= self._budget
+                or clock.is_over()
+                or progress.idle > _PATIENCE + size // 2
+            ):
                 return
             step = self._step(point, curvature, units[0])
             if self._has_converged(point, step, units[0], to_beat):

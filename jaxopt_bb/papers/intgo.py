@@ -282,7 +282,7 @@ class IntGOSolver(Solver):
         )
         return self, state._replace(current=current, survivors=survivors)
 
-    def migrated(self, problem: Problem, state: Branching, version: int) -> Branching:
+    def with_checked_point(self, problem: Problem, state: Branching) -> Branching:
         """`nit` says how finely the box has been cut, so it starts again too."""
         with on_host():
             problem, objective, state = jax.device_get((problem, self.objective, state))

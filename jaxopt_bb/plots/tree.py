@@ -1,5 +1,6 @@
 """The picture of the regions that a branch and bound goes through."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -15,18 +16,22 @@ from jaxopt_bb.plots.feasible import draw_constraints
 from jaxopt_bb.plots.view import View, axes
 from jaxopt_bb.problem.bounds import as_box, check_closed
 from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.runtime.accounts import PRESOLVE
 from jaxopt_bb.runtime.precision import working_precision
 from jaxopt_bb.runtime.programs import programs_for
 from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.search.boxes.compiled import DeviceSearch
-from jaxopt_bb.search.on_host import HostSearch
-from jaxopt_bb.search.race import Race
+from jaxopt_bb.search.engines.engine import BOXES, PARTS
+from jaxopt_bb.search.on_host import PortfolioSearch
+from jaxopt_bb.search.policy import current_policy, planning_with
 from jaxopt_bb.search.settings import IntervalBB
 from jaxopt_bb.simplicial.search import SimplicialSolver
 
 _IS_HIGH_CORNER = np.array([[0, 1, 1, 0], [0, 0, 1, 1]], bool)[..., None]
 # The usual first step cuts the box into a fine grid, which hides where the work is needed.
 _IN_SMALL_STEPS = IntervalBB(batch=16)
+# Presolve could take out a variable that is to be drawn.
+_LEFT_OUT = (PRESOLVE.name, PARTS)
 _RESOLUTION = 200  # of the constraints
 
 
@@ -37,7 +42,7 @@ def _next_outlines(solver: Any, problem: Problem, state: Any) -> tuple[Array, Ar
         words = solver.records.read(pool, popped).words
         unit = solver.records.lattice.to_unit(words, problem.dtype)
         return problem.from_unit(unit.reshape(2, -1)).reshape(unit.shape), popped.live
-    frontier, goal = solver.parts.frontier, solver.parts.goal
+    frontier, goal = solver.search.frontier, solver.search.goal
     most = frontier.batch if xp.is_numpy else jnp.asarray(frontier.batch)
     boxes, used, _ = frontier.branched(
         state.pool, state.tally, most, lambda bound: goal.is_rejected(bound, state.tally.fun)
@@ -45,14 +50,15 @@ def _next_outlines(solver: Any, problem: Problem, state: Any) -> tuple[Array, Ar
     return xp.where(_IS_HIGH_CORNER, boxes.high[:, None], boxes.low[:, None]), used
 
 
-def _steps_on_host(solver: HostSearch, problem: Problem) -> Iterator[tuple[Any, Any]]:
+def _steps_on_host(solver: PortfolioSearch, problem: Problem) -> Iterator[tuple[Any, Any]]:
     with on_host():
-        state = solver.init(problem)
-        steps_left = not solver.has_ended(problem, state)
-    while steps_left:
+        boxes = solver.init(problem).portfolio.engine(BOXES)
+    while True:
         with on_host():
-            outlines, state = _next_outlines(solver, problem, state), solver.step(problem, state)
-            steps_left = not solver.has_ended(problem, state)
+            if not (boxes.is_open and boxes.state.tally.nfev < problem.max_evals):
+                return
+            outlines = _next_outlines(boxes, problem, boxes.state)
+            boxes.step()
         yield outlines
 
 
@@ -86,13 +92,13 @@ def regions(
     pose = functools.partial(posing.make_problem, fun, box, args, constraints, None)
     with working_precision(box, pose) as problem:
         check_closed(problem.lower, problem.upper, problem.layout, "a picture")
-        solver, problem = planning.plan(problem, method, Request(tol), None)
-        solver = solver.whole if isinstance(solver, Race) else solver
+        with planning_with(dataclasses.replace(current_policy(), without=_LEFT_OUT)):
+            solver, problem = planning.plan(problem, method, Request(tol), None)
         if problem.size != 2 or not isinstance(
-            solver, SimplicialSolver | DeviceSearch | HostSearch
+            solver, SimplicialSolver | DeviceSearch | PortfolioSearch
         ):
             raise ValueError("regions needs 2 variables, and method='interval' or 'simplicial'.")
-        steps: Any = _steps_on_host if isinstance(solver, HostSearch) else _compiled_steps
+        steps: Any = _steps_on_host if isinstance(solver, PortfolioSearch) else _compiled_steps
         polygons, is_cut_short = list[np.ndarray](), False
         for outlines, used in steps(solver, problem):
             if is_cut_short := len(polygons) >= most:

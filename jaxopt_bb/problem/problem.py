@@ -71,6 +71,7 @@ class Problem:
     constraints: Constraints | None
     layout: Layout = static()
     domain: Domain = static(default=Domain())
+    target: Array | None = None  # a value that is good enough
 
     @property
     def size(self) -> int:
@@ -89,6 +90,10 @@ class Problem:
     def width(self) -> Array:
         low, high = self.window
         return high - low
+
+    def is_reached_by(self, value: Array) -> Array:
+        """Whether a point with this value meets the target."""
+        return np.False_ if self.target is None else (value <= self.target) & (value < np.inf)
 
     def from_unit(self, unit: Array) -> Array:
         """Map columns of the unit cube into the window; faces go exactly to faces."""

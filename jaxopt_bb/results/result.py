@@ -12,6 +12,7 @@ from jax import Array
 from jaxopt_bb.arrays.pytrees import is_traced, namespace, static
 from jaxopt_bb.results.arrays import for_pickle
 from jaxopt_bb.results.box import Box, Layout
+from jaxopt_bb.results.statistics import Statistics
 from jaxopt_bb.results.status import (
     BEST_SO_FAR,
     CURED_BY_FLOAT64,
@@ -25,6 +26,10 @@ MOST_UNRESOLVED = 16  # boxes; if there are more, the nearest are joined
 
 
 _CODES = frozenset(Status)
+# The fields that are no arrays. The statistics are no part of the pytree either, or no two results
+# would have one structure.
+_NOTES = ("detail", "statistics")
+_NO_STATISTICS = Statistics()
 T = TypeVar("T")
 
 
@@ -47,7 +52,7 @@ class _StatusField:
 
 def _outcome_pytree(cls: type[T]) -> type[T]:
     """Register a result as a pytree whose leaves are arrays, its status too."""
-    names = [field.name for field in dataclasses.fields(cls) if field.name != "detail"]  # type: ignore[arg-type]
+    names = [field.name for field in dataclasses.fields(cls) if field.name not in _NOTES]  # type: ignore[arg-type]
     keys = list(map(jax.tree_util.GetAttrKey, names))
 
     def flatten(outcome: Any) -> tuple[list[tuple[Any, Any]], str]:
@@ -69,6 +74,7 @@ class _Outcome:
     fun: Array
     status: Any = _StatusField()
     detail: str
+    statistics = _NO_STATISTICS  # for a result that was stored without
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: jax.tree.map(for_pickle, field) for name, field in vars(self).items()}
@@ -115,7 +121,7 @@ class _Outcome:
         return dataclasses.replace(self, status=code, certified=unproved)  # type: ignore[type-var]
 
     def _shown(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "detail"}
+        return {name: value for name, value in vars(self).items() if name not in _NOTES}
 
     def __repr__(self) -> str:
         # JAX also builds these from tracers, shapes and axis numbers.
@@ -155,6 +161,7 @@ class Result(_Outcome):
         nit: Iterations.
         nodes: Regions bounded, the first ones included.
         nls: Iterations of a local search whose first trial step was refused.
+        statistics: Which parts ran, and what each cost and achieved. It prints as a table.
     """
 
     x: Any
@@ -168,6 +175,7 @@ class Result(_Outcome):
     nodes: Array
     nls: Array
     detail: str = static(default="")
+    statistics: Statistics = static(default_factory=Statistics, kw_only=True)
 
     def _stopped(self, status: Status, *, void: bool = False) -> Self:
         bound = jnp.full_like(self.lower_bound, -jnp.inf) if void else self.lower_bound
@@ -256,7 +264,7 @@ class Minima(_List):
         found_after: For each, `nfev`, `njev` and `nodes` at the time that it was found.
         certified: Whether it is proved that none is missing.
         status: A `Status`; under `jit`, and for the runs of a `vmap`, an array of its codes.
-        nfev, njev, nit, nodes: As in `Result`.
+        nfev, njev, nit, nodes, statistics: As in `Result`.
         unresolved: As in `Roots`, for a list of every local minimum by the interval method.
     """
 
@@ -272,6 +280,7 @@ class Minima(_List):
     nit: Array
     nodes: Array
     detail: str = static(default="")
+    statistics: Statistics = static(default_factory=Statistics, kw_only=True)
     unresolved: Box | None = None  # None in a result that was stored before it had this field
 
 
@@ -289,7 +298,7 @@ class Roots(_List):
             could be neither proved nor ruled out, unless the search was stopped early.
         certified: Whether it is proved that no root is missing.
         status: A `Status`; under `jit`, and for the runs of a `vmap`, an array of its codes.
-        nfev, njev, nit, nodes: As in `Result`.
+        nfev, njev, nit, nodes, statistics: As in `Result`.
     """
 
     x: Any
@@ -304,3 +313,4 @@ class Roots(_List):
     nit: Array
     nodes: Array
     detail: str = static(default="")
+    statistics: Statistics = static(default_factory=Statistics, kw_only=True)

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     CONVERGED = 2
     SEARCHED = 3
     PROVED_COMPLETE = 4
+    TARGET_REACHED = 5
     MAX_EVALS = 10
     POOL_FULL = 11
     PRECISION = 12
@@ -78,6 +79,9 @@ _MESSAGES = {
     Status.SEARCHED: (
         "The search ran its course. Nothing is proved: a longer one or another key may find more."
     ),
+    Status.TARGET_REACHED: (
+        "The value has reached the target. It is not proved to be the global minimum."
+    ),
     Status.MAX_STEPS: "The steps ran out; this is the best point so far. Raise max_steps.",
     Status.STALLED: (
         "No step lowers the function, yet its slope has not vanished: the point is a kink, or "
@@ -136,7 +140,7 @@ _MESSAGES = {
         "goes on from here."
     ),
     Status.MEMORY_LIMIT: (
-        "The open regions would outgrow the memory limit; this is the best point so far. Raise "
+        "The search would outgrow the memory limit; this is the best point so far. Raise "
         "memory_limit, or loosen the tolerance."
     ),
     Status.NOISY: (

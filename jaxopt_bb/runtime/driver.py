@@ -2,25 +2,33 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+import functools
+import math
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxopt_bb.arrays import placement
+from jaxopt_bb.arrays.host import on_host
+from jaxopt_bb.arrays.pytrees import namespace
 from jaxopt_bb.problem.blackbox import Blackbox, boxes_reached
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tracing import Function, Trace
 from jaxopt_bb.results.result import Maximum
+from jaxopt_bb.results.statistics import ENGINE
 from jaxopt_bb.results.status import Status
-from jaxopt_bb.runtime import backend, memory, processes
+from jaxopt_bb.runtime import accounts, backend, clock, memory, processes
 from jaxopt_bb.runtime.calls import Calls
+from jaxopt_bb.runtime.clock import Abandoned
+from jaxopt_bb.runtime.compiler import Compilation
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.programs import programs_for
 from jaxopt_bb.runtime.rounds import Rounds, Team
-from jaxopt_bb.runtime.solver import DivisibleSolver, Solver
+from jaxopt_bb.runtime.solver import DivisibleSolver, Solver, Urge
 from jaxopt_bb.runtime.storage import Storage
 from jaxopt_bb.runtime.threads import ThreadTeam
 from jaxopt_bb.runtime.watch import RunSignals, Watch
@@ -30,18 +38,38 @@ from jaxopt_bb.runtime.whole_runs import whole_run
 # gain. The second number is for a method whose steps are cheap.
 _STEPS_ALONE, _CHEAP_STEPS_ALONE = 128, 4096
 _NO_LIMIT = 2**62
-_SECONDS_BETWEEN_LOOKS = 0.05  # while waiting for the compiler
-COMPILER_THREAD = "jaxopt-bb compiler"
+# These say that something is wrong with the problem or with the point, whatever its value.
+_OVERRULING_A_TARGET = (
+    *(Status.INVALID_INPUT, Status.UNBOUNDED, Status.CONTRADICTED),
+    *(Status.LIPSCHITZ_TOO_SMALL, Status.NEARLY_FEASIBLE),
+)
+# A compiled search that has run this long gets its ending compiled, so that Ctrl-C need not wait.
+_SECONDS_BEFORE_ENDING = 1.0
 
 
 def run_traced(solver: Solver, problem: Problem, options: RunOptions) -> Any:
     """A whole run under `jit` or `vmap`. Its result has a flat `x`."""
     options.refuse_under_tracing()
-    return whole_run(solver, problem, options.mesh)
+    return with_target_met(problem, whole_run(solver, problem, options.mesh))
+
+
+def with_target_met(problem: Problem, result: Any) -> Any:
+    """A result without a proof is a success if its value meets the target."""
+    if problem.target is None:
+        return result
+    xp, code = namespace((problem, result)), vars(result)["status"]
+    is_met = problem.is_reached_by(result.fun) & ~result.certified
+    is_met &= (code[..., None] != np.array(_OVERRULING_A_TARGET, np.int32)).all(axis=-1)
+    return dataclasses.replace(
+        result, status=xp.where(is_met, np.int32(Status.TARGET_REACHED), code)
+    )
 
 
 def run(solver: Solver, problem: Problem, traces: Sequence[Trace], options: RunOptions) -> Any:
-    """Run `solver` to its end now, and return its result. `traces` are those of the functions."""
+    """Run `solver` to its end now, and return its result. `traces` are those of the functions.
+
+    Raises `Abandoned` if the time is up before the search has a first state.
+    """
     with contextlib.ExitStack() as meanwhile:
         boxes = tuple(trace.function.program.blackboxes for trace in traces)
         if not solver.runs_on_host:
@@ -55,9 +83,10 @@ def run(solver: Solver, problem: Problem, traces: Sequence[Trace], options: RunO
             solver, problem = placement.placed((solver, problem))
         watch = meanwhile.enter_context(Watch(problem, calls, storage, options).active())
         search = _Search(solver, problem, options, watch, calls)
+        meanwhile.callback(search.charge_compiling)
         stop = search.run()
         watch.save_last(search.solver, search.state, has_ended=not stop)
-        watch.report(search.solver, search.state)
+        watch.report(search.solver, search.state, is_last=True)
         made = calls.made
         (result, stop), error = search.result(stop), calls.error
         if calls.made > made:  # Some methods polish their points at the end.
@@ -91,8 +120,11 @@ class _Search:
         self, solver: Solver, problem: Problem, options: RunOptions, watch: Watch, calls: Calls
     ) -> None:
         self._problem, self._options, self._watch, self._calls = problem, options, watch, calls
-        fresh, self.solver, self.state = watch.first_state(solver)
-        self._first_bytes = solver.first_bytes(fresh)
+        self._began, self._compilations = time.perf_counter(), set[Compilation]()
+        self._successor: Solver | None = None
+        self._awaited: list[Compilation] = []  # for the successor
+        self.solver = solver
+        self.state: Any = None
 
     @property
     def _streams(self) -> int:
@@ -109,54 +141,125 @@ class _Search:
 
     def run(self) -> int:
         """Returns the status with which the host stopped the search, or 0."""
-        if self._is_too_large(self.state):
-            return Status.MEMORY_LIMIT
-        programs = programs_for(self.solver, self._problem)
-        if not programs.is_warm:
-            self.state = programs.advance_briefly(self.solver, self._problem, self.state, 0)[0]
-            programs.is_warm = True
-        self._watch.start(self.solver, self.state)
+        if stop := self._begin():
+            return stop
         while True:
-            done, stop = self._alone(self._steps_alone)
-            if self._streams > 1 and not processes.stand_alike(self._options, self.state):
-                # Devices can round differently. Divided, all go on from the first one's state.
-                stop = self._divided()
-            elif done and (grown := self.solver.next_phase(self._problem, self.state)) is not None:
-                stop = stop or self._grow(*grown)
-            elif done:
-                is_whole = stop == Status.TIME_LIMIT and not self._calls.are_cut_short
-                return stop if self._problem.calls_back and not is_whole else 0
-            elif not stop:
-                stop = self._divided()
+            with self._charged():
+                done, stop = self._alone(self._steps_alone)
+                if self._streams > 1 and not processes.stand_alike(self._options, self.state):
+                    # Devices can round differently. Divided, all go on from the first one's state.
+                    done, stop = False, self._divided()
+                elif not (done or stop or self.solver.runs_on_host):
+                    stop = self._divided()
+            if done:
+                if (following := self._next_phase()) is None:
+                    is_whole = stop == Status.TIME_LIMIT and not self._calls.are_cut_short
+                    return stop if self._problem.calls_back and not is_whole else 0
+                stop = stop or self._go_over_to(*following)
+            elif self.solver.runs_on_host and not stop:
+                assert self._successor is not None
+                stop = self._go_over_to(*self._successor.restored(self.solver.saved(self.state)))
             if stop:
                 return stop
 
+    def _begin(self) -> int:
+        """A black box is promised a call in each run, and processes must stay in step."""
+        must_wait = bool(self._calls) or self._options.spans_processes
+
+        def await_all(*compilations: Compilation) -> None:
+            self._compilations.update(compilations)
+            for each in compilations:
+                if each.waited_for(lambda: not must_wait and self._options.clock.is_overdue):
+                    raise Abandoned
+
+        solver, problem = self.solver, self._problem
+        if not solver.runs_on_host:
+            await_all(programs_for(solver, problem).compile_start(solver, problem))
+        with clock.abandonable(not must_wait):
+            fresh, self.solver, self.state = self._watch.first_state(solver)
+        # A compiled step consumes its state, and on the host the answer is seldom needed.
+        self._first_bytes: Callable[[], int] = functools.partial(solver.first_bytes, fresh)
+        if not solver.runs_on_host:
+            self._first_bytes = functools.partial(int, self._first_bytes())
+        if not self.solver.runs_on_host:
+            if self._is_too_large(self.state):
+                return Status.MEMORY_LIMIT
+            await_all(*self._compile(self.solver, self.state))
+        self._watch.start()
+        return 0
+
+    def _compile(self, solver: Solver, state: Any) -> list[Compilation]:
+        """Begin to compile what must be ready before the solver takes over."""
+        programs, operands = programs_for(solver, self._problem), (solver, self._problem, state)
+        begun = [programs.compile_steps(*operands)]
+        if self._options.time_limit is not None:
+            begun.append(programs.compile_ending(*operands))
+        self._compilations.update(begun)
+        return begun
+
+    def charge_compiling(self) -> None:
+        for each in self._compilations:
+            if seconds := each.seconds_since(self._began):
+                row = self._options.accounts.row(accounts.COMPILING)
+                row.calls, row.seconds = row.calls + 1, row.seconds + seconds
+                row.count("programs", each.is_done)
+                row.count("not waited for", not each.is_done)
+
+    @contextlib.contextmanager
+    def _charged(self) -> Iterator[None]:
+        if not (name := self.solver.name):
+            yield
+            return
+        name += "" if self.solver.runs_on_host else ", compiled"
+        before = jax.device_get(self.state.tally)
+        with accounts.running(accounts.Part(name, ENGINE, "evaluations")) as row:
+            yield
+            after = jax.device_get(self.state.tally)
+        row.work += int(after.nfev - before.nfev)
+        row.count("regions", after.nodes - before.nodes)
+        row.count("better points", after.fun < before.fun)
+
+    def _next_phase(self) -> tuple[Solver, Any] | None:
+        if self._problem.target is not None and self._problem.is_reached_by(self.state.tally.fun):
+            return None
+        return self.solver.next_phase(self._problem, self.state)
+
+    def _should_hand_over(self) -> bool:
+        """Whether to leave the host now. It begins the compilation once that pays.
+
+        The place of the switch follows from the work, so that runs repeat. Only under a time limit
+        does the host go on past it, and not wait for the compiler.
+        """
+        urge = Urge.NONE
+        with on_host(), contextlib.suppress(Abandoned):
+            urge = self.solver.urge(self._problem, self.state)
+        if urge and self._successor is None:
+            is_late = self._options.clock.seconds_left < self.solver.seconds_to_compile(self.state)
+            if is_late and urge != Urge.OUTGROWN:
+                return False
+            compiled = self.solver.compiled(self._problem, self.state)
+            self._successor, state = compiled.restored(self.solver.saved(self.state))
+            accounts.logger.info("Compiling, while the search goes on")
+            if not self._is_too_large(state):
+                self._awaited = self._compile(self._successor, state)
+        is_ready = self._options.time_limit is None or all(c.is_done for c in self._awaited)
+        return urge == Urge.OUTGROWN or (urge == Urge.SWITCH and is_ready)
+
     def _is_too_large(self, state: Any) -> bool:
         """The first buffers are as small as the method, or the user, allows, and so always fit."""
-        has_grown = memory.bytes_of(state) > self._first_bytes
+        has_grown = memory.bytes_of(state) > self._first_bytes()
         return has_grown and not memory.states_that_fit(state, self._options.memory_limit)
 
-    def _grow(self, solver: Solver, state: Any) -> int:
+    def _go_over_to(self, solver: Solver, state: Any) -> int:
         """Go on with these once they are compiled, unless the host stops the search before."""
         if self._is_too_large(state):
             return Status.MEMORY_LIMIT
-        if solver.runs_on_host:
-            self.solver, self.state = solver, state
-            return 0
-        advance = programs_for(solver, self._problem).advance
-        # A copy, since the call consumes it and a stopped search still needs the old one.
-        operands = placement.placed(
-            (solver, self._problem, jax.device_put(state, may_alias=False), np.int32(0))
-        )
-        threads = ThreadPoolExecutor(1, thread_name_prefix=COMPILER_THREAD)
-        compiled = threads.submit(backend.with_current_settings(advance), *operands)
-        threads.shutdown(wait=False)
-        # A time limit does not count the first compilation.
-        with self._watch.clock_stopped() if self.solver.runs_on_host else contextlib.nullcontext():
-            while not wait([compiled], timeout=_SECONDS_BETWEEN_LOOKS).done:
-                if stop := self._own_stop(self._watch.signals()):
-                    return stop
-        (self.solver, self._problem), self.state = operands[:2], compiled.result()[0]
+        solver, self._problem, state = placement.placed((solver, self._problem, state))
+        for each in self._compile(solver, state):
+            if stop := each.waited_for(lambda: self._own_stop(self._watch.signals())):
+                return stop
+        # A copy, since a step consumes its state and must not overwrite NumPy's arrays.
+        self.solver, self.state = solver, jax.device_put(state, may_alias=False)
         return 0
 
     def _own_stop(self, signals: RunSignals) -> int:
@@ -165,6 +268,7 @@ class _Search:
 
     def _alone(self, steps: int) -> tuple[bool, int]:
         programs, watch, taken = programs_for(self.solver, self._problem), self._watch, 0
+        is_on_host, started = self.solver.runs_on_host, time.perf_counter()
         while taken < steps:
             most = min(steps - taken, 1 + taken // 8 if watch.wants_every_step else _NO_LIMIT)
             self.state, done, more = programs.advance_briefly(
@@ -176,7 +280,16 @@ class _Search:
             if done or stop:
                 return done, stop
             watch.act_on(signals, self.solver, lambda: self.state)
+            if is_on_host and self._should_hand_over():
+                break
+            if not is_on_host and time.perf_counter() - started > _SECONDS_BEFORE_ENDING:
+                started = math.inf
+                self._compile_ending(self.state)
         return False, 0
+
+    def _compile_ending(self, state: Any) -> None:
+        programs = programs_for(self.solver, self._problem)
+        self._compilations.add(programs.compile_ending(self.solver, self._problem, state))
 
     def _divided(self) -> int:
         solver, mesh = self.solver, self._options.mesh
@@ -193,19 +306,27 @@ class _Search:
 
                 team = MeshTeam(solver, self._problem, self.state, mesh)
             rounds = Rounds(team, solver, self._problem, self.state)
+            started = time.perf_counter()
             while True:
                 goes_on, signals = rounds.advance(self._watch)
                 if signals.stop or not goes_on:
                     self.state = jax.device_put(team.merged())
                     return signals.stop
                 self._watch.act_on(signals, solver, team.merged)
+                if mesh is None and time.perf_counter() - started > _SECONDS_BEFORE_ENDING:
+                    started = math.inf
+                    self._compile_ending(team.merged())
 
     def result(self, stop: int) -> tuple[Any, int]:
         """The result, and why the host stopped the search. It can also stop a last polish."""
         programs = programs_for(self.solver, self._problem)
-        result = programs.result(self.solver, self._problem, self.solver.trimmed(self.state))
-        # On the host, because JAX would compile a program for each slice of x.
-        result = jax.device_get(result)
+        # A search that has ended by itself may claim a proof, so nothing in that is cut short.
+        with accounts.running(accounts.VERDICT), contextlib.ExitStack() as meanwhile:
+            if not stop:
+                meanwhile.enter_context(clock.unlimited())
+            result = programs.result(self.solver, self._problem, self.solver.trimmed(self.state))
+            # On the host, because JAX would compile a program for each slice of x.
+            result = jax.device_get(result)
         if self._calls:
             nfev = np.full_like(result.nfev, self._calls.nfev(int(result.nfev)))
             result = dataclasses.replace(result, nfev=nfev)
@@ -213,6 +334,9 @@ class _Search:
             stop = stop or self._watch.signals().stop
         if stop and (self._calls.are_cut_short or not result.certified):
             result = jax.device_get(result._stopped(Status(stop)))
-        if not result.certified and (detail := self.solver.obstacle(self._problem, result)):
-            result = dataclasses.replace(result, detail=detail)
+        result = with_target_met(self._problem, result)
+        if not result.certified:
+            with accounts.running(accounts.VERDICT):
+                detail = self.solver.obstacle(self._problem, result)
+            result = dataclasses.replace(result, detail=detail or result.detail)
         return jax.device_put(result._unflattened(self._problem.layout)), stop

@@ -1,5 +1,6 @@
 """How a search shares out its memory limit."""
 
+import contextvars
 from typing import Any
 
 import jax
@@ -14,6 +15,16 @@ _COPIES = 4
 _SCRATCH_SHARE = 0.6
 _FIXED_SHARE = 0.4
 _FEWEST_RECORDS = 16
+
+# The limit of the call under way, for the graph and its evaluations. Those are on the host.
+in_force: contextvars.ContextVar[float | None] = contextvars.ContextVar("memory", default=None)
+_LEAST_ON_HOST = 2**25  # a lower limit is meant for the pool, and no graph would fit it
+
+
+def on_host() -> float:
+    """The bytes that the call under way may take on the host."""
+    given = in_force.get()
+    return CPU_LIMIT if given is None else max(given, _LEAST_ON_HOST)
 
 
 def _limit(given: float | None) -> float:

@@ -1,16 +1,20 @@
-"""All that is known of the checkpoints of formats 1 to 4.
+"""All that reads older files: the checkpoints of formats 1 to 4. Old pickles need only `core`.
 
 Their searches could close a region by a faulty rule, and could take an infeasible point for the
 best. So only a method that never encloses the function goes on where it stopped. Any other starts
 again from the whole box, with its counts and with its best point, which it verifies anew.
 """
 
+from collections.abc import Collection
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxopt_bb.arrays import jaxprs
+from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tracing import Trace
+from jaxopt_bb.runtime.solver import Solver
 
 Arrays = dict[str, np.ndarray]
 Digests = dict[str, str]
@@ -37,7 +41,7 @@ def renamed(arrays: Arrays) -> Arrays:
     }
 
 
-def may_go_on(arrays: Arrays, settings: Any, objective: Trace) -> bool:
+def _may_go_on(arrays: Arrays, settings: Any, objective: Trace) -> bool:
     """Whether the search only sampled, or rested on the user's Lipschitz constant alone.
 
     The latter is a proof, and a nested jaxpr could then be run with an earlier call's constants.
@@ -48,6 +52,30 @@ def may_go_on(arrays: Arrays, settings: Any, objective: Trace) -> bool:
     return is_flat or bool(objective.function.program.blackboxes)
 
 
-def spent_budget(arrays: Arrays) -> int:
-    """What a search that does not go on had used of its `max_evals`."""
-    return int(arrays[".tally.nfev"]) + (int(arrays[".tally.nodes"]) if _OF_INTGO in arrays else 0)
+class Upgrade:
+    """What becomes of a saved search. If it starts again, `discarded` is what it had spent."""
+
+    def __init__(self, version: int, arrays: Arrays, settings: Any, objective: Trace) -> None:
+        is_older = version < FIRST_SOUND_VERSION
+        self._is_sound = not is_older or _may_go_on(arrays, settings, objective)
+        # A release that could not enclose the function has sampled it by default.
+        self._names = set(arrays) if is_older and settings is None else None
+        self.discarded = 0
+        if not self._is_sound:
+            nodes = int(arrays[".tally.nodes"]) if _OF_INTGO in arrays else 0
+            self.discarded = int(arrays[".tally.nfev"]) + nodes
+
+    def goes_on(self, names: Collection[str]) -> bool:
+        """Whether it goes on where it stopped, in a search whose arrays have these names."""
+        return self._is_sound and self._names in (None, set(names))
+
+
+def started_again(solver: Solver, problem: Problem, fresh: Any, old: Arrays) -> tuple[Solver, Any]:
+    """A new search with the counts and the point of the `old` tally."""
+    first = solver.saved(fresh)
+    tally = jax.device_get(first.tally)
+    counts = {name: np.asarray(old[name], tally.nfev.dtype) for name in tally.counters}
+    x = old["x"] if np.isfinite(old["x"]).all() else tally.x
+    tally = tally._replace(x=x, fun=np.full_like(tally.fun, np.inf), **counts)
+    solver, state = solver.resumed(problem, fresh, first._replace(tally=tally))
+    return solver, solver.with_checked_point(problem, state)

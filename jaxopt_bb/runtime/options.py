@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,9 @@ from jax.sharding import Mesh
 
 from jaxopt_bb.arrays.pytrees import is_traced
 from jaxopt_bb.problem.checks import check_number
-from jaxopt_bb.runtime import backend
+from jaxopt_bb.runtime import accounts, backend, blas, clock, memory
+from jaxopt_bb.runtime.accounts import Accounts
+from jaxopt_bb.runtime.clock import Clock
 from jaxopt_bb.runtime.progress import MaximumReport, Report
 from jaxopt_bb.runtime.solver import Request
 
@@ -55,11 +58,14 @@ class RunOptions:
     memory_limit: float | None = None
     report: type[Report | MaximumReport] = Report  # what kind of progress there is to report
     call: Any = None  # the `Call` by which a checkpoint is recognised
+    clock: Clock = dataclasses.field(default_factory=Clock)
+    accounts: Accounts = dataclasses.field(default_factory=Accounts)
 
     @classmethod
     def checked(
         cls, devices: Any, checkpoint: Any, progress: Any, time_limit: Any, memory_limit: Any
     ) -> "RunOptions":
+        """The call's clock starts here."""
         if time_limit is not None:
             check_number("time_limit", time_limit)
         if is_traced(memory_limit):
@@ -74,7 +80,25 @@ class RunOptions:
         path = None if checkpoint is None else Path(checkpoint)
         if callable(progress):  # It belongs to the caller's program, whatever the search sets.
             progress = backend.with_current_settings(progress)
-        return cls(mesh, path, progress, time_limit, memory_limit)
+        # Processes agree on when to stop, so none may cut a step short by its own clock.
+        has_own_limit = not (is_traced(time_limit) or (mesh and mesh.is_multi_process))
+        started = Clock(time_limit if has_own_limit else None)
+        return cls(mesh, path, progress, time_limit, memory_limit, clock=started)
+
+    @contextlib.contextmanager
+    def in_force(self) -> Iterator[None]:
+        """Meanwhile the code of this thread finds this call's clock, accounts and memory limit."""
+        settings: list[tuple[Any, Any]] = [
+            (clock.in_force, self.clock),
+            (accounts.in_force, self.accounts),
+            (memory.in_force, self.memory_limit),
+        ]
+        with contextlib.ExitStack() as meanwhile:
+            for variable, value in settings:
+                meanwhile.callback(variable.reset, variable.set(value))
+            meanwhile.enter_context(clock.abandonable(False))
+            meanwhile.enter_context(blas.restored_afterwards())
+            yield
 
     @property
     def maximizes(self) -> bool:

@@ -5,6 +5,7 @@ remains for float32 bounds, under tracing, and for a function that does not suit
 """
 
 import contextlib
+import dataclasses
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -20,7 +21,7 @@ from jaxopt_bb.problem.bounds import floating_dtypes, is_float32
 from jaxopt_bb.results.arrays import with_all_digits
 
 P = TypeVar("P")
-T = TypeVar("T")
+T = TypeVar("T", bound=Any)
 
 
 def _was_saved_in_float32(checkpoint: Path | None) -> bool:
@@ -104,7 +105,12 @@ def computed(
     try:
         with working_precision(bounds, pose, checkpoint) as posed:
             found = work(posed)
-        return jax.tree.map(with_all_digits, found) if is_eager(found) else found
+        if not is_eager(found):
+            return found
+        wide = jax.tree.map(with_all_digits, found)
+        # They are no part of the pytree.
+        has_statistics = hasattr(found, "statistics")
+        return dataclasses.replace(wide, statistics=found.statistics) if has_statistics else wide
     except BaseException as error:
         if hasattr(error, "partial_result"):
             error.partial_result = jax.tree.map(with_all_digits, error.partial_result)

@@ -8,7 +8,7 @@ SECONDS_BETWEEN_LINES = 1.0
 
 
 class Report(NamedTuple):
-    """How far a search has come. `seconds` starts after the loop is compiled."""
+    """How far a search has come. `seconds` counts from the call."""
 
     seconds: float
     x: Any
@@ -57,7 +57,7 @@ def is_shown(progress: Any) -> bool:
     return progress is True or (progress is None and sys.stderr.isatty())
 
 
-def _findings(report: Report | MaximumReport) -> list[str]:
+def findings(report: Report | MaximumReport) -> list[str]:
     if isinstance(report, ListReport):
         share = report.share_left
         left = [] if share is None else [f"{100 * share:.3g}% of the box left"]
@@ -87,7 +87,7 @@ class Display:
             else (report.nfev - last.nfev, "evaluations")
         )
         pace = done / max(report.seconds - last.seconds, 1e-9)
-        line = "   ".join([f"{report.seconds:.0f} s", *_findings(report), f"{pace:,.0f} {unit}/s"])
+        line = "   ".join([f"{report.seconds:.0f} s", *findings(report), f"{pace:,.0f} {unit}/s"])
         if self._live is None:
             console = rich.console.Console(stderr=True)
             self._live = rich.live.Live(

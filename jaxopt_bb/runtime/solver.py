@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import enum
 import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -21,6 +22,15 @@ from jaxopt_bb.runtime.instances import Instances
 _FEWEST_IN_LOCKSTEP = 64
 
 
+class Urge(enum.IntEnum):
+    """How much a search on the host wants its compiled form."""
+
+    NONE = 0
+    PREPARE = 1  # compiling pays, and the host goes on meanwhile
+    SWITCH = 2  # the host has done what it can in that time
+    OUTGROWN = 3  # it cannot go on
+
+
 class Solver(abc.ABC):
     """A method fitted to one problem: pure functions over a state of fixed shape.
 
@@ -30,7 +40,8 @@ class Solver(abc.ABC):
 
     # Whether faster code for the loop is worth twice the time to compile it.
     runs_long: ClassVar[bool] = False
-    # Whether it is run by NumPy, as an object of any kind and with a state of any shape.
+    # Whether it is run by NumPy, as an object of any kind and with a state of any shape. A step
+    # consumes its state there too, and so may change it in place.
     runs_on_host: ClassVar[bool] = False
     takes_open_bounds: ClassVar[bool] = False
 
@@ -49,6 +60,16 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def result(self, problem: Problem, state: Any) -> Any:
         """The result for any state, finished or not, with a flat `x`."""
+
+    @property
+    def name(self) -> str:
+        """Of its row in the statistics. It is empty if it keeps the accounts itself."""
+        return type(self).__name__.removeprefix("Host").removesuffix("Solver").lower()
+
+    def has_ended(self, problem: Problem, state: Any) -> Array:
+        """Whether it is done, or has reached the target."""
+        done = self.done(problem, state)
+        return done if problem.target is None else done | problem.is_reached_by(state.tally.fun)
 
     @property
     def burst(self) -> int:
@@ -72,6 +93,18 @@ class Solver(abc.ABC):
     def next_phase(self, problem: Problem, state: Any) -> tuple["Solver", Any] | None:
         """On the host: a roomier or stronger solver and its state, if it stopped to get one."""
         return None
+
+    def urge(self, problem: Problem, state: Any) -> Urge:
+        """For a solver on the host. It depends on counted work, so that runs repeat."""
+        return Urge.NONE
+
+    def compiled(self, problem: Problem, state: Any) -> "Solver":
+        """For one that has an urge: the solver that can go on from its `saved` state."""
+        raise NotImplementedError
+
+    def seconds_to_compile(self, state: Any) -> float:
+        """For one that has an urge: the least time that its compiled form could take to make."""
+        return 0
 
     def first_bytes(self, state: Any) -> int:
         """The memory of the buffers that it starts with, given its first state."""
@@ -105,11 +138,12 @@ class Solver(abc.ABC):
         """On the host: the solver and the state for what `saved` returned."""
         return self, saved
 
-    def migrated(self, problem: Problem, state: Any, version: int) -> Any:
-        """On the host: a first state, once it has evaluated and verified the point in its tally.
+    def resumed(self, problem: Problem, fresh: Any, saved: Any) -> tuple["Solver", Any]:
+        """The same from a checkpoint. It may use up the `fresh` state of a new search."""
+        return self.restored(saved)
 
-        That point and the counts are all that it has of a checkpoint of an older format.
-        """
+    def with_checked_point(self, problem: Problem, state: Any) -> Any:
+        """On the host: a first state, once it has evaluated and verified the point in its tally."""
         return state
 
     def checked(self, problem: Problem) -> tuple[Array, Problem]:
@@ -128,7 +162,7 @@ class Solver(abc.ABC):
         first = self.init(within)
         with jax.named_scope("search"):
             return lax.while_loop(
-                lambda state: valid & ~self.done(within, state),
+                lambda state: valid & ~self.has_ended(within, state),
                 lambda state: self.step(within, state),
                 first,
             )
@@ -199,6 +233,7 @@ class Request(NamedTuple):
     time_limit: float | None = None
     only_starts: Any = None  # flat points, as columns; `Multistart` then searches from no others
     guess: Any = None  # a flat point, from which the first local search starts
+    target: Any = None  # a value at which to stop
 
     def random_key(self) -> Array:
         return key_of(0) if self.key is None else self.key

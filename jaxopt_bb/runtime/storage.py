@@ -28,12 +28,11 @@ class Storage:
         self._found = found = self._read_by_all()
         self._before_step: tuple[Solver, Any] | None = None
         self._witnesses = dict(found.witnesses) if found else {}
-        self._discarded = found.notes.get("discarded", 0) if found else 0
-        self._may_go_on = True
-        if found and found.version < migrations.FIRST_SOUND_VERSION:
+        self._discarded = 0
+        if found:
             settings, objective = options.call.settings, options.call.traces[0]
-            self._may_go_on = migrations.may_go_on(found.state, settings, objective)
-            self._discarded = 0 if self._may_go_on else migrations.spent_budget(found.state)
+            self._upgrade = migrations.Upgrade(found.version, found.state, settings, objective)
+            self._discarded = self._upgrade.discarded or found.notes.get("discarded", 0)
         if not self._witnesses:
             self._witnesses = witnesses.sampled_constraints(problem, options.call.traces)
         self._budget = self._chosen_budget()
@@ -99,19 +98,10 @@ class Storage:
         found, like = self._found, solver.saved(fresh)
         assert found is not None
         self._found = found._replace(state={})  # A pool can be large.
-        # A release that could not enclose the function has sampled it by default.
-        is_older = found.version < migrations.FIRST_SOUND_VERSION
-        is_default = self._options.call.settings is None
-        has_changed = is_older and is_default and found.state.keys() != named(like).keys()
-        if self._may_go_on and not has_changed:
-            self._calls.restore(found.calls)
-            return solver.restored(self._checkpoint.fitted(found.state, like))
-        tally = jax.device_get(like.tally)
-        kept = {name: np.asarray(found.tally[name], tally.nfev.dtype) for name in tally.counters}
-        x = found.tally["x"] if np.isfinite(found.tally["x"]).all() else tally.x
-        tally = tally._replace(x=x, fun=np.full_like(tally.fun, np.inf), **kept)
-        solver, state = solver.restored(like._replace(tally=tally))
-        return solver, solver.migrated(problem, state, found.version)
+        if not self._upgrade.goes_on(named(like)):
+            return migrations.started_again(solver, problem, fresh, found.tally)
+        self._calls.restore(found.calls)
+        return solver.resumed(problem, fresh, self._checkpoint.fitted(found.state, like))
 
     def begin_step(self, solver: Solver, state: Any) -> None:
         """Keep a copy of the state, for the case that the step is cut short."""

@@ -4,7 +4,6 @@ import contextlib
 import math
 import signal
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -14,7 +13,9 @@ import numpy as np
 
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.status import Status
+from jaxopt_bb.runtime import log
 from jaxopt_bb.runtime.calls import Calls
+from jaxopt_bb.runtime.log import Log
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.programs import programs_for
 from jaxopt_bb.runtime.progress import (
@@ -30,6 +31,7 @@ from jaxopt_bb.runtime.storage import Storage
 
 # A listener hears again once the run has gone on for another twentieth, and at least every second.
 _REPORTS_IN_TIME_SO_FAR = 20
+_SECONDS_BETWEEN_LOG_UPDATES = 0.3
 # Saves start this far apart, and spread out to a tenth of the time run so far, up to a minute.
 _FIRST_SAVE_INTERVAL, _SAVES_IN_TIME_SO_FAR, _LONGEST_SAVE_INTERVAL = 1.5, 10, 60.0
 
@@ -51,7 +53,8 @@ class Watch:
         self._listener = self._display if is_shown(options.progress) and options.leads else None
         if callable(options.progress):
             self._listener = options.progress
-        self._started = self._paused = math.inf
+        self._clock, self._log = options.clock, Log(options.clock)
+        self._is_logged, self._next_log = log.is_wanted() and options.leads, 0.0
         self._next_save = _FIRST_SAVE_INTERVAL
         self._next_report = 0 if callable(options.progress) else SECONDS_BETWEEN_LINES
         self._exits, self._until_saved = contextlib.ExitStack(), contextlib.ExitStack()
@@ -62,13 +65,13 @@ class Watch:
         with self._exits, self._until_saved:
             self._exits.callback(self._display.close)
             self._exits.enter_context(self._calls.watched(self._halts_calls))
+            if self._is_logged:
+                self._exits.enter_context(self._log.written_each_second())
             yield self
 
-    def start(self, solver: Solver, state: Any) -> None:
-        """Start the clock and take over Ctrl-C, now that the search can begin."""
-        if self.wants_every_step:
-            self._lower_bound(solver, state)  # compiled before the clock starts
-        self._started = time.monotonic()
+    def start(self) -> None:
+        """Take over Ctrl-C, now that there is a search to return."""
+        self._clock.renew_grace()
         is_main = threading.current_thread() is threading.main_thread()
         if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
             signal.signal(signal.SIGINT, self._on_interrupt)
@@ -79,6 +82,7 @@ class Watch:
 
     def _on_termination(self, *_: Any) -> None:
         self._terminated = True
+        self._clock.halt()
 
     def _release_termination(self) -> None:
         """A scheduler's SIGTERM was held back for the last save, and now ends the process."""
@@ -94,19 +98,11 @@ class Watch:
         if self.interrupted:
             raise KeyboardInterrupt
         self.interrupted = True
+        self._clock.halt()
 
     @property
     def seconds(self) -> float:
-        return max(min(time.monotonic(), self._paused) - self._started, 0)
-
-    @contextlib.contextmanager
-    def clock_stopped(self) -> Iterator[None]:
-        self._paused = time.monotonic()
-        try:
-            yield
-        finally:
-            self._started += time.monotonic() - self._paused
-            self._paused = math.inf
+        return self._clock.seconds
 
     @property
     def wants_every_step(self) -> bool:
@@ -136,12 +132,16 @@ class Watch:
         self._has_stepped = True
         self.begin_step(solver, state)
 
+    @property
+    def _is_listener_due(self) -> bool:
+        return self._listener is not None and self.seconds >= self._next_report
+
     def signals(self) -> RunSignals:
         save = self._storage is not None and self.seconds >= self._next_save
         return RunSignals(
             self._stop_status(),
             save,
-            self._listener is not None and self.seconds >= self._next_report,
+            self._is_listener_due or (self._is_logged and self.seconds >= self._next_log),
         )
 
     def act_on(self, signals: RunSignals, solver: Solver, whole_state: Callable[[], Any]) -> None:
@@ -152,7 +152,7 @@ class Watch:
         if signals.save:
             self.save(solver, state)
         if signals.report:
-            self.report(solver, state)
+            self.report(solver, state, is_last=False)
 
     def first_state(self, solver: Solver) -> tuple[Any, Solver, Any]:
         """The first state of a new search, and the solver and the state to go on from."""
@@ -199,10 +199,13 @@ class Watch:
             report.share_left = solver.open_share(problem, state)
         return report
 
-    def report(self, solver: Solver, state: Any) -> None:
-        if self._listener is None:
+    def report(self, solver: Solver, state: Any, *, is_last: bool) -> None:
+        if self._listener is None and not self._is_logged:
             return
-        report = self._report_on(solver, state)
+        self._log.latest = report = self._report_on(solver, state)
+        self._next_log = self.seconds + _SECONDS_BETWEEN_LOG_UPDATES
+        if self._listener is None or not (is_last or self._is_listener_due):
+            return
         self._dismissed |= self._listener(report) is True
         pause = self.seconds / _REPORTS_IN_TIME_SO_FAR if self.wants_every_step else math.inf
         self._next_report = self.seconds + min(pause, SECONDS_BETWEEN_LINES)

@@ -42,6 +42,10 @@ class ProofFirst(Solver):
         self._stored: Sampling | None = None
         self._sampled = 0  # the evaluations of the stored sampling, without those of its try
 
+    @property
+    def name(self) -> str:
+        return self._proof.name
+
     def init(self, problem: Problem) -> ListState:
         return self._proof.init(problem)
 
@@ -62,6 +66,7 @@ class ProofFirst(Solver):
             return np.True_
         has_failed = state.unresolved.is_used.any() or proof.search.has_overflowed(state)
         is_long = proof.prices.of_tally(state.tally) >= self._most_work
+        is_long |= proof.has_outgrown_host(state)
         return has_failed or is_long or proof.done(self._limited(problem), state)
 
     def _samples(self) -> Sampling:

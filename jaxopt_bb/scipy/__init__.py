@@ -1,7 +1,6 @@
 """A way in for code written for `scipy.optimize.shgo` or `differential_evolution`."""
 
 import dataclasses
-import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +17,7 @@ from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tracing import negated
 from jaxopt_bb.results.status import Status
+from jaxopt_bb.runtime.clock import Clock
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.solver import Request
 from jaxopt_bb.scipy.arguments import (
@@ -60,15 +60,12 @@ class _Searches:
     def run(self, method: Any, request: Request, spare: float = 0) -> OptimizeResult:
         """Run a search that leaves this share of the budget, and of the time, to later ones."""
         budget, limit = self.evals_left, self.options.time_limit
-        options = dataclasses.replace(self.options, time_limit=limit and limit * (1 - spare))
-        started = time.monotonic()
+        if limit is not None:
+            limit = max(self.options.clock.seconds_left * (1 - spare), _LEAST_SECONDS)
+        options = dataclasses.replace(self.options, time_limit=limit, clock=Clock(limit))
         own = None if budget is None else budget - int(budget * spare)
         result = as_optimize_result(planning.search(self.traced, method, request, own, options))
         self.evals_left = None if budget is None else budget - result.nfev
-        if limit is not None:
-            # The limit does not count compiling, so a search uses at most its share.
-            left = limit - min(time.monotonic() - started, limit * (1 - spare))
-            self.options = dataclasses.replace(self.options, time_limit=max(left, _LEAST_SECONDS))
         return result
 
     def may_follow(self, result: OptimizeResult) -> bool:

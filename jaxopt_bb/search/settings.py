@@ -1,42 +1,35 @@
-"""The settings of interval branch and bound, the default method."""
+"""The settings of interval branch and bound, the default method, and the solver for a call."""
 
 import dataclasses
 import functools
 from typing import ClassVar
 
 from jaxopt_bb.arrays.pytrees import is_eager
-from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.boxes import Boxes
-from jaxopt_bb.bounding.lifted_boxes import LiftedBounds, compiled_bounds
-from jaxopt_bb.graph.model import Model, budget_for, model_of, working_bytes
-from jaxopt_bb.graph.structure.ties import constrained_variables
-from jaxopt_bb.lifting.model import Lifted
-from jaxopt_bb.local import sqp
+from jaxopt_bb.graph.model import FEWEST_BOXES, budget_for, model_of, working_bytes
 from jaxopt_bb.local.batch import check_local
-from jaxopt_bb.local.finders import GraphFinder, compiled_finder
+from jaxopt_bb.local.finders import compiled_finder
 from jaxopt_bb.local.walk import LocalMethod
-from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem, as_count, unlimited
-from jaxopt_bb.runtime.solver import Method, Request, Solver
+from jaxopt_bb.runtime.solver import Method, Request, Solver, Urge
+from jaxopt_bb.search import plan
 from jaxopt_bb.search.boxes.compiled import DeviceSearch
 from jaxopt_bb.search.boxes.frontier import PoolFrontier
 from jaxopt_bb.search.boxes.global_set import GlobalSet, tie_for
 from jaxopt_bb.search.boxes.minimum import Minimum
 from jaxopt_bb.search.boxes.step import BoxSearch, Goal
-from jaxopt_bb.search.decomposed import DecomposedSearch
+from jaxopt_bb.search.engines.boxes import history_of
 from jaxopt_bb.search.engines.decomposition.on_device import CompiledParts
-from jaxopt_bb.search.engines.decomposition.structure import structure_of
+from jaxopt_bb.search.engines.engine import PARTS
+from jaxopt_bb.search.facts import Facts
 from jaxopt_bb.search.lists.solvers import plan_list
-from jaxopt_bb.search.on_host import HostSearch
+from jaxopt_bb.search.makers import recipe_for
+from jaxopt_bb.search.on_host import PortfolioSearch
 from jaxopt_bb.search.points.verification import tolerance_for
-from jaxopt_bb.search.pools.shapes import check_pool_settings, pool_shape
+from jaxopt_bb.search.policy import current_policy
+from jaxopt_bb.search.pools.shapes import PoolShape, check_pool_settings, pool_shape
 from jaxopt_bb.search.pools.solver import suits_bursts
-from jaxopt_bb.search.race import Race
 
-_MOST_FOR_HESSIANS = 10  # variables
-# A compiled search turns second-order bounds on after this share of its default budget. Most end
-# before that, and are spared a second compilation.
-_SHARE_BEFORE_HESSIANS = 1 / 8
 # A CPU's batch is wide while its values stay in cache, which they do up to this much work on a box.
 _WIDE_BATCH, _NARROW_BATCH, _MOST_WORK_WHEN_WIDE = 256, 64, 1000
 _DEPTH, _DEPTH_PER_VARIABLE, _MOST_DEPTH = 64, 24, 512  # of the first pool, in blocks
@@ -85,106 +78,98 @@ class IntervalBB(Method):
                     "only_global=True, or use method='multistart' for every local one."
                 )
             return self._plan_list(problem, request)
-        n, model = problem.size, model_of(problem.functions)
-        work = model.work + _WORK_PER_VARIABLE * n
-        if problem.constraints is not None:
-            # Each box also has a linear program.
-            work += n * (n + _WORK_PER_ENTRY * (1 + problem.constraints.lower.size))
-        is_now = is_eager((problem, request))
-        starts_on_host = is_now and request.may_use_host and self._suits_host(problem)
-        lifted = None if starts_on_host else compiled_bounds(problem, model)
-        shape = pool_shape(
-            self.batch,
-            self.capacity,
-            request.memory_limit,
-            cpu_batch=_WIDE_BATCH if work < _MOST_WORK_WHEN_WIDE else _NARROW_BATCH,
-            depth=min(_DEPTH + _DEPTH_PER_VARIABLE * n, _MOST_DEPTH),
-            record_bytes=Boxes.record_bytes(problem),
-            working_bytes=working_bytes(work + (lifted.work if lifted else 0), problem.dtype),
-            least_batch=2,
-        )
-        tol, budget = tolerance_for(problem, model, request), budget_for(work)
+        model, policy = model_of(problem.functions), current_policy()
+        tol = tolerance_for(problem, model, request)
         goal: Goal = Minimum(tol)
         if request.max_minima is not None:
             goal = GlobalSet(tol, tie_for(request, problem.dtype), request.max_minima)
-        is_plain = problem.constraints is None and problem.domain == Domain()
-        parts = None
-        if request.max_minima is None and not starts_on_host:
-            parts = CompiledParts.of(problem, model, request.memory_limit)
-        finder = (
-            GraphFinder.of(problem, model)
-            if starts_on_host
-            else compiled_finder(problem, model, self.local)
-        )
-        may_switch = is_now and self.second_order is None and n <= _MOST_FOR_HESSIANS
-        switch = as_count("max_evals", int(budget * _SHARE_BEFORE_HESSIANS))
-        # Under `jit` they would slow an easy fit, and nothing can find out whether it is one.
-        affine = AffineBounds.of(problem, model) if is_now or self.second_order else None
-        affine = affine and affine.if_compilable(model)
-        frontier = PoolFrontier(shape.batch, shape.spare_blocks, problem.domain)
-        second_order = bool(self.second_order)
-        search = DeviceSearch(
-            *shape,
-            parts=BoxSearch(
-                model, goal, finder, parts, lifted, frontier, second_order, affine, request.guess
-            ),
-            second_order_from=switch if may_switch else unlimited(),
-            in_bursts=isinstance(goal, Minimum) and suits_bursts(problem),
-        )
-        if not starts_on_host:
-            return search, budget
-        host = HostSearch(problem, search, self.batch, may_switch, request.memory_limit)
-        if request.max_minima is None and not is_plain:
-            cheap_search = functools.partial(self._cheap_search, search, request.memory_limit)
-            return Race(host, cheap_search, request.memory_limit), budget
-        if request.max_minima is None and (
-            structure := structure_of(model, Domain(), may_eliminate=True, may_leave_rest=True)
-        ):
-            return DecomposedSearch(host, structure, request.memory_limit), budget
-        return host.compiled() if host.should_be_compiled else host, host.default_budget(budget)
+        facts = Facts(problem, model, goal, request, policy, self, is_eager((problem, request)))
+        if not self._starts_on_host(problem, request):
+            return _compiled(facts, is_from_start=True), _default_budget(facts)
+        return _on_host(facts)
 
     def _plan_list(self, problem: Problem, request: Request) -> tuple[Solver, int]:
         """Plan the search for every local minimum or, given constraints, for their roots."""
-        is_now = is_eager((problem, request)) and request.may_use_host
-        on_numpy = is_now and self._suits_host(problem)
+        on_numpy = self._starts_on_host(problem, request)
         return plan_list(problem, request, self.batch, self.capacity, on_numpy=on_numpy)
 
-    def _cheap_search(
-        self,
-        planned: DeviceSearch,
-        memory_limit: float | None,
-        problem: Problem,
-        model: Model,
-        lifted: Lifted | None,
-    ) -> HostSearch:
-        """The box search of a race, on what presolve has left. Open sides need propagation."""
-        is_open = problem.domain.is_open
-        bounds = LiftedBounds(lifted) if lifted is not None and is_open else None
-        parts = dataclasses.replace(
-            planned.parts,
-            model=model,
-            lifted=bounds,
-            affine=None,
-            guess=None,
-            finder=GraphFinder.of(problem, model),
-        )
-        may_switch = self.second_order is None and problem.size <= _MOST_FOR_HESSIANS
-        search = HostSearch(
-            problem, dataclasses.replace(planned, parts=parts), self.batch, may_switch, memory_limit
-        )
-        search.may_relax = False
-        return search
+    def _starts_on_host(self, problem: Problem, request: Request) -> bool:
+        is_allowed = request.may_use_host and current_policy().starts_on_host
+        needs_jax = self.local is not None or problem.has_effects
+        return is_allowed and not needs_jax and is_eager((problem, request))
 
-    def _suits_host(self, problem: Problem) -> bool:
-        if self.local is not None or problem.has_effects:
-            return False
-        if problem.constraints is None:
-            return True
-        count, model = problem.constraints.lower.size, model_of(problem.functions)
-        if problem.size <= sqp.MOST_VARIABLES:
-            return count <= sqp.MOST_CONSTRAINTS
-        return bool(
-            count * problem.size <= sqp.MOST_VARIABLES * sqp.MOST_CONSTRAINTS
-            and constrained_variables(model).sum() <= sqp.MOST_VARIABLES
-            and structure_of(model, problem.domain, may_eliminate=True, may_leave_rest=False)
-        )
+
+def _work_on_a_box(facts: Facts) -> int:
+    problem, n = facts.problem, facts.problem.size
+    work = facts.model.work + _WORK_PER_VARIABLE * n
+    if problem.constraints is not None:
+        # Each box also has a linear program.
+        work += n * (n + _WORK_PER_ENTRY * (1 + problem.constraints.lower.size))
+    return work
+
+
+def _default_budget(facts: Facts) -> int:
+    return budget_for(_work_on_a_box(facts), facts.policy.default_work)
+
+
+def _pool_shape(facts: Facts, more_work: int = 0) -> PoolShape:
+    problem, work = facts.problem, _work_on_a_box(facts)
+    return pool_shape(
+        facts.settings.batch,
+        facts.settings.capacity,
+        facts.request.memory_limit,
+        cpu_batch=_WIDE_BATCH if work < _MOST_WORK_WHEN_WIDE else _NARROW_BATCH,
+        depth=min(_DEPTH + _DEPTH_PER_VARIABLE * problem.size, _MOST_DEPTH),
+        record_bytes=Boxes.record_bytes(problem),
+        working_bytes=working_bytes(work + more_work, problem.dtype),
+        least_batch=2,
+    )
+
+
+def _compiled(facts: Facts, costly_pay: bool = False, *, is_from_start: bool = False) -> Solver:
+    problem, model, request, settings = facts.problem, facts.model, facts.request, facts.settings
+    always, _, costly = plan.contractors(dataclasses.replace(facts, is_compiled=True))
+    shape = _pool_shape(facts, sum(each.largest_array for each in always))
+    parts = None
+    if is_from_start and not facts.is_list and PARTS not in facts.policy.without:
+        parts = CompiledParts.of(problem, model, request.memory_limit)
+    now, later = (costly, ()) if costly_pay or settings.second_order else ((), costly)
+    finder = compiled_finder(problem, model, settings.local)
+    frontier = PoolFrontier(shape.batch, shape.spare_blocks, problem.domain)
+    switch = int(_default_budget(facts) * facts.policy.share_before_second_order)
+    return DeviceSearch(
+        *shape,
+        search=BoxSearch(model, facts.goal, finder, frontier, always, now, parts, request.guess),
+        later=later,
+        later_from=as_count("max_evals", switch) if later else unlimited(),
+        in_bursts=not facts.is_list and suits_bursts(problem),
+    )
+
+
+def _on_host(facts: Facts) -> tuple[Solver, int]:
+    budget, policy = _default_budget(facts), facts.policy
+    solver = PortfolioSearch(
+        facts,
+        plan.engines(facts),
+        lambda: _pool_shape(facts),
+        functools.partial(_compiled, facts),
+    )
+    if facts.falls_apart or not (facts.is_plain or facts.is_list) or not facts.has_room_for_a_box:
+        return solver, budget
+    recipe, history = (
+        recipe_for(facts, plan.contractors(facts)),
+        history_of(facts.model, facts.goal),
+    )
+    has_limit = facts.request.time_limit is not None
+    if has_limit and not recipe.search.is_dense:
+        return solver, budget
+    search, prices = recipe.fitted(facts.problem)
+    if recipe.stays_on_host(search, prices):
+        # The budget of a compiled search could last an hour on NumPy.
+        affordable = max(int(policy.default_work_of_a_fit / prices.box), FEWEST_BOXES)
+        return solver, min(budget, affordable) if recipe.search.is_dense else budget
+    # Earlier calls may have used up the patience, or the first steps would.
+    urge = recipe.with_costly_ones(prices).urge(history.work + prices.of_shortest_search, policy)
+    if urge == Urge.SWITCH and not (has_limit or history.relaxations_prove):
+        return _compiled(facts, history.costly_ones_pay), budget
+    return solver, budget

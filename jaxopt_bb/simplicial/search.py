@@ -22,8 +22,7 @@ from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status
 from jaxopt_bb.runtime.tally import Tally
-from jaxopt_bb.search.migration import with_verified_point
-from jaxopt_bb.search.points.verification import Claims, Verifier
+from jaxopt_bb.search.points.verification import Claims, Verifier, with_verified_point
 from jaxopt_bb.search.pools.pool import Pool, Popped
 from jaxopt_bb.search.pools.solver import TreeSolver
 from jaxopt_bb.simplicial import cones
@@ -151,7 +150,7 @@ class SimplicialSolver(TreeSolver):
             return tally.offer(points, values), best
         return self._verifier.claims(values, enclosed).offered(points, tally, best)
 
-    def migrated(self, problem: Problem, state: SimplexState, version: int) -> SimplexState:
+    def with_checked_point(self, problem: Problem, state: SimplexState) -> SimplexState:
         if not self._is_given:
             return with_verified_point(problem, self._verifier, state)
         # The first simplices were already rejected by the best corner.

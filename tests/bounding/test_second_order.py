@@ -11,22 +11,19 @@ import scipy.optimize
 
 import jaxopt_bb as bb
 from jaxopt_bb.bounding import second_order as curvature
-from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.posing import make_problem
 from jaxopt_bb.runtime import driver
-from jaxopt_bb.search import settings as interval
 
 LANES = 200
 
 
 @pytest.fixture(autouse=True)
-def without_affine_forms(monkeypatch):
+def without_affine_forms(policy):
     """They would prove the fits here before the Hessian is needed."""
-    monkeypatch.setattr(AffineBounds, "of", lambda *_: None)
-    monkeypatch.setattr("jaxopt_bb.search.on_host.paying_forms", lambda *_: None)
+    policy(without={"bounds for fits", "affine forms"})
 
 
 def least_of_form(low, high):
@@ -112,10 +109,10 @@ def fit(**options):
 
 @pytest.mark.exhaustive
 def test_a_compiled_search_turns_to_second_order_and_can_be_stopped_meanwhile(
-    compiled, monkeypatch, tmp_path
+    compiled, policy, monkeypatch, tmp_path
 ):
-    monkeypatch.setattr(interval, "budget_for", lambda work: 16_000)
-    unproved = fit(method=bb.IntervalBB(second_order=False))
+    policy(share_before_second_order=1e-4)
+    unproved = fit(max_evals=16_000, method=bb.IntervalBB(second_order=False))
     assert unproved.status == bb.Status.MAX_EVALS
 
     def interrupted_at_once(search, *grown):
@@ -123,10 +120,10 @@ def test_a_compiled_search_turns_to_second_order_and_can_be_stopped_meanwhile(
         time.sleep(0.01)
         return grow(search, *grown)
 
-    grow, path = driver._Search._grow, tmp_path / "fit.npz"
+    grow, path = driver._Search._go_over_to, tmp_path / "fit.npz"
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     with monkeypatch.context() as patch:
-        patch.setattr(driver._Search, "_grow", interrupted_at_once)
+        patch.setattr(driver._Search, "_go_over_to", interrupted_at_once)
         stopped = fit(checkpoint=path)
     best, (minimum,) = np.linalg.lstsq(POWERS, DATA)[:2]
     assert stopped.status == bb.Status.INTERRUPTED and stopped.lower_bound <= minimum

@@ -9,7 +9,6 @@ from jax import lax
 import jaxopt_bb as bb
 from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph.evaluation.enclosure import SLOPES, VALUES
-from jaxopt_bb.graph.lowering import builder
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.posing import make_problem
 
@@ -114,7 +113,7 @@ def test_a_long_scan_stays_a_loop_and_a_fit_grows_with_its_points():
 
 
 def test_a_function_that_is_too_large_says_so_and_falls_back(monkeypatch):
-    monkeypatch.setattr(builder, "MOST_NODES", 1000)
+    monkeypatch.setattr("jaxopt_bb.graph.model.MOST_NODES", 1000)
 
     def fun(x):
         return jnp.mean((x[0] - np.linspace(0, 1, 2001)) ** 2)

@@ -9,7 +9,6 @@ import pytest
 
 import jaxopt_bb as bb
 from jaxopt_bb.problem.bounds import search_box
-from jaxopt_bb.search import race
 
 exhaustive = pytest.mark.exhaustive
 
@@ -75,8 +74,8 @@ def test_an_equation_without_a_whole_solution_is_infeasible():
     assert result.status == bb.Status.INFEASIBLE and result.certified
 
 
-def test_a_binary_polynomial_is_enumerated(monkeypatch):
-    monkeypatch.setattr(race, "_HEAD_START", 0)
+def test_a_binary_polynomial_is_enumerated(policy):
+    policy(head_start=0)
     rng, size = np.random.default_rng(0), 14
     terms, weights = rng.integers(size, size=(60, 4)), rng.normal(size=60)
     points = (np.arange(2**size)[:, None] >> np.arange(size)) & 1
@@ -88,6 +87,7 @@ def test_a_binary_polynomial_is_enumerated(monkeypatch):
         integrality=True,
     )
     least = values[points.sum(axis=1) == 5].min()
+    assert result.statistics["enumeration"].achieved["bound"] == pytest.approx(least)
     assert result.certified and result.lower_bound <= least and result.nodes < 5
     assert float(result.fun) == pytest.approx(least, abs=1e-12)
 

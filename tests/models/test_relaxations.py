@@ -8,7 +8,6 @@ import scipy.optimize
 import scipy.special
 
 import jaxopt_bb as bb
-from jaxopt_bb.search import race
 from problems import constrained
 
 RNG = np.random.default_rng(0)
@@ -156,9 +155,9 @@ def test_a_race_keeps_to_its_budget_and_its_memory():
 
 
 @pytest.mark.exhaustive
-def test_cheap_boxes_that_lead_for_long_are_compiled(monkeypatch, compilations):
-    monkeypatch.setattr(race, "_PATIENCE", 1e4)
-    monkeypatch.setattr(race, "lift", lambda *_: None)
+def test_cheap_boxes_that_lead_for_long_are_compiled(policy):
+    policy(patience_beside_relaxations=1e4, share_beside_compiler=0, without={"relaxations"})
     case = constrained.PROBLEMS["hs71"]
     result = bb.minimize(case.fun, case.bounds, constraints=case.constraints)
-    assert compilations and result.certified and float(result.fun) == pytest.approx(17.0140173)
+    assert result.statistics["boxes, compiled"].work and "relaxations" not in result.statistics
+    assert result.certified and float(result.fun) == pytest.approx(17.0140173)

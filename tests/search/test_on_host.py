@@ -12,9 +12,9 @@ import pytest
 import jaxopt_bb as bb
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.runtime import driver
-from jaxopt_bb.search import on_host as host_search
 from jaxopt_bb.search.boxes.frontier import Stack
 from jaxopt_bb.search.boxes.shells import with_shells
+from jaxopt_bb.search.engines.boxes import histories
 from jaxopt_bb.search.pools.pool import Pool
 from problems import madsen, mcs
 
@@ -81,11 +81,9 @@ def test_shells_fill_their_box_exactly(size):
 
 
 @pytest.fixture
-def impatient(monkeypatch):
+def impatient(policy):
     """A search hands over after a few steps."""
-    monkeypatch.setattr(host_search, "_PATIENCE", 3e4)
-    monkeypatch.setattr(host_search, "_PATIENCE_PER_GROUP", 0)
-    monkeypatch.setattr(host_search.Prices, "of_shortest_search", 0)
+    policy(patience=3e4, patience_per_group=0, without={"relaxations", "decomposition"})
 
 
 @exhaustive
@@ -93,6 +91,7 @@ def test_no_minimizer_is_lost_in_the_handover(impatient, compilations):
     reports = []
     minima = bb.find_minima(HANSEN.fun, HANSEN.bounds, only_global=True, progress=reports.append)
     assert compilations and minima.certified and minima.count == 9
+    assert minima.statistics["boxes"].work and minima.statistics["boxes, compiled"].work
     bounds = [report.lower_bound for report in reports]
     assert bounds == sorted(bounds) and bounds[-1] <= HANSEN.minimum + 1e-6
 
@@ -114,11 +113,11 @@ def test_ctrl_c_stops_a_search_on_the_host_and_during_the_handover(impatient, mo
         return grow(search, *grown)
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
-    grow, box = driver._Search._grow, [(-10, 10)] * 2
+    grow, box = driver._Search._go_over_to, [(-10, 10)] * 2
     once = map(interrupt, [None])
     at_once = bb.minimize(mcs.shubert_product, box, progress=lambda _: next(once, None))
-    host_search._histories._entries.clear()
-    monkeypatch.setattr(driver._Search, "_grow", grow_interrupted)
+    histories._entries.clear()
+    monkeypatch.setattr(driver._Search, "_go_over_to", grow_interrupted)
     later = bb.minimize(mcs.shubert_product, box)
     assert at_once.status == later.status == bb.Status.INTERRUPTED
     assert at_once.nit.item() <= 2 < later.nit.item() and later.lower_bound <= -186.73
@@ -129,7 +128,7 @@ def test_a_checkpoint_moves_between_the_host_and_the_pool(impatient, tmp_path):
     path, nodes = tmp_path / "search.npz", 0
     for budget in (600, 2500, 2600, None):
         # Each call starts on the host again, from what the pool left.
-        host_search._histories._entries.clear()
+        histories._entries.clear()
         result = bb.minimize(HANSEN.fun, HANSEN.bounds, checkpoint=path, max_evals=budget)
         assert result.lower_bound <= HANSEN.minimum + 1e-7 and result.nodes >= nodes
         nodes = result.nodes
@@ -137,8 +136,8 @@ def test_a_checkpoint_moves_between_the_host_and_the_pool(impatient, tmp_path):
 
 
 @exhaustive
-def test_a_function_that_is_solved_again_and_again_is_compiled_once(monkeypatch, compilations):
-    monkeypatch.setattr(host_search, "_PATIENCE", 0)
+def test_a_function_that_is_solved_again_and_again_is_compiled_once(policy, compilations):
+    policy(patience=0, patience_per_group=5e3)
     compiled = []
     for shift in np.linspace(0, 1, 30):
         compilations.clear()

@@ -8,7 +8,7 @@ import pytest
 
 import jaxopt_bb as bb
 from jaxopt_bb.intervals.interval import Interval
-from jaxopt_bb.search.lists import matrices, newton, solvers
+from jaxopt_bb.search.lists import matrices, newton
 
 exhaustive, on_host = pytest.mark.exhaustive, pytest.mark.on_host
 SQUARE = [(-5, 5)] * 2
@@ -175,8 +175,8 @@ def test_roots_under_jit_and_vmap_and_their_derivatives():
 
 @exhaustive
 @on_host
-def test_a_long_search_is_compiled_and_divided(monkeypatch):
-    monkeypatch.setattr(solvers, "_PATIENCE", -1e9)
+def test_a_long_search_is_compiled_and_divided(policy):
+    policy(patience_of_a_list=0, patience_of_a_list_per_group=0)
     roots = bb.find_roots(
         lambda x: [jnp.sin(x[0] + x[1]), jnp.sin(x[0] - x[1]) * (x[0] - 1)],
         [(0.1, 30)] * 2,
@@ -185,6 +185,7 @@ def test_a_long_search_is_compiled_and_divided(monkeypatch):
     )
     # Two lattices of 81 and 100 points, and nine on the line x = 1.
     assert roots.certified and roots.count == 190
+    assert roots.statistics["complete list, compiled"].work
 
 
 def test_a_product_of_matrices_holds_the_exact_one(on_backend):

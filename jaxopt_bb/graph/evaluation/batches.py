@@ -17,6 +17,7 @@ from jaxopt_bb.graph.evaluation.schedule import Group, Read, Repeated, Rows, Sch
 from jaxopt_bb.graph.nodes import DOUBTFUL, FLAT, NEGATIVE_ZERO, PAST_POLE, VARIES, Leaf
 from jaxopt_bb.intervals import arithmetic, infinities
 from jaxopt_bb.intervals.interval import CONTINUOUS, Interval, broadcast, joined, with_all_lanes
+from jaxopt_bb.runtime import clock
 
 V = TypeVar("V")
 
@@ -80,6 +81,7 @@ class Evaluation(abc.ABC, Generic[V]):
         sources: list[Any] = [*self.given, *inputs]
         to_store = () if xp.is_numpy else schedule.to_store
         for group, expired in zip(schedule.groups, schedule.expired, strict=True):
+            clock.check()
             operands = self._read(group.reads, self._sources_of(group, sources))
             if group.body is None:
                 result = self.computed(group, operands)

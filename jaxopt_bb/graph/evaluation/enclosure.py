@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -26,8 +27,10 @@ from jaxopt_bb.intervals.interval import (
 )
 from jaxopt_bb.intervals.precise import Precise
 from jaxopt_bb.problem import survey
+from jaxopt_bb.runtime import memory
 
 _MOST_SURVEYED_ENTRIES = 2**22  # at once, to save memory
+_BYTES_PER_ROW = 64  # of the memory limit, for each row and lane of an evaluation
 VALUES, SLOPES, CURVATURES = range(3)  # the orders of the derivatives
 
 
@@ -143,6 +146,12 @@ class Enclosure:
         self, schedule: Schedule, shapes: list[tuple[int, ...]], *inputs: Interval
     ) -> list[Interval]:
         dtype, lanes = inputs[0].low.dtype, inputs[0].low.shape[-1]
+        if len(shares := _shares_of_lanes(schedule, lanes)) > 1:
+            parts = (
+                self._on_boxes(schedule, shapes, *(_lanes_of(x, share) for x in inputs))
+                for share in shares
+            )
+            return [_side_by_side(same) for same in zip(*parts, strict=True)]
         evaluation = self.evaluation(lanes, slope_flaws=len(shapes) > CURVATURES)
         found = evaluation.run(schedule, [converted(x, self.data.dtype) for x in inputs])
         if self.is_finite is not None:
@@ -156,6 +165,9 @@ class Enclosure:
         schedule, shape = self.schedule(order), self.outputs.nodes.shape
         if schedule is None:
             return [self.computed(points), xp.full((*shape, *points.shape), np.nan, points.dtype)]
+        if len(shares := _shares_of_lanes(schedule, points.shape[-1])) > 1:
+            parts = (self._at_points(order, points[:, share]) for share in shares)
+            return [np.concatenate(same, axis=-1) for same in zip(*parts, strict=True)]
         evaluation = AtPoints(self._columns(), points.shape[-1])
         found = evaluation.run(schedule, [points.astype(self.data.dtype)])
         shapes = [(*shape, points.shape[-1]), (*shape, *points.shape)]
@@ -169,17 +181,14 @@ class Enclosure:
     def surveyed(self, lower: Array, upper: Array) -> Array:
         """The values at the points of a survey, with the points along the first axis."""
         points = survey.points(lower, upper)
+        if not is_traced((self, points)):
+            with on_host():
+                return np.moveaxis(self.computed(points.T), -1, 0)
+        own, points = lax.stop_gradient((self, points))
         at_once = max(_MOST_SURVEYED_ENTRIES // (int(self.costs(VALUES).entries) + 1), 1)
-        if is_traced((self, points)):
-            own, points = lax.stop_gradient((self, points))
-            if at_once >= len(points):
-                return xp.moveaxis(own.computed(points.T), -1, 0)
-            return lax.map(lambda x: own.computed(x[:, None])[..., 0], points, batch_size=at_once)
-        with on_host():
-            parts = [
-                self.computed(points[i : i + at_once].T) for i in range(0, len(points), at_once)
-            ]
-        return np.moveaxis(np.concatenate(parts, axis=-1), -1, 0)
+        if at_once >= len(points):
+            return xp.moveaxis(own.computed(points.T), -1, 0)
+        return lax.map(lambda x: own.computed(x[:, None])[..., 0], points, batch_size=at_once)
 
     @stage
     def computed_slopes(self, points: Array) -> tuple[Array, Array]:
@@ -238,6 +247,24 @@ def holds_enclosure(tree: Any) -> bool:
     """Whether a compiled solver, which is a pytree, bounds by enclosures."""
     parts = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Enclosure))
     return any(isinstance(part, Enclosure) for part in parts)
+
+
+def _shares_of_lanes(schedule: Schedule, lanes: int) -> list[slice]:
+    """On the host, lanes are evaluated a few at a time if all would not fit the memory limit."""
+    at_once = max(lanes, 1)
+    if xp.is_numpy:
+        at_once = max(int(memory.on_host() // (_BYTES_PER_ROW * (schedule.rows + 1))), 1)
+    return [slice(first, first + at_once) for first in range(0, lanes, at_once)]
+
+
+def _lanes_of(x: Interval, share: slice) -> Interval:
+    return x.each(lambda end: end[..., share] if end.shape[-1] > 1 else end)
+
+
+def _side_by_side(parts: Sequence[Interval]) -> Interval:
+    low, high = (np.concatenate([x[end] for x in parts], axis=-1) for end in (0, 1))
+    flaws = [np.broadcast_to(x.flaws, x.low.shape) for x in parts]
+    return Interval(low, high, np.concatenate(flaws, axis=-1))
 
 
 def _shaped(shape: tuple[int, ...], rows: Array) -> Array:

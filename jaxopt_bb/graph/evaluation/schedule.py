@@ -16,6 +16,7 @@ from jaxopt_bb.graph.evaluation.signed_zeros import passing_zero
 from jaxopt_bb.graph.groups import grouped, runs
 from jaxopt_bb.graph.loops import Loop
 from jaxopt_bb.graph.nodes import Graph, Leaf, Nodes
+from jaxopt_bb.runtime import clock
 
 # The arrays that a schedule reads are numbered: the three kinds of given leaves, then its inputs,
 # and then its groups.
@@ -115,6 +116,7 @@ class Schedule:
         self.groups: list[Group] = []
         passing = passing_zero(graph, grouping.groups, wanted if depth else outputs[0], depth)
         for number, nodes in enumerate(grouping.groups):
+            clock.check()
             group = self._group(graph, nodes, by_form)
             self.groups.append(group._replace(passing_zero=passing.get(number)))
         self.outputs = [self._read(nodes.ravel()) for nodes in outputs]
@@ -205,6 +207,14 @@ class Schedule:
             return Work(number, group.operation.cost, operands, users[number], number in reread)
 
         return worth_storing(work(*pair) for pair in enumerate(self.groups, self.first_group))
+
+    @functools.cached_property
+    def rows(self) -> int:
+        """No fewer than an evaluation holds at once. A loop holds those of one step."""
+        return sum(
+            group.size + (group.body.rows if group.body else max(r.count for r in group.reads))
+            for group in self.groups
+        )
 
     @functools.cached_property
     def costs(self) -> "Costs":

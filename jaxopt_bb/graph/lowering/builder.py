@@ -16,15 +16,14 @@ from jaxopt_bb.intervals.rounding import precision
 
 Value = Plain | Nodes
 
-# A node takes about 100 bytes while it is planned, and its derivatives take three times as many.
-MOST_NODES = 2**23
+MOST_NODES = 2**26  # with their derivatives, more would outgrow the nodes' 32-bit numbers
 _EXACT_IN_FLOAT32 = precision(np.dtype(np.float32)).whole
 
 
 class Builder:
-    def __init__(self, inputs: Sequence[Any], types: Sequence[Any]) -> None:
+    def __init__(self, inputs: Sequence[Any], types: Sequence[Any], most_nodes: int) -> None:
         """`inputs` holds the values that the functions read in this call; some may be traced."""
-        self.graph = Graph(MOST_NODES)
+        self.graph = Graph(most_nodes)
         self.inputs = [Plain(t.shape, t.dtype, inputs=frozenset({i})) for i, t in enumerate(types)]
         self._values = inputs
         self.indices: set[int] = set()  # the inputs whose values have shaped the graph

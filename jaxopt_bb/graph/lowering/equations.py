@@ -37,6 +37,7 @@ from jaxopt_bb.graph.lowering.plain import Plain
 from jaxopt_bb.graph.nodes import Nodes
 from jaxopt_bb.graph.refusals import NoRuleError
 from jaxopt_bb.problem.outline import Outline, Slot, hashable, is_opened
+from jaxopt_bb.runtime import clock
 
 _IDENTITIES = frozenset(
     {"copy", "copy_p", "stop_gradient", "optimization_barrier", "name", "device_put"}
@@ -119,6 +120,7 @@ class _Lowering:
         eqns = jaxprs.needed(jaxpr)[0]
         in_row, unfinished = _long_rows(eqns, jaxpr.outvars)
         for eqn in eqns:
+            clock.check()
             operands = [read(atom, eqn, i) for i, atom in enumerate(eqn.invars)]
             out = eqn.outvars[0]
             try:
@@ -310,12 +312,19 @@ class _Lowering:
         )
 
 
-def lowered(builder: Builder, outline: Outline, inputs: Sequence[Plain], x: Nodes) -> Nodes:
-    """The nodes of a function's output. Raises `UnsupportedError` if it has none."""
+def lowered(
+    builder: Builder, outline: Outline, inputs: Sequence[Plain], x: Nodes, rewritten: Any = None
+) -> Nodes:
+    """The nodes of a function's output. Raises `UnsupportedError` if it has none.
+
+    `rewritten` is a closed jaxpr of all its inputs, which is to be lowered in its place.
+    """
     given = len(outline.jaxpr.constvars) + len(outline.jaxpr.invars) - 1
     try:
         accepted.check_effects(outline.jaxpr)
         lowering = _Lowering(builder, outline, inputs[given:])
+        if rewritten is not None:
+            return builder.nodes(lowering.call(rewritten, [*inputs, x], False)[0])
         return builder.nodes(lowering.run(outline.jaxpr, [*inputs[:given], x], True)[0])
     except NoRuleError as error:
         raise error.for_user() from None

@@ -11,6 +11,7 @@ import numpy as np
 from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.graph.lowering import folding
 from jaxopt_bb.problem.tracing import Trace
+from jaxopt_bb.runtime import clock
 
 _IDENTITIES = frozenset({"copy", "copy_p", "stop_gradient", "optimization_barrier", "name"})
 
@@ -31,6 +32,7 @@ def _scanned(eqn: Any, operands: list[Any]) -> list[Any]:
     consts, carry, sliced = jaxprs.scan_operands(eqn, operands)
     stacked = [np.zeros(var.aval.shape, var.aval.dtype) for var in eqn.outvars[len(carry) :]]
     for step in range(eqn.params["length"])[:: -1 if eqn.params["reverse"] else 1]:
+        clock.check()
         outputs = _called(eqn.params["jaxpr"], [*consts, *carry, *(x[step] for x in sliced)])
         carry = outputs[: len(carry)]
         for rows, row in zip(stacked, outputs[len(carry) :], strict=True):

@@ -22,12 +22,15 @@ def solved(model: NlModel, **settings: Any) -> Result:
     tol, rtol, feasibility_tol = (settings[name] for name in ("tol", "rtol", "feasibility_tol"))
     api.check_tolerances(tol, rtol)
     fun = negated(model.objective) if model.maximizes else model.objective
-    traced = posing.traced_problem(
-        fun, model.bounds, (), model.constraints, feasibility_tol, model.integrality
-    )
     options = RunOptions.checked(*(settings[name] for name in _RUN_OPTIONS))
+    with options.in_force():
+        traced = posing.traced_problem(
+            fun, model.bounds, (), model.constraints, feasibility_tol, model.integrality
+        )
     if model.maximizes:
         options = dataclasses.replace(options, report=MaximumReport)
-    request = Request(tol, as_key(settings["key"]), rtol=rtol, guess=model.initial)
+    request = Request(
+        tol, as_key(settings["key"]), rtol=rtol, guess=model.initial, target=settings["target"]
+    )
     result = planning.search(traced, settings["method"], request, settings["max_evals"], options)
     return Maximum._of_negated(result) if model.maximizes else result

@@ -147,7 +147,7 @@ class Stack(NamedTuple):
     def size(self) -> int:
         return sum(block.shape[1] for block in self.blocks)
 
-    def least_bound(self, dtype: np.dtype) -> Array:
+    def least_bound(self, dtype: np.dtype | type) -> Array:
         return np.min([np.inf, *(block[-1].min() for block in self.blocks)]).astype(dtype)
 
     def best_first(self) -> "Stack":
@@ -161,8 +161,12 @@ class Stack(NamedTuple):
         return Stack((records.take(np.argsort(-records[-1], kind="stable"), axis=1),))
 
     @classmethod
+    def in_order(cls, boxes: Boxes) -> "Stack":
+        return cls((np.vstack(boxes),) if boxes.bound.size else ())
+
+    @classmethod
     def of_boxes(cls, boxes: Boxes) -> "Stack":
-        return cls((np.vstack(boxes),) if boxes.bound.size else ()).best_first()
+        return cls.in_order(boxes).best_first()
 
     def boxes(self, problem: Problem) -> Boxes:
         none = np.zeros((Boxes.record_rows(problem), 0), problem.dtype)

@@ -1,7 +1,6 @@
 """The goal of finding the global minimum: which boxes it is done with, and what it concludes."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status
 from jaxopt_bb.search.boxes.overflow import overflows
-from jaxopt_bb.search.boxes.state import BoxState, ClosedBounds
+from jaxopt_bb.search.boxes.state import BoxState, ClosedBounds, Standing
 from jaxopt_bb.search.points.verification import Claims
 
 _FAR_ABOVE, _OUT_OF_REACH = 2, 4  # tolerances
@@ -45,23 +44,18 @@ def without_stuck(
     return closed, kept & ~stuck
 
 
-def shortfall(problem: Problem, state: BoxState, unfinished: Array) -> Array:
-    """The status of a search that has no proof."""
+def shortfall(
+    problem: Problem, state: BoxState | Standing, unfinished: Array, cause: Status | None = None
+) -> Array:
+    """The status of a search that has no proof. Only a compiled one has a pool that fills up."""
+    has_budget = state.tally.nfev < problem.max_evals
     return first_status(
-        (unfinished & (state.tally.nfev < problem.max_evals), Status.POOL_FULL),
+        (unfinished & has_budget, cause or Status.POOL_FULL),
         (unfinished, Status.MAX_EVALS),
         (state.closed_bounds.rounding <= state.closed_bounds.uncuttable, Status.PRECISION),
         (state.best.doubt == int(Status.PRECISION), Status.PRECISION),
         otherwise=Status.NOT_TIGHT,
     )
-
-
-def without_full_pool(result: Any, *, is_out_of_memory: bool) -> Result:
-    """On the host no pool fills up. What stops a search there early is its memory or its budget."""
-    if result.status != Status.POOL_FULL:
-        return result
-    cause = Status.MEMORY_LIMIT if is_out_of_memory else Status.MAX_EVALS
-    return dataclasses.replace(result, status=np.int32(cause))
 
 
 @pytree
@@ -98,7 +92,7 @@ class Minimum:
             closed = closed._replace(rounding=rounding)
         return state._replace(closed_bounds=closed), kept
 
-    def is_out_of_reach(self, problem: Problem, state: BoxState) -> Array:
+    def is_out_of_reach(self, problem: Problem, state: BoxState | Standing) -> Array:
         """Whether rounding keeps points in doubt that are far better than any feasible one found.
 
         Where a constraint underflows or is flat they fill a region, which no budget would cover.
@@ -114,14 +108,23 @@ class Minimum:
         is_closed = best.value - bound <= self.tol.at(best.value)
         return is_closed & (best.doubt == int(Status.NEARLY_FEASIBLE))
 
-    def result(self, problem: Problem, state: BoxState, bound: Array, unfinished: Array) -> Result:
+    def result(
+        self,
+        problem: Problem,
+        state: BoxState | Standing,
+        bound: Array,
+        unfinished: Array,
+        cause: Status | None = None,
+    ) -> Result:
         best = state.tally.fun
         is_empty = (bound == np.inf) & (best == np.inf) & (problem.constraints is not None)
         status = first_status(
             (is_empty, Status.INFEASIBLE),
             (best - bound <= self.tol.at(best), Status.PROVED),
             (self.lacks_only_feasibility(state.best, bound) & ~unfinished, Status.NEARLY_FEASIBLE),
-            otherwise=shortfall(problem, state, unfinished & ~self.is_out_of_reach(problem, state)),
+            otherwise=shortfall(
+                problem, state, unfinished & ~self.is_out_of_reach(problem, state), cause
+            ),
         )
         if problem.constraints is None or problem.constraints.given_tolerance is None:
             # A verified value is reached, so a bound far above it is false.

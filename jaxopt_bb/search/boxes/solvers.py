@@ -5,11 +5,12 @@ fixed size. Both are saved in the same form, and that is also how the host hands
 """
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.host import Array
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.problem.domain import Domain
@@ -19,6 +20,7 @@ from jaxopt_bb.runtime.archive import Archive
 from jaxopt_bb.runtime.solver import Solver
 from jaxopt_bb.search.boxes.frontier import PoolFrontier, Stack
 from jaxopt_bb.search.pools.pool import Pool, Popped
+from jaxopt_bb.search.pools.shapes import PoolShape
 from jaxopt_bb.search.pools.solver import State, TreeSolver
 
 
@@ -43,6 +45,14 @@ class CompiledBoxes(TreeSolver):
         stack = Stack.of_blocks(state.pool.used_blocks(), state.pool.used_references())
         return _share_of_volume(problem, stack)
 
+    def trimmed(self, state: State) -> State:
+        """The pool's least bound stands in for it, so that one ending serves pools of any size."""
+        least = np.asarray(np.inf, state.tally.fun.dtype)
+        if int(state.pool.size):
+            stack = Stack.of_blocks(state.pool.used_blocks(), state.pool.used_references())
+            least = np.fmax(stack.least_bound(least.dtype), -least)
+        return state._replace(pool=placement.placed(least))
+
     def idle_copy(self, state: State) -> State:
         copy = super().idle_copy(state)
         if copy.archive is not None:
@@ -55,28 +65,30 @@ class CompiledBoxes(TreeSolver):
 
 
 class HostBoxes(Solver):
-    """`pool` has the shape of the compiled search that it would hand over to."""
+    """`pool` gives the shape of the compiled search, for which it must ask the device."""
 
     runs_on_host: ClassVar[bool] = True
 
-    def __init__(self, problem: Problem, pool: PoolFrontier, memory_limit: float | None) -> None:
+    def __init__(
+        self, problem: Problem, pool: Callable[[], PoolShape], memory_limit: float | None
+    ) -> None:
         self._problem, self._pool = problem, pool
         self._record_bytes = Boxes.record_bytes(problem)
-        self._most_bytes = memory.first_buffers(memory_limit)
+        self._most_bytes = memory.first_buffers(memory_limit or memory.CPU_LIMIT)
 
     def has_outgrown_host(self, state: State) -> bool:
         return state.pool.size * self._record_bytes > self._most_bytes
 
     def first_bytes(self, state: State) -> int:
-        pool = Pool.bytes_for(self._pool.spare_blocks + 1, self._pool.batch, self._record_bytes)
-        return pool + memory.bytes_of(state)
+        batch, spare_blocks, _ = self._pool()
+        return Pool.bytes_for(spare_blocks + 1, batch, self._record_bytes) + memory.bytes_of(state)
 
     def open_share(self, problem: Problem, state: State) -> float:
         return _share_of_volume(problem, state.pool)
 
     def saved(self, state: State) -> Any:
         rows, dtype = Boxes.record_rows(self._problem), self._problem.dtype
-        return state._replace(pool=state.pool.in_blocks(rows, self._pool.batch, dtype))
+        return state._replace(pool=state.pool.in_blocks(rows, self._pool().batch, dtype))
 
     def restored(self, saved: Any) -> tuple[Any, State]:
         return self, saved._replace(pool=Stack.of_blocks(**saved.pool))

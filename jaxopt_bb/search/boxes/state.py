@@ -28,19 +28,26 @@ class ClosedBounds(NamedTuple):
 NONE_CLOSED = ClosedBounds(np.inf, np.inf, np.inf)  # as Python numbers, for searches on the host
 
 
+class Standing(NamedTuple):
+    """What a verdict on a minimum reads. A `BoxState` has these fields too."""
+
+    tally: Tally
+    best: Claims
+    closed_bounds: ClosedBounds
+
+
 class BoxState(NamedTuple):
     pool: Pool | Stack
     tally: Tally
     best: Claims
     closed_bounds: ClosedBounds
-    credit: Array  # second-order bounds are tried while it is positive
+    credit: Array  # costly contractors are tried while it is positive
     archive: Archive | None  # if every global minimizer is wanted
     remainder: Remainder | None = None  # once a decomposition has ended; the boxes are then its
     parts: dict[str, np.ndarray] | None = None  # in a checkpoint: a decomposition that is under way
 
 
-def without_parts(saved: BoxState) -> BoxState:
-    """A state from a checkpoint, for a search that runs no decomposition beside it."""
+def with_remainder_read(saved: BoxState) -> BoxState:
+    """A checkpoint has it as a dict."""
     remainder: Any = saved.remainder
-    is_stored = isinstance(remainder, dict)
-    return saved._replace(remainder=Remainder(**remainder) if is_stored else remainder, parts=None)
+    return saved._replace(remainder=Remainder(**remainder)) if type(remainder) is dict else saved

@@ -1,12 +1,14 @@
 """Interval branch and bound, composed of parts. The same code runs on the host and compiled.
 
-A step takes boxes from the `frontier`, cuts them, bounds them on the `model`, lets the `finder`
-look for better points, and puts back those that the `goal` is not done with.
+A step takes boxes from the `frontier`, cuts them, and bounds them by the `contractors` and then by
+the mean-value forms. It lets the `finder` look for better points, tries the `costly` contractors on
+what is left, and puts back the boxes that the `goal` is not done with.
 """
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -25,16 +27,16 @@ from jaxopt_bb.arrays.host import (
     xp,
 )
 from jaxopt_bb.arrays.pytrees import pytree, static
-from jaxopt_bb.bounding.affine_bounds import AffineBounds
 from jaxopt_bb.bounding.assessment import Assessment, assess, rescored
 from jaxopt_bb.bounding.boxes import Boxes
-from jaxopt_bb.bounding.lagrangian import multipliers_at
-from jaxopt_bb.bounding.lifted_boxes import LiftedBounds
-from jaxopt_bb.bounding.second_order import second_order_bounds
+from jaxopt_bb.bounding.contractor import Contracted, Contractor, Scope
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.local.finders import Finder
+from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
+from jaxopt_bb.results.statistics import CONTRACTOR
+from jaxopt_bb.runtime import accounts
 from jaxopt_bb.runtime.archive import Archive
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.boxes.frontier import Frontier
@@ -49,12 +51,48 @@ from jaxopt_bb.search.pools.pool import Pool
 
 # A NaN among the arguments can make every value NaN without any box being rejected.
 _MOST_WITHOUT_A_VALUE = 200_000
-# Second-order bounds cost as much as several steps. They pay if they reject half as many boxes
+# Costly contractors cost as much as several steps. They pay if they reject half as many boxes
 # again as the other bounds do. After a step in which they fail to, they are tried on a sample of
 # the boxes, and after 8 such steps they are skipped for the next 48.
 _GAIN_THAT_PAYS, MOST_CREDIT, _REST = 1.5, 8, 48
 
 Goal = Minimum | GlobalSet
+T = TypeVar("T", Assessment, Contracted)
+
+
+_MEAN_VALUE = accounts.Part("mean value", CONTRACTOR, "boxes")
+
+
+def verifier_for(model: Model, goal: Goal, domain: Domain) -> Verifier:
+    return Verifier(model, goal.tol, isinstance(goal, GlobalSet), domain.is_open)
+
+
+def first_state(problem: Problem, goal: Goal, pool: Any) -> BoxState:
+    return BoxState(
+        pool,
+        Tally.start(problem),
+        Claims.none(problem),
+        ClosedBounds.none(problem.dtype),
+        xp.asarray(MOST_CREDIT - 1, np.int32),
+        Archive.empty(problem, goal.max_minima) if isinstance(goal, GlobalSet) else None,
+    )
+
+
+def _charged(part: accounts.Part, scope: Scope, bounded: Callable[[Boxes], T], boxes: Boxes) -> T:
+    """`bounded(boxes)`, which begins with the new boxes. On the host it enters the accounts."""
+    if not xp.is_numpy:
+        return bounded(boxes)
+    with accounts.running(part) as row:
+        outcome = bounded(boxes)
+    before, after = (np.count_nonzero(scope.is_rejected(b.bound)) for b in (boxes, outcome[0]))
+    row.work += boxes.bound.size
+    row.count("rejected", int(after - before))
+    return outcome
+
+
+def _contracted(contractor: Contractor, scope: Scope, boxes: Boxes, cutoff: Array) -> Contracted:
+    part = accounts.Part(contractor.name, CONTRACTOR, "boxes")
+    return _charged(part, scope, lambda some: contractor.contract(scope, some, cutoff), boxes)
 
 
 class _Batch(NamedTuple):
@@ -63,7 +101,6 @@ class _Batch(NamedTuple):
     found: Assessment
     live: Array
     rejected: Array  # a bound on what was left out before that, or one for each lane
-    level: Array  # points whose value, or whose sum in a fit, is above this may be lost
     counted: Array  # the lanes that held a box to bound
     is_a_step: Array  # there was a box to take, and a budget for it
 
@@ -90,37 +127,37 @@ class BoxSearch:
     model: Model
     goal: Goal
     finder: Finder
-    decomposition: CompiledParts | None  # to run before the first step
-    lifted: LiftedBounds | None
     frontier: Frontier = static()
-    second_order: bool = static()
-    affine: AffineBounds | None = None
+    contractors: tuple[Contractor, ...] = ()
+    costly: tuple[Contractor, ...] = ()
+    decomposition: CompiledParts | None = None  # to run before the first step
     guess: Array | None = None  # the user's, for the first batch of local searches
 
     @property
     def verifier(self) -> Verifier:
-        is_list, is_open = isinstance(self.goal, GlobalSet), self.frontier.domain.is_open
-        return Verifier(self.model, self.goal.tol, is_list, is_open)
+        return verifier_for(self.model, self.goal, self.frontier.domain)
+
+    @property
+    def is_dense(self) -> bool:
+        return any(contractor.is_dense for contractor in self.contractors)
+
+    def scope(self, problem: Problem, goal: Goal, tally: Tally) -> Scope:
+        is_rejected = functools.partial(goal.is_rejected, best=tally.fun)
+        return Scope(problem, self.model, tally.x, tally.nit, is_rejected)
 
     def init(self, problem: Problem) -> BoxState:
-        goal, tally, closed = self.goal, Tally.start(problem), ClosedBounds.none(problem.dtype)
-        root, remainder = Boxes.root(problem), None
-        if self.decomposition is not None:
-            remainder, is_loose, tally = self.decomposition.solved(
-                problem, self.model, goal.tol, tally
-            )
-            root, tally = remainder.root(problem), tally._replace(x=remainder.base)
-            # No bound is as high, so this only shows what to blame if the gap stays open.
-            blame = xp.where(is_loose, precision(problem.dtype).largest, closed.uncuttable)
-            closed = closed._replace(uncuttable=blame)
-        return BoxState(
-            self.frontier.seeded(root),
-            tally,
-            Claims.none(problem),
-            closed,
-            xp.asarray(MOST_CREDIT - 1, np.int32),
-            Archive.empty(problem, goal.max_minima) if isinstance(goal, GlobalSet) else None,
-            remainder,
+        if self.decomposition is None:
+            return first_state(problem, self.goal, self.frontier.seeded(Boxes.root(problem)))
+        remainder, is_loose, tally = self.decomposition.solved(
+            problem, self.model, self.goal.tol, Tally.start(problem)
+        )
+        state = first_state(problem, self.goal, self.frontier.seeded(remainder.root(problem)))
+        # A sentinel: it reports NOT_TIGHT without lowering the bound.
+        blame = xp.where(is_loose, precision(problem.dtype).largest, state.closed_bounds.uncuttable)
+        return state._replace(
+            tally=tally._replace(x=remainder.base),
+            closed_bounds=state.closed_bounds._replace(uncuttable=blame),
+            remainder=remainder,
         )
 
     def remaining(self, problem: Problem, state: BoxState) -> tuple[Problem, Goal]:
@@ -195,27 +232,20 @@ class BoxSearch:
         """The state less some boxes, and at most `room` pieces of those, with their bounds."""
         problem, goal = self.remaining(whole, state)
         tally, pool = state.tally, state.pool
-        is_a_step = (room > 0) & (pool.size > 0)
-        pool, (boxes, live, rejected) = self.frontier.branched(
-            pool,  # type: ignore[arg-type]
-            tally,
-            room,
-            lambda bound: goal.is_rejected(bound, tally.fun),
-        )
-        cutoff = goal.cutoff(tally.fun)
-        if self.lifted is not None:
-            boxes = self.lifted.narrowed(problem, boxes, cutoff, tally.nit)
-        counted, level = live, cutoff
-        if self.affine is not None:
-            level, lost = self._level(goal, tally)
-            boxes = self.affine.narrowed(self.model.objective, problem.domain, boxes, level)
-            boxes, live, rejected = _survivors(goal, tally, boxes, live, smaller(lost, rejected))
-        found = assess(problem, self.model, boxes, cutoff)
-        if self.affine is not None and problem.constraints is None:
-            found = found._replace(boxes=rescored(found.boxes, boxes.split_score))
-        if problem.constraints is not None or self.lifted is not None:
+        is_a_step, scope = (room > 0) & (pool.size > 0), self.scope(problem, goal, tally)
+        pool, (boxes, live, rejected) = self.frontier.branched(pool, tally, room, scope.is_rejected)  # type: ignore[arg-type]
+        cutoff, counted = goal.cutoff(tally.fun), live
+        for contractor in self.contractors:
+            boxes, discarded = _contracted(contractor, scope, boxes, cutoff)
+            rejected = smaller(discarded, rejected)
+            boxes, live, rejected = _survivors(goal, tally, boxes, live, rejected)
+        assessed = functools.partial(assess, problem, self.model, cutoff=cutoff)
+        found = _charged(_MEAN_VALUE, scope, assessed, boxes)
+        if problem.constraints is not None:
             rejected = smaller(cutoff, rejected)
-        return state._replace(pool=pool), _Batch(found, live, rejected, level, counted, is_a_step)
+        elif any(contractor.chooses_cuts for contractor in self.contractors):
+            found = found._replace(boxes=rescored(found.boxes, boxes.split_score))
+        return state._replace(pool=pool), _Batch(found, live, rejected, counted, is_a_step)
 
     def _with_points(
         self, whole: Problem, state: BoxState, leads: Leads
@@ -227,9 +257,7 @@ class BoxSearch:
         (problem, goal), tally = self.remaining(whole, state), state.tally
         # Compiled, these searches are also all that refines the parts' best points.
         searched = problem if xp.is_numpy else whole
-        exploring = is_exploring(
-            searched, tally, leads.live.size, has_dear_boxes=self.affine is not None
-        )
+        exploring = is_exploring(searched, tally, leads.live.size, has_dear_boxes=self.is_dense)
 
         def look() -> tuple[tuple[Tally, Claims], Array]:
             estimates = goal.estimates(leads.at_centre, tally.fun)
@@ -248,55 +276,33 @@ class BoxSearch:
         self, whole: Problem, state: BoxState, batch: _Batch, values: Array | None
     ) -> BoxState:
         """Close each box of the batch, or put it back among the open ones."""
-        (problem, goal), (found, live, rejected, level, *_) = self.remaining(whole, state), batch
-        if self.second_order:
-            state, found = self._sharpened(problem, goal, state, found, live, level)
+        (problem, goal), (found, live, rejected, *_) = self.remaining(whole, state), batch
+        if self.costly:
+            state, found = self._sharpened(problem, goal, state, found, live)
         kept, closed = _still_open(goal, state, found.boxes.bound, live, rejected)
         state = state._replace(closed_bounds=closed)
         state, kept = goal.finished(problem, state, found, values, kept)
         priority = _priority(found.boxes.bound, state.tally.fun, kept)
         return state._replace(pool=self.frontier.pushed(state.pool, found.boxes, priority))  # type: ignore[arg-type]
 
-    def _level(self, goal: Goal, tally: Tally) -> tuple[Array, Array]:
-        """The sum of a fit above which points may be lost, and a bound on those points."""
-        assert self.affine is not None
-        cutoff = goal.cutoff(tally.fun)
-        total, lost = self.affine.level(self.model.objective, tally.x, cutoff)
-        may_be_lost = (lost >= cutoff) | goal.is_rejected(lost, tally.fun)
-        return xp.where(may_be_lost, total, np.inf), xp.where(may_be_lost, lost, np.inf)
-
-    def _second_order_bounds(
-        self, problem: Problem, level: Array, boxes: Boxes, multipliers: Array | None
-    ) -> Array:
-        if multipliers is None and self.affine is not None and self.affine.fit.is_overdetermined:
-            return larger(self.affine.second_order(self.model.objective, boxes, level), boxes.bound)
-        return larger(second_order_bounds(problem, self.model, boxes, multipliers), boxes.bound)
-
     def _sharpened(
-        self,
-        problem: Problem,
-        goal: Goal,
-        state: BoxState,
-        found: Assessment,
-        live: Array,
-        level: Array,
+        self, problem: Problem, goal: Goal, state: BoxState, found: Assessment, live: Array
     ) -> tuple[BoxState, Assessment]:
-        """Apply second-order bounds if they have paid lately, and update that credit."""
+        """Apply the costly contractors if they have paid lately, and update that credit."""
         boxes, best, credit = found.boxes, state.tally.fun, state.credit
 
+        def bounded(some: Boxes, may_bind: Array | None) -> Array:
+            scope = self.scope(problem, goal, state.tally)._replace(may_bind=may_bind)
+            for contractor in self.costly:
+                # The sides stay, so the bound must also hold for what was cut off.
+                tighter, discarded = _contracted(contractor, scope, some, goal.cutoff(best))
+                some = some._replace(bound=larger(smaller(discarded, tighter.bound), some.bound))
+            return some.bound
+
         def sharpen() -> tuple[Array, Array]:
-            multipliers = None
-            if found.may_bind is not None:
-                at_best = multipliers_at(problem, self.model, state.tally.x)
-                multipliers = xp.where(found.may_bind, at_best[:, None], 0)
             tried = xp.where(credit == MOST_CREDIT, live, self.frontier.sample(live))
             is_open = tried & ~goal.is_rejected(boxes.bound, best)
-            bound = in_lanes(
-                is_open,
-                functools.partial(self._second_order_bounds, problem, level),
-                (boxes, multipliers),
-                otherwise=boxes.bound,
-            )
+            bound = in_lanes(is_open, bounded, (boxes, found.may_bind), otherwise=boxes.bound)
             before, after = (
                 how_many(tried & goal.is_rejected(b, best)).astype(problem.dtype)
                 for b in (boxes.bound, bound)
@@ -319,12 +325,15 @@ class BoxSearch:
             return hopeless | self.goal.cannot_be_listed(problem, state)
         return hopeless | self.goal.is_out_of_reach(problem, state)
 
+    def listed_bound(self, state: BoxState) -> Array:
+        """The least bound of the boxes that have become entries of a list."""
+        if state.archive is None:
+            return xp.full_like(state.tally.fun, np.inf)
+        return least(state.archive.entries.bound, state.archive.entries.fun < np.inf)
+
     def proved_bound(self, state: BoxState, open_bound: Array) -> Array:
         """The lower bound on the whole problem, given the least bound of the open boxes."""
-        bound = xp.stack([*state.closed_bounds, open_bound]).min()
-        if state.archive is not None:
-            entries = state.archive.entries
-            bound = xp.minimum(bound, least(entries.bound, entries.fun < np.inf))
+        bound = xp.stack([*state.closed_bounds, open_bound, self.listed_bound(state)]).min()
         return bound if state.remainder is None else state.remainder.whole_bound(bound)
 
     def lower_bound(self, state: BoxState, open_bound: Array) -> Array:

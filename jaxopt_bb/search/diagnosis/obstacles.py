@@ -4,6 +4,7 @@ A dive follows the least bounds down to a tiny box. If the gap is still open the
 have closed it, and the first operation that is flawed on that box is to blame.
 """
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import DIAGNOSED, Status
+from jaxopt_bb.runtime import clock
 from jaxopt_bb.search.boxes.frontier import OFF_MIDDLE
 
 _BUDGETS = {
@@ -172,5 +174,7 @@ def obstacle(problem: Problem, model: Model, tol: Tolerance, result: Result) -> 
     with on_host():
         if (model.work + 1) * problem.size > _MOST_WORK or problem.size > _MOST_FOR_TRADES * 2:
             return _open_gap(result, [])
-        lasting = _lasting_obstacle(problem, model, float(result.fun - tol.at(result.fun)))
-        return lasting or _open_gap(result, _traded(problem, model, np.asarray(result.x)))
+        with contextlib.suppress(clock.Abandoned), clock.abandonable():
+            lasting = _lasting_obstacle(problem, model, float(result.fun - tol.at(result.fun)))
+            return lasting or _open_gap(result, _traded(problem, model, np.asarray(result.x)))
+        return _open_gap(result, [])

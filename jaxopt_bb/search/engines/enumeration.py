@@ -14,7 +14,8 @@ import numpy as np
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting.columns import Exact, Form, OfCurve, Polynomial, Product
 from jaxopt_bb.lifting.lift import Lifting
-from jaxopt_bb.search.boxes.state import NONE_CLOSED
+from jaxopt_bb.search.engines.engine import Engine
+from jaxopt_bb.search.ledger import Reason
 from jaxopt_bb.search.points.proposals import Proposals
 
 Multilinear = dict[int, Exact]  # a monomial is the set of its variables, as bits
@@ -94,7 +95,7 @@ class _Row:
         return table
 
 
-class Enumeration:
+class Enumeration(Engine):
     def __init__(self, lifting: Lifting, proposals: Proposals) -> None:
         size, expansion = proposals.problem.size, _Expansion(lifting)
         self._proposals, self._low_variables = proposals, min(size, _LOW_VARIABLES)
@@ -112,7 +113,6 @@ class Enumeration:
         ]
         self._next, self._end = 0, 2 ** (size - self._low_variables)
         self.total_work = _PER_POINT * 2**size * len(lifting.given)
-        self.closed = NONE_CLOSED
 
     @classmethod
     def of(cls, lifting: Lifting, proposals: Proposals) -> "Enumeration | None":
@@ -128,23 +128,19 @@ class Enumeration:
             return None
 
     @property
-    def work(self) -> float:
-        return self.total_work * self._next / self._end
-
-    @property
     def is_open(self) -> bool:
         return self._next < self._end
 
     @property
     def bound(self) -> float:
-        return -np.inf if self.is_open else self.closed.rounding
+        return -np.inf if self.is_open else np.inf
 
     def step(self) -> None:
         stop = min(self._next + _BLOCK * _BLOCKS_PER_STEP, self._end)
         for start in range(self._next, stop, _BLOCK):
             self._try(np.arange(start, min(start + _BLOCK, stop)))
-        self._next = stop
-        self._proposals.count(1)
+        self._next, self.work = stop, self.total_work * stop / self._end
+        self._proposals.ledger.charge_step(1)
 
     def _try(self, high: np.ndarray) -> None:
         values, problem = self._objective.values(high), self._proposals.problem
@@ -155,6 +151,4 @@ class Enumeration:
         if (value := values[low, place]) < np.inf:
             bits = (high[place] << self._low_variables | low) >> np.arange(problem.size) & 1
             self._proposals.try_point(bits.astype(problem.dtype), value)
-            self.closed = self.closed._replace(
-                rounding=min(self.closed.rounding, value - self._objective.error)
-            )
+            self._proposals.ledger.close(self, Reason.ROUNDING, value - self._objective.error)

@@ -1,6 +1,7 @@
 """The search for a complete list as a solver. It starts on NumPy, and is compiled if it is long."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,26 +14,24 @@ from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.graph.evaluation.enclosure import CURVATURES, SLOPES, VALUES
 from jaxopt_bb.graph.model import Model, budget_for, model_of, working_bytes
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.runtime.solver import Request, Solver
+from jaxopt_bb.runtime.solver import Request, Solver, Urge
 from jaxopt_bb.search.boxes.frontier import PoolFrontier
 from jaxopt_bb.search.boxes.solvers import CompiledBoxes, HostBoxes
 from jaxopt_bb.search.lists.minima import MinimumTests
 from jaxopt_bb.search.lists.roots import RootTests
 from jaxopt_bb.search.lists.search import ListSearch, ListState
 from jaxopt_bb.search.lists.unresolved import Unresolved
-from jaxopt_bb.search.on_host import CALL, ENTRY, Prices
-from jaxopt_bb.search.pools.shapes import pool_shape
+from jaxopt_bb.search.policy import current_policy
+from jaxopt_bb.search.pools.shapes import PoolShape, pool_shape
+from jaxopt_bb.search.prices import CALL, ENTRY, Prices
 
+_NAME = "complete list"
 _BATCH = 128
-# The work of a step besides the graph, in the units of `on_host`: its array operations, and the
+# The work of a step besides the graph, in the units of `prices`: its array operations, and the
 # entries that it costs for each entry of a matrix and for each term of a matrix product.
 _STEP_CALLS, _ENTRIES_OF_A_MATRIX, _ENTRIES_OF_A_PRODUCT = 80, 40, 0.5
 # Propagation costs as much as enclosing the values this many times.
 _PROPAGATION = 6
-# The search moves to compiled code after this much work, plus this much for each group of the
-# graph.
-_PATIENCE, _PATIENCE_PER_GROUP = 1e7, 5e4
-_MOST_ENTRIES = 2**22  # of a step on the host
 _DEPTH, _DEPTH_PER_VARIABLE, _MOST_DEPTH = 96, 32, 768  # of the first pool, in blocks
 
 
@@ -51,6 +50,10 @@ class DeviceList(CompiledBoxes):
     search: ListSearch
 
     @property
+    def name(self) -> str:
+        return _NAME
+
+    @property
     def _search(self) -> ListSearch:
         return dataclasses.replace(self.search, frontier=self.frontier(self.search.frontier.domain))
 
@@ -63,7 +66,7 @@ class DeviceList(CompiledBoxes):
     def done(self, problem: Problem, state: ListState) -> Array:
         return super().done(problem, state) | self.search.is_hopeless(state)
 
-    def migrated(self, problem: Problem, state: ListState, version: int) -> ListState:
+    def with_checked_point(self, problem: Problem, state: ListState) -> ListState:
         return _with_evaluated_point(problem, self.search, state)
 
     def lower_bound(self, problem: Problem, state: ListState) -> Any:
@@ -86,11 +89,14 @@ def prices_of(problem: Problem, model: Model) -> Prices:
     groups = sum(own.code for own in costs)
     costs += [] if model.rows is None else [enclosure.costs(VALUES)] * _PROPAGATION
     entries = size**2 * (_ENTRIES_OF_A_MATRIX + _ENTRIES_OF_A_PRODUCT * size)
+    policy = current_policy()
+    patience = policy.patience_of_a_list + policy.patience_of_a_list_per_group * groups
     return Prices(
         CALL * (_STEP_CALLS + sum(own.calls for own in costs)),
         ENTRY * (entries + sum(own.entries for own in costs)),
         0,
-        _PATIENCE + _PATIENCE_PER_GROUP * groups,
+        patience,
+        compiling=patience,
     )
 
 
@@ -102,12 +108,16 @@ class HostList(HostBoxes):
         search: ListSearch,
         prices: Prices,
         compiled: Callable[[], DeviceList],
-        pool: PoolFrontier,
+        pool: Callable[[], PoolShape],
         problem: Problem,
         memory_limit: float | None,
     ) -> None:
         super().__init__(problem, pool, memory_limit)
         self.search, self.prices, self._compiled = search, prices, compiled
+
+    @property
+    def name(self) -> str:
+        return _NAME
 
     def init(self, problem: Problem) -> ListState:
         return self.search.init(problem)
@@ -115,20 +125,22 @@ class HostList(HostBoxes):
     def step(self, problem: Problem, state: ListState) -> ListState:
         return self.search.step(problem, state)
 
-    def _has_ended(self, problem: Problem, state: ListState) -> bool:
+    def done(self, problem: Problem, state: ListState) -> Array:
         spent = state.tally.nfev >= problem.max_evals
         return bool(not state.pool.size or spent or self.search.is_hopeless(state))
 
-    def done(self, problem: Problem, state: ListState) -> Array:
-        is_long = self.prices.of_tally(state.tally) >= self.prices.patience
-        return is_long or self.has_outgrown_host(state) or self._has_ended(problem, state)
+    def urge(self, problem: Problem, state: ListState) -> Urge:
+        if self.has_outgrown_host(state):
+            return Urge.OUTGROWN
+        return self.prices.urge(self.prices.of_tally(state.tally), current_policy())
 
-    def next_phase(self, problem: Problem, state: ListState) -> tuple[Any, ListState] | None:
-        if self._has_ended(problem, state):
-            return None
-        return self._compiled().restored(self.saved(state))
+    def compiled(self, problem: Problem, state: ListState) -> Solver:
+        return self._compiled()
 
-    def migrated(self, problem: Problem, state: ListState, version: int) -> ListState:
+    def seconds_to_compile(self, state: ListState) -> float:
+        return self.prices.least_seconds_to_compile
+
+    def with_checked_point(self, problem: Problem, state: ListState) -> ListState:
         return _with_evaluated_point(problem, self.search, state)
 
     def result(self, problem: Problem, state: ListState) -> Any:
@@ -143,7 +155,8 @@ def plan_list(
     model, size, length = model_of(problem.functions), problem.size, request.max_minima
     prices = prices_of(problem, model)
     work = int(prices.box / ENTRY)
-    shape = pool_shape(
+    shape = functools.partial(
+        pool_shape,
         batch,
         capacity,
         request.memory_limit,
@@ -153,7 +166,6 @@ def plan_list(
         working_bytes=working_bytes(work, problem.dtype) // 2,
         least_batch=2,
     )
-    pool = PoolFrontier(shape.batch, shape.spare_blocks, problem.domain)
 
     def tests(*, compiled: bool) -> RootTests | MinimumTests:
         if problem.constraints is None:
@@ -161,11 +173,12 @@ def plan_list(
         return RootTests.of(problem, model, compiled=compiled)
 
     def compiled() -> DeviceList:
-        return DeviceList(*shape, search=ListSearch(tests(compiled=True), length, pool))
+        pool = PoolFrontier(*shape()[:2], problem.domain)
+        return DeviceList(*shape(), search=ListSearch(tests(compiled=True), length, pool))
 
-    budget = budget_for(work // 4)
+    budget = budget_for(work // 4, current_policy().default_work)
     if not on_numpy:
         return compiled(), budget
-    frontier = prices.frontier(batch, problem.domain, _MOST_ENTRIES)
+    frontier = prices.frontier(batch, problem.domain)
     search = ListSearch(tests(compiled=False), length, frontier)
-    return HostList(search, prices, compiled, pool, problem, request.memory_limit), budget
+    return HostList(search, prices, compiled, shape, problem, request.memory_limit), budget

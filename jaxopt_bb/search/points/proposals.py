@@ -1,4 +1,4 @@
-"""The best point of a search on the host, and the ways to propose a better one.
+"""The ways in which engines on the host look for a better point, and offer it to the ledger.
 
 Solutions of relaxations are rounded and tried as they are. Local searches start from the most
 promising of them, from anywhere in their boxes, and from beside the best point. They get a share of
@@ -7,6 +7,7 @@ the work that falls while they fail, and rises again if the search is long.
 
 import collections
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -17,9 +18,12 @@ from jaxopt_bb.intervals.interval import CONTINUOUS
 from jaxopt_bb.local.finders import STARTS, GraphFinder, searched_once, searches_in_turn
 from jaxopt_bb.problem.domain import WHOLE, window, without_far_sides
 from jaxopt_bb.problem.problem import Problem, candidate
+from jaxopt_bb.results.statistics import FINDER
+from jaxopt_bb.runtime import accounts, clock
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.boxes.frontier import OFF_MIDDLE
-from jaxopt_bb.search.points.verification import Claims, Verifier
+from jaxopt_bb.search.engines.decomposition.remainder import Remainder
+from jaxopt_bb.search.ledger import Ledger
 
 # The cutoff is this share of the tolerance below the best value.
 _SHARE_CUT_OFF = 0.9
@@ -44,30 +48,42 @@ _FROM_LOWEST, _FROM_NEAREST, _FROM_ANYWHERE, _FROM_BESIDE_BEST = _TURNS = range(
 _CHANGED_VARIABLES = 3  # on average, in a start beside the best point
 
 
-class Proposals:
-    """Finds and checks feasible points for all searches of a race, and counts its `work`."""
+_POINTS = accounts.Part("trial points", FINDER, "evaluations")
 
-    def __init__(self, problem: Problem, verifier: Verifier) -> None:
-        self.problem, self.verifier, self._model = problem, verifier, verifier.model
-        self.tally, self.best = Tally.start(problem), Claims.none(problem)
+
+class Proposals:
+    """Finds points in the ledger's problem, or in a remainder of it, and counts its `work`."""
+
+    def __init__(self, ledger: Ledger, remainder: Remainder | None = None) -> None:
+        problem, tol = ledger.problem, ledger.verifier.tol
+        if remainder is not None:
+            problem, tol = remainder.problem(problem), remainder.tolerance(tol)
+        self.ledger, self.problem, self._tol, self._model = ledger, problem, tol, ledger.model
         self.work, self._searches, self._failures = 0.0, 0, 0
         self._tries = collections.Counter[bytes]()  # searches for each choice of the integers
-        self._random, self._box = np.random.default_rng(0), (problem.lower, problem.upper)
-        costs = (self._model.rows or self._model.objective).costs(SLOPES)
-        self._price = _EVALUATION + _PER_CALL * costs.calls + _PER_ENTRY * costs.entries
-        if problem.constraints is not None:
-            rows = problem.size + problem.constraints.lower.size
-            self._price += _PER_CUBE * problem.size**2 * rows
+        self._box = problem.lower, problem.upper
+
+    @functools.cached_property
+    def _random(self) -> np.random.Generator:
+        return np.random.default_rng(0)
+
+    @functools.cached_property
+    def _price(self) -> float:
+        """Of an evaluation with its slopes."""
+        problem, costs = self.problem, (self._model.rows or self._model.objective).costs(SLOPES)
+        price = _EVALUATION + _PER_CALL * costs.calls + _PER_ENTRY * costs.entries
+        if problem.constraints is None:
+            return price
+        return price + _PER_CUBE * problem.size**2 * (problem.size + problem.constraints.lower.size)
 
     @property
-    def room(self) -> int:
-        """The evaluations that are left."""
-        return int(self.problem.max_evals - self.tally.nfev)
+    def tally(self) -> Tally:
+        return self.ledger.tally
 
     @property
     def cutoff(self) -> float:
         best = self.tally.fun
-        return float(best - _SHARE_CUT_OFF * self.verifier.tol.at(best))
+        return float(best - _SHARE_CUT_OFF * self._tol.at(best))
 
     @property
     def may_accept_infeasible(self) -> bool:
@@ -75,38 +91,41 @@ class Proposals:
         constraints = self.problem.constraints
         return constraints is not None and constraints.given_tolerance is not None
 
-    def count(self, nodes: int) -> None:
-        self.tally = self.tally.add(nfev=min(nodes, self.room), nodes=nodes, nit=1)
-
     def _improves(self, value: float) -> bool:
         best = self.tally.fun
-        return bool(value < best - _GAIN_WORTH_A_CHECK * self.verifier.tol.at(best))
+        return bool(value < best - _GAIN_WORTH_A_CHECK * self._tol.at(best))
 
     def _offered(self, x: np.ndarray, value: float) -> bool:
         """Check a point that may be the best, and tell whether it is."""
         if not value < self.tally.fun:
             return False
-        before, self.work = self.tally.fun, self.work + _EVALUATIONS_OF_A_CHECK * self._price
-        own = np.asarray(value, self.problem.dtype)
-        point, claim = self.verifier.of_point(self.problem, x, own)
-        self.tally, self.best = claim.offered(point, self.tally, self.best)
-        return bool(self.tally.fun < before)
+        self.work += _EVALUATIONS_OF_A_CHECK * self._price
+        return self.ledger.offer(x, value)
 
     def try_point(self, x: np.ndarray, estimate: float) -> None:
-        if self.room > 0 and self._improves(estimate):
-            self.tally = self.tally.add(nfev=1)
-            self._offered(x, self._judged(x[:, None])[0][0])
+        if self.ledger.room > 0 and self._improves(estimate):
+            with accounts.running(_POINTS) as row:
+                self.ledger.charge(nfev=1)
+                row.count("better points", self._offered(x, self._judged(x[:, None])[0][0]))
+                row.work += 1
+
+    def try_points(self, x: np.ndarray) -> None:
+        """The best of the columns that seem feasible. It needs no slopes, and counts no work."""
+        points = self._as_points(x)[:, : self.ledger.room]
+        with accounts.running(_POINTS) as row:
+            values, missed = self._values(points)
+            values, row.work = np.where(missed > 0, np.inf, values), row.work + values.size
+            self.ledger.charge(nfev=values.size)
+            row.count("better points", self.ledger.offer(points[:, values.argmin()], values.min()))
 
     def _descended(
         self, problem: Problem, start: np.ndarray, to_beat: float
     ) -> tuple[np.ndarray, float]:
         x, value, spent = searched_once(
-            problem, self._model, start.astype(problem.dtype), self.room, to_beat
+            problem, self._model, start.astype(problem.dtype), self.ledger.room, to_beat
         )
-        self.tally, self.work = (
-            self.tally.add(nfev=spent, njev=spent),
-            self.work + spent * self._price,
-        )
+        self.ledger.charge(nfev=spent, njev=spent)
+        self.work += spent * self._price
         return x, value
 
     def descend_from(self, x: np.ndarray) -> None:
@@ -162,21 +181,28 @@ class Proposals:
             # The very middle of a box is too often a stationary point.
             self._search_from(self._dived(near + OFF_MIDDLE * (far - near), low, high))
             return
-        finder, starts = (
-            GraphFinder.of(problem, self._model),
-            [self._anywhere(low, high) for _ in range(STARTS)],
-        )
-        live = finder.affordable(problem, np.asarray(self.room))
+        self.search_batch(np.array([self._anywhere(low, high) for _ in range(STARTS)]).T)
+
+    def search_batch(self, starts: np.ndarray, *, may_hurry: bool = True) -> bool:
+        """Search from the columns, which need no constraints, and tell whether that gained."""
+        problem, before, count = self.problem, self.tally, starts.shape[1]
+        finder = GraphFinder.of(problem, self._model)
+        live = finder.affordable(problem, np.asarray(self.ledger.room), count)
         x, values, after = finder.searched(
-            problem, self._model, self.tally, np.array(starts, problem.dtype).T, live, np.True_
+            problem, self._model, before, starts.astype(problem.dtype), live, np.bool_(may_hurry)
         )
-        self.work += self._price * int(after.njev - self.tally.njev) / STARTS
-        self.tally = after._replace(x=self.tally.x, fun=self.tally.fun)
-        self._offered(x[:, values.argmin()], values.min())
+        spent = int(after.njev - before.njev)
+        self.ledger.charge(nfev=spent, njev=spent)
+        self.work += self._price * spent / min(count, STARTS)
+        is_gain = self._improves(values.min())
+        return self._offered(x[:, values.argmin()], values.min()) and is_gain
 
     def _judged(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values at points, and by what share of its size each misses its worst constraint."""
         self.work += self._price
+        return self._values(points)
+
+    def _values(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values at points, and by what share of its size each misses its worst constraint."""
         if (constraints := self.problem.constraints) is None or self._model.rows is None:
             return candidate(self._model.objective.computed(points)), np.zeros(points.shape[1])
         rows = self._model.rows.computed(points)
@@ -225,8 +251,13 @@ class Proposals:
         is_new = bool((is_whole & (tries == 0)).any())
         allowed = self._share(work) * work * (_WORTH_OF_NEW_INTEGERS if is_new else 1)
         for _ in _TURNS:
-            if not (
-                (is_urgent or self.work < allowed) and bounds.min() <= self.cutoff and self.room
+            if (
+                not (
+                    (is_urgent or self.work < allowed)
+                    and bounds.min() <= self.cutoff
+                    and self.ledger.room
+                )
+                or clock.is_over()
             ):
                 return
             turn = _FROM_LOWEST if is_new else self._searches % len(_TURNS)

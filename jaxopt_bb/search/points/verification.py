@@ -5,12 +5,13 @@ it cannot verify behind its value, by twice the tolerance. If a verified point i
 the search then goes on until it has one. If not, it returns the other, without a certificate.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxopt_bb.arrays.barriers import as_batch, stage, unfused
-from jaxopt_bb.arrays.host import Array, on_accelerator, xp
+from jaxopt_bb.arrays.host import Array, on_accelerator, on_host, xp
 from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.graph.evaluation.enclosure import Enclosure
 from jaxopt_bb.graph.model import Model
@@ -117,6 +118,7 @@ class Verifier(NamedTuple):
     ranks_by_upper_bound: bool  # a list must not lose a minimizer to the rounding of the best value
     is_open: bool = False
     is_substituted: bool = False  # a computed -inf may then come from our own rounding
+    has_jacobian: bool = True  # False if the constraints' would not fit the memory limit
 
     @stage
     def claims(self, values: Array, enclosed: Interval) -> Claims:
@@ -164,6 +166,12 @@ class Verifier(NamedTuple):
             points = as_batch(x, lanes)
             enclosed = _values_near_point(objective, points, points)
             return points, self.claims(as_batch(value, lanes), enclosed)
+        if not self.has_jacobian:
+            enclosed = rows.values(points := x[:, None], points).each(np.ravel)
+            low, high, flaws = (part[1:] for part in (enclosed.low, enclosed.high, enclosed.flaws))
+            is_inside = (constraints.lower < low) & (high < constraints.upper) & (flaws <= MAY_JUMP)
+            values = np.where(is_inside.all(), value, np.inf)[None]
+            return points, self.claims(values, objective.values(points, points))
         found = restored(problem, self.model.constraints, x)
         moved = objective.computed(found.x[:, None])[0]
         value = xp.where((found.x == x).all(), value, candidate(moved))
@@ -190,6 +198,19 @@ class Verifier(NamedTuple):
         upper = xp.where(flaws[2] == CONTINUOUS, high[2], xp.maximum(high[0], high[1]))
         claim = Claims.of(values, doubt, self.tol, upper if self.ranks_by_upper_bound else None)
         return found.x[:, None], claim.no_lower_than(at_point) if self.is_open else claim
+
+
+def with_verified_point(problem: Problem, verifier: Verifier, state: Any) -> Any:
+    """The state of a search, whose tally has a point that is not to be taken on trust."""
+    with on_host():
+        problem, verifier, tally = jax.device_get((problem, verifier, state.tally))
+        value = candidate(verifier.model.objective.computed(tally.x[:, None]))[0]
+        point, claim = verifier.of_point(problem, tally.x, value)
+        best = Claims.none(problem)
+        # Without constraints only the value can be in doubt, and the claim says so.
+        if problem.constraints is None or (claim.doubt == VERIFIED).all():
+            tally, best = claim.offered(point, tally, best)
+    return state._replace(tally=tally, best=best)
 
 
 def _misses_an_inequality(constraints: Constraints, rows: Enclosure, x: Array) -> Array:

@@ -87,7 +87,7 @@ def _stepped(
     solver: Any, problem: Problem, state: Any, is_busy: Array, rank: Array, seats: Array
 ) -> tuple[Any, Any, Array]:
     """One of a problem's `seats` after a step, the work done, and whether it had to stop."""
-    tally, is_stopped = state.tally, is_busy & solver.done(problem, state)
+    tally, is_stopped = state.tally, is_busy & solver.has_ended(problem, state)
     seats, rank = (own.astype(tally.nfev.dtype) for own in (jnp.maximum(seats, 1), rank))
     # A seat counts as if it had done its share of the work, and gets its share of the budget.
     own = tally._replace(nfev=-(-tally.nfev // seats), njev=-(-tally.njev // seats))

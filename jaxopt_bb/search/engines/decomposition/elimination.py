@@ -27,8 +27,8 @@ from jaxopt_bb.search.engines.decomposition.findings import Findings
 from jaxopt_bb.search.engines.decomposition.network import OBJECTIVE, Network
 from jaxopt_bb.search.engines.decomposition.pieces import Owners, Pieces, split_scores
 from jaxopt_bb.search.engines.decomposition.sweeps import Sweep, Sweeper, as_bounds
-from jaxopt_bb.search.on_host import CALL, ENTRY
 from jaxopt_bb.search.points.verification import upper_bounds
+from jaxopt_bb.search.prices import CALL, ENTRY
 
 # A cell is cut if it costs the bound this share of what the lowest region's cells do on average.
 _SHARE_WORTH_A_CUT = 0.25

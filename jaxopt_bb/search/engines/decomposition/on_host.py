@@ -1,4 +1,4 @@
-"""The decomposition on the host, as a runner in a race. It shares points through `Proposals`."""
+"""The decomposition on the host, as an engine of a portfolio."""
 
 from collections.abc import Generator, Iterator
 from typing import Any
@@ -10,7 +10,7 @@ from jaxopt_bb.graph.evaluation.disjoint import SideBySide
 from jaxopt_bb.graph.evaluation.enclosure import SLOPES, VALUES
 from jaxopt_bb.runtime import memory
 from jaxopt_bb.search.boxes.minimum import Minimum
-from jaxopt_bb.search.boxes.state import ClosedBounds
+from jaxopt_bb.search.boxes.state import BoxState
 from jaxopt_bb.search.engines.decomposition import side_by_side
 from jaxopt_bb.search.engines.decomposition.cells import Cells
 from jaxopt_bb.search.engines.decomposition.elimination import Elimination
@@ -19,9 +19,11 @@ from jaxopt_bb.search.engines.decomposition.outer import Outer
 from jaxopt_bb.search.engines.decomposition.remainder import Remainder
 from jaxopt_bb.search.engines.decomposition.side_by_side import Stacks
 from jaxopt_bb.search.engines.decomposition.structure import LEAST, Batch, Structure
-from jaxopt_bb.search.on_host import CALL, ENTRY, STEP_CALLS, STEP_ENTRIES
+from jaxopt_bb.search.engines.engine import Engine
+from jaxopt_bb.search.ledger import Reason
 from jaxopt_bb.search.points.proposals import Proposals
 from jaxopt_bb.search.points.verification import upper_bounds
+from jaxopt_bb.search.prices import CALL, ENTRY, STEP_CALLS, STEP_ENTRIES
 
 _FEWEST_LANES, _MOST_LANES = 16, 2048  # for each part
 _MOST_ENTRIES = 2**22  # of a step with more than the fewest lanes
@@ -95,11 +97,11 @@ class _OpenBatch:
         return side_by_side.offered(findings, self.whole, points, upper_bounds(values))
 
 
-class PartsSearch:
+class PartsSearch(Engine):
     """Searches all parts of a function on NumPy, and counts its `work`."""
 
     def __init__(self, structure: Structure, proposals: Proposals, limit: float | None) -> None:
-        problem, (model, tol, *_) = proposals.problem, proposals.verifier
+        problem, (model, tol, *_) = proposals.problem, proposals.ledger.verifier
         self.proposals, self.structure, self._memory_limit = proposals, structure, limit
         self.outer = Outer.of(problem, model, tol, structure)
         self.findings = Findings.none(problem, structure)
@@ -112,7 +114,7 @@ class PartsSearch:
         self._start = self.findings.x[LEAST].copy()  # for the variables under constraints
         self._round: Iterator[None] | None = None
         self._shared: Any = None  # the last point that came from the proposals
-        self.work, self.rounds, self.bound = 0.0, 0, np.asarray(-np.inf, problem.dtype)
+        self.work, self.rounds, self._bound = 0.0, 0, np.asarray(-np.inf, problem.dtype)
         self._work_at_check = self._work_of_searches = 0.0
 
     def _open_batches(self) -> list[_OpenBatch]:
@@ -120,6 +122,10 @@ class PartsSearch:
 
     def _open_eliminations(self) -> list[Elimination]:
         return [own for own in self._eliminations if own.cells.rows and not own.is_too_large]
+
+    @property
+    def bound(self) -> Any:
+        return self._bound
 
     @property
     def nbytes(self) -> int:
@@ -131,7 +137,7 @@ class PartsSearch:
         return too_many_rows or not memory.fits(self.nbytes, self._memory_limit)
 
     @property
-    def is_open(self) -> bool:
+    def has_work(self) -> bool:
         has_work = bool(self._open_batches() or self._open_eliminations())
         is_settled = (self.findings.best == -np.inf).any() or self.bound == np.inf
         return has_work and not is_settled and memory.fits(self.nbytes, self._memory_limit)
@@ -141,19 +147,29 @@ class PartsSearch:
         return bool(Minimum(self.outer.tol).is_rejected(self.bound, self.proposals.tally.fun))
 
     @property
-    def can_go_on(self) -> bool:
-        """Whether it is open, and the budget allows its next round."""
+    def is_open(self) -> bool:
+        """Whether it has work, and the budget allows its next round."""
         needed = max([_FEWEST_LANES, *(own.evaluations for own in self._open_eliminations())])
-        is_affordable = self._round is not None or needed + _RESERVE <= self.proposals.room
-        return self.is_open and is_affordable
+        is_affordable = self._round is not None or needed + _RESERVE <= self.proposals.ledger.room
+        return self.has_work and is_affordable
 
     @property
-    def closed(self) -> ClosedBounds:
-        """The parts' bound, reported under the reason that is to blame for any gap."""
-        none = ClosedBounds.none(self.proposals.problem.dtype)
-        if self.findings.has_uncuttable.any():
-            return none._replace(uncuttable=self.bound)
-        return none._replace(rounding=self.bound)
+    def is_unfinished(self) -> bool:
+        return bool(self.findings.is_open.any() or self.structure.is_in_rest.any())
+
+    @property
+    def is_at_last_summand(self) -> bool:
+        """Whether all that is open is one plain summand, which the boxes search better."""
+        structure, is_open = self.structure, self.findings.is_open.any(axis=0)
+        is_plain = not structure.networks and not structure.is_nested.any()
+        return is_plain and np.unique(structure.summand_of[is_open]).size == 1
+
+    def _raise_bound(self) -> None:
+        """At the end, the bound is closed under the reason that is to blame for any gap."""
+        self._bound = max(self._bound, self.outer.bound(self.findings))
+        if not self.has_work:
+            reason = Reason.UNCUTTABLE if self.findings.has_uncuttable.any() else Reason.ROUNDING
+            self.proposals.ledger.close(self, reason, float(self._bound))
 
     def step(self) -> None:
         self._round = self._round or self._one_round()
@@ -162,9 +178,9 @@ class PartsSearch:
 
     def _one_round(self) -> Generator[None]:
         proposals, batches = self.proposals, self._open_batches()
-        eliminations, room = self._open_eliminations(), proposals.room - _RESERVE
+        eliminations, room = self._open_eliminations(), proposals.ledger.room - _RESERVE
         lanes = [batch.lanes(room) for batch in batches]
-        proposals.count(max([*lanes, *(own.evaluations for own in eliminations)]))
+        proposals.ledger.charge_step(max([*lanes, *(own.evaluations for own in eliminations)]))
         self._take_best_point()
         tolerances = self.outer.tolerances(self.findings)
         for batch, own_lanes in zip(batches, lanes, strict=True):
@@ -172,7 +188,8 @@ class PartsSearch:
             self.work += work
         for elimination in eliminations:
             yield from self._eliminated(elimination, tolerances)
-        self.rounds, self.bound = self.rounds + 1, max(self.bound, self.outer.bound(self.findings))
+        self.rounds += 1
+        self._raise_bound()
         self._propose()
 
     def _eliminated(self, elimination: Elimination, tolerances: np.ndarray) -> Generator[None]:
@@ -182,9 +199,9 @@ class PartsSearch:
             self.findings.best[own],
             tolerances[own],
             self._multipliers,
-            max(proposals.room - _RESERVE, 0),
+            max(proposals.ledger.room - _RESERVE, 0),
         )
-        proposals.tally = proposals.tally.add(nfev=min(outcome.evaluations, proposals.room))
+        proposals.ledger.charge(nfev=min(outcome.evaluations, proposals.ledger.room))
         is_constrained = self.structure.is_constrained[network.parts]
         estimates = np.where(is_constrained, np.inf, outcome.estimates)
         findings = elimination.with_points(self.findings, estimates, outcome.x)
@@ -208,11 +225,11 @@ class PartsSearch:
         for searched in every:
             self.findings = searched.offered(self.findings, tally.x)
         if problem.constraints is not None:
-            self._multipliers = multipliers_at(problem, self.proposals.verifier.model, tally.x)
+            self._multipliers = multipliers_at(problem, self.proposals.ledger.model, tally.x)
 
     def _propose(self) -> None:
         proposals, structure = self.proposals, self.structure
-        has_ended = self.is_proved or not self.can_go_on
+        has_ended = self.is_proved or not self.is_open
         if not has_ended and self.work < _GROWTH_BETWEEN_CHECKS * self._work_at_check:
             return
         self._work_at_check, x = self.work, self.outer.point(self.findings)
@@ -231,12 +248,15 @@ class PartsSearch:
             proposals.descend_from(start)
             self._work_of_searches += proposals.work - before
 
-    def remainder(self) -> Remainder:
+    def remaining(self) -> Remainder:
         self._take_best_point()
         found = self.outer.remainder(self.findings)
         return found._replace(floor=np.maximum(found.floor, self.bound))
 
-    def saved(self) -> dict[str, np.ndarray]:
+    def saved(self, state: BoxState) -> BoxState:
+        return state._replace(parts=self._arrays())
+
+    def _arrays(self) -> dict[str, np.ndarray]:
         """The names are part of the checkpoint format."""
         arrays = self.findings._asdict() | {"part_of": self.structure.part_of}
         for number, batch in enumerate(self._batches):
@@ -249,9 +269,9 @@ class PartsSearch:
             arrays |= {f"network {number} {name}": array for name, array in own.items()}
         return arrays
 
-    def resume(self, arrays: dict[str, np.ndarray]) -> None:
+    def resume(self, state: BoxState) -> None:
         """If they were saved with other parts, it starts again."""
-        if arrays.keys() != self.saved().keys():
+        if (arrays := state.parts) is None or arrays.keys() != self._arrays().keys():
             return
         if not np.array_equal(arrays["part_of"], self.structure.part_of):
             return
@@ -267,4 +287,4 @@ class PartsSearch:
             tables = np.split(flat, np.cumsum(rows * widths)[:-1])
             shaped = [t.reshape(w, r) for t, w, r in zip(tables, widths, rows, strict=True)]
             elimination.cells = Cells(low, high, variable, shaped)
-        self.bound = self.outer.bound(self.findings)
+        self._raise_bound()

@@ -24,6 +24,10 @@ class Remainder(NamedTuple):
     slack: Array
     floor: Array  # the decomposition's own bound on the whole function
 
+    @property
+    def size(self) -> int:
+        return int(self.is_free.sum())
+
     def problem(self, whole: Problem) -> Problem:
         lower, upper = (xp.where(self.is_free, e, self.base) for e in (whole.lower, whole.upper))
         return dataclasses.replace(whole, lower=lower, upper=upper)

@@ -18,6 +18,7 @@ from jaxopt_bb.bounding.planes import (
 from jaxopt_bb.bounding.propagation import has_shrunk, is_empty, propagated, sides, tidied
 from jaxopt_bb.lifting.columns import Form
 from jaxopt_bb.lifting.lift import Lifting
+from jaxopt_bb.runtime import clock
 from jaxopt_bb.search.engines.relaxed.violations import Violations
 
 _ROUNDS_OF_PROPAGATION = 4
@@ -203,6 +204,6 @@ class Relaxer:
                 break
             after, again = self._round(nodes.at(lanes), cutoff)
             nodes.put(lanes, after)
-            if not (lanes := lanes[again]).size:
+            if not (lanes := lanes[again]).size or clock.is_over():
                 break
         return nodes

@@ -15,10 +15,12 @@ from jaxopt_bb.bounding.growth import closed_by_growth
 from jaxopt_bb.bounding.lifted_boxes import lifted_ends, projected
 from jaxopt_bb.bounding.propagation import has_shrunk, is_empty, sides, tidied
 from jaxopt_bb.lifting.lift import Lifting
-from jaxopt_bb.search.boxes.state import NONE_CLOSED, ClosedBounds
+from jaxopt_bb.runtime import clock
+from jaxopt_bb.search.engines.engine import Engine
 from jaxopt_bb.search.engines.relaxed.branching import Brancher, Cuts
 from jaxopt_bb.search.engines.relaxed.relaxer import Nodes, Relaxer
 from jaxopt_bb.search.engines.relaxed.tightening import tightened
+from jaxopt_bb.search.ledger import Reason
 from jaxopt_bb.search.points.proposals import Proposals
 
 # The most linear programs that are solved for the first box, and for any other.
@@ -31,6 +33,7 @@ _BATCH_PER_OVERHEAD = 8  # a batch grows until its programs cost this many times
 _SHARE_DIVING = 0.1
 # A box whose solution misses nothing is cut at most this often in a row. Only rounding is left.
 _MOST_NEEDLESS_CUTS = 3
+_MOST_RESUMED = 20_000  # boxes; with more in a checkpoint, it starts from the root
 _BYTES_PER_NODE = 1000  # besides its arrays
 
 
@@ -46,25 +49,20 @@ class _Open(NamedTuple):
     needless: int
 
 
-class Tree:
+class Tree(Engine):
     def __init__(self, lifting: Lifting, proposals: Proposals) -> None:
-        self._lifting, self._proposals = lifting, proposals
+        self._lifting, self._proposals, self._ledger = lifting, proposals, proposals.ledger
         self._relaxer, self._objective = Relaxer(lifting), int(lifting.model.objective)
         self._brancher = Brancher(lifting, self._relaxer.violations, proposals.problem.dtype)
         self._heap: list[_Open] = []
         self._divers: list[_Open] = []  # to be cut next, whatever their bounds
         self._order, self._nodes = itertools.count(0, -1), 0
         self._tightenings, self._anchored = 0, np.inf
-        self.closed = NONE_CLOSED
         problem = proposals.problem
         corners = problem.lower[:, None], problem.upper[:, None]
         whole = lifted_ends(problem, lifting.model, *corners, np.float64(np.inf))
         self._root: Nodes | None = self._relaxer.fresh(whole.copy())  # until it is first cut
         self.root_ends = self._whole = whole
-
-    @property
-    def work(self) -> float:
-        return self._relaxer.work
 
     @property
     def has_branched(self) -> bool:
@@ -76,22 +74,20 @@ class Tree:
 
     @property
     def bound(self) -> float:
-        """The lower bound on the whole problem."""
         at_root = [] if self._root is None else [self._root.ends[self._objective, 0]]
-        return float(
-            min(*self.closed, *at_root, *(own.bound for own in self._heap[:1] + self._divers))
-        )
+        at_top = (node.bound for node in self._heap[:1] + self._divers)
+        return float(min([*at_root, *at_top], default=np.inf))
 
     @property
     def nbytes(self) -> int:
-        each = sum(own.ends.nbytes + own.points.nbytes for own in self._heap[:1])
+        each = sum(node.ends.nbytes + node.points.nbytes for node in self._heap[:1])
         return len(self._heap) * (each + len(self._relaxer.pattern.rows.sizes) + _BYTES_PER_NODE)
 
     def boxes(self, ends: np.ndarray | None = None) -> Boxes:
         """These lifted boxes, or the open ones, in the variables alone."""
         problem = self._proposals.problem
         if ends is None:
-            columns = [own.ends[:, None] for own in self._heap + self._divers]
+            columns = [node.ends[:, None] for node in self._heap + self._divers]
             ends = np.hstack([self.root_ends[:, : self._root is not None], *columns])
         low, high = (
             np.repeat(end[:, None], ends.shape[1], 1) for end in (problem.lower, problem.upper)
@@ -100,29 +96,28 @@ class Tree:
         found = projected(problem, self._lifting.model, ends, whole)
         return found._replace(split_score=(found.low < found.high).astype(problem.dtype))
 
-    def resume(self, boxes: Boxes, closed: ClosedBounds) -> None:
-        """Go on from these boxes of the variables, instead of the whole."""
+    def open_boxes(self) -> Boxes | None:
+        return self.boxes()
+
+    def resume(self, state: Any) -> None:
+        if state.pool.size > _MOST_RESUMED:
+            return
         problem, lifted = self._proposals.problem, self._lifting.model
+        boxes = state.pool.boxes(problem)
         ends = lifted_ends(problem, lifted, boxes.low, boxes.high, np.float64(np.inf))
-        ends[self._objective], self._root, self.closed = (
-            boxes.bound,
-            None,
-            ClosedBounds(*map(float, closed)),
-        )
+        ends[self._objective], self._root = boxes.bound, None
+        self._ledger.close_all(self, state.closed_bounds)
         self.root_ends = self._relaxer.propagated(self.root_ends, np.inf, _ROOT_PROPAGATION)
         self._brancher.start_from(self.root_ends)
         ends = tidied(lifted, np.maximum(ends, self.root_ends))
         self._push(self._relaxer.fresh(ends), np.zeros(ends.shape[1], int))
 
-    def _cutoff(self) -> float:
-        """The value above which boxes are cut off.
-
-        It is noted, since it bounds what was cut off.
-        """
-        cutoff, proposals = self._proposals.cutoff, self._proposals
-        self.closed = self.closed._replace(rejected=min(self.closed.rejected, cutoff))
+    def _close_above_cutoff(self) -> float:
+        """Tell the ledger that points above the cutoff are about to be cut off, and return it."""
+        cutoff = self._proposals.cutoff
+        self._ledger.close(self, Reason.REJECTED, cutoff)
         if cutoff < self._anchored:
-            x, self._anchored = proposals.tally.x[:, None], cutoff
+            x, self._anchored = self._ledger.tally.x[:, None], cutoff
             self._relaxer.anchor = self._relaxer.columns_at(x)
         return cutoff
 
@@ -131,6 +126,7 @@ class Tree:
             self._work_on_root(self._root)
         else:
             self._branch()
+        self.work = self._relaxer.work
 
     def _propagated(self, ends: np.ndarray, cutoff: float) -> np.ndarray:
         ends = self._relaxer.propagated(ends, cutoff, _ROOT_PROPAGATION)
@@ -150,24 +146,26 @@ class Tree:
         Their cutoff is well above the best value. At the usual one they might be infeasible, and
         that cannot be proved while sides are open.
         """
-        cutoff = self._cutoff()
+        cutoff = self._close_above_cutoff()
         cutoff += max(abs(cutoff), 1)
         ends, count = self._propagated(self._whole, cutoff), np.inf
-        while 0 < (columns := self._open_candidates(ends)).size < count:
+        while 0 < (columns := self._open_candidates(ends)).size < count and not clock.is_over():
             ends = tightened(self._relaxer, self._relaxer.fresh(ends), columns, _WORK_OF_CLOSING)
             ends, count = self._propagated(ends, cutoff), columns.size
         return ends
 
     def _work_on_root(self, root: Nodes) -> None:
         proposals, before = self._proposals, root.ends.copy()
-        ends = self._propagated(root.ends, self._cutoff())
+        ends = self._propagated(root.ends, self._close_above_cutoff())
         if self._tightenings == 0 and not is_empty(ends)[0]:
             proposals.search_box(self.boxes(ends))
-            ends = self._propagated(ends, self._cutoff())
+            ends = self._propagated(ends, self._close_above_cutoff())
         elif self._tightenings == 0 and proposals.may_accept_infeasible:
             proposals.search_box(self.boxes(self._whole))
         if self._tightenings < 2 and self._open_candidates(ends).size:
-            ends = self._propagated(np.maximum(ends, self._with_sides_closed()), self._cutoff())
+            ends = self._propagated(
+                np.maximum(ends, self._with_sides_closed()), self._close_above_cutoff()
+            )
         root = root._replace(ends=ends)
         if self._tightenings and not is_empty(ends)[0]:
             columns = self._brancher.worth_tightening(ends)
@@ -175,7 +173,7 @@ class Tree:
                 ends=tightened(self._relaxer, root, columns, _WORK_OF_A_TIGHTENING)
             )
         best = proposals.cutoff
-        root = self._relaxer.bounded(root, self._cutoff(), _ROOT_ROUNDS)
+        root = self._relaxer.bounded(root, self._close_above_cutoff(), _ROOT_ROUNDS)
         self._propose(root, is_urgent=self._tightenings < 2)
         self._tightenings += 1
         has_moved = has_shrunk(before, root.ends, _SHRINKAGE_WORTH_TIGHTENING)[:, 0]
@@ -184,7 +182,9 @@ class Tree:
             has_moved[np.append(candidates, candidates + size)].any() or proposals.cutoff < best
         )
         goes_on = self._tightenings == 1 or (
-            is_gaining and self._tightenings <= _MOST_TIGHTENINGS and self.work < _MOST_ROOT_WORK
+            is_gaining
+            and self._tightenings <= _MOST_TIGHTENINGS
+            and self._relaxer.work < _MOST_ROOT_WORK
         )
         self._root = root if goes_on and not is_empty(root.ends)[0] else None
         if not is_empty(root.ends)[0]:
@@ -196,46 +196,49 @@ class Tree:
     def _propose(self, nodes: Nodes, is_urgent: bool = False) -> None:
         lanes = np.flatnonzero(~is_empty(nodes.ends))
         self._nodes += len(nodes.bases)
-        self._proposals.count(len(nodes.bases))
+        self._ledger.charge_step(len(nodes.bases))
         if lanes.size:
             size = self._proposals.problem.size
             low, high, _ = sides(nodes.ends[:, lanes])
             boxes = Boxes(low[:size], high[:size], None, low[self._objective])
-            self._proposals.try_solutions(nodes.x[:size, lanes], boxes, self.work, is_urgent)
+            self._proposals.try_solutions(
+                nodes.x[:size, lanes], boxes, self._relaxer.work, is_urgent
+            )
 
     def _parents(self, cutoff: float) -> list[_Open]:
         each = self._relaxer.highs.work / self._nodes if self._nodes else np.inf
         affordable = _BATCH_PER_OVERHEAD * self._relaxer.overhead / max(each, 1)
-        wanted = min(_MOST_PARENTS, 2 + affordable, 4 + self._nodes // 8, self._proposals.room // 2)
+        wanted = min(_MOST_PARENTS, 2 + affordable, 4 + self._nodes // 8, self._ledger.room // 2)
         parents, self._divers = self._divers, []
         while self._heap and len(parents) < wanted:
             parents.append(heapq.heappop(self._heap))
         if self._heap and self._heap[0].bound > cutoff:
             self._heap = []
-        parents = [own for own in parents if own.bound <= cutoff]
+        parents = [node for node in parents if node.bound <= cutoff]
         self._divers = parents[int(wanted) :]
         return parents[: int(wanted)]
 
     def _branch(self) -> None:
-        cutoff = self._cutoff()
+        cutoff = self._close_above_cutoff()
         if not (parents := self._parents(cutoff)):
             return
-        cuts = Cuts(*map(np.array, zip(*(own.cut for own in parents), strict=True)))
+        cuts = Cuts(*map(np.array, zip(*(node.cut for node in parents), strict=True)))
         count, size = len(parents), self._lifting.model.size
-        ends = np.stack([own.ends for own in parents] * 2, axis=1)
+        ends = np.stack([node.ends for node in parents] * 2, axis=1)
         ends[cuts.column + size, np.arange(count)] = -cuts.end
         ends[cuts.column, np.arange(count, 2 * count)] = cuts.start
-        points = np.stack([own.points for own in parents] * 2, axis=-1)
+        points = np.stack([node.points for node in parents] * 2, axis=-1)
         nodes = self._relaxer.fresh(ends)._replace(
-            points=points, bases=np.array([own.basis for own in parents] * 2, object)
+            points=points, bases=np.array([node.basis for node in parents] * 2, object)
         )
         nodes = self._relaxer.bounded(nodes, cutoff, _NODE_ROUNDS)
         self._brancher.learn(
-            cuts, self._gains(np.array([own.bound for own in parents]), nodes, cutoff)
+            cuts, self._gains(np.array([node.bound for node in parents]), nodes, cutoff)
         )
         self._propose(nodes)
-        needless = np.where(cuts.is_needed, 0, [own.needless + 1 for own in parents])
-        self._push(nodes, np.tile(needless, 2))
+        needless = np.where(cuts.is_needed, 0, [node.needless + 1 for node in parents])
+        # A box whose program was cut short says nothing about rounding.
+        self._push(nodes, np.tile(needless, 2) * (not clock.is_over()))
 
     def _gains(self, before: np.ndarray, nodes: Nodes, cutoff: float) -> np.ndarray:
         after = np.fmax(nodes.ends[self._objective], nodes.x[self._objective]).reshape(2, -1)
@@ -256,10 +259,8 @@ class Tree:
                 nodes.x[: self._proposals.problem.size, is_noise | is_stuck],
                 bounds[is_noise | is_stuck],
             )
-        self.closed = self.closed._replace(
-            rounding=bounds[is_noise].min(initial=self.closed.rounding),
-            uncuttable=bounds[is_stuck].min(initial=self.closed.uncuttable),
-        )
+        self._ledger.close(self, Reason.ROUNDING, bounds[is_noise].min(initial=np.inf))
+        self._ledger.close(self, Reason.UNCUTTABLE, bounds[is_stuck].min(initial=np.inf))
         listed = list(zip(*(field.tolist() for field in cuts), strict=True))
         found = {
             lanes[i]: _Open(
@@ -275,7 +276,7 @@ class Tree:
         }
         # The first parents were the divers. So a dive goes on until both its parts are closed.
         for lane in range(int(_SHARE_DIVING * count // 2 + 0.5)):
-            if parts := [own for own in (lane, lane + count // 2) if own in found]:
+            if parts := [node for node in (lane, lane + count // 2) if node in found]:
                 self._divers.append(found.pop(min(parts, key=found.__getitem__)))
-        for own in found.values():
-            heapq.heappush(self._heap, own)
+        for node in found.values():
+            heapq.heappush(self._heap, node)

@@ -4,36 +4,49 @@ Most such problems are proved sooner without. But a convex one is proved at the 
 of variables, and no number of cheap boxes would do that.
 """
 
-from jaxopt_bb.intervals.rounding import no_higher
-from jaxopt_bb.lifting.lift import lift
-from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.search.boxes.frontier import Stack
-from jaxopt_bb.search.boxes.state import BoxState, ClosedBounds
-from jaxopt_bb.search.boxes.step import BoxSearch
+import numpy as np
+
+from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.lifting.lift import Lifting, lift
+from jaxopt_bb.search.engines.boxes import BoxEngine
 from jaxopt_bb.search.engines.relaxed.tree import Tree
+from jaxopt_bb.search.ledger import Ledger
 from jaxopt_bb.search.points.proposals import Proposals
 
 _MOST_NODES = 12_000  # of the graph
 _SHARE_LEFT = 0.5  # it goes on while each step leaves at most this share of the gap
 
 
-def after_trial(whole: Problem, search: BoxSearch, state: BoxState) -> BoxState:
-    """Try the relaxations. The state gets any better point, and no open boxes after a proof."""
-    problem, goal = search.remaining(whole, state)
-    if (lifting := lift(problem, search.model, most_nodes=_MOST_NODES)) is None:
-        return state
-    proposals = Proposals(problem, search.verifier._replace(tol=goal.tol))
-    proposals.tally, proposals.best = state.tally, state.best
-    assert isinstance(state.pool, Stack)
-    gap = state.tally.fun - search.proved_bound(state, state.pool.least_bound(problem.dtype))
-    tree = Tree(lifting, proposals)
-    while tree.is_open and proposals.room > 1:
-        tree.step()
-        before, gap = gap, proposals.tally.fun - tree.bound
-        if not gap < _SHARE_LEFT * before:
-            break
-    state = state._replace(tally=proposals.tally, best=proposals.best)
-    if not goal.is_rejected(bound := no_higher(tree.bound, problem.dtype), state.tally.fun):
-        return state
-    closed = ClosedBounds.none(problem.dtype)._replace(rejected=bound)
-    return state._replace(pool=Stack(()), closed_bounds=closed)
+class Trial(Tree):
+    """It has a bound only if that is a proof. Any other would be lost with its regions."""
+
+    def __init__(self, lifting: Lifting, proposals: Proposals, boxes: BoxEngine) -> None:
+        super().__init__(lifting, proposals)
+        self._boxes, self.remainder = boxes, boxes.remainder
+        self._gap = self._ledger.tally.fun - self._ledger.bound_by(boxes)
+        self._is_gaining, self._has_failed = True, True
+
+    @classmethod
+    def beside(cls, boxes: BoxEngine, ledger: Ledger) -> "Trial | None":
+        proposals = Proposals(ledger, boxes.remainder)
+        lifting = lift(proposals.problem, ledger.model, most_nodes=_MOST_NODES)
+        return lifting and cls(lifting, proposals, boxes)
+
+    @property
+    def is_open(self) -> bool:
+        return self._is_gaining and super().is_open
+
+    @property
+    def bound(self) -> float:
+        return -np.inf if self._has_failed else super().bound
+
+    def open_boxes(self) -> Boxes | None:
+        return None if self._has_failed else super().open_boxes()
+
+    def step(self) -> None:
+        super().step()
+        self._has_failed = False
+        bound, best = self._ledger.bound_by(self), self._ledger.tally.fun
+        self._is_gaining, self._gap = best - bound < _SHARE_LEFT * self._gap, best - bound
+        self._has_failed = not self._boxes.search.goal.is_rejected(bound, best)
+        self._boxes.history.relaxations_prove = not self._has_failed
