@@ -101,9 +101,7 @@ def solved(
 
     if is_eager((solver, problem)):
         options.accounts.note_given(problem)
-        found = run_now()
-        statistics = options.accounts.statistics(options.clock.seconds)
-        return dataclasses.replace(found, statistics=statistics)
+        return run_now()._with(options.accounts.statistics(options.clock.seconds))
     assert solver is not None
     if not is_traced((solver, problem)):
         return judged(driver.run_traced(solver, problem, options))._unflattened(problem.layout)

@@ -120,6 +120,11 @@ class _Outcome:
         code, unproved = jax.device_put((np.int32(status), np.False_))
         return dataclasses.replace(self, status=code, certified=unproved)  # type: ignore[type-var]
 
+    def _with(self, statistics: Statistics) -> Self:
+        """Unlike `dataclasses.replace`, it leaves the status the array that it is."""
+        fields: Any = vars(self) | {"statistics": statistics}
+        return type(self)(**fields)
+
     def _shown(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in _NOTES}
 

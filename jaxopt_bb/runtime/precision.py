@@ -5,7 +5,6 @@ remains for float32 bounds, under tracing, and for a function that does not suit
 """
 
 import contextlib
-import dataclasses
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -109,8 +108,7 @@ def computed(
             return found
         wide = jax.tree.map(with_all_digits, found)
         # They are no part of the pytree.
-        has_statistics = hasattr(found, "statistics")
-        return dataclasses.replace(wide, statistics=found.statistics) if has_statistics else wide
+        return wide._with(found.statistics) if hasattr(found, "statistics") else wide
     except BaseException as error:
         if hasattr(error, "partial_result"):
             error.partial_result = jax.tree.map(with_all_digits, error.partial_result)

@@ -69,7 +69,7 @@ class Programs:
         self.tuned = tuned
         self.on_mesh: dict[Mesh, Any] = {}
         self._compilations: dict[Hashable, Compilation] = {}
-        self.steps_per_call = 4  # adapted as the steps are timed
+        self.steps_per_call = 1  # adapted as the steps are timed
         self.init = jit(lambda solver, problem: solver.init(problem))
         self.advance = tuned(lambda *operands: _advance_for_host(*operands), donate_argnums=2)
         self.result = jit(lambda solver, problem, state: solver.result(problem, state))

@@ -4,6 +4,7 @@ Engines offer it points, charge it their work, and close regions in it with a re
 covers the whole problem by itself, so the proved bound is the highest that any one has reached.
 """
 
+import contextlib
 import enum
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.statistics import CHECK
 from jaxopt_bb.results.status import Status
-from jaxopt_bb.runtime import accounts
+from jaxopt_bb.runtime import accounts, clock
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.boxes.minimum import Minimum
 from jaxopt_bb.search.boxes.state import NONE_CLOSED, ClosedBounds, Standing
@@ -61,10 +62,13 @@ class Ledger:
         """Verify a point with this computed value, and tell whether it is now the best."""
         if not value < self._tally.fun:
             return False
-        with accounts.running(VERIFYING):
+        # Without constraints it takes one enclosure, which is worth waiting for.
+        may_be_dropped = clock.abandonable(self.problem.constraints is not None)
+        with accounts.running(VERIFYING), contextlib.suppress(clock.Abandoned), may_be_dropped:
             computed = np.asarray(value, self.problem.dtype)
             point, claim = self.verifier.of_point(self.problem, x, computed)
-        return self.offer_verified(*claim.offered(point, self._tally, self._best))
+            return self.offer_verified(*claim.offered(point, self._tally, self._best))
+        return False
 
     def offer_verified(self, tally: Tally, claim: Claims) -> bool:
         """The same for the best point of a tally, which has been through the verifier."""

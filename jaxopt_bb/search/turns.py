@@ -119,12 +119,22 @@ def is_trial_pending(portfolio: Portfolio) -> bool:
 
 
 def when_time_runs_short(portfolio: Portfolio) -> bool:
-    """Or while the boxes wait for their compiled form, which will soon outrun them."""
-    policy, now, boxes = portfolio.policy, clock.current(), portfolio.boxes
-    if boxes is None or not boxes.is_open or portfolio.begun(PARTS) is not None:
+    """Or while the boxes wait for their compiled form, which will soon outrun them.
+
+    A decomposition finds better points by itself.
+    """
+    if portfolio.is_planned(PARTS) and portfolio.begun(REMAINDER) is None:
         return False
+    policy, now, boxes = (
+        portfolio.policy,
+        clock.current(),
+        portfolio.boxes or portfolio.engine(BOXES),
+    )
+    if boxes is None or not boxes.is_open:
+        return boxes is None
+    seconds = now.seconds + 1e-6 * boxes.prices.of_shortest_search
     is_waiting = not boxes.stays_on_host and boxes.work >= boxes.patience
-    if not (is_waiting or now.seconds >= policy.share_before_multistart * now.limit):
+    if not (is_waiting or seconds >= policy.share_before_multistart * now.limit):
         return False
     spent = portfolio.work(MULTISTART)
-    return spent <= policy.lead_of_multistart * (portfolio.work() - spent)
+    return spent <= policy.lead_of_multistart * (portfolio.work() - spent + boxes.prices.step)

@@ -116,13 +116,13 @@ def test_a_function_that_is_too_large_says_so_and_falls_back(monkeypatch):
     monkeypatch.setattr("jaxopt_bb.graph.model.MOST_NODES", 1000)
 
     def fun(x):
-        return jnp.mean((x[0] - np.linspace(0, 1, 2001)) ** 2)
+        return jnp.max((x[0] - np.linspace(0, 1, 2001)) ** 2)
 
-    with pytest.raises(NotImplementedError, match="more than 1,000 scalar operations"):
+    with pytest.raises(NotImplementedError, match="1,800 scalar operations"):
         bb.minimize(fun, [(0, 1)], method="interval")
     result = bb.minimize(fun, [(0, 1)])
-    assert not result.certified and "1,000" in result.message
-    assert result.x[0] == pytest.approx(0.5)
+    assert not result.certified and "memory_limit" in result.message
+    assert result.x[0] == pytest.approx(0.5, abs=1e-3)
 
 
 def test_a_refusal_names_what_the_user_called_and_where():

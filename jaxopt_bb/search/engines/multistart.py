@@ -5,7 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxopt_bb.graph.evaluation.enclosure import SLOPES
-from jaxopt_bb.local.finders import STARTS, searches_in_turn
+from jaxopt_bb.local.finders import searches_in_turn
 from jaxopt_bb.problem.magnitudes import by_magnitude
 from jaxopt_bb.search.engines.engine import Engine
 from jaxopt_bb.search.ledger import Ledger
@@ -27,7 +27,7 @@ class Multistart(Engine):
         self._ledger, self._proposals = ledger, Proposals(ledger)
         self._random, self._starts, self._starts_at_gain = np.random.default_rng(1), 0, 0
         entries = ledger.model.objective.costs(SLOPES).entries + ledger.problem.size**2
-        self._lanes = int(np.clip(_MOST_ENTRIES // entries, STARTS, _MOST_LANES))
+        self._lanes = int(np.clip(_MOST_ENTRIES // entries, 2, _MOST_LANES))
         self._lanes = 2 if searches_in_turn(ledger.problem) else self._lanes
 
     @property

@@ -167,9 +167,9 @@ class Verifier(NamedTuple):
             enclosed = _values_near_point(objective, points, points)
             return points, self.claims(as_batch(value, lanes), enclosed)
         if not self.has_jacobian:
-            enclosed = rows.values(points := x[:, None], points).each(np.ravel)
-            low, high, flaws = (part[1:] for part in (enclosed.low, enclosed.high, enclosed.flaws))
-            is_inside = (constraints.lower < low) & (high < constraints.upper) & (flaws <= MAY_JUMP)
+            low, high, _ = limited = self.model.constraints.values(points := x[:, None], points)
+            is_inside = (constraints.lower < low.T) & (constraints.upper > high.T)
+            is_inside &= (limited.flaws <= MAY_JUMP).all()
             values = np.where(is_inside.all(), value, np.inf)[None]
             return points, self.claims(values, objective.values(points, points))
         found = restored(problem, self.model.constraints, x)

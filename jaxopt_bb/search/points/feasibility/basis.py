@@ -11,6 +11,7 @@ import numpy as np
 from jaxopt_bb.arrays.host import Array, fori_loop, with_entry, xp
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.intervals.rounding import precision
+from jaxopt_bb.runtime import clock
 from jaxopt_bb.search.lists.matrices import inverse
 
 # An entry has cancelled if it is below this power of epsilon of the terms that it is the sum of.
@@ -64,6 +65,7 @@ def basis_of(jacobian: Array, scale: Array, priority: Array, weights: Array) -> 
     least = precision(scaled.dtype).eps ** _DIGITS_OF_RANK
 
     def eliminate(i: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        clock.check()
         matrix, sizes, pivots = carry
         row = xp.where(abs(matrix[i]) > least * sizes[i], matrix[i], 0)
         merit = abs(row) * weights[i]
