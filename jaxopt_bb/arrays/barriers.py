@@ -57,6 +57,8 @@ def stage(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def as_stage(*args: P.args, **kwargs: P.kwargs) -> T:
+        if xp.is_numpy:
+            return function(*args, **kwargs)
         return staged(functools.partial(function, *args, **kwargs))
 
     return as_stage

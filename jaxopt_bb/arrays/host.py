@@ -24,6 +24,7 @@ Array = Any  # of NumPy or of JAX
 # NumPy has no vector code for the minimum of an array and a number. From this size on, it is
 # quicker to fill a second array with the number.
 _LONG = 1024
+_NUMBERS = (int, float)
 
 
 class _Namespace(threading.local):
@@ -81,7 +82,7 @@ def traced_once(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
 
 def _spread(b: Array, like: Array) -> Array:
-    is_slow = isinstance(b, int | float) and getattr(like, "size", 0) >= _LONG
+    is_slow = isinstance(b, _NUMBERS) and getattr(like, "size", 0) >= _LONG
     return np.full_like(like, b) if is_slow else b
 
 

@@ -25,7 +25,11 @@ def static(**options: Any) -> Any:
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf stands for a value that is not known yet."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    for leaf in jax.tree.leaves(tree):
+        # JAX's own test of the class is slow.
+        if type(leaf) is not np.ndarray and isinstance(leaf, jax.core.Tracer):
+            return True
+    return False
 
 
 def namespace(tree: Any) -> Any:

@@ -14,6 +14,9 @@ from jaxopt_bb.graph.nodes import ANY_TRAIT, ZERO, Graph, Leaf, Nodes
 
 RESULT = "result of a loop"
 
+# In a graph of up to this many nodes, Python visits them sooner than NumPy visits the levels.
+_MOST_WALKED_SINGLY = 600
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Loop:
@@ -60,11 +63,25 @@ def carried_inputs(graph: Graph, shape: tuple[int, ...], depth: int) -> Nodes:
 
 def reached(graph: Graph, outputs: Nodes, depth: int) -> Iterator[Nodes]:
     """The outputs and what they depend on, each once. The walk stops at a node of less depth."""
+    if graph.size <= _MOST_WALKED_SINGLY and outputs.size:
+        yield _reached_singly(graph, outputs, depth)
+        return
     seen, front = np.zeros(graph.size, bool), outputs.ravel()
     while (front := _distinct(front[~seen[front]])).size:
         seen[front] = True
         yield front
         front = graph.all_operands(front[graph.depth[front] >= depth])
+
+
+def _reached_singly(graph: Graph, outputs: Nodes, depth: int) -> Nodes:
+    first, count, depths = (
+        c[: graph.size].tolist() for c in (graph.first, graph.count, graph.depth)
+    )
+    operands, seen = graph.operands.tolist(), set(outputs.ravel().tolist())
+    for node in range(max(seen), -1, -1):
+        if node in seen and depths[node] >= depth:
+            seen.update(operands[first[node] : first[node] + count[node]])
+    return np.array(sorted(seen), outputs.dtype)
 
 
 def _distinct(nodes: Nodes) -> Nodes:

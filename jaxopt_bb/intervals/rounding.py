@@ -135,7 +135,17 @@ def _zero_or(infinity: float, is_zero: Array, dtype: np.dtype) -> Array:
     return xp.where(is_zero, dtype.type(0), dtype.type(infinity))
 
 
+@functools.lru_cache(256)
+def _allowance_terms(dtype: np.dtype, ulps: int) -> tuple[Array, Array]:
+    """As arrays, since NumPy takes longer to convert a number than to multiply a short array."""
+    eps, tiny, _, _ = precision(dtype)
+    return np.asarray(ulps * eps, dtype), np.asarray(ulps * tiny, dtype)
+
+
 def _allowance(size: Array, ulps: float) -> Array:
+    if xp.is_numpy and type(ulps) is int:
+        share, least = _allowance_terms(size.dtype, ulps)
+        return size * share + least
     eps, tiny, _, _ = precision(size.dtype)
     return size * (ulps * eps) + ulps * tiny
 

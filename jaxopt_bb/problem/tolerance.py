@@ -1,5 +1,6 @@
 """The gap that a proof must close."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -101,6 +102,10 @@ class Tolerance(NamedTuple):
         )
 
     def at(self, best: Array) -> Array:
+        if xp.is_numpy and self.spread is None and np.ndim(best) == 0 and math.isfinite(best):
+            # The same in NumPy's scalars, as a search asks a dozen times in each step.
+            unit = min(max(self.typical - best, self.least_rise), 1)
+            return np.maximum(self.absolute * unit, self.relative * abs(best))
         finite = where_rarely(~xp.isfinite(best), 0, best)
         return xp.maximum(self.absolute * self.unit(best), self.relative_gap(finite, finite))
 

@@ -22,7 +22,7 @@ class Clock:
     def __init__(self, limit: float | None = None) -> None:
         self.limit = math.inf if limit is None else float(limit)
         self._started = self._grace_from = time.monotonic()
-        self._halted = math.inf
+        self._end = self._started + self.limit
 
     @property
     def seconds(self) -> float:
@@ -32,13 +32,9 @@ class Clock:
     def seconds_left(self) -> float:
         return self._end - time.monotonic()
 
-    @property
-    def _end(self) -> float:
-        return min(self._started + self.limit, self._halted)
-
     def halt(self) -> None:
         """The time is up from now on, whatever the limit."""
-        self._halted = min(self._halted, time.monotonic())
+        self._end = min(self._end, time.monotonic())
 
     def renew_grace(self) -> None:
         """However late it is, what follows gets a moment."""
@@ -46,7 +42,7 @@ class Clock:
 
     @property
     def is_overdue(self) -> bool:
-        return time.monotonic() > max(self._end, self._grace_from) + _GRACE
+        return self._end < math.inf and time.monotonic() > max(self._end, self._grace_from) + _GRACE
 
 
 in_force: contextvars.ContextVar[Clock | None] = contextvars.ContextVar("clock", default=None)

@@ -22,7 +22,8 @@ class Policy:
     default_work_of_a_fit: float = 6e7
     # A problem whose shortest search costs more than this first gets a point and a plain bound.
     first_look_from: float = 1e5
-    one_blas_thread_from: float = 1e5
+    # BLAS is kept to one thread from this much work on, and at once with many variables.
+    one_blas_thread_from: float = 5e5
 
     # The host is patient for about a third of the time that compiling takes. Each group of the
     # graph adds to that time, and so do constraints and second-order bounds.

@@ -106,8 +106,12 @@ class Portfolio:
 
     @property
     def leader(self) -> Engine | None:
-        bounding = (engine for engine in self.engines if engine.has_regions)
-        return max(bounding, key=self.ledger.bound_by, default=None)
+        bounding = [engine for engine in self.engines if engine.has_regions]
+        return (
+            bounding[0]
+            if len(bounding) == 1
+            else max(bounding, key=self.ledger.bound_by, default=None)
+        )
 
     @property
     def bound(self) -> Array:

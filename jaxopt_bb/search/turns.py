@@ -107,11 +107,12 @@ def beside_parts(portfolio: Portfolio) -> bool:
 def once_before_compiling(portfolio: Portfolio) -> bool:
     """A trial of relaxations is late, unless there are too many variables for cheap boxes."""
     policy, boxes = portfolio.policy, portfolio.boxes
-    if boxes is None or not (boxes.work and boxes.is_open) or portfolio.ledger.room < 2:
+    if boxes is None or not boxes.work or portfolio.ledger.room < 2:
         return False
     size = portfolio.ledger.problem.size if boxes.remainder is None else boxes.remainder.size
     share = policy.share_before_trials if size > policy.few_variables else 1
-    return boxes.history.relaxations_prove or portfolio.work() >= share * boxes.patience
+    is_due = boxes.history.relaxations_prove or portfolio.work() >= share * boxes.patience
+    return is_due and boxes.is_open
 
 
 def is_trial_pending(portfolio: Portfolio) -> bool:

@@ -32,7 +32,7 @@ OFF_MIDDLE = 0.4873
 _SCORE_LEFT = 0.4
 # On the host a batch is at most this share of the boxes done so far. Larger ones waste work while
 # the best point is still poor.
-_BATCH_PER_DONE = 0.2
+_BATCH_PER_DONE = 0.5
 _FEW_SIDES = 16
 # A costly bound is tried on about this many boxes, to see whether it pays.
 _SAMPLE = 24
@@ -47,11 +47,16 @@ class Branched(NamedTuple):
 def place_of_cut(low: Array, high: Array) -> Array:
     """Near the middle or, if the side spans decades, near the middle of those."""
     middle = xp.minimum(low + OFF_MIDDLE * (high - low), high)
+    is_wide = spans_decades(low, high)
+    if xp.is_numpy and not is_wide.any():
+        return middle
     by_magnitude = xp.sign(low) * xp.sqrt(abs(low)) * xp.sqrt(abs(high)) * (2 * OFF_MIDDLE)
-    return xp.where(spans_decades(low, high), by_magnitude, middle)
+    return xp.where(is_wide, by_magnitude, middle)
 
 
 def _best_side(scores: Array) -> Array:
+    if xp.is_numpy and not np.isnan(scores).any():
+        return scores.argmax(axis=0)
     if not on_accelerator() or len(scores) > _FEW_SIDES:
         side = np.arange(len(scores), dtype=np.int32)[:, None]
         return xp.where(scores == scores.max(axis=0), side, side.size).min(axis=0)
@@ -148,7 +153,7 @@ class Stack(NamedTuple):
         return sum(block.shape[1] for block in self.blocks)
 
     def least_bound(self, dtype: np.dtype | type) -> Array:
-        return np.min([np.inf, *(block[-1].min() for block in self.blocks)]).astype(dtype)
+        return np.concatenate([[np.inf], *(block[-1] for block in self.blocks)]).min().astype(dtype)
 
     def best_first(self) -> "Stack":
         """Sort the least bound to the top.
