@@ -40,6 +40,45 @@ CLASSIC = {
     "shubert_4": Case(mcs.shubert_product, [(-10, 10)] * 4, {"tol": GAP}, -39303.5500543),
     "michalewicz_8": Case(michalewicz, [(0, np.pi)] * 8, {"tol": GAP}, -7.6637573),
 }
+# Textbook functions of two variables, with their published minima.
+_EASY: dict[str, tuple[Callable[..., Any], Any, float]] = {
+    "himmelblau": (lambda x, y: (x**2 + y - 11) ** 2 + (x + y**2 - 7) ** 2, [(-5, 5)] * 2, 0),
+    "rosenbrock": (lambda x, y: 100 * (y - x**2) ** 2 + (1 - x) ** 2, [(-5, 10)] * 2, 0),
+    "beale": (
+        lambda x, y: sum((c - x + x * y**k) ** 2 for k, c in ((1, 1.5), (2, 2.25), (3, 2.625))),
+        [(-4.5, 4.5)] * 2,
+        0,
+    ),
+    "camel": (
+        lambda x, y: (4 - 2.1 * x**2 + x**4 / 3) * x**2 + x * y + (4 * y**2 - 4) * y**2,
+        [(-3, 3), (-2, 2)],
+        -1.0316285,
+    ),
+    "branin": (
+        lambda x, y: (
+            (y - 5.1 / (4 * np.pi**2) * x**2 + 5 / np.pi * x - 6) ** 2
+            + 10 * (1 - 1 / (8 * np.pi)) * jnp.cos(x)
+            + 10
+        ),
+        [(-5, 10), (0, 15)],
+        0.3978874,
+    ),
+    "mccormick": (
+        lambda x, y: jnp.sin(x + y) + (x - y) ** 2 - 1.5 * x + 2.5 * y + 1,
+        [(-1.5, 4), (-3, 4)],
+        -1.9132230,
+    ),
+}
+
+
+def _of_a_vector(fun: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda x: fun(x[0], x[1])
+
+
+EASY = {
+    name: Case(_of_a_vector(fun), bounds, {"tol": GAP}, minimum)
+    for name, (fun, bounds, minimum) in _EASY.items()
+}
 CONSTRAINED = list(constrained.PROBLEMS)
 
 TIMES = np.linspace(0, 10, 200)
@@ -94,5 +133,5 @@ FITS_AND_SUMS = {
 def case(name: str) -> Case:
     """A constrained one is made only when it is wanted, since counting its constraints runs JAX."""
     if (problem := constrained.PROBLEMS.get(name)) is None:
-        return (CLASSIC | FITS_AND_SUMS)[name]
+        return (CLASSIC | EASY | FITS_AND_SUMS)[name]
     return _to_the_gap(problem, constraints=problem.constraints)

@@ -4,8 +4,12 @@ TASK is JSON: a function from here or from `batch_cases`, and its arguments. The
 output is JSON too.
 """
 
+import contextlib
 import json
+import os
+import signal
 import sys
+import threading
 import time
 from typing import Any
 
@@ -13,7 +17,7 @@ import jax
 import numpy as np
 
 import jaxopt_bb as bb
-from experiments.benchmarks import batch_cases
+from experiments.benchmarks import batch_cases, limit_cases, point_cases
 from experiments.benchmarks.proof_cases import GAP, case
 from experiments.benchmarks.scalar_forms import FORMS
 from experiments.measure import peak_megabytes, timed
@@ -70,6 +74,38 @@ def structured_by_scip(name: str, size: int, limit: float) -> dict[str, Any]:
     return scip_on_box(family.fun, family.bounds(size), limit) | {"megabytes": peak_megabytes()}
 
 
+def within_limits(name: str) -> dict[str, Any]:
+    make, seconds, memory = limit_cases.CASES[name]
+    search = make()
+    jax.devices()
+    before = peak_megabytes()
+    result, took = timed(lambda: search(time_limit=seconds, memory_limit=memory))
+    figures = {"took, s": took, "took, MB": peak_megabytes() - before, "status": str(result.status)}
+    if hasattr(result, "lower_bound"):
+        figures |= {"value": f"{result.fun:.6g}", "bound": f"{result.lower_bound:.6g}"}
+    return figures
+
+
+def interrupted(name: str) -> dict[str, Any]:
+    """The seconds after Ctrl-C; None if the search has ended before."""
+    make, seconds, memory = limit_cases.CASES[name]
+    search, wait = make(), seconds * 2 / 3
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(wait, os.kill, (os.getpid(), signal.SIGINT))
+    started = time.perf_counter()
+    timer.start()
+    with contextlib.suppress(KeyboardInterrupt):
+        search(memory_limit=memory)
+    timer.cancel()
+    late = time.perf_counter() - started - wait
+    return {"Ctrl-C, s": late if late > 0 else None}
+
+
+def best_point(name: str, method: str | None, limit: float) -> dict[str, Any]:
+    result = bb.minimize(**point_cases.CASES[name](), method=method, time_limit=limit)
+    return {"status": str(result.status), "value": float(result.fun)}
+
+
 def black_boxes() -> dict[str, Any]:
     """The first two NumPy functions of two variables, one after the other."""
     functions = {
@@ -87,4 +123,5 @@ def black_boxes() -> dict[str, Any]:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     task, *arguments = json.loads(sys.argv[1])
-    print("\n" + json.dumps((vars(batch_cases) | globals())[task](*arguments)))
+    print("\n" + json.dumps((vars(batch_cases) | globals())[task](*arguments)), flush=True)
+    os._exit(0)  # Python would wait for any compilation that a stopped search has left behind.

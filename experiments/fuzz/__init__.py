@@ -15,7 +15,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from experiments.fuzz import batches, checks, lists, models, structures, wells
+from experiments.fuzz import batches, checks, limits, lists, models, structures, wells
 from experiments.fuzz.cases import Case
 from experiments.fuzz.checks import Counts
 from experiments.fuzz.scripts import HEADER
@@ -43,6 +43,8 @@ CHECKS = {
     "parts": structures.check_parts,
     "roots": lists.check_roots,
     "minima": lists.check_minima,
+    "pieces": limits.check_pieces,
+    "stopped": limits.check_stopped,
     "wells": wells.check_wells,
     "feasibility": _check_feasibility,
 }

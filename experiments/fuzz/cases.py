@@ -19,9 +19,9 @@ from experiments.fuzz.vocabulary import LENGTH
 
 # Programs in a thousand. The first two checks are several times as quick as the others, and so get
 # about half of the time.
-_CHECKS = {"wells": 430, "feasibility": 420, "slopes": 26, "curvatures": 12, "values": 8}
+_CHECKS = {"wells": 420, "feasibility": 410, "slopes": 26, "curvatures": 12, "values": 8}
 _CHECKS |= {"minimum": 8, "list": 5, "lifted": 26, "model": 12, "forms": 18}
-_CHECKS |= {"parts": 13, "roots": 9, "minima": 9, "batch": 4}
+_CHECKS |= {"parts": 13, "roots": 9, "minima": 9, "batch": 4, "pieces": 8, "stopped": 12}
 _SHARE_COMPILED = 0.06  # Compiling takes a program ten to twenty times as long.
 _SHARE_CONSTRAINED, _SHARE_NOT_FINITE = 0.4, 0.5
 _SHARE_WITH_BOWL, _SHARE_FREE_MODELS, _SHARE_MODELS_NOT_FINITE = 0.4, 0.3, 0.1
@@ -58,7 +58,7 @@ class Case(NamedTuple):
 
     @classmethod
     def _general(cls, check: str, generator: np.random.Generator, seed: tuple[int, int]) -> "Case":
-        searches, kinds = check in ("minimum", "list", "batch"), random_kinds(generator)
+        searches, kinds = check in ("minimum", "list", "batch", "stopped"), random_kinds(generator)
         objective = random_tree(generator, kinds, int(generator.integers(2, 4 if searches else 5)))
         if check in _SHARE_OF_FITS and generator.random() < _SHARE_OF_FITS[check]:
             objective = random_fit(generator, kinds)

@@ -57,6 +57,14 @@ CALLS: dict[str, Callable[..., Any]] = {
     "cg": _local,
     "optax": functools.partial(_local, method=bb.Optax(optax.lbfgs())),
 }
+# These take one box in each step, and the runs of a `vmap` in turn. On a GPU, each takes seconds.
+_IN_TURN, _MOST_IN_TURN = ("intgo", "stogo"), 4
+
+
+def runs_of(name: str, wanted: int) -> int:
+    return min(wanted, _MOST_IN_TURN) if name in _IN_TURN else wanted
+
+
 # `gpu-check` runs a family as one part, so each holds what compiles in a minute or two.
 FAMILIES = {
     "interval": ("interval", "interval, second order"),

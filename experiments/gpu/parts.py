@@ -14,7 +14,7 @@ import numpy as np
 from experiments import everything, fuzz
 from experiments.benchmarks.proof_cases import CLASSIC
 from experiments.gpu import comparison
-from experiments.gpu.methods import FAMILIES
+from experiments.gpu.methods import FAMILIES, runs_of
 from experiments.gpu.records import Item, Parts, Record
 from experiments.gpu.settings import use_device
 from experiments.measure import MissingPeer
@@ -25,7 +25,7 @@ from jaxopt_bb.interfaces.compiled_cases import compiled_cases
 
 _FIRST_PROOFS = [("interval", 0), ("simplicial", 0), ("interval", 4)]  # with the runs of a vmap
 # The fuzzer's other checks start searches on NumPy, which hand their linear programs to HiGHS.
-_WITHOUT_HIGHS = ("values", "slopes", "curvatures", "forms", "roots", "minima")
+_WITHOUT_HIGHS = ("values", "slopes", "curvatures", "forms", "pieces", "roots", "minima")
 _NEEDS_OF_CHECKS = dict.fromkeys(_WITHOUT_HIGHS, ()) | {"feasibility": ("highspy", "mpmath")}
 _CHECKS_IN_A_PART, _PROOFS_IN_A_PART = 3, 4
 
@@ -119,7 +119,11 @@ def parts_for(options: argparse.Namespace) -> Parts:
         for family, names in FAMILIES.items():
             parts[f"{family}-vmap{count}" if count else family] = [
                 item(
-                    f"{name}, {comparison.form_of(count)}", _compared, name, count, options.simulate
+                    f"{name}, {comparison.form_of(runs_of(name, count))}",
+                    _compared,
+                    name,
+                    runs_of(name, count),
+                    options.simulate,
                 )
                 for name in names
                 if name in options.methods

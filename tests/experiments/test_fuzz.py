@@ -15,10 +15,13 @@ from experiments.fuzz.expressions import Node
 from experiments.fuzz.worker import Worker
 from jaxopt_bb.audit import plain_values
 from jaxopt_bb.graph.evaluation import schedule
+from jaxopt_bb.graph.lowering import pieces
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.lifting import substitution
 from jaxopt_bb.problem import decimals
+from jaxopt_bb.search.boxes import minimum
 from jaxopt_bb.search.engines.decomposition import tilts
+from jaxopt_bb.search.ledger import Ledger
 from jaxopt_bb.search.lists import newton
 from jaxopt_bb.search.points import verification
 from jaxopt_bb.search.points.feasibility import existence, restoration
@@ -153,3 +156,20 @@ def test_a_run_outlives_a_program_that_hangs_or_crashes():
         )
     assert hangs is None and "ends with the code 3" in crashes and passes is None
     assert counts == {"abandoned": 1, "searches": 1}
+
+
+def test_a_fault_in_a_sum_of_pieces_is_found(monkeypatch):
+    case = Case("pieces", X, None, 1, False, (0, 1), numpy_only=True)
+    right = pieces._total
+    monkeypatch.setattr(pieces, "_total", lambda terms, most: right(terms, most) * 1.01)
+    assert "misses a value" in fuzz.failure(case, collections.Counter())
+
+
+@pytest.mark.on_host
+def test_a_fault_in_the_first_bound_of_a_stopped_search_is_found(monkeypatch):
+    case = Case("stopped", Node("jnp.sin(5 * {0})", (X,)), None, 1, False, (0, 0), numpy_only=True)
+    right = Ledger.raise_floor
+    monkeypatch.setattr(Ledger, "raise_floor", lambda ledger, bound: right(ledger, bound + 2))
+    monkeypatch.setattr(plain_values, "_contradicts_now", lambda *_: False)
+    monkeypatch.setattr(minimum, "_FAR_ABOVE", 1e9)
+    assert "in slices" in fuzz.failure(case, collections.Counter())

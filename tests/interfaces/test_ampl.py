@@ -233,3 +233,12 @@ def test_initial_values_that_are_unusable_do_no_harm(command):
     Path("m.nl").write_bytes(as_text([*RECORDS[:at], *values, *RECORDS[at + 2 :]]))
     command("m", "-AMPL")
     assert read_sol()[3:5] == (pytest.approx(list(MAXIMIZER.values()), abs=1e-5), 0)
+
+
+def test_the_log_has_the_size_and_the_relative_gap_unless_it_is_turned_off(command):
+    Path("m.nl").write_bytes(as_text())
+    usual, verbose, quiet = (
+        command("m", "-AMPL", *w)[1] for w in ([], ["verbose=1"], ["outlev=0"])
+    )
+    assert "As given: variables 4" in usual and "relative gap" in usual and "tracing" not in usual
+    assert "tracing" in verbose and "relative gap" not in quiet and "certified" in quiet

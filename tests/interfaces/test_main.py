@@ -229,3 +229,11 @@ def test_a_maximum_is_drawn_and_is_the_best_of_many_seeds(command):
     assert command(*words, "--plot", "out.svg")[0] == 0 and Path("out.svg").stat().st_size
     many = strict_json(command(*words, "--max-evals", "30", "--seeds", "20", "--json")[1])
     assert many["fun"] == many["seeds"]["most"] > many["seeds"]["median"]
+
+
+def test_verbose_and_target(command):
+    words = "maximize", "sin(5x) + cos(7y) - x*y/9", "x=-9:9", "y=-9:9", "--json"
+    code, out, errors = command(*words, "--verbose", "--target", "2")
+    assert code == 0 and json.loads(out)["fun"] >= 2 and "TARGET_REACHED" in out
+    assert "As given: variables 2" in errors and "relative gap" in errors and "tracing" in errors
+    assert command(*words)[2] == ""

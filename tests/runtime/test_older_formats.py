@@ -191,7 +191,7 @@ def test_pickled_results_and_lists_load(version):
     assert isinstance(minima, bb.Minima) and isinstance(minima.enclosure, bb.Box)
     np.testing.assert_allclose(minima.fun[:2], CAMEL)
     for found in (result, minima):
-        assert found.success and "PROVED" in repr(found) and found.message
+        assert found.success and "PROVED" in repr(found) and found.message and not found.statistics
 
 
 def test_a_pickled_maximum_and_pickled_roots_load():
