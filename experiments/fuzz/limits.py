@@ -11,7 +11,6 @@ from typing import Any
 from unittest import mock
 
 import jax
-import jax.numpy as jnp
 
 import jaxopt_bb as bb
 from experiments.fuzz import checks
@@ -36,8 +35,8 @@ _SUMS = (
 
 def check_pieces(case: Case, counts: Counts) -> Iterator[str]:
     """The program's own arrays are cut into pieces too."""
-    piece = 1 + case.seed[1] % 3
-    case = case._replace(objective=Node(_SUMS[case.seed[1] % len(_SUMS)], (case.objective,)))
+    piece, total = 1 + case.seed[1] % 3, Node("jnp.sum({0})", (case.objective,))
+    case = case._replace(objective=Node(_SUMS[case.seed[1] % len(_SUMS)], (total,)))
     with mock.patch.object(model, "_lowered", functools.partial(model._Lowered, piece=piece)):
         yield from checks.check_values(case, counts)
         yield from checks.check_slopes(case, counts)
@@ -59,7 +58,7 @@ def check_stopped(case: Case, counts: Counts) -> Iterator[str]:
     for trial, (generator, args) in enumerate(case.trials(_SEARCHES)):
         bounds, limit = truth.choose(generator, args)
         # With so many bytes for a slope, no Jacobian fits.
-        dense = mock.patch.object(facts, "_BYTES_PER_SLOPE", jnp.inf if trial == 2 else 0)
+        dense = mock.patch.object(facts, "_BYTES_PER_SLOPE", 1e12 if trial == 2 else 0)
         with (
             tempfile.TemporaryDirectory() as folder,
             planning_with(Policy(first_look_from=0)),
