@@ -96,7 +96,7 @@ def solved(
         with contextlib.suppress(clock.Abandoned):
             if solver is not None:
                 return judged(driver.run(solver, problem, traces, options))
-        found = unstarted.result(problem, traces, request, of_roots=of_roots)
+        found = unstarted.result(problem, options, of_roots=of_roots)
         return jax.device_put(found._unflattened(problem.layout))
 
     if is_eager((solver, problem)):

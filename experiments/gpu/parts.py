@@ -14,7 +14,7 @@ import numpy as np
 from experiments import everything, fuzz
 from experiments.benchmarks.proof_cases import CLASSIC
 from experiments.gpu import comparison
-from experiments.gpu.methods import FAMILIES, runs_of
+from experiments.gpu.methods import BOX, FAMILIES, ripples, runs_of
 from experiments.gpu.records import Item, Parts, Record
 from experiments.gpu.settings import use_device
 from experiments.measure import MissingPeer
@@ -22,11 +22,13 @@ from experiments.tables import Table
 from jaxopt_bb import minimize
 from jaxopt_bb.graph.self_test import measure_margins
 from jaxopt_bb.interfaces.compiled_cases import compiled_cases
+from jaxopt_bb.search.policy import Policy, planning_with
 
 _FIRST_PROOFS = [("interval", 0), ("simplicial", 0), ("interval", 4)]  # with the runs of a vmap
 # The fuzzer's other checks start searches on NumPy, which hand their linear programs to HiGHS.
 _WITHOUT_HIGHS = ("values", "slopes", "curvatures", "forms", "pieces", "roots", "minima")
 _NEEDS_OF_CHECKS = dict.fromkeys(_WITHOUT_HIGHS, ()) | {"feasibility": ("highspy", "mpmath")}
+_SHORT_LIMIT = 2  # seconds
 _CHECKS_IN_A_PART, _PROOFS_IN_A_PART = 3, 4
 
 
@@ -43,6 +45,22 @@ def _relaxed_proof() -> list[Table]:
     row = {"proved": bool(result.certified), "bound": float(result.lower_bound)}
     holds = row["proved"] and row["bound"] <= -2 and np.isclose(result.fun, -2)
     return [Table("A constrained proof, not under jit", [row], has_failure=not holds)]
+
+
+def _handed_over() -> list[Table]:
+    """An eager search goes from NumPy to the device, and another is stopped by its limit."""
+    impatient = Policy(patience=1e3, patience_per_group=0, without={"relaxations"})
+    with planning_with(impatient):
+        moved = minimize(ripples, BOX, args=(0.3,))
+    stayed = minimize(lambda x: ripples(x, 0.3) + 0, BOX)
+    stopped = minimize(ripples, BOX, args=(0.3,), method="simplicial", time_limit=_SHORT_LIMIT)
+    row = {
+        "handed over": "boxes, compiled" in moved.statistics,
+        "agrees": bool(moved.certified) and comparison.agree(moved, stayed),
+        f"seconds, with a limit of {_SHORT_LIMIT}": stopped.statistics.seconds,
+    }
+    holds = row["handed over"] and row["agrees"] and stopped.lower_bound <= stayed.fun
+    return [Table("Eager searches", [row], has_failure=not holds)]
 
 
 def _margins(dtype: str) -> list[Table]:
@@ -112,6 +130,7 @@ def parts_for(options: argparse.Namespace) -> Parts:
     ]
     relaxed = item("a proof with HiGHS", _relaxed_proof, needs=("highspy",))
     parts: dict[str, Sequence[Item]] = {"first": [*first, relaxed]}
+    parts["eager"] = [item("a hand-over, and a time limit", _handed_over)]
     for dtype in ("float64", "float32"):
         parts[f"margins-{dtype}"] = [item(f"margins, {dtype}", _margins, dtype)]
         parts[f"cases-{dtype}"] = [item(f"compiled cases, {dtype}", _cases, dtype)]

@@ -7,8 +7,8 @@ that thread with another number of `threads`. So our runs have a thread to thems
 set nor meet the scheduler of a program that uses HiGHS too.
 """
 
+import contextvars
 import enum
-import functools
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -95,8 +95,8 @@ def _scaled(pattern: Pattern, planes: Planes, ends: np.ndarray, freed: int | Non
     return _Scaled(*(np.ascontiguousarray(field.T) for field in fields))
 
 
-def _interrupt(timer: clock.Clock, event: Any) -> None:
-    if timer.seconds_left <= 0:
+def _interrupt(event: Any) -> None:
+    if clock.is_over():
         event.interrupt()
 
 
@@ -120,9 +120,13 @@ class Highs:
         limit = {"simplex_iteration_limit": self._most_iterations}
         for name, value in (_OPTIONS | limit).items():
             self._highs.setOptionValue(name, value)
-        self.work, self._clock = 0.0, clock.current()
+        self.work = 0.0
         if self._shape[2] > _MOST_ENTRIES_UNWATCHED:
-            self._highs.cbSimplexInterrupt.subscribe(functools.partial(_interrupt, self._clock))
+            self._highs.cbSimplexInterrupt.subscribe(_interrupt)
+
+    def _in_own_thread(self, work: Any, *operands: Any) -> Any:
+        """With the caller's clock."""
+        return self._thread.submit(contextvars.copy_context().run, work, *operands).result()
 
     def _load(self, programs: _Scaled, lane: int, costs: np.ndarray, basis: Any) -> None:
         *limits, entries = (field[lane] for field in programs[3:])
@@ -136,7 +140,7 @@ class Highs:
     def _run(self) -> tuple[Outcome, Any, Any]:
         """The outcome, the point and the multipliers, in the program's own units."""
         highs, entries = self._highs, self._shape[2]
-        if self._clock.seconds_left <= 0:
+        if clock.is_over():
             return Outcome.FAILED, np.nan, 0
         highs.run()
         validity, iterations = highs.getInfoValue("simplex_iteration_count")
@@ -175,7 +179,7 @@ class Highs:
                 found.append(self._run())
                 after.append(self._highs.getBasis() if found[-1][0] == Outcome.SOLVED else None)
 
-        self._thread.submit(solve_each).result()
+        self._in_own_thread(solve_each)
         return self._solutions(programs, found, programs.unit[:, column, None], after)
 
     def extremes(
@@ -186,8 +190,7 @@ class Highs:
         Returns the ends that were tried, with a lane of the solutions for each.
         """
         programs, size = _scaled(self._pattern, planes, ends, None), self._shape[0]
-        solving = self._thread.submit(self._solve_for_ends, programs, wanted, basis, most_work)
-        tried, found = solving.result()
+        tried, found = self._in_own_thread(self._solve_for_ends, programs, wanted, basis, most_work)
         ends_tried = np.array(tried, np.intp)
         units = programs.unit[0, ends_tried % size, None]
         return ends_tried, self._solutions(programs, found, units, [])
@@ -208,11 +211,7 @@ class Highs:
             self._highs.changeColsCost(size, np.arange(size, dtype=np.int32), costs)
             tried.append(end)
             found.append(self._run())
-            if (
-                found[-1][0] == Outcome.INFEASIBLE
-                or self.work > deadline
-                or self._clock.seconds_left <= 0
-            ):
+            if found[-1][0] == Outcome.INFEASIBLE or self.work > deadline or clock.is_over():
                 break
             if found[-1][0] == Outcome.SOLVED:
                 x = np.array(found[-1][1])

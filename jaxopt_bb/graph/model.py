@@ -20,7 +20,7 @@ from jaxopt_bb.graph.lowering import equations, folding, pieces
 from jaxopt_bb.graph.lowering.builder import MOST_NODES, Builder, flushed
 from jaxopt_bb.graph.lowering.plain import Recipe
 from jaxopt_bb.graph.nodes import VARIES, Leaf
-from jaxopt_bb.graph.refusals import TooLargeError
+from jaxopt_bb.graph.refusals import TooLargeError, UnsupportedError
 from jaxopt_bb.problem import decimals
 from jaxopt_bb.problem.constraints import ConstraintFunction, allows_retyping
 from jaxopt_bb.problem.tracing import Function
@@ -29,8 +29,9 @@ from jaxopt_bb.runtime import accounts, memory
 # The default budget is this much work, which takes under a minute, within these limits on boxes.
 DEFAULT_WORK, FEWEST_BOXES, _MOST_BOXES = 2e9, 100_000, 20_000_000
 # The memory that a node of the function takes, with its derivatives and their schedules. A graph
-# that does not fit is built again with its long sums in pieces, and may then be this much larger.
-_BYTES_PER_NODE, _ROOM_WITH_PIECES = 460, 1.8
+# that does not fit is built again, if possible with its long sums in pieces, and may then be this
+# much larger.
+_BYTES_PER_NODE, _ROOM_IF_TIGHT = 460, 1.8
 _PIECES_IN_A_GRAPH, _LONGEST_PIECE = 64, 8192
 
 
@@ -76,12 +77,17 @@ class _Lowered:
     """The graph of some programs, and how its leaves follow from their inputs."""
 
     def __init__(
-        self, functions: Sequence[Function], inputs: Sequence[Any], most_nodes: int, piece: int = 0
+        self,
+        functions: Sequence[Function],
+        inputs: Sequence[Any],
+        most_nodes: int,
+        piece: int = 0,
+        room: float = 1,
     ) -> None:
         """With the length of a `piece`, the objective's long sums become loops."""
         programs = [function.program for function in functions]
         types = [shape for program in programs for shape in program.input_shapes]
-        builder = Builder(inputs, types, int(most_nodes * (_ROOM_WITH_PIECES if piece else 1)))
+        builder = Builder(inputs, types, int(most_nodes * room))
         graph, x = builder.graph, programs[0].outline.jaxpr.invars[-1].aval
         variables = graph.leaves(Leaf.INPUT, x.shape, VARIES)
         unread, nodes = iter(builder.inputs), list[np.ndarray]()
@@ -92,7 +98,7 @@ class _Lowered:
             own = [next(unread) for _ in program.input_shapes]
             closed = pieces.in_pieces(program.closed, piece) if piece and not nodes else None
             nodes.append(equations.lowered(builder, program.outline, own, variables, closed))
-        graph.most_nodes = most_nodes
+        graph.most_nodes, graph.piece = most_nodes, piece
         self.objective = Outputs(graph, variables, nodes[0])
         rows = np.concatenate([own.ravel() for own in nodes])
         self.rows = Outputs(graph, variables, rows) if len(nodes) > 1 else None
@@ -153,7 +159,10 @@ def _lowered(functions: Sequence[Function], inputs: Sequence[Any], most_nodes: i
     with contextlib.suppress(TooLargeError):
         return _Lowered(functions, inputs, most_nodes)
     piece = min(most_nodes // _PIECES_IN_A_GRAPH, _LONGEST_PIECE)
-    return _Lowered(functions, inputs, most_nodes, piece)
+    # In pieces, JAX's own functions are lowered as they are written, which some cannot be.
+    with contextlib.suppress(UnsupportedError):
+        return _Lowered(functions, inputs, most_nodes, piece, _ROOM_IF_TIGHT)
+    return _Lowered(functions, inputs, most_nodes, room=_ROOM_IF_TIGHT)
 
 
 _graphs: Recent[_Lowered] = Recent(32)

@@ -38,10 +38,10 @@ from jaxopt_bb.runtime.whole_runs import whole_run
 # gain. The second number is for a method whose steps are cheap.
 _STEPS_ALONE, _CHEAP_STEPS_ALONE = 128, 4096
 _NO_LIMIT = 2**62
-# These say that something is wrong with the problem or with the point, whatever its value.
+# These say that something is wrong with the problem, whatever the value.
 _OVERRULING_A_TARGET = (
     *(Status.INVALID_INPUT, Status.UNBOUNDED, Status.CONTRADICTED),
-    *(Status.LIPSCHITZ_TOO_SMALL, Status.NEARLY_FEASIBLE),
+    Status.LIPSCHITZ_TOO_SMALL,
 )
 # A compiled search that has run this long gets its ending compiled, so that Ctrl-C need not wait.
 _SECONDS_BEFORE_ENDING = 1.0

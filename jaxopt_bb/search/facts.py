@@ -62,8 +62,13 @@ class Facts:
         return 0 if constraints is None else self.problem.size * constraints.lower.size
 
     @property
+    def bytes_for_a_box(self) -> int:
+        return _BYTES_PER_SLOPE * self.jacobian_entries
+
+    @property
     def has_room_for_a_box(self) -> bool:
-        return _BYTES_PER_SLOPE * self.jacobian_entries <= memory.on_host()
+        """A list has no plainer search to fall back on."""
+        return self.is_list or self.bytes_for_a_box <= memory.on_host()
 
     @property
     def is_dear(self) -> bool:

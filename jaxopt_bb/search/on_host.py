@@ -48,6 +48,7 @@ class Progress:
     presolved: Reduced
     portfolio: Portfolio
     guess: Array | None  # the user's, until it has been tried
+    stored: BoxState | None = None  # from a checkpoint, which keeps whatever no engine takes up
     _completed: tuple[Any, Any] = None, None
 
     @property
@@ -86,7 +87,10 @@ class PortfolioSearch(HostBoxes):
         is_allowed = accounts.PRESOLVE.name not in self._facts.policy.without
         if self._is_model and self._facts.has_room_for_a_box and is_allowed:
             with accounts.running(accounts.PRESOLVE), contextlib.suppress(Abandoned):
-                found = reduced(with_singletons_as_bounds(problem, found.model), found.model)
+                found = found._replace(problem=with_singletons_as_bounds(problem, found.model))
+                smaller = reduced(found.problem, found.model)
+                # One that is still too large for the host's local searches will be handed over.
+                found = smaller if sqp.suits(smaller.problem) else found
                 accounts.current().note_presolved(found.problem)
         return found
 
@@ -163,13 +167,14 @@ class PortfolioSearch(HostBoxes):
     def saved(self, state: Progress) -> Any:
         """The open boxes of the leader. A substituted variable has its whole range in each."""
         portfolio, ledger, kept = state.portfolio, state.portfolio.ledger, state.presolved.kept
-        whole: Any = self._first._replace(tally=state.tally, best=ledger.best)
+        whole: Any = (state.stored or self._first)._replace(tally=state.tally, best=ledger.best)
+        root: Any = self._first.pool
         with on_host():
             for engine in portfolio.engines:
                 whole = engine.saved(whole)
             for engine in sorted(portfolio.engines, key=lambda each: -ledger.bound_by(each)):
                 if (own := engine.open_boxes()) is not None:
-                    boxes = Boxes.of_records(np.repeat(whole.pool.blocks[0], own.bound.size, 1))
+                    boxes = Boxes.of_records(np.repeat(root.blocks[0], own.bound.size, 1))
                     boxes.low[kept], boxes.high[kept], boxes.split_score[kept], boxes.bound[:] = own
                     closed = (no_higher(each, boxes.low.dtype) for each in ledger.closed_by(engine))
                     whole = whole._replace(
@@ -178,7 +183,8 @@ class PortfolioSearch(HostBoxes):
                         remainder=engine.remainder,
                     )
                     break
-        return super().saved(whole._replace(parts=None) if self._is_model else whole)
+        has_parts = not self._is_model and whole.remainder is None
+        return super().saved(whole if has_parts else whole._replace(parts=None))
 
     def resumed(self, problem: Problem, fresh: Progress, saved: Any) -> tuple[Solver, Progress]:
         with on_host(), clock.unlimited():
@@ -188,6 +194,7 @@ class PortfolioSearch(HostBoxes):
     def _resume(self, state: Progress, whole: Any) -> None:
         portfolio, kept = state.portfolio, state.presolved.kept
         portfolio.ledger.resume(whole.tally._replace(x=whole.tally.x[kept]), whole.best)
+        state.stored = whole
         names = [BOXES, PARTS] if whole.remainder is None else [REMAINDER]
         if self._is_model:
             low, high, _, bound = whole.pool.boxes(state.given)
@@ -215,6 +222,8 @@ class PortfolioSearch(HostBoxes):
 
     def obstacle(self, problem: Problem, result: Any) -> str:
         facts = self._facts
+        if not facts.has_room_for_a_box and result.status == Status.MEMORY_LIMIT:
+            return f"The constraints' Jacobian needs a memory_limit of {facts.bytes_for_a_box:,}."
         return (
             ""
             if facts.is_list
@@ -243,6 +252,8 @@ class PortfolioSearch(HostBoxes):
                 return none.result(problem, tally, np.int32(Status.NOT_TIGHT), -none.rank)
             x, best = self._verifier.confirmed(problem, x, best)
         result = ledger.verdict(portfolio.leader, best, self._shortfall(portfolio))
-        if ledger.problem.domain.is_open:
+        if not self._facts.has_room_for_a_box and result.status == Status.NO_FEASIBLE_POINT:
+            result = dataclasses.replace(result, status=np.int32(Status.MEMORY_LIMIT))
+        elif ledger.problem.domain.is_open and self._facts.has_room_for_a_box:
             result = far_out.judged(ledger.problem, ledger.model, result)
         return dataclasses.replace(result, x=problem.domain.rounded(x))

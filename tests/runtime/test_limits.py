@@ -19,6 +19,7 @@ from jaxopt_bb.graph.lowering.pieces import in_pieces
 from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.posing import make_problem
 from jaxopt_bb.runtime import compiler, memory
+from jaxopt_bb.search import facts
 from problems import constrained, madsen
 
 pytestmark = pytest.mark.on_host
@@ -172,3 +173,53 @@ def test_blas_has_one_thread_during_a_large_search_and_its_own_afterwards():
         before = threads()
         limit_cases.long_chain(50)(progress=lambda _: seen.append(threads()))
         assert seen[-1] == {1} and threads() == before
+
+
+def test_parts_that_were_saved_in_pieces_are_not_taken_for_those_of_the_whole_graph(tmp_path):
+    """In pieces, the constant terms lie inside the first part."""
+    t = np.random.default_rng(0).uniform(1, 1.2, 10_000)
+
+    def fun(x):
+        waves = jnp.sin(t * x[0]) * x[1] + jnp.cos(t + x[1]) * jnp.sin(t - 2 * x[0])
+        return jnp.sum(waves / t.size + t / t.size) + jnp.sum(jnp.sin(3 * x[2:]) * x[2:])
+
+    call = {"bounds": [(4, 5), (1, 2)] + [(-2, 2)] * 9, "checkpoint": tmp_path / "search.npz"}
+    first = bb.minimize(fun, **call, memory_limit=3e7, max_evals=40)
+    second = bb.minimize(fun, **call, max_evals=80)
+    assert "decomposition" in first.statistics and "decomposition" in second.statistics
+    assert second.status == bb.Status.MAX_EVALS and second.lower_bound < second.fun
+
+
+def test_a_limit_that_leaves_no_room_for_a_box_says_so_and_keeps_the_checkpoint(
+    monkeypatch, tmp_path
+):
+    def solve(**options):
+        return bb.minimize(HS71.fun, HS71.bounds, constraints=HS71.constraints, **options)
+
+    path = tmp_path / "search.npz"
+    first = solve(checkpoint=path, max_evals=400)
+    with monkeypatch.context() as patch:
+        patch.setattr(facts, "_BYTES_PER_SLOPE", 10**9)
+        for result in (solve(), solve(checkpoint=path)):
+            assert result.status == bb.Status.MEMORY_LIMIT and "Jacobian" in result.message
+    assert solve(checkpoint=path, max_evals=1).lower_bound == pytest.approx(
+        float(first.lower_bound)
+    )
+
+
+def test_a_search_that_cannot_begin_in_time_has_the_point_of_its_checkpoint(tmp_path):
+    path = tmp_path / "search.npz"
+    first, before = bb.minimize(HANSEN.fun, HANSEN.bounds, checkpoint=path), path.read_bytes()
+    with ticking(1):
+        again = bb.minimize(HANSEN.fun, HANSEN.bounds, checkpoint=path, time_limit=1)
+    assert again.status == LIMIT and again.fun == pytest.approx(float(first.fun))
+    assert path.read_bytes() == before
+
+
+def test_a_function_that_cannot_be_lowered_in_pieces_is_lowered_whole(monkeypatch):
+    monkeypatch.setattr("jaxopt_bb.graph.model.MOST_NODES", 700)
+    t = np.linspace(1, 2, 100)
+    low, high = bb.enclose(lambda x: jnp.sum(jnp.copysign(x * t, x - t) ** 2 + t))(3.0, 4.0)
+    assert low == pytest.approx(np.sum(9 * t**2 + t)) and high == pytest.approx(
+        np.sum(16 * t**2 + t)
+    )

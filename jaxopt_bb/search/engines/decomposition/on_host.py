@@ -259,6 +259,9 @@ class PartsSearch(Engine):
     def _arrays(self) -> dict[str, np.ndarray]:
         """The names are part of the checkpoint format."""
         arrays = self.findings._asdict() | {"part_of": self.structure.part_of}
+        if piece := self.proposals.ledger.model.objective.outputs.graph.piece:
+            # A part then holds other constant terms, so its values mean something else.
+            arrays[f"in pieces of {piece}"] = np.array(piece)
         for number, batch in enumerate(self._batches):
             own = batch.stacks._asdict() | {"places": batch.places}
             arrays |= {f"batch {number} {name}": array for name, array in own.items()}
