@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
-import numpy as np
 from jax import lax
 
 from jaxopt_bb import unstarted
@@ -25,13 +24,14 @@ from jaxopt_bb.problem.bounds import (
 )
 from jaxopt_bb.problem.checks import check_choice
 from jaxopt_bb.problem.domain import Domain
-from jaxopt_bb.problem.problem import Problem, as_count, as_scalar, unlimited
+from jaxopt_bb.problem.problem import Problem, as_count, unlimited
 from jaxopt_bb.problem.tracing import Trace
 from jaxopt_bb.results.result import Maximum
 from jaxopt_bb.runtime import accounts, clock, driver
 from jaxopt_bb.runtime.checkpoint import Call
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.solver import Method, Request, Solver
+from jaxopt_bb.runtime.target import with_target
 from jaxopt_bb.sampling.after_proof import plan_every_minimum
 from jaxopt_bb.sampling.multistart import Multistart
 from jaxopt_bb.search.settings import IntervalBB
@@ -184,22 +184,6 @@ def planned_in_time(
     return None, dataclasses.replace(problem, max_evals=budget)
 
 
-def _target_in(problem: Problem, target: Any, is_negated: bool) -> Any:
-    """In the problem's precision, and no higher."""
-    if np.ndim(target) or not (is_traced(target) or np.asarray(target).dtype.kind in "iuf"):
-        raise TypeError(f"target must be one number, not {target!r}.")
-    if is_traced(target):
-        return as_scalar(target, problem.dtype) * (-1 if is_negated else 1)
-    if np.isnan(target):
-        raise ValueError(
-            "target must be a number, not NaN. Leave it out to search for the optimum."
-        )
-    target = -float(target) if is_negated else float(target)
-    with np.errstate(over="ignore"):
-        near = np.asarray(target).astype(problem.dtype)
-    return near if float(near) <= target else np.nextafter(near, near.dtype.type(-np.inf))
-
-
 def planned(
     traced: tuple[Problem, list[Trace]],
     method: Any,
@@ -210,8 +194,7 @@ def planned(
     settings = None if method is None else settings_of(method, Method, METHODS)
     (problem, traces), request = traced, options.applied_to(request)
     if request.target is not None:
-        target = _target_in(problem, request.target, options.maximizes)
-        problem = dataclasses.replace(problem, target=target)
+        problem = with_target(problem, request.target, is_negated=options.maximizes)
     solver, problem = planned_in_time(
         lambda: plan(problem, settings, request, max_evals), problem, max_evals, options
     )

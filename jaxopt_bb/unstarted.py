@@ -21,9 +21,9 @@ from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime import clock
 from jaxopt_bb.runtime.archive import Archive
 from jaxopt_bb.runtime.checkpoint import Checkpoint, identify
-from jaxopt_bb.runtime.driver import with_target_met
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.tally import Tally
+from jaxopt_bb.runtime.target import with_target_met
 from jaxopt_bb.search.lists.unresolved import Unresolved
 
 _REMEDY = (

@@ -18,6 +18,7 @@ LAYERS = [
     "lifting",
     "local",
     "bounding",
+    "pools",
     "search",
     "audit",
     "simplicial",

@@ -52,7 +52,7 @@ def _handed_over() -> list[Table]:
     impatient = Policy(patience=1e3, patience_per_group=0, without={"relaxations"})
     with planning_with(impatient):
         moved = minimize(ripples, BOX, args=(0.3,))
-    stayed = minimize(lambda x: ripples(x, 0.3) + 0, BOX)
+    stayed = minimize(lambda x, centre: ripples(x, centre) + 0, BOX, args=(0.3,))
     stopped = minimize(ripples, BOX, args=(0.3,), method="simplicial", time_limit=_SHORT_LIMIT)
     row = {
         "handed over": "boxes, compiled" in moved.statistics,

@@ -3,8 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import math
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,7 +12,6 @@ import numpy as np
 
 from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.host import on_host
-from jaxopt_bb.arrays.pytrees import namespace
 from jaxopt_bb.problem.blackbox import Blackbox, boxes_reached
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tracing import Function, Trace
@@ -24,12 +21,13 @@ from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime import accounts, backend, clock, memory, processes
 from jaxopt_bb.runtime.calls import Calls
 from jaxopt_bb.runtime.clock import Abandoned
-from jaxopt_bb.runtime.compiler import Compilation
+from jaxopt_bb.runtime.compilations import Compilations
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.programs import programs_for
 from jaxopt_bb.runtime.rounds import Rounds, Team
 from jaxopt_bb.runtime.solver import DivisibleSolver, Solver, Urge
 from jaxopt_bb.runtime.storage import Storage
+from jaxopt_bb.runtime.target import with_target_met
 from jaxopt_bb.runtime.threads import ThreadTeam
 from jaxopt_bb.runtime.watch import RunSignals, Watch
 from jaxopt_bb.runtime.whole_runs import whole_run
@@ -38,31 +36,12 @@ from jaxopt_bb.runtime.whole_runs import whole_run
 # gain. The second number is for a method whose steps are cheap.
 _STEPS_ALONE, _CHEAP_STEPS_ALONE = 128, 4096
 _NO_LIMIT = 2**62
-# These say that something is wrong with the problem, whatever the value.
-_OVERRULING_A_TARGET = (
-    *(Status.INVALID_INPUT, Status.UNBOUNDED, Status.CONTRADICTED),
-    Status.LIPSCHITZ_TOO_SMALL,
-)
-# A compiled search that has run this long gets its ending compiled, so that Ctrl-C need not wait.
-_SECONDS_BEFORE_ENDING = 1.0
 
 
 def run_traced(solver: Solver, problem: Problem, options: RunOptions) -> Any:
     """A whole run under `jit` or `vmap`. Its result has a flat `x`."""
     options.refuse_under_tracing()
     return with_target_met(problem, whole_run(solver, problem, options.mesh))
-
-
-def with_target_met(problem: Problem, result: Any) -> Any:
-    """A result without a proof is a success if its value meets the target."""
-    if problem.target is None:
-        return result
-    xp, code = namespace((problem, result)), vars(result)["status"]
-    is_met = problem.is_reached_by(result.fun) & ~result.certified
-    is_met &= (code[..., None] != np.array(_OVERRULING_A_TARGET, np.int32)).all(axis=-1)
-    return dataclasses.replace(
-        result, status=xp.where(is_met, np.int32(Status.TARGET_REACHED), code)
-    )
 
 
 def run(solver: Solver, problem: Problem, traces: Sequence[Trace], options: RunOptions) -> Any:
@@ -83,7 +62,7 @@ def run(solver: Solver, problem: Problem, traces: Sequence[Trace], options: RunO
             solver, problem = placement.placed((solver, problem))
         watch = meanwhile.enter_context(Watch(problem, calls, storage, options).active())
         search = _Search(solver, problem, options, watch, calls)
-        meanwhile.callback(search.charge_compiling)
+        meanwhile.callback(search.compilations.charge)
         stop = search.run()
         watch.save_last(search.solver, search.state, has_ended=not stop)
         watch.report(search.solver, search.state, is_last=True)
@@ -120,9 +99,8 @@ class _Search:
         self, solver: Solver, problem: Problem, options: RunOptions, watch: Watch, calls: Calls
     ) -> None:
         self._problem, self._options, self._watch, self._calls = problem, options, watch, calls
-        self._began, self._compilations = time.perf_counter(), set[Compilation]()
-        self._successor: Solver | None = None
-        self._awaited: list[Compilation] = []  # for the successor
+        self.compilations = Compilations(options)
+        self._successor: Solver | None = None  # of a solver on the host, once it is being compiled
         self.solver = solver
         self.state: Any = None
 
@@ -166,15 +144,14 @@ class _Search:
         """A black box is promised a call in each run, and processes must stay in step."""
         must_wait = bool(self._calls) or self._options.spans_processes
 
-        def await_all(*compilations: Compilation) -> None:
-            self._compilations.update(compilations)
-            for each in compilations:
-                if each.waited_for(lambda: not must_wait and self._options.clock.is_overdue):
-                    raise Abandoned
+        def wait() -> None:
+            if self.compilations.waited_for(lambda: not must_wait and clock.current().is_overdue):
+                raise Abandoned
 
         solver, problem = self.solver, self._problem
         if not solver.runs_on_host:
-            await_all(programs_for(solver, problem).compile_start(solver, problem))
+            self.compilations.begin_start(solver, problem)
+            wait()
         with clock.abandonable(not must_wait):
             fresh, self.solver, self.state = self._watch.first_state(solver)
         # A compiled step consumes its state, and on the host the answer is seldom needed.
@@ -184,26 +161,10 @@ class _Search:
         if not self.solver.runs_on_host:
             if self._is_too_large(self.state):
                 return Status.MEMORY_LIMIT
-            await_all(*self._compile(self.solver, self.state))
+            self.compilations.begin_steps(self.solver, problem, self.state)
+            wait()
         self._watch.start()
         return 0
-
-    def _compile(self, solver: Solver, state: Any) -> list[Compilation]:
-        """Begin to compile what must be ready before the solver takes over."""
-        programs, operands = programs_for(solver, self._problem), (solver, self._problem, state)
-        begun = [programs.compile_steps(*operands)]
-        if self._options.time_limit is not None:
-            begun.append(programs.compile_ending(*operands))
-        self._compilations.update(begun)
-        return begun
-
-    def charge_compiling(self) -> None:
-        for each in self._compilations:
-            if seconds := each.seconds_since(self._began):
-                row = self._options.accounts.row(accounts.COMPILING)
-                row.calls, row.seconds = row.calls + 1, row.seconds + seconds
-                row.count("programs", each.is_done)
-                row.count("not waited for", not each.is_done)
 
     @contextlib.contextmanager
     def _charged(self) -> Iterator[None]:
@@ -241,8 +202,8 @@ class _Search:
             self._successor, state = compiled.restored(self.solver.saved(self.state))
             accounts.logger.info("Compiling, while the search goes on")
             if not self._is_too_large(state):
-                self._awaited = self._compile(self._successor, state)
-        is_ready = self._options.time_limit is None or all(c.is_done for c in self._awaited)
+                self.compilations.begin_steps(self._successor, self._problem, state)
+        is_ready = self._options.time_limit is None or self.compilations.are_ready
         return urge == Urge.OUTGROWN or (urge == Urge.SWITCH and is_ready)
 
     def _is_too_large(self, state: Any) -> bool:
@@ -254,12 +215,13 @@ class _Search:
         """Go on with these once they are compiled, unless the host stops the search before."""
         if self._is_too_large(state):
             return Status.MEMORY_LIMIT
-        solver, self._problem, state = placement.placed((solver, self._problem, state))
-        for each in self._compile(solver, state):
-            if stop := each.waited_for(lambda: self._own_stop(self._watch.signals())):
-                return stop
+        solver, problem, state = placement.placed((solver, self._problem, state))
+        self.compilations.begin_steps(solver, problem, state)
+        if stop := self.compilations.waited_for(lambda: self._own_stop(self._watch.signals())):
+            return stop
         # A copy, since a step consumes its state and must not overwrite NumPy's arrays.
-        self.solver, self.state = solver, jax.device_put(state, may_alias=False)
+        self.state = jax.device_put(state, may_alias=False)
+        self.solver, self._problem = solver, problem
         return 0
 
     def _own_stop(self, signals: RunSignals) -> int:
@@ -268,7 +230,6 @@ class _Search:
 
     def _alone(self, steps: int) -> tuple[bool, int]:
         programs, watch, taken = programs_for(self.solver, self._problem), self._watch, 0
-        is_on_host, started = self.solver.runs_on_host, time.perf_counter()
         while taken < steps:
             most = min(steps - taken, 1 + taken // 8 if watch.wants_every_step else _NO_LIMIT)
             self.state, done, more = programs.advance_briefly(
@@ -280,16 +241,13 @@ class _Search:
             if done or stop:
                 return done, stop
             watch.act_on(signals, self.solver, lambda: self.state)
-            if is_on_host and self._should_hand_over():
+            if not self.solver.runs_on_host:
+                self.compilations.begin_ending_if_due(
+                    self.solver, self._problem, lambda: self.state
+                )
+            elif self._should_hand_over():
                 break
-            if not is_on_host and time.perf_counter() - started > _SECONDS_BEFORE_ENDING:
-                started = math.inf
-                self._compile_ending(self.state)
         return False, 0
-
-    def _compile_ending(self, state: Any) -> None:
-        programs = programs_for(self.solver, self._problem)
-        self._compilations.add(programs.compile_ending(self.solver, self._problem, state))
 
     def _divided(self) -> int:
         solver, mesh = self.solver, self._options.mesh
@@ -306,16 +264,14 @@ class _Search:
 
                 team = MeshTeam(solver, self._problem, self.state, mesh)
             rounds = Rounds(team, solver, self._problem, self.state)
-            started = time.perf_counter()
             while True:
                 goes_on, signals = rounds.advance(self._watch)
                 if signals.stop or not goes_on:
                     self.state = jax.device_put(team.merged())
                     return signals.stop
                 self._watch.act_on(signals, solver, team.merged)
-                if mesh is None and time.perf_counter() - started > _SECONDS_BEFORE_ENDING:
-                    started = math.inf
-                    self._compile_ending(team.merged())
+                if mesh is None:
+                    self.compilations.begin_ending_if_due(solver, self._problem, team.merged)
 
     def result(self, stop: int) -> tuple[Any, int]:
         """The result, and why the host stopped the search. It can also stop a last polish."""

@@ -50,6 +50,11 @@ class Facts:
     def is_plain(self) -> bool:
         return self.problem.constraints is None and self.problem.domain == Domain()
 
+    @property
+    def is_model(self) -> bool:
+        """Whether it is a minimum with constraints, integers or open sides, which is presolved."""
+        return not (self.is_plain or self.is_list)
+
     @functools.cached_property
     def falls_apart(self) -> bool:
         if self.is_list or not self.is_plain or PARTS in self.policy.without:

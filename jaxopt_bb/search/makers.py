@@ -70,20 +70,19 @@ def recipe_for(facts: Facts, chosen: Contractors) -> Recipe:
 
 def box_maker(facts: Facts, contractors: Callable[[Facts], Contractors]) -> BoxMaker:
     """On a model, the boxes begin with the one that the relaxations have narrowed."""
-    is_in_race = not (facts.is_plain or facts.is_list)
 
     def begin(portfolio: Portfolio) -> BoxEngine:
         ledger, problem = portfolio.ledger, portfolio.ledger.problem
-        tree: Tree | None = portfolio.begun(RELAXATIONS) if is_in_race else None
+        tree: Tree | None = portfolio.begun(RELAXATIONS) if facts.is_model else None
         if tree is not None:
             low, high, _, _ = (field[..., 0] for field in tree.boxes(tree.root_ends))
             domain = Domain(problem.domain.integers, bool(np.isinf(high - low).any()))
             problem = dataclasses.replace(problem, lower=low, upper=high, domain=domain)
-        lifting = portfolio.lifting if is_in_race and problem.domain.is_open else None
+        lifting = portfolio.lifting if facts.is_model and problem.domain.is_open else None
         own: Any = {"problem": problem, "model": ledger.model, "lifted": lifting and lifting.model}
         narrowed = dataclasses.replace(facts, **own)
         recipe = recipe_for(narrowed, contractors(narrowed))
-        engine = BoxEngine(ledger, problem, recipe, best_first=is_in_race)
+        engine = BoxEngine(ledger, problem, recipe, best_first=facts.is_model)
         if tree is not None:
             ledger.close(engine, Reason.REJECTED, ledger.closed_by(tree).rejected)
         return engine

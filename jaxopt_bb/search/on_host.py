@@ -76,7 +76,7 @@ class PortfolioSearch(HostBoxes):
         self._verifier = verifier_for(facts.model, facts.goal, facts.problem.domain)._replace(
             has_jacobian=facts.has_room_for_a_box
         )
-        self._is_model = not (facts.is_plain or facts.is_list)
+        self._is_model = facts.is_model
 
     @property
     def name(self) -> str:
@@ -224,11 +224,9 @@ class PortfolioSearch(HostBoxes):
         facts = self._facts
         if not facts.has_room_for_a_box and result.status == Status.MEMORY_LIMIT:
             return f"The constraints' Jacobian needs a memory_limit of {facts.bytes_for_a_box:,}."
-        return (
-            ""
-            if facts.is_list
-            else obstacles.obstacle(problem, facts.model, facts.goal.tol, result)
-        )
+        if facts.is_list:
+            return ""
+        return obstacles.obstacle(problem, facts.model, facts.goal.tol, result)
 
     def _shortfall(self, portfolio: Portfolio) -> Status | None:
         leader = portfolio.leader

@@ -55,7 +55,7 @@ def engines(facts: Facts) -> list[Entry]:
         return [Entry(BOXES, boxes, turns.always)]
     if not facts.has_room_for_a_box:
         return [first_look]
-    if not facts.is_plain:  # It has constraints, integers or open sides, and is presolved.
+    if facts.is_model:
         chosen = [
             facts.is_dear and first_look,
             Entry(PARTS, makers.parts, turns.first_if_large_then_by_gap),

@@ -154,7 +154,7 @@ def _on_host(facts: Facts) -> tuple[Solver, int]:
         lambda: _pool_shape(facts),
         functools.partial(_compiled, facts),
     )
-    if facts.falls_apart or not (facts.is_plain or facts.is_list) or not facts.has_room_for_a_box:
+    if facts.falls_apart or facts.is_model:
         return solver, budget
     recipe, history = (
         recipe_for(facts, plan.contractors(facts)),
