@@ -21,11 +21,6 @@ T = TypeVar("T")
 P = ParamSpec("P")
 Array = Any  # of NumPy or of JAX
 
-# NumPy has no vector code for the minimum of an array and a number. From this size on, it is
-# quicker to fill a second array with the number.
-_LONG = 1024
-_NUMBERS = (int, float)
-
 
 class _Namespace(threading.local):
     """`numpy` or `jax.numpy`. Each thread has its own, so one can compile while another runs."""
@@ -81,19 +76,19 @@ def traced_once(*static: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     return mark
 
 
-def _spread(b: Array, like: Array) -> Array:
-    is_slow = isinstance(b, _NUMBERS) and getattr(like, "size", 0) >= _LONG
-    return np.full_like(like, b) if is_slow else b
-
-
 def smaller(a: Array, b: Array) -> Array:
     """The fastest minimum. It is `b` where `a` is NaN; `b` must not be NaN."""
-    return np.fmin(a, _spread(b, a)) if xp.is_numpy else jnp.where(a < b, a, b)
+    return np.fmin(a, b) if xp.is_numpy else jnp.where(a < b, a, b)
 
 
 def larger(a: Array, b: Array) -> Array:
     """The fastest maximum. It is `b` where `a` is NaN; `b` must not be NaN."""
-    return np.fmax(a, _spread(b, a)) if xp.is_numpy else jnp.where(a > b, a, b)
+    return np.fmax(a, b) if xp.is_numpy else jnp.where(a > b, a, b)
+
+
+def is_all_below(values: np.ndarray, limit: float) -> bool:
+    """On the host. `argmax` is NumPy's quickest reduction, and it stops at a NaN."""
+    return not values.size or values.item(values.argmax()) < limit
 
 
 def where_rarely(condition: Array, if_true: Array, if_false: Array) -> Array:

@@ -6,11 +6,15 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
 from jaxopt_bb.arrays.host import xp
 
 T = TypeVar("T")
+
+with jax.core.eval_context():
+    _OUTSIDE_TRANSFORMATIONS = get_opaque_trace_state()
 
 
 def pytree(cls: type[T]) -> type[T]:
@@ -39,8 +43,12 @@ def namespace(tree: Any) -> Any:
 
 def is_eager(tree: Any) -> bool:
     """Whether a computation on `tree` runs now. Under `jit` it does not, even on constants."""
+    if is_traced(tree):
+        return False
+    if get_opaque_trace_state() == _OUTSIDE_TRANSFORMATIONS:
+        return True
     # Unlike any other operation, a transfer shows this without compiling anything.
-    return not (is_traced(tree) or is_traced(jax.device_put(np.False_)))
+    return not is_traced(jax.device_put(np.False_))
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.groups import grouped, runs
 from jaxopt_bb.graph.loops import Loop, carried_inputs
-from jaxopt_bb.graph.nodes import ONE, VARIES, ZERO, Graph, Nodes
+from jaxopt_bb.graph.nodes import ONE, VARIES, ZERO, Graph, Nodes, aligned
 from jaxopt_bb.graph.reductions import segment_folds
 from jaxopt_bb.runtime import clock
 
@@ -26,26 +26,30 @@ class Adjoints(NamedTuple):
     values: Nodes
 
     def at(self, places: np.ndarray) -> "Adjoints":
-        return Adjoints(*(field[places] for field in self))
+        return Adjoints(self.outputs[places], self.nodes[places], self.values[places])
 
     def as_matrix(self, count: int, nodes: Nodes) -> Nodes:
         """[output, node], for `count` outputs and these distinct nodes. Terms must be added up."""
         matrix = np.full((count, nodes.size), ZERO, np.int32)
-        own = self.at(np.isin(self.nodes, nodes))
-        order = np.argsort(nodes)
-        matrix[own.outputs, order[np.searchsorted(nodes, own.nodes, sorter=order)]] = own.values
+        if nodes.size:
+            order = nodes.argsort()
+            places = order.take(nodes.searchsorted(self.nodes, sorter=order), mode="clip")
+            is_own = nodes[places] == self.nodes
+            matrix[self.outputs[is_own], places[is_own]] = self.values[is_own]
         return matrix
 
 
 def _terms(outputs: np.ndarray, nodes: Nodes, values: Nodes) -> Adjoints:
-    return Adjoints(*(field.ravel() for field in np.broadcast_arrays(outputs, nodes, values)))
+    return Adjoints(*(field.ravel() for field in aligned(outputs, nodes, values)))
 
 
 def _added_up(graph: Graph, parts: list[Adjoints]) -> Adjoints:
     """One value for each output and node."""
     if not parts:
         return Adjoints(*[np.zeros(0, np.int32)] * 3)
-    outputs, nodes, values = map(np.concatenate, zip(*parts, strict=True))
+    outputs, nodes, values = (
+        parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+    )
     pairs, sums = segment_folds(graph, ops.ADD, outputs.astype(np.int64) << 32 | nodes, values)
     return Adjoints(pairs >> 32, pairs.astype(np.int32), sums)
 
@@ -59,9 +63,9 @@ def pulled_back(graph: Graph, seeds: Iterable[Adjoints], depth: int = 0) -> Adjo
 
     def hand_on(parts: Iterable[Adjoints]) -> None:
         for terms in parts:
-            counts = (graph.traits[terms.nodes] & VARIES != 0) & (terms.values != ZERO)
-            terms = terms if counts.all() else terms.at(counts)
-            for number, places in runs(grouping.group_of[terms.nodes]):
+            counts = np.logical_and(graph.traits.take(terms.nodes) & VARIES, terms.values != ZERO)
+            terms = terms if np.count_nonzero(counts) == counts.size else terms.at(counts)
+            for number, places in runs(grouping.group_of.take(terms.nodes)):
                 pending[number].append(terms.at(places))
 
     hand_on(seeds)
@@ -89,7 +93,7 @@ def _through_operation(graph: Graph, operation: ops.Operation, own: Adjoints) ->
     operands = graph.operands_of(own.nodes).T
     partials = operation.partials(graph, own.nodes, *operands)
     for operand, partial in zip(operands, partials, strict=True):
-        if (graph.traits[operand] & VARIES).any():
+        if np.count_nonzero(graph.traits.take(operand) & VARIES):
             is_one = isinstance(partial, int) and partial == 1
             yield Adjoints(
                 own.outputs, operand, own.values if is_one else graph.chain(own.values, partial)

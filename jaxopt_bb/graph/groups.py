@@ -6,6 +6,7 @@ same form, because each operand then comes from a single group. Either way it do
 whether the function was written with arrays or with scalars.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -26,37 +27,50 @@ class Grouping(NamedTuple):
 def grouped(graph: Graph, outputs: Nodes, depth: int = 0, *, by_form: bool = False) -> Grouping:
     """The groups of the nodes that are computed at this depth."""
     nodes = np.sort(np.concatenate([outputs.ravel()[:0], *reached(graph, outputs, depth)]))
-    nodes = nodes[(graph.code[nodes] >= len(Leaf)) & (graph.depth[nodes] >= depth)]
-    is_result = graph.code[nodes] == graph.code_of(RESULT)
+    nodes = nodes[(graph.code.take(nodes) >= len(Leaf)) & (graph.depth.take(nodes) >= depth)]
+    is_result = graph.code.take(nodes) == graph.code_of(RESULT)
     nodes, results = nodes[~is_result], nodes[is_result]
 
     # Only a pole asks for the sign of a zero, and it asks all its operands.
-    traits = graph.traits[nodes] | NEGATIVE_ZERO
-    keys = [traits, graph.count[nodes], graph.code[nodes], graph.level[nodes]]
+    traits, counts = graph.traits.take(nodes) | NEGATIVE_ZERO, graph.count.take(nodes)
+    keys = [traits, counts, graph.code.take(nodes), graph.level.take(nodes)]
     if by_form:
         keys.insert(0, graph.form[nodes])
     else:
         # Rules are cheaper for an operand that is the same in every lane.
-        ends = (graph.operands[graph.first[nodes] + k] for k in (0, graph.count[nodes] - 1))
-        keys = [*(graph.traits[end] & VARIES for end in ends), *keys]
+        first = graph.first.take(nodes)
+        ends = graph.operands.take(first), graph.operands.take(first + counts - 1)
+        keys = [*(graph.traits.take(end) & VARIES for end in ends), *keys]
     order = np.lexsort(keys)
     nodes, is_first = nodes[order], np.zeros(nodes.size, bool)
     is_first[:1] = True
     for key in keys:
-        is_first[1:] |= key[order[1:]] != key[order[:-1]]
-    starts, numbers = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+        ordered = key[order]
+        is_first[1:] |= ordered[1:] != ordered[:-1]
+    (starts,), numbers = is_first.nonzero(), is_first.cumsum() - 1
 
     group_of, row_of = np.full(graph.size, -1, np.int32), np.zeros(graph.size, np.int32)
     group_of[nodes], row_of[nodes] = numbers, np.arange(nodes.size) - starts[numbers]
-    loops = graph.operands[graph.first[results]]
-    group_of[results], row_of[results] = group_of[loops], results - loops - 1
-    return Grouping(np.split(nodes, starts[1:]) if nodes.size else [], group_of, row_of)
+    if results.size:
+        loops = graph.operands[graph.first[results]]
+        group_of[results], row_of[results] = group_of[loops], results - loops - 1
+    groups = [nodes[start:end] for start, end in pairwise([*starts.tolist(), nodes.size])]
+    return Grouping(groups, group_of, row_of)
+
+
+def are_equal(keys: np.ndarray) -> bool:
+    """Whether the entries of a vector are all the same. Its ends often tell at once."""
+    if keys.size < 2:
+        return True
+    return keys[0] == keys[-1] and (keys.size == 2 or not np.count_nonzero(keys != keys[0]))
 
 
 def runs(keys: np.ndarray) -> list[tuple[int, np.ndarray]]:
     """Each distinct key, in order, with the places at which it occurs."""
-    if keys.size < 2 or (keys == keys[0]).all():
+    if are_equal(keys):
         return [(int(keys[0]), np.arange(keys.size))] if keys.size else []
-    order = np.argsort(keys, kind="stable")
-    parts = np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
-    return [(int(keys[part[0]]), part) for part in parts]
+    ordered = keys[order := keys.argsort(kind="stable")]
+    starts = [0, *(last + 1 for last in (ordered[1:] != ordered[:-1]).nonzero()[0].tolist())]
+    return [
+        (int(ordered[start]), order[start:end]) for start, end in pairwise([*starts, keys.size])
+    ]

@@ -147,7 +147,7 @@ class Graph:
         if all(x.shape == nodes[0].shape for x in nodes):
             return nodes
         self.check_room(math.prod(np.broadcast_shapes(*(x.shape for x in nodes))))
-        return list(np.broadcast_arrays(*nodes))
+        return aligned(*nodes)
 
     def __call__(self, operation: Operation, *operands: Any) -> Nodes:
         """The operation, entry by entry. A Python number stands for a constant."""
@@ -171,10 +171,10 @@ class Graph:
         """A product in a derivative, without a node where a factor is 0, 1 or -1."""
         weight, partial = self._aligned((weight, partial))
         unit, other = np.minimum(weight, partial), np.maximum(weight, partial)
-        if (unit > MINUS_ONE).all():
+        if (general := np.count_nonzero(is_general := unit > MINUS_ONE)) == unit.size:
             return self(ops.CHAIN, weight, partial)
         product = np.where(unit == ONE, other, unit)
-        if (is_general := unit > MINUS_ONE).any():
+        if general:
             product[is_general] = self(ops.CHAIN, weight[is_general], partial[is_general])
         if (is_negated := unit == MINUS_ONE).any():
             product[is_negated] = self._negated(other[is_negated])
@@ -190,7 +190,9 @@ class Graph:
 
     def operands_of(self, nodes: Nodes) -> Nodes:
         """[node, operand], for nodes that have equally many."""
-        return self.operands[self.first[nodes][:, None] + np.arange(self.count[nodes[0]])]
+        return self.operands.take(
+            self.first.take(nodes)[:, None] + np.arange(self.count.item(nodes[0]))
+        )
 
     def all_operands(self, nodes: Nodes) -> Nodes:
         """The operands of each node in turn, for nodes that may have different numbers of them."""
@@ -243,24 +245,30 @@ class Graph:
         mixers = (
             _MIXERS[:count] if count <= _MIXERS.size and operation is not ops.SUM else _MIXERS[-1]
         )
-        form = (self.form[table] * mixers).sum(axis=1) + np.uint64(code)
+        form = (self.form.take(table) * mixers).sum(axis=1) + np.uint64(code)
         return self.append(
             length,
             code=code,
-            first=start + count * np.arange(length),
+            first=np.arange(start, self._operands_used, count),
             count=count,
-            level=self.level[table].max(axis=1) + 1,
-            depth=self.depth[table].max(axis=1),
+            level=self.level.take(table).max(axis=1) + 1,
+            depth=self.depth.take(table).max(axis=1),
             traits=self._traits_of(operation, table),
             form=form ^ form >> _MIXING_SHIFT,
         )
 
     def _traits_of(self, operation: Any, table: Nodes) -> np.ndarray:
-        traits = _traits(operation, self.traits[table])
+        traits = _traits(operation, self.traits.take(table))
         if operation is ops.MUL:
-            rows, places = np.nonzero(self.code[table] == Leaf.CONSTANT)
+            rows, places = (self.code.take(table) == Leaf.CONSTANT.value).nonzero()
             traits[rows[self.constants[self.first[table[rows, places]]] == 0]] |= NEGATIVE_ZERO
         return traits
+
+
+def aligned(*arrays: np.ndarray) -> list[np.ndarray]:
+    """Like `np.broadcast_arrays`, whose views take longer to make than small copies do."""
+    shape = np.broadcast(*arrays).shape
+    return [x if x.shape == shape else np.full(shape, x) for x in arrays]
 
 
 def _with_room(column: np.ndarray, size: int) -> np.ndarray:

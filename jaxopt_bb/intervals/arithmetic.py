@@ -45,7 +45,7 @@ def _ends_times(low: Array, high: Array, factor: Array) -> tuple[Array, Array]:
 def _product(x: Interval, y: Interval) -> tuple[Array, Array]:
     # An infinite end stands for finite numbers, so zero times it is zero. Such a product is NaN,
     # and can be left out of a minimum and a maximum that start from any true product.
-    first, *others = (a * b for a in (x.low, x.high) for b in (y.low, y.high))
+    first, *others = x.low * y.low, x.low * y.high, x.high * y.low, x.high * y.high
     least = most = where_rarely(first != first, 0, first)
     for product in others:
         least, most = smaller(product, least), larger(product, most)

@@ -26,6 +26,8 @@ _SINE_COEFFICIENTS = [math.tau**power / math.factorial(power) for power in range
 # below a tenth of an ulp.
 _LAST_POWER_OF_ATAN, _LAST_POWER_OF_SINE = {8: 41, 4: 19}, {8: 21, 4: 13}
 _CREST, _TROUGH = 0.25, 0.75  # where the sine has them, in turns
+# NumPy finds both ends of up to this many sines in one pass. With more, calls hardly count.
+_MOST_IN_ONE_PASS = 4096
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,14 +108,18 @@ def _wave(x: Interval, phase: float) -> Interval:
     first, span = x.low * (1 / math.tau), (x.high - x.low) * (1 / math.tau)
     slack = PHASE * eps * (xp.abs(first) + span + 1)
 
-    def height(extreme: float) -> Array:
-        past = first + (phase - extreme)
+    def height(shift: Array) -> Array:
+        past = first + shift
         past = past - xp.floor(past)
         # An infinite end makes `past` NaN, and so the distance 0.
         distance = larger(smaller(past, 1 - past - span) - slack, 0)
         return smaller(sine_of_turns(0.25 - distance) + margin("sin", first.dtype) * eps, 1)
 
-    return Interval(-height(_TROUGH), height(_CREST), x.flaw)
+    shifts = phase - _TROUGH, phase - _CREST
+    if xp.is_numpy and span.size <= _MOST_IN_ONE_PASS:
+        depth, top = height(np.array(shifts, first.dtype).reshape(2, *[1] * span.ndim))
+        return Interval(-depth, top, x.flaw)
+    return Interval(-height(shifts[0]), height(shifts[1]), x.flaw)
 
 
 def sin(x: Interval) -> Interval:

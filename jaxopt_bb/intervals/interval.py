@@ -1,6 +1,6 @@
 """The interval type. Its arrays have the shape of the value, and then one axis of lanes."""
 
-import functools
+import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -56,7 +56,7 @@ def broadcast(array: Array, shape: tuple[int, ...]) -> Array:
     return array if array.shape == shape else xp.broadcast_to(array, shape)
 
 
-def with_all_lanes(arrays: list[Array]) -> list[Array]:
+def with_all_lanes(arrays: Sequence[Array]) -> list[Array]:
     """The arrays, each with as many lanes as any has."""
     lanes = max([array.shape[-1] for array in arrays])
     return [x if x.shape[-1] == lanes else x.repeat(lanes, axis=-1) for x in arrays]
@@ -64,10 +64,10 @@ def with_all_lanes(arrays: list[Array]) -> list[Array]:
 
 def joined(join: Callable[[list[Array]], Array], parts: Sequence[Interval]) -> Interval:
     """`join` applied to the lows, to the highs and to the flaws, each with all their lanes."""
-    low = join(with_all_lanes([x.low for x in parts]))
-    is_point = all(x.is_point for x in parts)
-    high = low if is_point else join(with_all_lanes([x.high for x in parts]))
-    is_flawed = any(x.flaw is not None for x in parts)
+    lows, highs, flaws = zip(*parts, strict=True)
+    low = join(with_all_lanes(lows))
+    high = low if all(map(operator.is_, lows, highs)) else join(with_all_lanes(highs))
+    is_flawed = any(flaw is not None for flaw in flaws)
     return Interval(
         low, high, join(with_all_lanes([x.flaws for x in parts])) if is_flawed else None
     )
@@ -75,8 +75,11 @@ def joined(join: Callable[[list[Array]], Array], parts: Sequence[Interval]) -> I
 
 def worst(*flaws: Array | None) -> Array | None:
     """The worst of the flaws."""
-    present = [flaw for flaw in flaws if flaw is not None]
-    return functools.reduce(larger, present) if present else None
+    found = None
+    for flaw in flaws:
+        if flaw is not None:
+            found = flaw if found is None else larger(found, flaw)
+    return found
 
 
 def flaw_where(condition: Array, flaw: int, like: Array) -> Array:

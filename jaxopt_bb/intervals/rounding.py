@@ -8,7 +8,6 @@ One margin serves both backends, so that a search can move from one to the other
 
 import functools
 from collections.abc import Callable
-from math import isfinite
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +15,15 @@ import numpy as np
 from jax import lax
 
 from jaxopt_bb.arrays.barriers import stored
-from jaxopt_bb.arrays.host import Array, larger, smaller, traced_once, where_rarely, xp
+from jaxopt_bb.arrays.host import (
+    Array,
+    is_all_below,
+    larger,
+    smaller,
+    traced_once,
+    where_rarely,
+    xp,
+)
 
 # One correctly rounded operation errs by 1/2, and so does applying the margin.
 ARITHMETIC = 2
@@ -145,14 +152,24 @@ def _allowance_terms(dtype: np.dtype, ulps: int) -> tuple[Array, Array]:
 def _allowance(size: Array, ulps: float) -> Array:
     if xp.is_numpy and type(ulps) is int:
         share, least = _allowance_terms(size.dtype, ulps)
-        return size * share + least
+        allowance = size * share
+        allowance += least
+        return allowance
     eps, tiny, _, _ = precision(size.dtype)
     return size * (ulps * eps) + ulps * tiny
 
 
 def _is_seen_finite(size: Array) -> bool:
     """Only NumPy can look. Arrays nearly always are, and then half of the work can be saved."""
-    return xp.is_numpy and np.count_nonzero(size < np.inf) == size.size
+    return xp.is_numpy and is_all_below(size, np.inf)
+
+
+def _not_below_zero(low: Array, where: Array) -> Array:
+    return low if where is False else where_rarely(where & (low < 0), 0, low)
+
+
+def _not_above_zero(high: Array, where: Array) -> Array:
+    return high if where is False else where_rarely(where & (high > 0), 0, high)
 
 
 @traced_once("ulps")
@@ -166,7 +183,7 @@ def down(x: Array, ulps: float = ARITHMETIC, nonnegative: Array = False) -> Arra
         size = abs(x := xp.where(x > largest, largest, x))
     lowered = x - _allowance(size, ulps)
     if is_finite:
-        return where_rarely(nonnegative & (lowered < 0), 0, lowered)
+        return _not_below_zero(lowered, nonnegative)
     return larger(lowered, _zero_or(-np.inf, nonnegative, x.dtype))
 
 
@@ -178,7 +195,7 @@ def up(x: Array, ulps: float = ARITHMETIC, nonpositive: Array = False) -> Array:
         size = abs(x := xp.where(x < -largest, -largest, x))
     raised = x + _allowance(size, ulps)
     if is_finite:
-        return where_rarely(nonpositive & (raised > 0), 0, raised)
+        return _not_above_zero(raised, nonpositive)
     return smaller(raised, _zero_or(np.inf, nonpositive, x.dtype))
 
 
@@ -189,8 +206,14 @@ def outward(
 
     On NumPy it is not asked if every end is finite and not zero, which saves half of a rule's work.
     """
-    if xp.is_numpy and np.count_nonzero(both := low * high) == both.size and isfinite(both.sum()):
-        return low - _allowance(abs(low), ulps), high + _allowance(abs(high), ulps)
+    if xp.is_numpy:
+        below, above = abs(low), abs(high)
+        if _is_seen_finite(both := below * above):
+            low, high = low - _allowance(below, ulps), high + _allowance(above, ulps)
+            if np.count_nonzero(both) == both.size:
+                return low, high
+            nonnegative, nonpositive = signs()
+            return _not_below_zero(low, nonnegative), _not_above_zero(high, nonpositive)
     nonnegative, nonpositive = signs()
     return down(low, ulps, nonnegative), up(high, ulps, nonpositive)
 

@@ -13,7 +13,7 @@ import numpy as np
 from jaxopt_bb.arrays.barriers import Work, worth_storing
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.evaluation.signed_zeros import passing_zero
-from jaxopt_bb.graph.groups import grouped, runs
+from jaxopt_bb.graph.groups import are_equal, grouped, runs
 from jaxopt_bb.graph.loops import Loop
 from jaxopt_bb.graph.nodes import Graph, Leaf, Nodes
 from jaxopt_bb.runtime import clock
@@ -71,7 +71,8 @@ class Group(NamedTuple):
 def _as_slice(rows: np.ndarray) -> slice | np.ndarray:
     first, last = int(rows[0]), int(rows[-1])
     step = 1 if rows.size == 1 else int(rows[1]) - first
-    if step > 0 and (rows.size < 3 or (rows[1:] - rows[:-1] == step).all()):
+    may_be_even = step > 0 and last - first == step * (rows.size - 1)
+    if may_be_even and (rows.size < 4 or are_equal(rows[1:] - rows[:-1])):
         return slice(first, last + 1, step)
     return rows
 
@@ -108,7 +109,7 @@ class Schedule:
         self._simplified = _as_pattern if by_form else _as_slice
         self.first_group = FIRST_INPUT + len(inputs)
         code, first = graph.code[: graph.size], graph.first[: graph.size]
-        is_given = code < Leaf.INPUT
+        is_given = code < FIRST_INPUT
         self._source = np.where(is_given, code, grouping.group_of + self.first_group)
         self._row = np.where(is_given, first, grouping.row_of)
         for number, nodes in enumerate(inputs, FIRST_INPUT):
@@ -118,7 +119,9 @@ class Schedule:
         for number, nodes in enumerate(grouping.groups):
             clock.check()
             group = self._group(graph, nodes, by_form)
-            self.groups.append(group._replace(passing_zero=passing.get(number)))
+            if number in passing:
+                group = group._replace(passing_zero=passing[number])
+            self.groups.append(group)
         self.outputs = [self._read(nodes.ravel()) for nodes in outputs]
         del self._source, self._row, self._simplified
 
@@ -131,18 +134,18 @@ class Schedule:
     def _read(self, nodes: Nodes) -> Read:
         if not nodes.size:
             return Read([Piece(Leaf.CONSTANT, slice(0, 0))], None, 0)
-        sources, rows = self._source[nodes], self._row[nodes]
+        sources, rows = self._source.take(nodes), self._row.take(nodes)
+        if are_equal(sources):
+            return Read([self._piece(int(sources[0]), rows)], None, nodes.size)
         parts = runs(sources)
         pieces = [self._piece(source, rows[places]) for source, places in parts]
-        if len(pieces) < 2 or (sources[1:] >= sources[:-1]).all():
+        if not np.count_nonzero(sources[1:] < sources[:-1]):
             return Read(pieces, None, nodes.size)
         return Read(pieces, np.argsort(np.concatenate([part[1] for part in parts])), nodes.size)
 
     def _operand(self, nodes: Nodes) -> Read:
         """An operand that is the same for the whole group is read once, and broadcast."""
-        return self._read(
-            nodes[:1] if nodes[0] == nodes[-1] and (nodes == nodes[0]).all() else nodes
-        )
+        return self._read(nodes[:1] if are_equal(nodes) else nodes)
 
     def _terms(self, table: Nodes) -> Iterator[Terms]:
         """The columns that come from one source are added up together, without a join."""
