@@ -36,7 +36,7 @@ _SHARE_WORTH_A_CUT = 0.25
 _NOISE = 2
 _BYTES_PER_ROW, _BYTES_PER_BOX, _BYTES_PER_SIDE = 80, 250, 180  # at the height of a round
 # Estimated microseconds: for each round, and for each bag, row and box in it.
-_PER_ROUND, _PER_BAG, _PER_ROW, _PER_BOX = 2000, 120, 0.1, 0.4
+_PER_ROUND, _PER_BAG, _PER_ROW, _PER_BOX = 3000, 120, 0.1, 0.4
 # This many rows of a table count as one box towards the budget.
 _ROWS_PER_BOX = 8
 # Boxes are cut into pieces only if this many are open. With fewer, another round costs no more.

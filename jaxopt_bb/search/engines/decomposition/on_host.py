@@ -70,7 +70,8 @@ class _OpenBatch:
     def lanes(self, room: int) -> int:
         """Enough that they cost as much as the calls do, and more while many boxes are open."""
         step, lane = self._prices()
-        wanted = max(step / lane, _LANES_PER_OPEN_BOX * self.stacks.sizes.mean())
+        # The root of 2 makes it the nearest power of two.
+        wanted = max(2**0.5 * step / lane, _LANES_PER_OPEN_BOX * self.stacks.sizes.mean())
         most = min(_MOST_ENTRIES * ENTRY / lane, _MOST_LANES)
         return _power_of_two(min(max(min(wanted, most), _FEWEST_LANES), room))
 
