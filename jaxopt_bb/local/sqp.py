@@ -19,6 +19,7 @@ from jaxopt_bb.runtime import clock
 
 MOST_VARIABLES, MOST_CONSTRAINTS = 500, 3000  # its matrices are dense, and slow beyond these
 _MOST_ITERATIONS = 200
+_SHARE_FOR_HESSIAN = 0.25  # of the budget, at most
 # A variable's unit is its width. If that is this many times its size, the unit is a few sizes.
 _WIDEST, _UNIT_WHEN_WIDE = 1e4, 10
 # Powers of epsilon: by how many units a proposed point may miss a constraint, the gain at which a
@@ -225,13 +226,33 @@ class _Search:
         lower, upper = (self._moved(self._start, sign * reach) for sign in (-1, 1))
         return dataclasses.replace(self._problem, lower=lower, upper=upper)
 
+    def _first_curvature(self, point: _Point, unit: float) -> np.ndarray:
+        """Without constraints: the Hessian by differences of slopes, if it is positive definite.
+
+        It takes one batch. From beside a minimum, the identity would overshoot in step after step.
+        """
+        size, free = self._free.size, self._free
+        identity = np.eye(size)
+        if self._tolerance.size or self.spent + size > _SHARE_FOR_HESSIAN * self._budget:
+            return identity
+        self.spent += size
+        inward = np.where(point.x[free] < self._box.mean(axis=0), 1, -1)
+        points = self._moved(point.x, identity * inward * self._eps**0.5)
+        moves = (points[:, free].diagonal().astype(float) - point.x[free]) / self._scale
+        slopes = self._rows.computed_slopes(points.T)[1].reshape(-1, size)[free].T * self._scale
+        hessian = (slopes - point.slopes[0]) / (unit * moves[:, None])
+        hessian = (hessian + hessian.T) / 2
+        is_definite = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 0
+        return hessian if is_definite else identity
+
     def run(self, to_beat: float) -> None:
         point, size = self._evaluated(self.x), self._free.size
         if not (size and np.isfinite(point.values).all()):
             return
         steepest = abs(point.slopes).max(axis=1)
         units = np.where(steepest > 0, steepest, np.maximum(abs(point.values), 1))
-        curvature, penalties, restarts = np.eye(size), np.zeros(units.size - 1), 0
+        curvature = self._first_curvature(point, units[0])
+        penalties, restarts = np.zeros(units.size - 1), 0
         progress = _Progress(np.inf, np.inf, 0)
         for _ in range(_MOST_ITERATIONS):
             if (
