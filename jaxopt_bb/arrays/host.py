@@ -33,8 +33,9 @@ class _Namespace(threading.local):
         return found
 
     def switch(self, is_numpy: bool) -> None:
-        vars(self).clear()
-        self.is_numpy = is_numpy
+        if is_numpy != self.is_numpy:
+            vars(self).clear()
+            self.is_numpy = is_numpy
 
 
 xp = _Namespace()

@@ -12,7 +12,8 @@ _SHARE_ON_FACE = 0.1  # of the samples of a side that ends at 0
 
 def spans_decades(lower: Any, upper: Any) -> Any:
     xp = namespace((lower, upper))
-    near, far = xp.minimum(abs(lower), abs(upper)), xp.maximum(abs(lower), abs(upper))
+    sizes = abs(lower), abs(upper)
+    near, far = xp.minimum(*sizes), xp.maximum(*sizes)
     return ((lower > 0) | (upper < 0)) & (near < far / _RATIO) & (far < np.inf)
 
 

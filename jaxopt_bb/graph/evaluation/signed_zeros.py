@@ -42,6 +42,14 @@ def _is_signed_pole(operation: Any) -> bool:
     return getattr(operation, "pole_is_signed", False)
 
 
+def _may_divide(graph: Graph, nodes: Nodes) -> bool:
+    """Whether this group may have a signed pole at the zero of something that varies."""
+    operation = graph.operations[graph.code[nodes[0]]]
+    if not _is_signed_pole(operation):
+        return isinstance(operation, Loop)
+    return bool((graph.traits[graph.operands_of(nodes)[:, operation.pole]] & VARIES).any())
+
+
 def _may_be_minus_zero(graph: Graph, groups: list[Nodes]) -> np.ndarray:
     traits = graph.traits[: graph.size]
     found = traits & NEGATIVE_ZERO > 0
@@ -65,6 +73,8 @@ def passing_zero(
     """
     found = dict[int, dict[int, Any]]()
     if not any(map(_is_signed_pole, graph.operations)):
+        return found
+    if not any(_may_divide(graph, nodes) for nodes in groups):
         return found
     is_value, is_divisor = np.zeros((2, graph.size), bool)
     for nodes in reached(graph, values, depth):

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.groups import runs
-from jaxopt_bb.graph.nodes import MINUS_ONE, ONE, VARIES, ZERO, Graph, Nodes
+from jaxopt_bb.graph.nodes import MINUS_ONE, ONE, VARIES, ZERO, Graph, Nodes, aligned
 
 _SQRT, _RECIPROCAL = ops.MONOTONE["sqrt"], ops.power(-1)
 _DEEPEST_FRACTION = 6  # levels of a residual that are searched for a division
@@ -33,7 +33,7 @@ class Squares(NamedTuple):
 
 
 def _varies(graph: Graph, nodes: Nodes) -> np.ndarray:
-    return graph.traits[nodes] & VARIES != 0
+    return graph.traits.take(nodes) & VARIES != 0
 
 
 def _is_linear(graph: Graph, node: Nodes, place: int) -> bool:
@@ -59,7 +59,7 @@ def _outer_steps(graph: Graph, node: Nodes) -> tuple[list[tuple[Nodes, int]], No
 
 
 def _times(graph: Graph, weights: Nodes, factors: Nodes) -> Nodes:
-    weights, factors = np.broadcast_arrays(weights, factors)
+    weights, factors = aligned(weights, factors)
     product = np.where(weights == ONE, factors, weights)
     product[(weights == MINUS_ONE) & (factors == MINUS_ONE)] = ONE
     if (is_new := (weights != ONE) & (factors != ONE) & (product != ONE)).any():
@@ -73,8 +73,11 @@ def _square_count(graph: Graph, nodes: Nodes) -> np.ndarray:
     owners = np.arange(nodes.size)
     passing = [graph.code_of(each) for each in (ops.ADD, ops.SUM, ops.SUB, ops.NEG, ops.MUL)]
     for _ in range(_DEEPEST_FACTOR):
-        np.add.at(counts, owners[graph.code[front] == graph.code_of(ops.SQUARE)], 1)
-        goes_on = np.isin(graph.code[front], passing) & _varies(graph, front)
+        codes = graph.code.take(front)
+        counts += np.bincount(owners[codes == graph.code_of(ops.SQUARE)], minlength=nodes.size)
+        goes_on = (codes[:, None] == passing).any(axis=1) & _varies(graph, front)
+        if not goes_on.any():
+            break
         owners = np.repeat(owners[goes_on], graph.count[front[goes_on]])
         front = graph.all_operands(front[goes_on])
     return counts
@@ -89,7 +92,7 @@ class _Terms:
 
     def add(self, kind: list[tuple[Nodes, Nodes]], nodes: Nodes, weights: Nodes) -> None:
         if nodes.size:
-            kind.append((nodes.ravel(), np.broadcast_to(weights, nodes.shape).ravel()))
+            kind.append((nodes.ravel(), np.full(nodes.shape, weights).ravel()))
 
     def follow(self, nodes: Nodes, weights: Nodes) -> None:
         """For varying nodes of one operation, with equally many operands."""

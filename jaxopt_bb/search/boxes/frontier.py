@@ -33,9 +33,6 @@ _SCORE_LEFT = 0.4
 # On the host a batch is at most this share of the boxes done so far. Larger ones waste work while
 # the best point is still poor.
 _BATCH_PER_DONE = 0.5
-# A search that outlasts this many steps tends to need many more. It then cuts few boxes into this
-# many times as many pieces, which saves some of those steps.
-_STEPS_OF_A_SHORT_SEARCH, _LATER_FILL = 3, 3
 _FEW_SIDES = 16
 # A costly bound is tried on about this many boxes, to see whether it pays.
 _SAMPLE = 24
@@ -208,10 +205,7 @@ class StackFrontier:
         self, stack: Stack, tally: Tally, most: Array, is_rejected: Callable[[Array], Array]
     ) -> tuple[Stack, Branched]:
         blocks, taken = list(stack.blocks), list[np.ndarray]()
-        fill = self.fill
-        if tally.nit >= _STEPS_OF_A_SHORT_SEARCH:
-            fill = max(min(_LATER_FILL * fill, self.batch // 2), fill)
-        batch = min(self.batch, max(fill, int(tally.nodes * _BATCH_PER_DONE)))
+        batch = min(self.batch, max(self.fill, int(tally.nodes * _BATCH_PER_DONE)))
         wanted = max(min(int(most), batch) // 2, 1)
         while blocks and wanted:
             block = blocks.pop()
@@ -223,7 +217,7 @@ class StackFrontier:
         # A step needs one lane, even if that one is not live.
         parents = records[:, :1] if rejected.all() else records[:, ~rejected]
         count = parents.shape[1]
-        pieces = min(max(fill, 2 * count), int(most)) // count
+        pieces = min(max(self.fill, 2 * count), int(most)) // count
         levels = 0 if rejected.all() else pieces.bit_length() - 1
         copies = Boxes.of_records(np.repeat(parents, 2**levels, axis=1))
         boxes = cut_into_lanes(self.domain, copies, np.int32(levels))
