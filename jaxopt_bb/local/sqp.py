@@ -26,6 +26,7 @@ _WIDEST, _UNIT_WHEN_WIDE = 1e4, 10
 # search has converged, and the step at which it has.
 _DIGITS_MET, _DIGITS_OF_VALUE, _DIGITS_OF_STEP = 0.45, 0.95, 0.7
 _SHORTER_STEPS = np.array([0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5])  # tried at once, if the whole fails
+_NOISE = 4  # epsilons, by which rounding may raise a value
 _SUFFICIENT_FALL, _DAMPING = 1e-4, 0.2
 _WORST_CONDITION = 1e-12  # this share of the largest curvature is added to every one
 _CONTRADICTS = 1e-7  # linearized constraints that are missed by this much have no solution
@@ -168,7 +169,7 @@ class _Search:
         fall = _SUFFICIENT_FALL * min(
             slope + (step.left - self._missed(point.values)) @ prices[1:], 0
         )
-        noise = 4 * self._eps * abs(now)
+        noise = _NOISE * self._eps * abs(now)
         if merit((trial := self._evaluated(step.ahead)).values) <= now + fall + noise:
             return trial
         if self.spent + _SHORTER_STEPS.size >= self._budget:
@@ -245,6 +246,13 @@ class _Search:
         is_definite = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 0
         return hessian if is_definite else identity
 
+    def _take_last(self, step: _Step) -> None:
+        """Without constraints. Values no longer show its gain, but it adds digits to the point."""
+        if not self._tolerance.size and self.spent < self._budget:
+            value = self._evaluated(step.ahead).values[0]
+            if value <= self.fun + _NOISE * self._eps * abs(self.fun):
+                self.x, self.fun = step.ahead, value
+
     def run(self, to_beat: float) -> None:
         point, size = self._evaluated(self.x), self._free.size
         if not (size and np.isfinite(point.values).all()):
@@ -263,6 +271,7 @@ class _Search:
                 return
             step = self._step(point, curvature, units[0])
             if self._has_converged(point, step, units[0], to_beat):
+                self._take_last(step)
                 return
             # Where the linearized constraints contradict each other, the step only approaches them.
             restores = (step.left > _CONTRADICTS * units[1:] + self._missed(point.values) / 2).any()
