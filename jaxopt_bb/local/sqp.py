@@ -19,12 +19,14 @@ from jaxopt_bb.runtime import clock
 
 MOST_VARIABLES, MOST_CONSTRAINTS = 500, 3000  # its matrices are dense, and slow beyond these
 _MOST_ITERATIONS = 200
+_SHARE_FOR_HESSIAN = 0.25  # of the budget, at most
 # A variable's unit is its width. If that is this many times its size, the unit is a few sizes.
 _WIDEST, _UNIT_WHEN_WIDE = 1e4, 10
 # Powers of epsilon: by how many units a proposed point may miss a constraint, the gain at which a
 # search has converged, and the step at which it has.
 _DIGITS_MET, _DIGITS_OF_VALUE, _DIGITS_OF_STEP = 0.45, 0.95, 0.7
 _SHORTER_STEPS = np.array([0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5])  # tried at once, if the whole fails
+_NOISE = 4  # epsilons, by which rounding may raise a value
 _SUFFICIENT_FALL, _DAMPING = 1e-4, 0.2
 _WORST_CONDITION = 1e-12  # this share of the largest curvature is added to every one
 _CONTRADICTS = 1e-7  # linearized constraints that are missed by this much have no solution
@@ -167,7 +169,7 @@ class _Search:
         fall = _SUFFICIENT_FALL * min(
             slope + (step.left - self._missed(point.values)) @ prices[1:], 0
         )
-        noise = 4 * self._eps * abs(now)
+        noise = _NOISE * self._eps * abs(now)
         if merit((trial := self._evaluated(step.ahead)).values) <= now + fall + noise:
             return trial
         if self.spent + _SHORTER_STEPS.size >= self._budget:
@@ -225,13 +227,40 @@ class _Search:
         lower, upper = (self._moved(self._start, sign * reach) for sign in (-1, 1))
         return dataclasses.replace(self._problem, lower=lower, upper=upper)
 
+    def _first_curvature(self, point: _Point, unit: float) -> np.ndarray:
+        """Without constraints: the Hessian by differences of slopes, if it is positive definite.
+
+        It takes one batch. From beside a minimum, the identity would overshoot in step after step.
+        """
+        size, free = self._free.size, self._free
+        identity = np.eye(size)
+        if self._tolerance.size or self.spent + size > _SHARE_FOR_HESSIAN * self._budget:
+            return identity
+        self.spent += size
+        inward = np.where(point.x[free] < self._box.mean(axis=0), 1, -1)
+        points = self._moved(point.x, identity * inward * self._eps**0.5)
+        moves = (points[:, free].diagonal().astype(float) - point.x[free]) / self._scale
+        slopes = self._rows.computed_slopes(points.T)[1].reshape(-1, size)[free].T * self._scale
+        hessian = (slopes - point.slopes[0]) / (unit * moves[:, None])
+        hessian = (hessian + hessian.T) / 2
+        is_definite = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 0
+        return hessian if is_definite else identity
+
+    def _take_last(self, step: _Step) -> None:
+        """Without constraints. Values no longer show its gain, but it adds digits to the point."""
+        if not self._tolerance.size and self.spent < self._budget:
+            value = self._evaluated(step.ahead).values[0]
+            if value <= self.fun + _NOISE * self._eps * abs(self.fun):
+                self.x, self.fun = step.ahead, value
+
     def run(self, to_beat: float) -> None:
         point, size = self._evaluated(self.x), self._free.size
         if not (size and np.isfinite(point.values).all()):
             return
         steepest = abs(point.slopes).max(axis=1)
         units = np.where(steepest > 0, steepest, np.maximum(abs(point.values), 1))
-        curvature, penalties, restarts = np.eye(size), np.zeros(units.size - 1), 0
+        curvature = self._first_curvature(point, units[0])
+        penalties, restarts = np.zeros(units.size - 1), 0
         progress = _Progress(np.inf, np.inf, 0)
         for _ in range(_MOST_ITERATIONS):
             if (
@@ -242,6 +271,7 @@ class _Search:
                 return
             step = self._step(point, curvature, units[0])
             if self._has_converged(point, step, units[0], to_beat):
+                self._take_last(step)
                 return
             # Where the linearized constraints contradict each other, the step only approaches them.
             restores = (step.left > _CONTRADICTS * units[1:] + self._missed(point.values) / 2).any()
