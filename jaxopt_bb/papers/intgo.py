@@ -20,6 +20,7 @@ from jaxopt_bb.intervals.interval import MAY_JUMP, UNDEFINED
 from jaxopt_bb.local.batch import advance_runs, check_local, runner_for, start_runs
 from jaxopt_bb.local.runs import Runner
 from jaxopt_bb.local.walk import LocalMethod
+from jaxopt_bb.pools.pool import CLOSED, Pool
 from jaxopt_bb.problem.checks import check_count
 from jaxopt_bb.problem.problem import Problem, as_count, candidate
 from jaxopt_bb.problem.tolerance import Tolerance
@@ -29,7 +30,6 @@ from jaxopt_bb.runtime.archive import Archive, Finds
 from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.points.verification import doubts, tolerance_for, upper_bounds
-from jaxopt_bb.search.pools.pool import CLOSED, Pool
 
 # Knüppel's values: how much worse a start may be, and how far a find keeps other starts away.
 _LENIENCE = _EXPANSION = 0.2

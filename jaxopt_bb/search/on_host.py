@@ -18,6 +18,7 @@ from jaxopt_bb.intervals.rounding import no_higher
 from jaxopt_bb.lifting.singletons import with_singletons_as_bounds
 from jaxopt_bb.lifting.substitution import Reduced, reduced
 from jaxopt_bb.local import sqp
+from jaxopt_bb.pools.shapes import PoolShape
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.status import Status
 from jaxopt_bb.runtime import accounts, blas, clock
@@ -34,7 +35,6 @@ from jaxopt_bb.search.engines.engine import BOXES, MULTISTART, PARTS, RELAXATION
 from jaxopt_bb.search.facts import Facts
 from jaxopt_bb.search.ledger import Ledger
 from jaxopt_bb.search.points.verification import Claims, with_verified_point
-from jaxopt_bb.search.pools.shapes import PoolShape
 from jaxopt_bb.search.portfolio import Entry, Portfolio
 
 _LARGE_BLOCK = 30 * 2**20  # bytes

@@ -10,6 +10,8 @@ from jaxopt_bb.graph.model import FEWEST_BOXES, budget_for, model_of, working_by
 from jaxopt_bb.local.batch import check_local
 from jaxopt_bb.local.finders import compiled_finder
 from jaxopt_bb.local.walk import LocalMethod
+from jaxopt_bb.pools.shapes import PoolShape, check_pool_settings, pool_shape
+from jaxopt_bb.pools.solver import suits_bursts
 from jaxopt_bb.problem.problem import Problem, as_count, unlimited
 from jaxopt_bb.runtime.solver import Method, Request, Solver, Urge
 from jaxopt_bb.search import plan
@@ -27,8 +29,6 @@ from jaxopt_bb.search.makers import recipe_for
 from jaxopt_bb.search.on_host import PortfolioSearch
 from jaxopt_bb.search.points.verification import tolerance_for
 from jaxopt_bb.search.policy import current_policy
-from jaxopt_bb.search.pools.shapes import PoolShape, check_pool_settings, pool_shape
-from jaxopt_bb.search.pools.solver import suits_bursts
 
 # A CPU's batch is wide while its values stay in cache, which they do up to this much work on a box.
 _WIDE_BATCH, _NARROW_BATCH, _MOST_WORK_WHEN_WIDE = 256, 64, 1000

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopt_bb.search.pools.pool import CLOSED
+from jaxopt_bb.pools.pool import CLOSED
 from jaxopt_bb.simplicial import cones
 from jaxopt_bb.simplicial.edge_rules import edge_ends
 from jaxopt_bb.simplicial.records import Vertices

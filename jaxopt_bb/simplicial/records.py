@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.barriers import staged, unfused
-from jaxopt_bb.search.pools.pool import TAG_BITS, Pool, Popped
+from jaxopt_bb.pools.pool import TAG_BITS, Pool, Popped
 from jaxopt_bb.simplicial.lattice import Lattice
 
 WHOLE = 2**TAG_BITS - 1  # the tag of a record that is itself the open simplex

@@ -17,14 +17,14 @@ from jaxopt_bb.arrays.pytrees import pytree, static
 from jaxopt_bb.arrays.tiles import as_rows, tiled
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.intervals.rounding import CONE_FALL, NARROWED_GAP, few_roundings
+from jaxopt_bb.pools.pool import Pool, Popped
+from jaxopt_bb.pools.solver import TreeSolver
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result
 from jaxopt_bb.results.status import Status, first_status
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.points.verification import Claims, Verifier, with_verified_point
-from jaxopt_bb.search.pools.pool import Pool, Popped
-from jaxopt_bb.search.pools.solver import TreeSolver
 from jaxopt_bb.simplicial import cones
 from jaxopt_bb.simplicial.children import Cut, child_tags, midpoint_of, replaced_vertices, weighed
 from jaxopt_bb.simplicial.edge_rules import choose_edge

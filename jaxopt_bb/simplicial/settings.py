@@ -8,13 +8,13 @@ import numpy as np
 from jaxopt_bb.arrays.pytrees import is_eager, namespace
 from jaxopt_bb.graph.model import budget_for, model_of, working_bytes
 from jaxopt_bb.intervals.rounding import VERTEX
+from jaxopt_bb.pools.shapes import check_pool_settings, pool_shape
+from jaxopt_bb.pools.solver import suits_bursts
 from jaxopt_bb.problem.checks import check_choice, check_number
 from jaxopt_bb.problem.problem import Problem, as_scalar
 from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.runtime.solver import Method, Request, Solver
 from jaxopt_bb.search.points.verification import tolerance_for
-from jaxopt_bb.search.pools.shapes import check_pool_settings, pool_shape
-from jaxopt_bb.search.pools.solver import suits_bursts
 from jaxopt_bb.simplicial.edge_rules import EDGE_RULES
 from jaxopt_bb.simplicial.lattice import Lattice
 from jaxopt_bb.simplicial.records import SimplexRecords

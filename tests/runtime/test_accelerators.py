@@ -11,9 +11,9 @@ import jaxopt_bb as bb
 from experiments.gpu.comparison import compared
 from experiments.gpu.methods import CALLS
 from experiments.gpu.settings import as_on_a_gpu, for_a_gpu
+from jaxopt_bb.pools.shapes import pool_shape
 from jaxopt_bb.runtime import backend
 from jaxopt_bb.runtime.archive import Archive, Finds
-from jaxopt_bb.search.pools.shapes import pool_shape
 
 exhaustive = pytest.mark.exhaustive
 BOX = np.array([(-1, 1)] * 2, np.float32)

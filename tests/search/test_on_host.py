@@ -11,11 +11,11 @@ import pytest
 
 import jaxopt_bb as bb
 from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.pools.pool import Pool
 from jaxopt_bb.runtime import driver
 from jaxopt_bb.search.boxes.frontier import Stack
 from jaxopt_bb.search.boxes.shells import with_shells
 from jaxopt_bb.search.engines.boxes import histories
-from jaxopt_bb.search.pools.pool import Pool
 from problems import madsen, mcs
 
 pytestmark = pytest.mark.on_host

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxopt_bb.arrays import placement
-from jaxopt_bb.search.pools.pool import CLOSED, TAG_BITS, Pool
+from jaxopt_bb.pools.pool import CLOSED, TAG_BITS, Pool
 
 BATCH = 4
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import jaxopt_bb as bb
+from jaxopt_bb.pools.shapes import pool_shape
 from jaxopt_bb.runtime.whole_runs import shares_of
-from jaxopt_bb.search.pools.shapes import pool_shape
 
 exhaustive = pytest.mark.exhaustive
 BOX, TOL = [(-2.0, 2.0)] * 2, 1e-6

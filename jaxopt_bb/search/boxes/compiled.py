@@ -7,13 +7,13 @@ from jax import Array
 
 from jaxopt_bb.arrays.pytrees import pytree
 from jaxopt_bb.bounding.contractor import Contractor
+from jaxopt_bb.pools.shapes import Seats
 from jaxopt_bb.problem.problem import Problem, unlimited
 from jaxopt_bb.search.boxes.minimum import Minimum
 from jaxopt_bb.search.boxes.solvers import CompiledBoxes
 from jaxopt_bb.search.boxes.state import BoxState, with_remainder_read
 from jaxopt_bb.search.boxes.step import BoxSearch
 from jaxopt_bb.search.points.verification import with_verified_point
-from jaxopt_bb.search.pools.shapes import Seats
 
 
 @pytree

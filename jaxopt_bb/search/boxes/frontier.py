@@ -18,12 +18,12 @@ from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.barriers import stage
 from jaxopt_bb.arrays.host import Array, fori_loop, lane_numbers, least, on_accelerator, xp
 from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.pools.pool import TAG_BITS, Pool, Popped
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.magnitudes import spans_decades
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.boxes.shells import with_shells
-from jaxopt_bb.search.pools.pool import TAG_BITS, Pool, Popped
 
 # A side is cut at this share of its length. Minimizers tend to sit at round numbers, and one that
 # lay on a cut would belong to up to 2^n boxes.

@@ -13,15 +13,15 @@ import numpy as np
 from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.host import Array
 from jaxopt_bb.bounding.boxes import Boxes
+from jaxopt_bb.pools.pool import Pool, Popped
+from jaxopt_bb.pools.shapes import PoolShape
+from jaxopt_bb.pools.solver import State, TreeSolver
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import memory
 from jaxopt_bb.runtime.archive import Archive
 from jaxopt_bb.runtime.solver import Solver
 from jaxopt_bb.search.boxes.frontier import PoolFrontier, Stack
-from jaxopt_bb.search.pools.pool import Pool, Popped
-from jaxopt_bb.search.pools.shapes import PoolShape
-from jaxopt_bb.search.pools.solver import State, TreeSolver
 
 
 def _share_of_volume(problem: Problem, stack: Stack) -> float:

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.pools.pool import Pool
 from jaxopt_bb.runtime.archive import Archive
 from jaxopt_bb.runtime.tally import Tally
 from jaxopt_bb.search.boxes.frontier import Stack
 from jaxopt_bb.search.engines.decomposition.remainder import Remainder
 from jaxopt_bb.search.points.verification import Claims
-from jaxopt_bb.search.pools.pool import Pool
 
 
 class ClosedBounds(NamedTuple):

@@ -33,6 +33,7 @@ from jaxopt_bb.bounding.contractor import Contracted, Contractor, Scope
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.local.finders import Finder
+from jaxopt_bb.pools.pool import Pool
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.statistics import CONTRACTOR
@@ -47,7 +48,6 @@ from jaxopt_bb.search.diagnosis import far_out, obstacles
 from jaxopt_bb.search.engines.decomposition.on_device import CompiledParts
 from jaxopt_bb.search.points.incumbent import Leads, improved, is_exploring
 from jaxopt_bb.search.points.verification import Claims, Verifier
-from jaxopt_bb.search.pools.pool import Pool
 
 # A NaN among the arguments can make every value NaN without any box being rejected.
 _MOST_WITHOUT_A_VALUE = 200_000

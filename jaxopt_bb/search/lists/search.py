@@ -18,6 +18,7 @@ from jaxopt_bb.arrays.host import (
 from jaxopt_bb.arrays.pytrees import pytree, select, static
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.intervals.rounding import precision
+from jaxopt_bb.pools.pool import Pool
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.results.box import Box
 from jaxopt_bb.results.result import Minima, Roots
@@ -28,7 +29,6 @@ from jaxopt_bb.search.boxes.frontier import Frontier, Stack
 from jaxopt_bb.search.lists.minima import MinimumTests
 from jaxopt_bb.search.lists.roots import RootTests
 from jaxopt_bb.search.lists.unresolved import Unresolved
-from jaxopt_bb.search.pools.pool import Pool
 
 _SPARE_ENTRIES = 32  # until the end, a solution may have two entries, and an entry may have none
 # Compiled code confirms this many boxes at once, and NumPy as many as fit in this many matrix

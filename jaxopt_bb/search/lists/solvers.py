@@ -13,6 +13,7 @@ from jaxopt_bb.arrays.pytrees import pytree
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.graph.evaluation.enclosure import CURVATURES, SLOPES, VALUES
 from jaxopt_bb.graph.model import Model, budget_for, model_of, working_bytes
+from jaxopt_bb.pools.shapes import PoolShape, pool_shape
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.solver import Request, Solver, Urge
 from jaxopt_bb.search.boxes.frontier import PoolFrontier
@@ -22,7 +23,6 @@ from jaxopt_bb.search.lists.roots import RootTests
 from jaxopt_bb.search.lists.search import ListSearch, ListState
 from jaxopt_bb.search.lists.unresolved import Unresolved
 from jaxopt_bb.search.policy import current_policy
-from jaxopt_bb.search.pools.shapes import PoolShape, pool_shape
 from jaxopt_bb.search.prices import CALL, ENTRY, Prices
 
 _NAME = "complete list"

@@ -14,13 +14,13 @@ from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.bursts import STEPS_OF_A_BURST
 from jaxopt_bb.arrays.host import least
 from jaxopt_bb.arrays.pytrees import static
+from jaxopt_bb.pools import shared_batch
+from jaxopt_bb.pools.pool import Packet, Pool, Popped
+from jaxopt_bb.pools.shapes import Seating, Seats
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime.instances import Instances
 from jaxopt_bb.runtime.solver import DivisibleSolver
 from jaxopt_bb.runtime.tally import Tally
-from jaxopt_bb.search.pools import shared_batch
-from jaxopt_bb.search.pools.pool import Packet, Pool, Popped
-from jaxopt_bb.search.pools.shapes import Seating, Seats
 
 _PROBLEMS_PER_SEAT = 8  # with fewer, seats would be idle for much of the time
 

@@ -17,12 +17,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopt_bb.arrays import placement
+from jaxopt_bb.pools.pool import Pool
+from jaxopt_bb.pools.shapes import Seats
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import memory
 from jaxopt_bb.runtime.instances import Instances
 from jaxopt_bb.runtime.solver import Solver
-from jaxopt_bb.search.pools.pool import Pool
-from jaxopt_bb.search.pools.shapes import Seats
 
 # The first states of the waiting problems may take the memory of all pools, divided by this.
 _SHARE_OF_FIRST_STATES = 2
