@@ -58,6 +58,7 @@ def engines(facts: Facts) -> list[Entry]:
     if facts.is_model:
         chosen = [
             facts.is_dear and first_look,
+            has_limit and Entry(MULTISTART, makers.multistart, turns.when_race_stalls),
             Entry(PARTS, makers.parts, turns.first_if_large_then_by_gap),
             Entry(ENUMERATION, makers.enumeration, turns.once_worth_its_known_work),
             Entry(RELAXATIONS, makers.relaxations, turns.head_start_then_by_bound),

@@ -72,6 +72,7 @@ class Policy:
     # then get so many times the work of the rest, until they stop finding better points.
     share_before_multistart: float = 0.25
     lead_of_multistart: float = 2
+    gap_of_a_stall: float = 0.7  # on a model, if twice the work has left this share of the gap
 
 
 _in_force: contextvars.ContextVar[Policy | None] = contextvars.ContextVar("policy", default=None)

@@ -119,6 +119,26 @@ def is_trial_pending(portfolio: Portfolio) -> bool:
     return once_before_compiling(portfolio) and portfolio.is_open(RELAXATIONS)
 
 
+def when_race_stalls(portfolio: Portfolio) -> bool:
+    """Late in a time limit, if the relaxations are of no use and the gap has hardly moved.
+
+    Otherwise their solutions are the better starts, and a proof may still come.
+    """
+    policy, now, boxes = portfolio.policy, clock.current(), portfolio.records[BOXES]
+    if now.seconds < policy.share_before_multistart * now.limit or portfolio.boxes is None:
+        return False
+    if not (while_race_lasts(portfolio) and boxes_lead(portfolio)):
+        return False
+    best = float(portfolio.ledger.tally.fun)
+    gap, earlier = best - float(portfolio.bound), best - boxes.at(boxes.work / 2)
+    return gap >= policy.gap_of_a_stall * earlier and _has_share_of_multistart(portfolio)
+
+
+def _has_share_of_multistart(portfolio: Portfolio, head_start: float = 0) -> bool:
+    spent = portfolio.work(MULTISTART)
+    return spent <= portfolio.policy.lead_of_multistart * (portfolio.work() - spent + head_start)
+
+
 def when_time_runs_short(portfolio: Portfolio) -> bool:
     """Or while the boxes wait for their compiled form, which will soon outrun them.
 
@@ -137,5 +157,4 @@ def when_time_runs_short(portfolio: Portfolio) -> bool:
     is_waiting = not boxes.stays_on_host and boxes.work >= boxes.patience
     if not (is_waiting or seconds >= policy.share_before_multistart * now.limit):
         return False
-    spent = portfolio.work(MULTISTART)
-    return spent <= policy.lead_of_multistart * (portfolio.work() - spent + boxes.prices.step)
+    return _has_share_of_multistart(portfolio, boxes.prices.step)

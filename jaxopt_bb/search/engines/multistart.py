@@ -5,6 +5,7 @@ from typing import ClassVar
 import numpy as np
 
 from jaxopt_bb.graph.evaluation.enclosure import SLOPES
+from jaxopt_bb.local import sqp
 from jaxopt_bb.local.finders import searches_in_turn
 from jaxopt_bb.problem.magnitudes import by_magnitude
 from jaxopt_bb.search.engines.engine import Engine
@@ -32,6 +33,8 @@ class Multistart(Engine):
 
     @property
     def is_open(self) -> bool:
+        if not sqp.suits(self._ledger.problem):
+            return False
         return self._starts < max(_LEAST_STARTS, _FACTOR_WITHOUT_GAIN * self._starts_at_gain)
 
     def step(self) -> None:
@@ -45,6 +48,7 @@ class Multistart(Engine):
         is_kept = (chance > _CHANGED_VARIABLES / problem.size) & (chance > chance.min(axis=0))
         starts = np.where(is_kept & (lane % 2 == 1), self._ledger.tally.x[:, None], starts)
         self._starts += lane.size
+        starts = problem.domain.rounded(starts)
         if self._proposals.search_batch(starts, may_hurry=False):
             self._starts_at_gain = self._starts
         self.work = self._proposals.work

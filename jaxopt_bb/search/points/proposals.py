@@ -184,7 +184,7 @@ class Proposals:
         self.search_batch(np.array([self._anywhere(low, high) for _ in range(STARTS)]).T)
 
     def search_batch(self, starts: np.ndarray, *, may_hurry: bool = True) -> bool:
-        """Search from the columns, which need no constraints, and tell whether that gained."""
+        """Search from the columns, and tell whether that gained."""
         problem, before, count = self.problem, self.tally, starts.shape[1]
         finder = GraphFinder.of(problem, self._model)
         live = finder.affordable(problem, np.asarray(self.ledger.room), count)
@@ -193,7 +193,7 @@ class Proposals:
         )
         spent = int(after.njev - before.njev)
         self.ledger.charge(nfev=spent, njev=spent)
-        self.work += self._price * spent / min(count, STARTS)
+        self.work += self._price * spent / (1 if searches_in_turn(problem) else min(count, STARTS))
         is_gain = self._improves(values.min())
         return self._offered(x[:, values.argmin()], values.min()) and is_gain
 
