@@ -58,6 +58,14 @@ def test_local_searches_take_over_when_time_runs_short(policy):
     assert "multistart" not in bb.minimize(HANSEN.fun, HANSEN.bounds).statistics
 
 
+def test_they_do_so_under_constraints_if_the_gap_has_stalled(policy):
+    policy(share_before_multistart=0, gap_of_a_stall=0, without={"relaxations", "decomposition"})
+    call = {"constraints": HS71.constraints, "time_limit": 600, "max_evals": 4000}
+    result = bb.minimize(HS71.fun, HS71.bounds, **call)
+    assert result.statistics["penalty"].work > 0 and result.nfev <= 4000
+    assert result.lower_bound <= HS71.minimum + 1e-6 and result.fun == pytest.approx(HS71.minimum)
+
+
 @pytest.fixture
 def stalled_compiler(monkeypatch):
     """No compilation ends before the test does, and then it fails, so that none is kept."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxopt_bb.graph.evaluation.enclosure import SLOPES
 from jaxopt_bb.local import sqp
-from jaxopt_bb.local.finders import searches_in_turn
+from jaxopt_bb.local.batch import MOST_DENSE
 from jaxopt_bb.problem.magnitudes import by_magnitude
 from jaxopt_bb.search.engines.engine import Engine
 from jaxopt_bb.search.ledger import Ledger
@@ -27,9 +27,14 @@ class Multistart(Engine):
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._proposals = ledger, Proposals(ledger)
         self._random, self._starts, self._starts_at_gain = np.random.default_rng(1), 0, 0
-        entries = ledger.model.objective.costs(SLOPES).entries + ledger.problem.size**2
-        self._lanes = int(np.clip(_MOST_ENTRIES // entries, 2, _MOST_LANES))
-        self._lanes = 2 if searches_in_turn(ledger.problem) else self._lanes
+        problem, rows = ledger.problem, ledger.model.rows or ledger.model.objective
+        entries = rows.costs(SLOPES).entries + problem.size * (
+            problem.size + rows.outputs.nodes.size
+        )
+        self._is_batched = problem.size <= MOST_DENSE
+        self._lanes = int(
+            np.clip(_MOST_ENTRIES // entries, 2, _MOST_LANES if self._is_batched else 2)
+        )
 
     @property
     def is_open(self) -> bool:
@@ -49,6 +54,10 @@ class Multistart(Engine):
         starts = np.where(is_kept & (lane % 2 == 1), self._ledger.tally.x[:, None], starts)
         self._starts += lane.size
         starts = problem.domain.rounded(starts)
-        if self._proposals.search_batch(starts, may_hurry=False):
+        if self._is_batched and problem.constraints is not None:
+            has_gained = self._proposals.search_best_of(starts)
+        else:
+            has_gained = self._proposals.search_batch(starts, may_hurry=False)
+        if has_gained:
             self._starts_at_gain = self._starts
         self.work = self._proposals.work

@@ -15,6 +15,7 @@ from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.graph.evaluation.enclosure import SLOPES
 from jaxopt_bb.graph.structure import jumps
 from jaxopt_bb.intervals.interval import CONTINUOUS
+from jaxopt_bb.local import penalty
 from jaxopt_bb.local.finders import STARTS, GraphFinder, searched_once, searches_in_turn
 from jaxopt_bb.problem.domain import WHOLE, window, without_far_sides
 from jaxopt_bb.problem.problem import Problem, candidate
@@ -48,7 +49,9 @@ _FROM_LOWEST, _FROM_NEAREST, _FROM_ANYWHERE, _FROM_BESIDE_BEST = _TURNS = range(
 _CHANGED_VARIABLES = 3  # on average, in a start beside the best point
 
 
-_POINTS = accounts.Part("trial points", FINDER, "evaluations")
+_POINTS, _PENALTY = (
+    accounts.Part(name, FINDER, "evaluations") for name in ("trial points", "penalty")
+)
 
 
 class Proposals:
@@ -196,6 +199,17 @@ class Proposals:
         self.work += self._price * spent / (1 if searches_in_turn(problem) else min(count, STARTS))
         is_gain = self._improves(values.min())
         return self._offered(x[:, values.argmin()], values.min()) and is_gain
+
+    def search_best_of(self, starts: np.ndarray) -> bool:
+        """The same with constraints, from the one that a penalty function shows to be best."""
+        before = self.tally.fun
+        with accounts.running(_PENALTY) as row:
+            x, values, spent = penalty.screened(self.problem, self._model, starts, self.ledger.room)
+        self.ledger.charge(nfev=spent, njev=spent)
+        self.work, row.work = self.work + self._price * spent / STARTS, row.work + spent
+        if self._improves(values.min()):
+            self._search_from(x[:, values.argmin()])
+        return bool(self.tally.fun < before)
 
     def _judged(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         self.work += self._price
