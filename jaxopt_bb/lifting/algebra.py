@@ -27,7 +27,7 @@ HALF = Fraction(1, 2)
 # A product with a sum of up to this many terms is kept both multiplied out and as it was written.
 _MOST_TERMS_FOR_BOTH = 6
 _LARGEST_EXPONENT = 64  # of a coefficient that is raised exactly
-_MOST_BITS = 8192  # of such a power. Repeated squares would double its length at each step.
+_MOST_BITS = 8192  # of a product or a power of coefficients, which repeated squares would double
 _WHOLE_IN_FLOAT32 = 2**24  # every whole number below this is exact
 
 
@@ -93,6 +93,8 @@ def product(columns: Columns, x: Polynomial, y: Polynomial) -> Polynomial:
     x, y = sorted((x, y), key=lambda own: (_varying(own), len(own)))
     if not _varying(x):
         return scaled(y, x.get((), 0))
+    if sum(max(map(_bits, factor.values())) for factor in (x, y)) > _MOST_BITS:
+        return of_column(columns.product(columns.column(x), columns.column(y)))
     if len(y) == 1:
         return _factored(columns, x, y)
     are_linear = _is_linear(x) and _is_linear(y)

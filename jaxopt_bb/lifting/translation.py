@@ -35,6 +35,7 @@ from jaxopt_bb.lifting.columns import (
     scaled,
     total,
 )
+from jaxopt_bb.runtime import clock
 
 _ONE = constant(1)
 Rule = Callable[..., Polynomial]  # takes the columns and each operand
@@ -250,6 +251,7 @@ def translated(
     without_sign: set[int] = set()
     shares = {n: r / abs(values[n]) for n, r in (radii or {}).items() if values.get(n)}
     for node in sorted(needed - found.keys()):
+        clock.check()
         if node in values:
             found[node] = constant(exact(values[node]))
         elif node in steps:

@@ -213,8 +213,8 @@ def flatten_constraints(
         traces.append(traced._replace(function=function))
         count = traces[-1].function.program.output_size
         limits.append(_limits((ends[0], ends[1]), count, dtype, name))
-    if not traces:
-        return None, traces
+    if not any(each.function.program.output_size for each in traces):
+        return None, []
     functions = [each.function for each in traces]
     retyped = [
         decimals.retyped(ends, together=True) if allows_retyping(objective) else ends

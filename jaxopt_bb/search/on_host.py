@@ -210,6 +210,8 @@ class PortfolioSearch(HostBoxes):
             portfolio.retire(PARTS, BOXES)
         for engine in filter(None, map(portfolio.engine, names)):
             engine.resume(whole)
+        if portfolio.boxes is not None:  # It has the pool, which can be large.
+            state.stored = self._first._replace(parts=whole.parts)
 
     def with_checked_point(self, problem: Problem, state: Progress) -> Progress:
         first = self._first._replace(tally=state.tally)

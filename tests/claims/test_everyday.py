@@ -86,7 +86,8 @@ def test_circuit_through_complex_impedances():
     np.testing.assert_allclose(result.x, [1.2e9, 2e-12], rtol=0.02)
 
 
-@pytest.mark.parametrize("by", ["cholesky", pytest.param("solve", marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("by", ["cholesky", "solve"])
 def test_gaussian_process_likelihood(by):
     places = np.array([0.0, 0.7, 1.5, 2.6, 3.3, 4.5])
     heights, bounds = np.sin(places) + 0.1 * np.cos(7 * places), [(0.2, 3), (0.2, 3)]

@@ -24,6 +24,7 @@ def test_derivatives_in_the_interior_and_on_a_face():
     np.testing.assert_allclose(jacobian(2.0, 0.5), [[0, 0.5, 15], [1, 2, -3]], atol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_second_derivatives_through_a_closure():
     def least(a):
         return bb.minimize_local(lambda x: jnp.exp(x) - a * x, 0.0, gtol=1e-12).fun

@@ -29,7 +29,8 @@ def test_every_problem_has_its_minimizers_in_its_bounds_and_can_be_transformed(p
         assert values.shape == (len(points),) and slopes.shape == points.shape
 
 
-@pytest.mark.parametrize("n", [4, pytest.param(12, marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("n", [4, 12])
 def test_no_local_search_beats_the_minima_of_the_problems_without_published_ones(n):
     rng = np.random.default_rng(0)
     for name, problem in problems.of_paper("abbo", n).items():

@@ -109,6 +109,23 @@ def test_repeated_squares_do_not_outgrow_exact_fractions():
     assert result.certified and result.lower_bound <= 0 <= result.fun < 1e-6
 
 
+@pytest.mark.parametrize("factor", [0.9, -0.9])
+def test_nor_do_repeated_products(factor):
+    def fun(x):
+        y = x[0]
+        for _ in range(24):
+            y = factor * y * y
+        return y + jnp.sin(5 * x[1]) * x[0]
+
+    result = bb.minimize(fun, [(0, 1), (0, 2)], integrality=[False, True])
+    assert result.certified and result.lower_bound <= np.sin(5) == pytest.approx(result.fun)
+
+
+def test_a_constraint_without_entries_constrains_nothing():
+    result = bb.minimize(lambda x: jnp.cos(x[0]), [(0, 4)], constraints=bb.Constraint(jnp.diff, 0))
+    assert result.certified and result.fun == pytest.approx(-1)
+
+
 def test_presolve_and_relaxations_do_not_end_with_the_dense_local_solver(policy):
     policy(without={"boxes"})
     result = limit_cases.knapsack(501)(max_evals=12)

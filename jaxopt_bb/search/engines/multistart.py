@@ -14,6 +14,7 @@ from jaxopt_bb.search.points.proposals import Proposals
 
 # It ends after this many starts, or this many times those that it took to find its best point.
 _LEAST_STARTS, _FACTOR_WITHOUT_GAIN = 8192, 8
+_SHARE_OF_BUDGET = 0.4  # after which it ends too
 _MOST_LANES, _MOST_ENTRIES = 512, 2**18  # of one batch
 _OVERHANG = 0.02  # starts cover a box this much wider and are clipped, to give faces their share
 # Every other start differs from the best point in only this many variables, on average.
@@ -31,14 +32,15 @@ class Multistart(Engine):
         entries = rows.costs(SLOPES).entries + problem.size * (
             problem.size + rows.outputs.nodes.size
         )
-        self._is_batched = problem.size <= MOST_DENSE
+        self._spent, self._is_batched = 0, problem.size <= MOST_DENSE
         self._lanes = int(
             np.clip(_MOST_ENTRIES // entries, 2, _MOST_LANES if self._is_batched else 2)
         )
 
     @property
     def is_open(self) -> bool:
-        if not sqp.suits(self._ledger.problem):
+        problem = self._ledger.problem
+        if not sqp.suits(problem) or self._spent > _SHARE_OF_BUDGET * problem.max_evals:
             return False
         return self._starts < max(_LEAST_STARTS, _FACTOR_WITHOUT_GAIN * self._starts_at_gain)
 
@@ -52,7 +54,7 @@ class Multistart(Engine):
         )
         is_kept = (chance > _CHANGED_VARIABLES / problem.size) & (chance > chance.min(axis=0))
         starts = np.where(is_kept & (lane % 2 == 1), self._ledger.tally.x[:, None], starts)
-        self._starts += lane.size
+        self._starts, before = self._starts + lane.size, self._ledger.room
         starts = problem.domain.rounded(starts)
         if self._is_batched and problem.constraints is not None:
             has_gained = self._proposals.search_best_of(starts)
@@ -60,4 +62,4 @@ class Multistart(Engine):
             has_gained = self._proposals.search_batch(starts, may_hurry=False)
         if has_gained:
             self._starts_at_gain = self._starts
-        self.work = self._proposals.work
+        self.work, self._spent = self._proposals.work, self._spent + before - self._ledger.room
