@@ -66,6 +66,11 @@ OPERATIONS = {
         ),
         *("(lambda u: u * jnp.log(u))({0})", "jnp.log({0} * {1})", "{0} * ({1} + {2} + {c})"),
         *("jnp.prod((0.1 + vec({0}) ** 2) ** p)", "jnp.prod(jnp.sqrt(vec({0})) ** 0.6)"),
+        # Their exact coefficients grow too long to keep.
+        *(
+            f"(lambda f: f(f(f(f(f(f(f(f(f(jnp.cos({{0}})))))))))))(lambda y: {step})"
+            for step in ("-0.999 * y * y", "1.001 * y**2")
+        ),
         "(lambda u: u[0] ** -0.5 * u[1] ** -1.5 * u[2] * (3 + u[0]))(1 + vec({0}) ** 2)",
         "(lambda u: u @ (jnp.outer(p, p) + {c} * jnp.eye(3)) @ u)(vec({0}))",
         "(lambda u, v: u * u - 2 * u * v + v * v)({0}, {1})",
