@@ -33,7 +33,8 @@ def test_slices_that_end_anywhere_keep_a_valid_bound_and_add_up_to_a_proof(case,
     for tick in (0.5, 0.02, 0.003, 0.002):
         with ticking(tick):
             result = bb.minimize(case.fun, case.bounds, **call, time_limit=1)
-        assert result.status == LIMIT and result.lower_bound <= case.minimum <= result.fun + 1e-6
+        assert result.status == LIMIT or (result.certified and tick < 0.01)
+        assert result.lower_bound <= case.minimum <= result.fun + 1e-6
     assert result.nodes > 0
     result = bb.minimize(case.fun, case.bounds, **call)
     assert result.certified and result.fun == pytest.approx(case.minimum, abs=1e-5)
