@@ -47,6 +47,11 @@ def _bits(number: Exact) -> int:
     return max(number.numerator.bit_length(), number.denominator.bit_length())
 
 
+def is_too_long(x: Polynomial, count: Exact) -> bool:
+    """Whether a product of so many such factors may make a column of it, coefficient and all."""
+    return max(map(_bits, x.values()), default=0) * count > _MOST_BITS
+
+
 def normalized(polynomial: Polynomial, *, signed: bool = True) -> tuple[Exact, Polynomial]:
     """A factor and a polynomial whose product it is. Multiples share the second."""
     if not _varying(polynomial):

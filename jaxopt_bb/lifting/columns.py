@@ -63,6 +63,13 @@ def constant(value: Exact) -> Polynomial:
     return {(): value} if value else {}
 
 
+def times(coefficient: Exact, limit: Limit) -> Limit:
+    """Python would first make the coefficient a float, which may be zero or overflow."""
+    if abs(limit) == math.inf:
+        return limit if coefficient > 0 else -limit
+    return coefficient * limit
+
+
 def scaled(polynomial: Polynomial, factor: Exact) -> Polynomial:
     if factor == 1:
         return polynomial
@@ -253,7 +260,7 @@ class Columns:
 
     def _range(self, own: Any) -> tuple[Limit, Limit]:
         if isinstance(own, Form):
-            ends = [[a * end for end in self._ranges[c]] for c, a in own.terms.items()]
+            ends = [[times(a, end) for end in self._ranges[c]] for c, a in own.terms.items()]
             return sum(map(min, ends), own.constant), sum(map(max, ends), own.constant)
         if isinstance(own, OfCurve) and own.curve is curves.ABS:
             return 0, max(map(abs, self._ranges[own.operand]))

@@ -258,9 +258,12 @@ def translated(
             (rule, operands), operation = steps[node], graph.operations[graph.code[node]]
             read = [found[operand] for operand in operands]
             divisor = operands[operation.pole] if node in plan.signed_poles else None
-            if divisor in without_sign and zero_signs.may_be_zero(columns, found[divisor]):
+            is_unsigned = divisor is not None and (
+                divisor in without_sign or zero_signs.may_become_a_sum(operation, found[divisor])
+            )
+            if is_unsigned and zero_signs.may_be_zero(columns, read[operation.pole]):
                 # With slack on both sides of its zero, the divisor has either pole.
-                read[operation.pole] = _with_slack(columns, found[divisor])
+                read[operation.pole] = _with_slack(columns, read[operation.pole])
             is_written_out = operation is ops.NAMED and not keeps_names
             found[node] = read[0] if is_written_out else rule(columns, *read)
             if shares and (share := max(shares.get(operand, 0) for operand in operands)):

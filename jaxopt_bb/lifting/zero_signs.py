@@ -11,8 +11,8 @@ from typing import Any
 
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.evaluation.signed_zeros import SUMS, factors
-from jaxopt_bb.lifting.algebra import normalized
-from jaxopt_bb.lifting.columns import Columns, Exact, Limit, Monomial, Polynomial, scaled
+from jaxopt_bb.lifting.algebra import is_too_long, normalized
+from jaxopt_bb.lifting.columns import Columns, Exact, Limit, Monomial, Polynomial, scaled, times
 
 _PRODUCTS = (ops.NEG, ops.MUL, ops.DIV)
 _LOGARITHMS = (ops.LOG, ops.MONOTONE["log1p"])
@@ -27,7 +27,7 @@ def _least_of_term(columns: Columns, monomial: Monomial, coefficient: Exact) -> 
         case ():
             return coefficient
         case ((column, 1),):
-            return min(coefficient * end for end in columns.range(column))
+            return min(times(coefficient, end) for end in columns.range(column))
     return 0 if coefficient > 0 and _is_unsigned(columns, monomial) else -math.inf
 
 
@@ -72,6 +72,11 @@ def _expansion_loses_sign(columns: Columns, operands: Sequence[Polynomial]) -> b
     )
 
 
+def may_become_a_sum(operation: Any, operand: Polynomial) -> bool:
+    """A product or a power does that to an operand whose coefficients are too long."""
+    return is_too_long(operand, max(abs(operation.exponent or 0), 2))
+
+
 def loses_sign(
     columns: Columns,
     operation: Any,
@@ -89,6 +94,8 @@ def loses_sign(
         )
     if any(lost) or list(operands) == [result]:
         return any(lost)
+    if factors(operation) and any(may_become_a_sum(operation, x) for x in operands):
+        return True
     if operation in _LOGARITHMS and _may_be_minus_zero(columns, result):
         return True
     if operation not in _PRODUCTS:
