@@ -11,12 +11,13 @@ from jaxopt_bb.papers.stogo import StoGO
 from jaxopt_bb.problem.blackbox import blackbox
 from jaxopt_bb.problem.constraints import Constraint
 from jaxopt_bb.results.box import Box
-from jaxopt_bb.results.result import Maximum, Minima, Result, Roots
+from jaxopt_bb.results.result import Maximum, Minima, Result, Roots, Verdict
 from jaxopt_bb.results.status import Status
 from jaxopt_bb.roots import find_roots
 from jaxopt_bb.sampling.multistart import Multistart
 from jaxopt_bb.search.settings import IntervalBB
 from jaxopt_bb.simplicial.settings import SimplicialBB
+from jaxopt_bb.verification import verify
 
 __all__ = [
     "CG",
@@ -35,6 +36,7 @@ __all__ = [
     "SimplicialBB",
     "Status",
     "StoGO",
+    "Verdict",
     "blackbox",
     "enclose",
     "find_minima",
@@ -43,4 +45,5 @@ __all__ = [
     "minimize",
     "minimize_local",
     "scale_by_cg",
+    "verify",
 ]

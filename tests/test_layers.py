@@ -29,6 +29,7 @@ LAYERS = [
     "planning",
     "api",
     "roots",
+    "verification",
     "plots",
     "scipy",
     "_public",

@@ -206,6 +206,8 @@ def judged(problem: Problem, solver: Any, request: Request | None, result: Any) 
     is_local = request is None
     if problem.objective.program.ignores_x or (is_local and problem.size > _MOST_LOCAL_VARIABLES):
         return result
+    if request is not None and request.asks_for_sign:  # That rests on enclosures alone.
+        return result
     has_default_gap = request is not None and request.tol is None
     checks_spacing = (
         request is not None

@@ -18,6 +18,7 @@ from jaxopt_bb.arrays.host import Array, larger, smaller, where_rarely, xp
 from jaxopt_bb.bounding import chords
 from jaxopt_bb.bounding.chords import Line, middle_and_radius
 from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.dense import Dense
 from jaxopt_bb.graph.evaluation.batches import Evaluation, OnBoxes, picked_rows
 from jaxopt_bb.graph.evaluation.enclosure import VALUES, Enclosure
 from jaxopt_bb.graph.evaluation.schedule import Group, Rows
@@ -25,6 +26,7 @@ from jaxopt_bb.graph.forms import twins
 from jaxopt_bb.graph.forms.preconditioning import CENTRE, SEALED
 from jaxopt_bb.intervals import arithmetic, rounding
 from jaxopt_bb.intervals.interval import MAY_JUMP, Interval, broadcast
+from jaxopt_bb.intervals.matrices import times
 
 # Products of three numbers within this power of the type's limits neither overflow nor vanish.
 _SAFE_POWER = 0.3
@@ -151,7 +153,7 @@ class OnForms(Evaluation[Form]):
     """`boxes` computes the intervals, and has the given values."""
 
     def __init__(self, boxes: OnBoxes, size: int, lanes: int) -> None:
-        super().__init__([Form(x, None) for x in boxes.given], lanes)
+        super().__init__([Form(x, None) for x in boxes.given], lanes, boxes.matrices)
         self._boxes, self._size = boxes, size
 
     def variables(self, middle: Array, radius: Array, box: Interval) -> Form:
@@ -208,6 +210,21 @@ class OnForms(Evaluation[Form]):
         if group.terms:
             return self._sum(group, operands, interval)
         return self._applied(group.operation, operands, interval)
+
+    def multiplied(self, dense: Dense, x: Form) -> Form:
+        interval, matrix = self._boxes.multiplied(dense, x.interval), dense.matrix(self.matrices)
+        if (own := x.linear) is None:
+            return Form(interval, None)
+
+        def product(weights: Array, field: Array) -> Array:
+            return dense.as_results(times(weights, dense.as_columns(field)), *field.shape[1:])
+
+        errors, sizes = map(dense.as_columns, (own.error, abs(own.centre) + own.reach))
+        error = matrix.spread(errors, sizes, dense.columns + self._size)
+        error = dense.as_results(error, self._lanes)
+        slopes, blame = product(matrix.centre, own.slopes), product(matrix.size, own.blame)
+        linear = Linear(product(matrix.centre, own.centre), error, _reach(slopes), slopes, blame)
+        return _on_line(Line([1], 0, 0), [Form(interval, linear)], interval, True)
 
     def _applied(self, operation: ops.Operation, operands: list[Form], interval: Interval) -> Form:
         intervals, varies = [x.interval for x in operands], [x.linear is not None for x in operands]

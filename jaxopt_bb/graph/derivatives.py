@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxopt_bb.graph import dense
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.groups import grouped, runs
 from jaxopt_bb.graph.loops import Loop, carried_inputs
@@ -78,6 +79,8 @@ def pulled_back(graph: Graph, seeds: Iterable[Adjoints], depth: int = 0) -> Adjo
         if isinstance(operation, Loop):
             results = nodes[0] + 1 + np.arange(operation.result_count, dtype=np.int32)
             hand_on(_through_loop(graph, operation, results, own))
+        elif isinstance(operation, dense.Dense):
+            hand_on([_through_product(graph, operation, nodes, own)])
         elif operation is ops.SUM:
             graph.check_room(own.nodes.size * int(graph.count[nodes[0]]))
             hand_on(
@@ -98,6 +101,20 @@ def _through_operation(graph: Graph, operation: ops.Operation, own: Adjoints) ->
             yield Adjoints(
                 own.outputs, operand, own.values if is_one else graph.chain(own.values, partial)
             )
+
+
+def _through_product(graph: Graph, product: dense.Dense, node: Nodes, own: Adjoints) -> Adjoints:
+    """One product with the transposed matrix, for each vector of each output that reads any."""
+    rows, vectors = np.divmod(own.nodes - node[0] - 1, product.vectors)
+    pairs, places = np.unique(own.outputs.astype(np.int64) << 32 | vectors, return_inverse=True)
+    graph.check_room(pairs.size * (product.rows + product.columns))
+    weights = np.full((product.rows, pairs.size), ZERO, np.int32)
+    weights[rows, places] = own.values
+    found = dense.multiplied(
+        graph, product.number, product.columns, weights, not product.is_transposed
+    )
+    operands = graph.operands_of(node).reshape(product.columns, product.vectors)
+    return _terms(pairs >> 32, operands[:, pairs.astype(np.int32)], found)
 
 
 def _through_loop(graph: Graph, loop: Loop, results: Nodes, own: Adjoints) -> Iterator[Adjoints]:

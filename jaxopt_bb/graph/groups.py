@@ -16,7 +16,7 @@ from jaxopt_bb.graph.nodes import NEGATIVE_ZERO, VARIES, Graph, Leaf, Nodes
 
 
 class Grouping(NamedTuple):
-    """Groups come after those that they read. A loop is a group of one node."""
+    """Groups come after those that they read. A loop or a dense node is a group by itself."""
 
     groups: list[Nodes]
     # For each node of the graph: its group, or -1, and its place in that group's result.

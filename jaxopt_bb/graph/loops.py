@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxopt_bb.graph.nodes import ANY_TRAIT, ZERO, Graph, Leaf, Nodes
 
-RESULT = "result of a loop"
+RESULT = "result of a loop or of a dense node"
 
 # In a graph of up to this many nodes, Python visits them sooner than NumPy visits the levels.
 _MOST_WALKED_SINGLY = 600

@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,9 +19,11 @@ from jaxopt_bb.graph.evaluation.enclosure import VALUES, Enclosure
 from jaxopt_bb.graph.evaluation.outputs import Outputs
 from jaxopt_bb.graph.lowering import equations, folding, pieces
 from jaxopt_bb.graph.lowering.builder import MOST_NODES, Builder, flushed
+from jaxopt_bb.graph.lowering.layers import IsDenseError
 from jaxopt_bb.graph.lowering.plain import Recipe
 from jaxopt_bb.graph.nodes import VARIES, Leaf
 from jaxopt_bb.graph.refusals import TooLargeError, UnsupportedError
+from jaxopt_bb.intervals.matrices import Matrix
 from jaxopt_bb.problem import decimals
 from jaxopt_bb.problem.constraints import ConstraintFunction, allows_retyping
 from jaxopt_bb.problem.tracing import Function
@@ -43,6 +46,11 @@ class Model(NamedTuple):
     def constraints(self) -> Enclosure:
         assert self.rows is not None
         return self.rows.of_nodes(tuple(self.rows.outputs.nodes[1:].tolist()))
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether its products with given matrices are dense nodes, as those of a network are."""
+        return bool(self.objective.matrices)
 
     @property
     def work(self) -> int:
@@ -83,18 +91,22 @@ class _Lowered:
         most_nodes: int,
         piece: int = 0,
         room: float = 1,
+        *,
+        is_dense: bool,
     ) -> None:
         """With the length of a `piece`, the objective's long sums become loops."""
         programs = [function.program for function in functions]
         types = [shape for program in programs for shape in program.input_shapes]
-        builder = Builder(inputs, types, int(most_nodes * room))
+        builder = Builder(inputs, types, int(most_nodes * room), is_dense=is_dense)
         graph, x = builder.graph, programs[0].outline.jaxpr.invars[-1].aval
         variables = graph.leaves(Leaf.INPUT, x.shape, VARIES)
+        builder.variables = variables.size
         unread, nodes = iter(builder.inputs), list[np.ndarray]()
-        before_decimals = None
+        before_decimals, self._first_in_constraints = None, np.inf
         for function, program in zip(functions, programs, strict=True):
             if isinstance(function, ConstraintFunction) and before_decimals is None:
                 before_decimals = builder.begin_constraints()
+                self._first_in_constraints = len(builder.matrices)
             own = [next(unread) for _ in program.input_shapes]
             closed = pieces.in_pieces(program.closed, piece) if piece and not nodes else None
             nodes.append(equations.lowered(builder, program.outline, own, variables, closed))
@@ -106,7 +118,9 @@ class _Lowered:
         # A function may compute in more digits than its argument has.
         self._dtype = np.dtype(np.float64 if builder.uses_float64 else x.dtype)
         numbers, data = builder.given[Leaf.NUMBER], builder.given[Leaf.DATUM]
-        self._inputs, self._recipe = builder.inputs, Recipe(numbers + data)
+        self._matrices = [len(parts) for parts in builder.matrices]
+        self._inputs, self._leaves = builder.inputs, len(numbers + data)
+        self._recipe = Recipe([*numbers, *data, *itertools.chain(*builder.matrices)])
         self._retypes = allows_retyping(functions[0])
         self._numbers, self._before_decimals = len(numbers), before_decimals
         self._constants = graph.constants[: graph.given_count(Leaf.CONSTANT)].astype(self._dtype)
@@ -118,6 +132,21 @@ class _Lowered:
         ]
         # Rules take these for exact, so XLA must not merge their rounding with a rule's.
         return fenced(jnp.concatenate(own)) if is_traced(own) else np.concatenate(own)
+
+    def _known(self, parts: Sequence[Any]) -> np.ndarray:
+        return self._vector([np.full(x.shape, np.nan) if is_traced(x) else x for x in parts])
+
+    def _given_matrices(self, parts: Sequence[Any]) -> tuple[Matrix, ...]:
+        unread, found = iter(parts), list[Matrix]()
+        for number, count in enumerate(self._matrices):
+            own = [
+                (x if is_traced(x) else flushed(x)).astype(self._dtype, copy=False)
+                for x in itertools.islice(unread, count)
+            ]
+            if self._retypes and number >= self._first_in_constraints and count == 1:
+                own = [decimals.retyped(own[0], together=True)]
+            found.append(Matrix.of(*own))
+        return tuple(found)
 
     def _with_decimals(self, numbers: Any, data: Any, arrays: Sequence[Any]) -> tuple[Any, ...]:
         """The numbers and the data as the constraints mean them, and the radii of all leaves."""
@@ -140,6 +169,7 @@ class _Lowered:
             for plain, value in zip(self._inputs, inputs, strict=True)
         }
         parts = self._recipe.followed(given)
+        parts, matrices = parts[: self._leaves], self._given_matrices(parts[self._leaves :])
         numbers, data = self._vector(parts[: self._numbers]), self._vector(parts[self._numbers :])
         radii = None
         if self._before_decimals is not None:
@@ -150,19 +180,29 @@ class _Lowered:
         nonfinite |= is_traced(data) and self.objective.can_hide_nan
         is_finite = jnp.isfinite(data).all() if is_traced(data) and not nonfinite else None
         objective = Enclosure(numbers, data, is_finite, self.objective, nonfinite)
+        if matrices:
+            known = self._known(parts) if is_traced((numbers, data)) else np.append(numbers, data)
+            objective = dataclasses.replace(objective, matrices=matrices, untraced=known)
         if self.rows is None:
             return Model(objective, None)
         return Model(objective, dataclasses.replace(objective, outputs=self.rows, radii=radii))
 
 
-def _lowered(functions: Sequence[Function], inputs: Sequence[Any], most_nodes: int) -> _Lowered:
+def _fitted(lower: Callable[..., _Lowered], most_nodes: int) -> _Lowered:
     with contextlib.suppress(TooLargeError):
-        return _Lowered(functions, inputs, most_nodes)
+        return lower()
     piece = min(most_nodes // _PIECES_IN_A_GRAPH, _LONGEST_PIECE)
     # In pieces, JAX's own functions are lowered as they are written, which some cannot be.
     with contextlib.suppress(UnsupportedError):
-        return _Lowered(functions, inputs, most_nodes, piece, _ROOM_IF_TIGHT)
-    return _Lowered(functions, inputs, most_nodes, room=_ROOM_IF_TIGHT)
+        return lower(piece, _ROOM_IF_TIGHT)
+    return lower(room=_ROOM_IF_TIGHT)
+
+
+def _lowered(functions: Sequence[Function], inputs: Sequence[Any], most_nodes: int) -> _Lowered:
+    lower = functools.partial(_Lowered, functions, inputs, most_nodes)
+    with contextlib.suppress(IsDenseError):
+        return _fitted(functools.partial(lower, is_dense=False), most_nodes)
+    return _fitted(functools.partial(lower, is_dense=True), most_nodes)
 
 
 _graphs: Recent[_Lowered] = Recent(32)

@@ -72,6 +72,7 @@ class Graph:
     def __init__(self, most_nodes: int) -> None:
         self.size, self.most_nodes = 0, most_nodes
         self.piece = 0  # the length of the pieces that its long sums are cut into, if they are
+        self.products: dict[Hashable, Nodes] = {}  # the results of each dense node
         self.operations: list[Any] = list(Leaf)
         self.operands, self._operands_used = np.zeros(0, np.int32), 0
         self.constants = np.zeros(0)

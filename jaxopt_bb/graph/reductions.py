@@ -121,29 +121,33 @@ def terms_of_dot(graph: Graph, x: Nodes, y: Nodes, dimension_numbers: Any) -> No
     return combined(graph, ops.MUL, x, y)
 
 
-def convolved(
-    graph: Graph, x: Nodes, kernel: Nodes, dimension_numbers: Any, **params: Any
-) -> Nodes:
-    """JAX's `conv_general_dilated`, without groups."""
-    of_x, of_kernel, of_result = dimension_numbers
-    x, kernel, zero = x.transpose(of_x), kernel.transpose(of_kernel), np.array(ZERO, np.int32)
+def windows_under(x: Nodes, kernel: Sequence[int], dimension_numbers: Any, **params: Any) -> Nodes:
+    """What a kernel of this shape reads, as [batch, channel, *positions, *places in the window]."""
+    of_x, of_kernel, _ = dimension_numbers
     gaps = [
         (*ends, step - 1)
         for ends, step in zip(params["padding"], params["lhs_dilation"], strict=True)
     ]
-    x = moves.MOVES["pad"](x, zero, [(0, 0, 0)] * 2 + gaps)
+    x = moves.MOVES["pad"](x.transpose(of_x), np.array(ZERO, np.int32), [(0, 0, 0)] * 2 + gaps)
     spans = [
-        (size - 1) * step + 1
-        for size, step in zip(kernel.shape[2:], params["rhs_dilation"], strict=True)
+        (kernel[axis] - 1) * step + 1
+        for axis, step in zip(of_kernel[2:], params["rhs_dilation"], strict=True)
     ]
     if any(not 0 < span <= size for span, size in zip(spans, x.shape[2:], strict=True)):
         raise NoRuleError("a convolution without any entries")
-    axes = tuple(range(2, x.ndim))
     steps = [
         slice(None, None, step)
         for step in (1, 1, *params["window_strides"], *params["rhs_dilation"])
     ]
-    windows = np.lib.stride_tricks.sliding_window_view(x, spans, axes)[tuple(steps)]  # type: ignore[call-overload]
+    axes = tuple(range(2, x.ndim))
+    return np.lib.stride_tricks.sliding_window_view(x, spans, axes)[tuple(steps)]  # type: ignore[call-overload]
+
+
+def convolved(graph: Graph, x: Nodes, kernel: Nodes, **params: Any) -> Nodes:
+    """JAX's `conv_general_dilated`, without groups."""
+    _, of_kernel, of_result = params["dimension_numbers"]
+    windows, axes = windows_under(x, kernel.shape, **params), tuple(range(2, x.ndim))
+    kernel = kernel.transpose(of_kernel)
     graph.check_room(windows.size * len(kernel))
     summed = ((1, *range(x.ndim, windows.ndim)), (1, *axes))
     found = np.moveaxis(dot(graph, windows, kernel, (summed, ((), ()))), -1, 1)

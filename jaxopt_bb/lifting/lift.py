@@ -3,17 +3,26 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxopt_bb.arrays.pytrees import is_traced
 from jaxopt_bb.graph.loops import reached
 from jaxopt_bb.graph.model import Model
+from jaxopt_bb.graph.structure.layers import weights_in
+from jaxopt_bb.intervals.rounding import precision
 from jaxopt_bb.lifting import algebra, implied, leading, quadratic
 from jaxopt_bb.lifting.columns import Columns, Row, difference, of_column, scaled
 from jaxopt_bb.lifting.model import Lifted, as_arrays
 from jaxopt_bb.lifting.sides import LinearRow
 from jaxopt_bb.lifting.translation import translated
-from jaxopt_bb.lifting.typed import known_values, typed_limit, unread_radii, with_room_for_rounding
+from jaxopt_bb.lifting.typed import (
+    known_values,
+    radii_of_weights,
+    typed_limit,
+    unread_radii,
+    with_room_for_rounding,
+)
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import clock
 
@@ -83,7 +92,7 @@ def lift(
     enclosure, constraints = model.rows or model.objective, problem.constraints
     outputs = enclosure.outputs
     nodes = np.sort(np.concatenate(list(reached(outputs.graph, outputs.nodes, 0))))
-    if np.count_nonzero(outputs.graph.count[nodes]) > most_nodes:
+    if np.count_nonzero(outputs.graph.count[nodes]) + weights_in(outputs) > most_nodes:
         return None
     nodes = nodes[outputs.graph.depth[nodes] == 0]
     columns = Columns(*_known_bounds(problem), problem.domain.integers)
@@ -92,7 +101,19 @@ def lift(
         ends = outputs.variables, outputs.nodes.ravel()
         values = known_values(enclosure, nodes)
         radii = unread_radii(enclosure, values)
-        value, *rest = translated(columns, outputs.graph, nodes, ends, values, radii=radii)
+        matrices = () if is_traced(enclosure.matrices) else jax.device_get(enclosure.matrices)
+        share = 0 if constraints is None else precision(enclosure.data.dtype).eps / 2
+        value, *rest = translated(
+            columns,
+            outputs.graph,
+            nodes,
+            ends,
+            values,
+            radii=radii,
+            matrices=matrices,
+            share_of_weights=share,
+        )
+        radii |= radii_of_weights(outputs.graph, matrices, share)
         objective = columns.free(columns.is_whole(value))
         rows = [Row(difference(value, of_column(objective)), -math.inf, 0)]
         if constraints is not None and is_traced((constraints.lower, constraints.upper)):

@@ -11,16 +11,19 @@ The edge of a domain gets none, so an operation that has one is opaque if it rea
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.dense import Dense
 from jaxopt_bb.graph.evaluation.signed_zeros import SUMS, factors
 from jaxopt_bb.graph.forms.twins import TWIN
+from jaxopt_bb.graph.loops import RESULT
 from jaxopt_bb.graph.nodes import FLAT, PAST_POLE, VARIES, Graph, Leaf, Nodes
 from jaxopt_bb.intervals import rounding
+from jaxopt_bb.intervals.matrices import Matrix
 from jaxopt_bb.lifting import algebra, cancellation, curves, zero_signs
 from jaxopt_bb.lifting.algebra import HALF
 from jaxopt_bb.lifting.columns import (
@@ -104,7 +107,9 @@ _LEVELLING_OFF = {
 class _Plan:
     """For each node that is to be lifted, its rule and the nodes that the rule reads."""
 
-    def __init__(self, graph: Graph, nodes: Nodes, given: dict[int, float]) -> None:
+    def __init__(
+        self, graph: Graph, nodes: Nodes, given: dict[int, float], matrices: Sequence[Matrix]
+    ) -> None:
         self._graph, self.values = graph, {n: v for n, v in given.items() if math.isfinite(v)}
         # JAX starts some maxima from -inf.
         self._neutral = {
@@ -117,16 +122,35 @@ class _Plan:
         self.signed_poles: set[int] = set()  # quotients and odd negative powers
         self.unsigned: set[int] = set()  # never below +0.0
         self.steps: dict[int, tuple[Rule, list[int]]] = {}
+        self.weights: dict[int, list[Any]] = {}  # of the terms in each result of a dense node
         table, operations = graph.operands.tolist(), graph.operations
         fields = (field[nodes].tolist() for field in (graph.code, graph.first, graph.count))
         for node, code, first, count in zip(nodes.tolist(), *fields, strict=True):
-            if node in self.values or code == Leaf.INPUT:
+            if (
+                node in self.values
+                or code == Leaf.INPUT
+                or (operations[code] is RESULT and self._is_row(node, table[first], matrices))
+            ):
                 self._finite.add(node)
             elif code >= len(Leaf):
                 self._add(node, operations[code], table[first : first + count])
                 self._follow_infinities(node, operations[code], table[first : first + count])
             elif code == Leaf.DATUM:
                 self._infinite.add(node)
+
+    def _is_row(self, node: int, owner: int, matrices: Sequence[Matrix]) -> bool:
+        """Plan the result of a dense node as a sum, if all its terms are finite."""
+        graph, dense = self._graph, self._graph.operations[self._graph.code[owner]]
+        if not (matrices and isinstance(dense, Dense)):
+            return False
+        matrix, (row, vector) = dense.matrix(matrices), divmod(node - owner - 1, dense.vectors)
+        operands = graph.operands_of(np.array([owner]))[0, vector :: dense.vectors].tolist()
+        is_exact = matrix.radius is None and np.isfinite(matrix.centre[row]).all()
+        if not (is_exact and self._finite.issuperset(operands)):
+            return False
+        self.weights[node] = list(map(exact, matrix.centre[row].tolist()))
+        self._keep(node, _TOTAL[ops.SUM], operands, True)
+        return True
 
     def _follow_infinities(self, node: int, operation: Any, operands: list[int]) -> None:
         if (pole := getattr(operation, "pole", None)) is not None:
@@ -233,15 +257,18 @@ def translated(
     *,
     keeps_names: bool = True,
     radii: Mapping[int, float] | None = None,
+    matrices: Sequence[Matrix] = (),
+    share_of_weights: float = 0,
 ) -> list[Polynomial]:
     """The objective and the constraints.
 
     `ends` are the variables and those outputs, and `nodes` all that they need.
     `given` holds the leaves that are known. One that is not, or is not finite, is opaque.
     With `keeps_names`, a substituted variable has a column of its own.
-    A sum gets slack where constants that have `radii` cancel in it.
+    A sum gets slack where constants that have `radii` cancel in it. Without its `matrices`, a
+    dense node is opaque. Its weights are known to this share of their size.
     """
-    (variables, outputs), plan = ends, _Plan(graph, nodes, given)
+    (variables, outputs), plan = ends, _Plan(graph, nodes, given, matrices)
     steps, values = plan.steps, plan.values
     needed = set(outputs.tolist())
     for node in reversed(steps):
@@ -257,6 +284,8 @@ def translated(
         elif node in steps:
             (rule, operands), operation = steps[node], graph.operations[graph.code[node]]
             read = [found[operand] for operand in operands]
+            if node in plan.weights:
+                read = list(map(scaled, read, plan.weights[node]))
             divisor = operands[operation.pole] if node in plan.signed_poles else None
             is_unsigned = divisor is not None and (
                 divisor in without_sign or zero_signs.may_become_a_sum(operation, found[divisor])
@@ -266,13 +295,15 @@ def translated(
                 read[operation.pole] = _with_slack(columns, read[operation.pole])
             is_written_out = operation is ops.NAMED and not keeps_names
             found[node] = read[0] if is_written_out else rule(columns, *read)
-            if shares and (share := max(shares.get(operand, 0) for operand in operands)):
+            share = max(shares.get(operand, 0) for operand in operands) if shares else 0
+            if share := max(share, share_of_weights * (node in plan.weights)):
                 shares[node] = share
-                if operation in SUMS:
+                if operation in (*SUMS, RESULT):
                     found[node] = _with_room(columns, node, read, found[node], share)
             lost = [operand in without_sign for operand in operands]
-            if node not in plan.unsigned and zero_signs.loses_sign(
-                columns, operation, read, lost, found[node]
+            if operation is RESULT or (
+                node not in plan.unsigned
+                and zero_signs.loses_sign(columns, operation, read, lost, found[node])
             ):
                 without_sign.add(node)
         else:

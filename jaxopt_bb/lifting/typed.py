@@ -13,7 +13,8 @@ import numpy as np
 
 from jaxopt_bb.graph.evaluation.enclosure import Enclosure
 from jaxopt_bb.graph.loops import reached
-from jaxopt_bb.graph.nodes import Nodes
+from jaxopt_bb.graph.nodes import Graph, Nodes
+from jaxopt_bb.intervals.matrices import Matrix
 from jaxopt_bb.intervals.rounding import FEW_OPERATIONS, precision
 from jaxopt_bb.lifting.cancellation import largest
 from jaxopt_bb.lifting.columns import Columns, Limit, Row, limit
@@ -35,6 +36,15 @@ def known_values(enclosure: Enclosure, nodes: Nodes) -> dict[int, Any]:
     for node in enclosure.known_decimals(nodes):
         values[node] = decimals.as_typed(values[node], enclosure.data.dtype) or values[node]
     return values
+
+
+def radii_of_weights(graph: Graph, matrices: Sequence[Matrix], share: float) -> dict[int, float]:
+    """For each dense node, those of all its weights together. Weights are never read as typed."""
+    owners = (int(results[0]) - 1 for results in graph.products.values() if matrices and share)
+    return {
+        node: share * float(graph.operations[graph.code[node]].matrix(matrices).size.sum())
+        for node in owners
+    }
 
 
 def unread_radii(enclosure: Enclosure, values: dict[int, Any]) -> dict[int, float]:

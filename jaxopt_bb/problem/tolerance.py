@@ -12,6 +12,7 @@ from jaxopt_bb.problem.problem import as_scalar
 
 # Shares of float32's default relative gap, which come to 17 and to 84 machine epsilons.
 _ROUNDING_OF_AN_OFFSET, _ROUNDING_OF_THE_REST = 2e-3, 1e-2
+_NEARLY_ALL = 1 - 2**-20
 
 
 def default_tolerances(dtype: np.dtype) -> tuple[float, float]:
@@ -76,6 +77,11 @@ class Tolerance(NamedTuple):
             spread = xp.minimum(half, np.finfo(dtype).max / 2) * 2
             fields += [xp.where(half > 0, spread, if_flat), offset]
         return cls(*(as_scalar(value, dtype) for value in fields))
+
+    @classmethod
+    def for_sign(cls, dtype: np.dtype) -> "Tolerance":
+        """Nearly all of the best value, so that any bound which is clearly positive will do."""
+        return cls.of(smallest_rise(dtype), _NEARLY_ALL, dtype)
 
     @property
     def valid(self) -> Array:

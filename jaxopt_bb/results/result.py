@@ -17,6 +17,7 @@ from jaxopt_bb.results.status import (
     BEST_SO_FAR,
     CURED_BY_FLOAT64,
     DIAGNOSED,
+    UNDECIDED,
     USE_FLOAT64,
     Status,
     about_a_maximum,
@@ -218,6 +219,35 @@ class Maximum(Result):
     def _shown(self) -> dict[str, Any]:
         shown = {name.replace("lower_", "upper_"): v for name, v in super()._shown().items()}
         return shown | {"upper_bound": self.upper_bound}
+
+
+@_outcome_pytree
+@dataclasses.dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Verdict(Result):
+    """The outcome of `verify`: a `Result` about the function's least entry. It is true if it holds.
+
+    Attributes:
+        holds: Whether it is proved that every entry is positive everywhere.
+        certified: Whether that is decided either way. If it is and does not hold, `x` is a
+            counterexample.
+        x, fun: The point with the least entry that was seen, and that entry. The search ends once
+            the sign is settled, so it need not be the minimum.
+        lower_bound: No entry is below this. It is positive if the verdict holds.
+    """
+
+    holds: Array
+
+    def __bool__(self) -> bool:
+        return bool(self.holds)
+
+    def _explained(self, code: int, has_point: bool) -> str:
+        if code not in UNDECIDED:
+            return super()._explained(code, has_point)
+        lacks_digits = code in CURED_BY_FLOAT64 and self.fun.dtype != np.float64
+        return UNDECIDED[Status(code)] + (f" {USE_FLOAT64}" if lacks_digits else "")
+
+    def _shown(self) -> dict[str, Any]:
+        return {"holds": self.holds} | super()._shown()
 
 
 class _List(_Outcome):

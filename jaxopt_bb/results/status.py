@@ -19,6 +19,8 @@ class Status(enum.IntEnum):
     SEARCHED = 3
     PROVED_COMPLETE = 4
     TARGET_REACHED = 5
+    HOLDS = 6
+    COUNTEREXAMPLE = 7
     MAX_EVALS = 10
     POOL_FULL = 11
     PRECISION = 12
@@ -71,6 +73,8 @@ _MESSAGES = {
         "The global minimum is proved to lie between lower_bound and fun, provided that the "
         "given lipschitz constant is valid."
     ),
+    Status.HOLDS: "It is proved that every entry of the function is positive everywhere.",
+    Status.COUNTEREXAMPLE: "At x an entry of the function is proved not to be positive.",
     Status.CONVERGED: "The search has settled at a local minimum. It is not proved to be global.",
     Status.PLATEAU: (
         "The function has levelled off here, and does not rise again on every side, so this need "
@@ -199,6 +203,27 @@ _MIRRORED |= {"-inf": "+inf", "+inf": "-inf", "falls": "rises", "falling": "risi
 _MIRRORED |= {"lower one": "higher one"}
 
 
+# A verdict has no tolerance to loosen.
+UNDECIDED = {
+    Status.MAX_EVALS: (
+        "The budget of evaluations ran out before the sign was settled. Raise max_evals, or "
+        "narrow the bounds."
+    ),
+    Status.MEMORY_LIMIT: (
+        "The search would outgrow the memory limit before the sign is settled. Raise "
+        "memory_limit, or narrow the bounds."
+    ),
+    Status.PRECISION: (
+        "The least value is so near zero that rounding hides its sign. Add a small margin to the "
+        "function, or keep the bounds away from x."
+    ),
+    Status.NEARLY_FEASIBLE: (
+        "The function may not be positive at x, but no point near it is proved to be feasible. "
+        "Loosen the constraints a little."
+    ),
+}
+
+
 def about_a_maximum(message: str) -> str:
     """A message about the negated function, in terms of the function itself."""
     return re.sub("|".join(map(re.escape, _MIRRORED)), lambda word: _MIRRORED[word[0]], message)
@@ -223,5 +248,7 @@ def is_proof(status: Array) -> Array:
         Status.PROVED_GIVEN_LIPSCHITZ,
         Status.PROVED_COMPLETE,
         Status.INFEASIBLE,
+        Status.HOLDS,
+        Status.COUNTEREXAMPLE,
     )
     return (_as_code(status)[..., None] == np.array(proofs, np.int32)).any(axis=-1)

@@ -105,7 +105,7 @@ def identify(problem: Problem, call: Call) -> dict[str, str]:
         "args": _digest([trace.inputs for trace in traces]),
         "method": _digest(
             _settings_text(settings),
-            repr((tol, request.max_minima, request.only_global)),
+            repr((tol, request.max_minima, request.only_global)) + "sign" * request.asks_for_sign,
             request.key,
         ),
         "tolerances": _digest(

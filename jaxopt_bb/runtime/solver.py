@@ -234,6 +234,7 @@ class Request(NamedTuple):
     only_starts: Any = None  # flat points, as columns; `Multistart` then searches from no others
     guess: Any = None  # a flat point, from which the first local search starts
     target: Any = None  # a value at which to stop
+    asks_for_sign: bool = False  # of the minimum, and not for its value
 
     def random_key(self) -> Array:
         return key_of(0) if self.key is None else self.key

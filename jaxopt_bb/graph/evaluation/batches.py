@@ -13,10 +13,12 @@ import numpy as np
 from jaxopt_bb.arrays.barriers import stored
 from jaxopt_bb.arrays.host import Array, scan, xp
 from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.dense import Dense
 from jaxopt_bb.graph.evaluation.schedule import Group, Read, Repeated, Rows, Schedule
 from jaxopt_bb.graph.nodes import DOUBTFUL, FLAT, NEGATIVE_ZERO, PAST_POLE, VARIES, Leaf
-from jaxopt_bb.intervals import arithmetic, infinities
+from jaxopt_bb.intervals import arithmetic, infinities, matrices
 from jaxopt_bb.intervals.interval import CONTINUOUS, Interval, broadcast, joined, with_all_lanes
+from jaxopt_bb.intervals.matrices import Matrix
 from jaxopt_bb.runtime import clock
 
 V = TypeVar("V")
@@ -43,13 +45,17 @@ def picked_rows(array: Array, rows: Rows) -> Array:
 class Evaluation(abc.ABC, Generic[V]):
     """What evaluations on boxes and on points share: reading operands, and running loops."""
 
-    def __init__(self, given: Sequence[V], lanes: int) -> None:
+    def __init__(self, given: Sequence[V], lanes: int, matrices: Sequence[Matrix] = ()) -> None:
         """`given` holds the constants, the numbers and the data, each as a column."""
-        self.given, self._lanes = list(given), lanes
+        self.given, self._lanes, self.matrices = list(given), lanes, matrices
 
     @abc.abstractmethod
     def computed(self, group: Group, operands: list[V]) -> V:
-        """The result of a group that is no loop."""
+        """The result of a group of scalar operations."""
+
+    @abc.abstractmethod
+    def multiplied(self, dense: Dense, x: V) -> V:
+        """The results of a dense node."""
 
     @abc.abstractmethod
     def picked(self, x: V, rows: Rows) -> V: ...
@@ -83,14 +89,18 @@ class Evaluation(abc.ABC, Generic[V]):
         for group, expired in zip(schedule.groups, schedule.expired, strict=True):
             clock.check()
             operands = self._read(group.reads, self._sources_of(group, sources))
-            if group.body is None:
-                result = self.computed(group, operands)
-            else:
-                result = self._loop(group, group.body, operands)
+            result = self.result_of(group, operands)
             sources.append(self._stored(result) if len(sources) in to_store else result)
             for source in expired:
                 sources[source] = None
         return self._read(schedule.outputs, sources)
+
+    def result_of(self, group: Group, operands: list[V]) -> V:
+        if isinstance(group.operation, Dense):
+            return self.multiplied(group.operation, operands[0])
+        if group.body is not None:
+            return self._loop(group, group.body, operands)
+        return self.computed(group, operands)
 
     def _read(self, reads: list[Read], sources: list[V] | Mapping[int, V]) -> list[V]:
         operands = []
@@ -143,6 +153,10 @@ class AtPoints(Evaluation[Array]):
             value = group.operation.value(*operands)
         return value if len(value) == group.size else broadcast(value, (group.size, value.shape[1]))
 
+    def multiplied(self, dense: Dense, x: Array) -> Array:
+        product = matrices.times(dense.matrix(self.matrices).centre, dense.as_columns(x))
+        return dense.as_results(product, x.shape[-1])
+
     def each(self, x: Array, move: Callable[[Array], Array]) -> Array:
         return move(x)
 
@@ -165,6 +179,7 @@ class OnBoxes(Evaluation[Interval]):
         self,
         given: Sequence[Interval],
         lanes: int,
+        matrices: Sequence[Matrix] = (),
         *,
         nonfinite_data: bool,
         slope_flaws: bool,
@@ -176,7 +191,7 @@ class OnBoxes(Evaluation[Interval]):
                 Interval(x.low - 2 * radius, x.high + 2 * radius, x.flaw)
                 for x, radius in zip(given, radii, strict=True)
             ]
-        super().__init__(given, lanes)
+        super().__init__(given, lanes, matrices)
         self._may_be_infinite = PAST_POLE | (DOUBTFUL if nonfinite_data else 0)
         self._slope_flaws, self._nonfinite_data = slope_flaws, nonfinite_data
 
@@ -259,6 +274,12 @@ class OnBoxes(Evaluation[Interval]):
             shape = (group.size, max(low.shape[-1], high.shape[-1]))
             low, high = broadcast(low, shape), broadcast(high, shape)
         return Interval(low, high, flaw)
+
+    def multiplied(self, dense: Dense, x: Interval) -> Interval:
+        lanes = max(end.shape[-1] for end in x if end is not None)
+        x = x.each(lambda end: dense.as_columns(broadcast(end, (len(end), lanes))))
+        found = matrices.product(dense.matrix(self.matrices), x)
+        return found.each(lambda end: dense.as_results(end, lanes))
 
     def in_all_lanes(self, x: Interval) -> Interval:
         low, high, flaw = (broadcast(e, (len(e), self._lanes)) for e in (x.low, x.high, x.flaws))

@@ -25,6 +25,7 @@ from jaxopt_bb.intervals.interval import (
     converted,
     of_any_number,
 )
+from jaxopt_bb.intervals.matrices import Matrix
 from jaxopt_bb.intervals.precise import Precise
 from jaxopt_bb.problem import survey
 from jaxopt_bb.runtime import memory
@@ -52,6 +53,9 @@ class Enclosure:
     nonfinite_data: bool = static()
     # For the constants, the numbers and the data: the radii of the decimals in constraints.
     radii: tuple[Array, ...] | None = None
+    matrices: tuple[Matrix, ...] = ()  # of the dense nodes
+    # If there are any: the numbers and then the data, with NaN for each that is traced.
+    untraced: Array | None = None
 
     def costs(self, order: int) -> Costs:
         """The costs of one evaluation on the host, up to this order of derivatives."""
@@ -115,6 +119,7 @@ class Enclosure:
         return OnBoxes(
             self._given(),
             lanes,
+            self.matrices,
             nonfinite_data=self.nonfinite_data,
             slope_flaws=slope_flaws,
             radii=self._radii(),
@@ -168,7 +173,7 @@ class Enclosure:
         if len(shares := _shares_of_lanes(schedule, points.shape[-1])) > 1:
             parts = (self._at_points(order, points[:, share]) for share in shares)
             return [np.concatenate(same, axis=-1) for same in zip(*parts, strict=True)]
-        evaluation = AtPoints(self._columns(), points.shape[-1])
+        evaluation = AtPoints(self._columns(), points.shape[-1], self.matrices)
         found = evaluation.run(schedule, [points.astype(self.data.dtype)])
         shapes = [(*shape, points.shape[-1]), (*shape, *points.shape)]
         return [_shaped(s, x).astype(points.dtype) for x, s in zip(found, shapes, strict=False)]

@@ -17,6 +17,7 @@ import numpy as np
 from jaxopt_bb.arrays.barriers import fenced
 from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.dense import Dense
 from jaxopt_bb.graph.evaluation.batches import AtPoints, OnBoxes
 from jaxopt_bb.graph.evaluation.schedule import Group, Schedule
 from jaxopt_bb.graph.forms import twins
@@ -177,11 +178,15 @@ class Precisely(AtPoints):
             for x, value, play in zip(boxes.given, given, radii or [0] * len(given), strict=True)
         ]
         # XLA would merge a constant with the next one that is added.
-        super().__init__(list(map(fenced, leaves)), _FIELDS)
+        super().__init__(list(map(fenced, leaves)), _FIELDS, boxes.matrices)
         self._boxes, self._spares_no_time = boxes, spares_no_time
 
     def at(self, schedule: Schedule, variables: Precise) -> Precise:
         return _unpacked(self.run(schedule, [fenced(_packed(variables, variables.range.low))])[0])
+
+    def multiplied(self, dense: Dense, x: Array) -> Array:
+        plain = self._boxes.multiplied(dense, _with_play(_unpacked(x)))
+        return fenced(_packed(Precise.of(plain), super().multiplied(dense, x[..., -1:])))
 
     def computed(self, group: Group, operands: list[Array]) -> Array:
         operation, numbers = group.operation, list(map(_unpacked, operands))

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxopt_bb.arrays.barriers import Work, worth_storing
 from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.dense import Dense
 from jaxopt_bb.graph.evaluation.signed_zeros import passing_zero
 from jaxopt_bb.graph.groups import are_equal, grouped, runs
 from jaxopt_bb.graph.loops import Loop
@@ -23,6 +24,7 @@ from jaxopt_bb.runtime import clock
 FIRST_INPUT = int(Leaf.INPUT)
 # Each group is code for XLA to compile, so beyond this many the fewest groups are best there too.
 _MOST_GROUPS_BY_FORM = 250
+_CALLS_OF_A_PRODUCT = 2  # of a dense node, in interval additions
 
 
 class Repeated(NamedTuple):
@@ -58,7 +60,7 @@ class Terms(NamedTuple):
 
 
 class Group(NamedTuple):
-    operation: Any  # an `Operation` or a `Loop`
+    operation: Any  # an `Operation`, a `Loop` or a `Dense`
     size: int
     reads: list[Read]  # of a loop: its start, what it slices, and what it captures
     traits: int
@@ -162,6 +164,8 @@ class Schedule:
         if isinstance(operation, Loop):
             return self._loop(graph, operation, by_form)
         table = graph.operands_of(nodes)
+        if isinstance(operation, Dense):
+            return Group(operation, operation.result_count, [self._read(table[0])], traits)
         if operation is ops.SUM:
             terms = list(self._terms(table))
             return Group(operation, nodes.size, [part.read for part in terms], traits, terms=terms)
@@ -202,7 +206,7 @@ class Schedule:
                         reread.add(source)
 
         def work(number: int, group: Group) -> Work:
-            if group.body is not None:
+            if group.body is not None or isinstance(group.operation, Dense):
                 return Work(number, 0, (), 1, False)
             # What is joined or reduced has been stored.
             fused = [r for r in group.reads if len(r.pieces) == 1 and r.count <= group.size]
@@ -226,6 +230,8 @@ class Schedule:
             if group.body is not None:
                 inner, length = group.body.costs, group.operation.length
                 own = Costs(length * inner.entries, length * (inner.calls + 1), inner.code)
+            elif isinstance(group.operation, Dense):
+                own = Costs(group.operation.cost, _CALLS_OF_A_PRODUCT, 1)
             else:
                 terms = sum(part.read.count for part in group.terms)
                 cost = max(group.operation.cost, 0.25)

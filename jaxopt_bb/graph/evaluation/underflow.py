@@ -35,5 +35,6 @@ def values_without_underflow(function: Enclosure, points: Array) -> Array:
     schedule, dtype = function.schedule(VALUES), function.data.dtype
     assert schedule is not None
     given = (function.outputs.graph.constants.astype(dtype), function.numbers, function.data)
-    evaluation = _WithoutUnderflow([column[:, None] for column in given], points.shape[-1])
+    columns = [column[:, None] for column in given]
+    evaluation = _WithoutUnderflow(columns, points.shape[-1], function.matrices)
     return xp.broadcast_to(evaluation.run(schedule, [points.astype(dtype)])[0][0], points.shape[1:])

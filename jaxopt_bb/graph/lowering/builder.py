@@ -1,6 +1,6 @@
 """A graph under construction, with the plain values that are to become its leaves."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -21,7 +21,9 @@ _EXACT_IN_FLOAT32 = precision(np.dtype(np.float32)).whole
 
 
 class Builder:
-    def __init__(self, inputs: Sequence[Any], types: Sequence[Any], most_nodes: int) -> None:
+    def __init__(
+        self, inputs: Sequence[Any], types: Sequence[Any], most_nodes: int, *, is_dense: bool
+    ) -> None:
         """`inputs` holds the values that the functions read in this call; some may be traced."""
         self.graph = Graph(most_nodes)
         self.inputs = [Plain(t.shape, t.dtype, inputs=frozenset({i})) for i, t in enumerate(types)]
@@ -31,6 +33,10 @@ class Builder:
         # For each loop that is being lowered: its plain values that have become input nodes.
         self.loops: list[list[tuple[Plain, Nodes]]] = []
         self.uses_float64 = False
+        # Whether products with given matrices become dense nodes. The rest is for `layers`.
+        self.is_dense, self.variables, self.first_layer = is_dense, 0, MOST_NODES
+        self.matrices: list[tuple[Plain, ...]] = []  # each with any radii of its entries
+        self.matrix_numbers: dict[Hashable, list[int]] = {}
         self.triangles: dict[bytes, Any] = {}  # what `matrices` knows about the factors it has made
         self._lifted: dict[Plain, Nodes] = {}
 
@@ -47,6 +53,11 @@ class Builder:
         """How many leaves of each given kind the objective has. No later decimal shares one."""
         self.graph.forget_constants()
         return tuple(map(self.graph.given_count, (Leaf.CONSTANT, Leaf.NUMBER, Leaf.DATUM)))
+
+    def matrix(self, *centre_and_radius: Plain) -> int:
+        """The number of a new matrix for dense nodes."""
+        self.matrices.append(centre_and_radius)
+        return len(self.matrices) - 1
 
     def nodes(self, value: Value) -> Nodes:
         if not isinstance(value, Plain):

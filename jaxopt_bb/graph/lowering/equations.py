@@ -21,6 +21,7 @@ from jaxopt_bb.graph.lowering import (
     complex_numbers,
     folding,
     indexing,
+    layers,
     library_calls,
     matrices,
     moves,
@@ -215,6 +216,8 @@ class _Lowering:
             if orders is None:
                 return [special.any_polygamma(builder.graph, *map(builder.nodes, operands))]
             return [special.polygamma(builder.graph, orders, builder.nodes(operands[1]))]
+        if (product := self._dense(eqn, operands)) is not None:
+            return [product]
         nodes = list(map(builder.nodes, operands))
         if name in moves.MOVES:
             return moves.moved(eqn, nodes)
@@ -223,6 +226,15 @@ class _Lowering:
         found = primitives.lowered(builder.graph, eqn, nodes)
         is_sum = name in ("dot_general", "reduce_sum")
         return [quadratic_forms.recognised(builder, found) if is_sum else found]
+
+    def _dense(self, eqn: Any, operands: list[Value]) -> Nodes | None:
+        if any(atom.aval.dtype not in layers.FLOATS for atom in (*eqn.invars, *eqn.outvars)):
+            return None
+        if eqn.primitive.name == "dot_general":
+            return layers.dot(self._builder, *operands, eqn.params["dimension_numbers"])  # type: ignore[call-arg]
+        if eqn.primitive.name == "conv_general_dilated":
+            return layers.convolved(self._builder, *operands, **eqn.params)
+        return None
 
     def _complex(self, eqn: Any, operands: list[Value]) -> Sequence[Nodes]:
         name, builder = eqn.primitive.name, self._builder

@@ -18,11 +18,13 @@ from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph import reductions
 from jaxopt_bb.graph.forms import twins
 from jaxopt_bb.graph.forms.preconditioning import CENTRE, MULTIPLIER, SEALED
+from jaxopt_bb.graph.lowering import layers
 from jaxopt_bb.graph.lowering.builder import Builder, Value
 from jaxopt_bb.graph.lowering.plain import Plain, derived
 from jaxopt_bb.graph.nodes import ONE, PER_BOX, ZERO, Graph, Nodes
 from jaxopt_bb.graph.refusals import NoRuleError
 from jaxopt_bb.intervals import rounding
+from jaxopt_bb.intervals.matrices import times
 
 MOST_ROWS = 32  # of a matrix that depends on x
 MOST_ROWS_BY_MINORS = 5
@@ -221,9 +223,6 @@ def _inverse_and_error(matrix: Array, is_lower: bool, has_unit_diagonal: bool) -
     inverse = xp.linalg.inv(upper)
     inverse = xp.where(inside, xp.swapaxes(inverse, -1, -2) if is_lower else inverse, 0)
 
-    def times(x: Array, y: Array) -> Array:
-        return x @ y if xp.is_numpy else xp.matmul(x, y, precision="highest")
-
     sizes = rounding.size_of_factor(inverse)
     slack = rounding.of_dot_products(
         times(sizes, rounding.size_of_factor(triangle)) + identity, size
@@ -253,6 +252,22 @@ def _constant_inverse(
     )
 
 
+def _dense_solution(
+    builder: Builder, matrix: Plain, right: Nodes, kind: tuple[bool, bool], is_transposed: bool
+) -> Nodes | None:
+    size = matrix.shape[-1]
+
+    def inverses(own: Array) -> list[Array]:
+        found = _inverse_and_error(own.reshape(-1, size, size), *kind)
+        return [xp.swapaxes(part, -1, -2) if is_transposed else part for part in found]
+
+    if not layers.is_matrix(matrix):
+        return None
+    x, key = right.reshape(-1, *right.shape[-2:]), ("inverse", kind, is_transposed)
+    found = layers.product(builder, matrix, key, inverses, size, x, has_radii=True)
+    return None if found is None else found.reshape(right.shape)
+
+
 def triangular_solve(
     builder: Builder, matrix: Value, right: Nodes, pivoting: Pivoting | None, **params: Any
 ) -> Nodes:
@@ -266,8 +281,10 @@ def triangular_solve(
         return right
     right = turned(right, not params["left_side"])
     if isinstance(matrix, Plain):
-        inverse = _constant_inverse(builder, matrix, is_lower, has_unit_diagonal)
-        solution = _product(graph, turned(inverse, is_transposed), right)
+        kind = is_lower, has_unit_diagonal
+        if (solution := _dense_solution(builder, matrix, right, kind, is_transposed)) is None:
+            inverse = _constant_inverse(builder, matrix, *kind)
+            solution = _product(graph, turned(inverse, is_transposed), right)
     elif pivoting is Pivoting.CRAMER:
         solution = right if is_lower else _by_cramer(graph, turned(matrix, is_transposed), right)
     else:

@@ -45,6 +45,8 @@ def upper_bounds(enclosed: Interval) -> Array:
 
 def tolerance_for(problem: Problem, model: Model, request: Request) -> Tolerance:
     """The tolerance of a search that encloses the objective."""
+    if request.asks_for_sign:
+        return Tolerance.for_sign(problem.dtype)
     sampled = (
         model.objective.surveyed(problem.lower, problem.upper) if request.tol is None else None
     )

@@ -203,6 +203,6 @@ def structure_of(
         except TooLargeError:
             return None
 
-    return (
-        outputs.derived(options, analysed) if outputs.variables.size >= _FEWEST_VARIABLES else None
-    )
+    if model.is_dense or outputs.variables.size < _FEWEST_VARIABLES:
+        return None
+    return outputs.derived(options, analysed)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxopt_bb.bounding.propagation import sides
 from jaxopt_bb.intervals.rounding import precision
+from jaxopt_bb.lifting import curves
 from jaxopt_bb.lifting.columns import Columns, Form, OfCurve, Opaque, Product
 from jaxopt_bb.lifting.lift import Lifting
 from jaxopt_bb.problem.domain import (
@@ -65,7 +66,11 @@ def _divides_by_many(columns: Columns, own: object, supports: list[set[int]]) ->
     return sum(c < columns.variables for c in supports[own.operand]) >= _MANY_VARIABLES
 
 
-def _candidates(lifting: Lifting) -> tuple[np.ndarray, np.ndarray]:
+def _is_kink(definition: object) -> bool:
+    return isinstance(definition, OfCurve) and definition.curve is curves.ABS
+
+
+def _candidates(lifting: Lifting, at_kinks: bool) -> tuple[np.ndarray, np.ndarray]:
     """The columns to cut, and as [column, candidate] those that each column depends on.
 
     Besides the variables, they are the substituted ones and the sums of either. A divisor that
@@ -78,7 +83,7 @@ def _candidates(lifting: Lifting) -> tuple[np.ndarray, np.ndarray]:
         operands = _operands(own, columns.variables)
         is_linear = isinstance(own, Form) and len(operands) > 1 and chosen.issuperset(operands)
         chosen |= {column} if is_linear else set()
-        if _divides_by_many(columns, own, supports):
+        if _divides_by_many(columns, own, supports) or (at_kinks and _is_kink(own)):
             chosen.update(operands)
             supports.append(set(operands))
         else:
@@ -98,7 +103,9 @@ def _normalized(scores: np.ndarray) -> np.ndarray:
 class Brancher:
     def __init__(self, lifting: Lifting, violations: Violations, dtype: np.dtype) -> None:
         self._lifted, self._violations, self._dtype = lifting.model, violations, dtype
-        self.candidates, self._depends = _candidates(lifting)
+        self.candidates, self._depends = _candidates(lifting, True)
+        kinks = [own.operand for own in lifting.columns.definitions if _is_kink(own)]
+        self._has_kink = np.isin(self.candidates, kinks)
         self._is_integer = self._lifted.is_integer[self.candidates]
         self._is_variable = (self.candidates < lifting.columns.variables)[:, None]
         self._is_nonlinear = np.array(
@@ -187,6 +194,7 @@ class Brancher:
         low, high, x = (own[choice, lanes] for own in (low, high, x))
         is_integer = self._is_integer[choice, 0]
         at = np.where(has_fraction, x, self._points(low, high, x))
+        at = np.where(self._has_kink[choice] & (low < 0) & (high > 0) & ~has_fraction, 0, at)
         domain = Domain(tuple(np.flatnonzero(is_integer).tolist()), is_open=True)
         is_unproved = np.isnan(x) | (nodes.ends[self._lifted.objective] == -np.inf)
         return Cuts(
