@@ -39,19 +39,26 @@ def libraries(options: argparse.Namespace) -> Iterator[list[Path]]:
         yield [CHECKOUT, Path(folder)]
 
 
-def python(options: argparse.Namespace, library: Path, *words: str) -> str:
+def python(
+    options: argparse.Namespace, library: Path, *words: str, timeout: float | None = None
+) -> str:
     """The output of Python with these arguments. Its `jaxopt_bb` is the one in `library`."""
     with tempfile.TemporaryDirectory() as empty:
         environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
         environment |= {"PYTHONPATH": f"{library}{os.pathsep}{CHECKOUT}", "XDG_CACHE_HOME": empty}
         environment |= {"JAX_DEFAULT_DEVICE": options.device} if options.device else {}
         command = [sys.executable, *words]
-        return subprocess.check_output(command, cwd=empty, env=environment, text=True)
+        return subprocess.check_output(
+            command, cwd=empty, env=environment, text=True, timeout=timeout
+        )
 
 
-def measured(options: argparse.Namespace, library: Path, *task: Any) -> Figures:
+def measured(
+    options: argparse.Namespace, library: Path, *task: Any, timeout: float | None = None
+) -> Figures:
     """What a function of `worker` returns."""
-    output = python(options, library, "-m", "experiments.benchmarks.worker", json.dumps(task))
+    words = ("-m", "experiments.benchmarks.worker", json.dumps(task))
+    output = python(options, library, *words, timeout=timeout)
     return json.loads(output.splitlines()[-1])
 
 

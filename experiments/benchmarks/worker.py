@@ -1,7 +1,7 @@
 """One measurement in a process of its own: `python -m experiments.benchmarks.worker TASK`.
 
-TASK is JSON: a function from here or from `batch_cases`, and its arguments. The last line of the
-output is JSON too.
+TASK is JSON: a function from here, `batch_cases`, `network_cases` or `acasxu_runs`, and its
+arguments. The last line of the output is JSON too.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ import jax
 import numpy as np
 
 import jaxopt_bb as bb
-from experiments.benchmarks import batch_cases, limit_cases, point_cases
+from experiments.benchmarks import acasxu_runs, batch_cases, limit_cases, network_cases, point_cases
 from experiments.benchmarks.proof_cases import GAP, case
 from experiments.benchmarks.scalar_forms import FORMS
 from experiments.measure import peak_megabytes, timed
@@ -123,5 +123,6 @@ def black_boxes() -> dict[str, Any]:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     task, *arguments = json.loads(sys.argv[1])
-    print("\n" + json.dumps((vars(batch_cases) | globals())[task](*arguments)), flush=True)
+    tasks = vars(acasxu_runs) | vars(network_cases) | vars(batch_cases) | globals()
+    print("\n" + json.dumps(tasks[task](*arguments)), flush=True)
     os._exit(0)  # Python would wait for any compilation that a stopped search has left behind.

@@ -92,3 +92,21 @@ def test_time_and_memory_are_measured_for_each_size(tmp_path, capsys):
     words = ["--problems", "eggholder", "--sizes", "5", "--peers", "--markdown"]
     main(["bench-structure", *words, "--out", str(tmp_path)])
     assert "| eggholder | 5 | -3719.7248363 |" in capsys.readouterr().out
+
+
+@pytest.mark.exhaustive
+def test_verdicts_on_networks_are_compared_with_the_files_answers(tmp_path, capsys):
+    # The output is |x|, so it is above 0.25 in the first box, but not in the second.
+    layers = {"W0": [[1.0, -1.0]], "b0": [0.0, 0.0], "W1": [[1.0], [1.0]], "b1": [0.0]}
+    np.savez(tmp_path / "tiny.npz", **{f"1_1/{name}": own for name, own in layers.items()})
+    boxes, unsafe = [[[0.5, 1.0]], [[-1.0, 0.0]]], [[[1.0, -0.25]]]
+    listed = {
+        "properties": {str(n): {"boxes": boxes[:n], "unsafe": unsafe} for n in (1, 2)},
+        "instances": [{"network": "1_1", "property": name, "holds": True} for name in "12"],
+    }
+    (tmp_path / "tiny.json").write_text(json.dumps(listed))
+    words = ["--parts", "acasxu", "--acasxu", str(tmp_path / "tiny.json"), "--solvers", "ours"]
+    with pytest.raises(SystemExit, match="1"):
+        main(["bench-networks", *words, "--markdown", "--out", str(tmp_path)])
+    out = capsys.readouterr().out
+    assert "| ours | 116 | 2 | 1 | 1 | 0 |" in out and "| 1_1 | 2 | yes | wrong |" in out
