@@ -31,6 +31,8 @@ def agree(ours: Any, theirs: Any) -> bool:
     """Whether ours prove all that the CPU's do, and neither contradicts the other."""
     if np.any(theirs.certified & ~ours.certified):
         return False
+    if hasattr(ours, "holds") and np.any(theirs.certified & (ours.holds != theirs.holds)):
+        return False
     if hasattr(ours, "lower_bound"):
         return bool(np.all((ours.lower_bound <= theirs.fun) & (theirs.lower_bound <= ours.fun)))
     own, others = (found.fun[theirs.certified] for found in (ours, theirs))
@@ -45,13 +47,16 @@ def _measured(call: Callable[..., Any], centres: np.ndarray, warm: bool) -> tupl
     return jax.device_get(results), first, timed(lambda: solve(centres))[1] if warm else None
 
 
-def compared(name: str, count: int, *, simulate: bool) -> dict[str, Any]:
-    """For a `vmap` of `count` runs, or for one alone."""
+def compared(
+    name: str, count: int, *, simulate: bool, call: Callable[..., Any] | None = None
+) -> dict[str, Any]:
+    """For a `vmap` of `count` runs, or for one alone. The call is by default that of the method."""
+    call = call or CALLS[name]
     centres = np.linspace(-1, 1, count) if count else np.array(_CENTRE)
     with as_on_a_gpu() if simulate else contextlib.nullcontext():
-        ours, first, warm = _measured(CALLS[name], centres, not simulate)
+        ours, first, warm = _measured(call, centres, not simulate)
     with jax.default_device(jax.devices("cpu")[0]):
-        theirs, first_on_cpu, warm_on_cpu = _measured(CALLS[name], centres, not simulate)
+        theirs, first_on_cpu, warm_on_cpu = _measured(call, centres, not simulate)
     is_listed = np.isfinite(ours.fun) & np.isfinite(theirs.fun)
     row = {
         "method": name,

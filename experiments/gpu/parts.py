@@ -15,6 +15,7 @@ from experiments import everything, fuzz
 from experiments.benchmarks.proof_cases import CLASSIC
 from experiments.gpu import comparison
 from experiments.gpu.methods import BOX, FAMILIES, ripples, runs_of
+from experiments.gpu.networks import NETWORK_CALLS
 from experiments.gpu.records import Item, Parts, Record
 from experiments.gpu.settings import use_device
 from experiments.measure import MissingPeer
@@ -61,6 +62,14 @@ def _handed_over() -> list[Table]:
     }
     holds = row["handed over"] and row["agrees"] and stopped.lower_bound <= stayed.fun
     return [Table("Eager searches", [row], has_failure=not holds)]
+
+
+def _network(name: str, simulate: bool) -> list[Table]:
+    call, count = NETWORK_CALLS[name]
+    row = {"runs": max(count, 1), **comparison.compared(name, count, simulate=simulate, call=call)}
+    holds = row["agrees"] and row["proved"] == row["runs"]
+    note = "Under jit. Verdicts may differ in value, since a search ends once the sign is settled."
+    return [Table("Networks, against the CPU", [row], note, has_failure=not holds)]
 
 
 def _margins(dtype: str) -> list[Table]:
@@ -147,6 +156,10 @@ def parts_for(options: argparse.Namespace) -> Parts:
                 for name in names
                 if name in options.methods
             ]
+    parts["networks"] = [
+        item(f"{name}, {comparison.form_of(count)}", _network, name, options.simulate)
+        for name, (_, count) in NETWORK_CALLS.items()
+    ]
     minutes = options.minutes / len(fuzz.CHECKS)
     checks = [
         item(
