@@ -24,16 +24,17 @@ from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.intervals.interval import MAY_JUMP
 from jaxopt_bb.planning import Run, finished, planned
 from jaxopt_bb.posing import traced_problem
+from jaxopt_bb.problem.blackbox import Blackbox
 from jaxopt_bb.problem.bounds import as_box
 from jaxopt_bb.problem.problem import Problem
-from jaxopt_bb.problem.tolerance import Tolerance
 from jaxopt_bb.results.result import Result, Verdict
 from jaxopt_bb.results.status import Status, first_status, is_proof
 from jaxopt_bb.runtime import clock, precision
 from jaxopt_bb.runtime.options import RunOptions
 from jaxopt_bb.runtime.progress import Report
 from jaxopt_bb.runtime.solver import Request
-from jaxopt_bb.search.points.verification import VERIFIED, Verifier
+from jaxopt_bb.search.points.feasibility.existence import around
+from jaxopt_bb.search.points.feasibility.restoration import PROVED, restored, size_at
 from jaxopt_bb.search.settings import IntervalBB
 
 # A search passes over a NaN, but a NaN is not positive. So this number stands in for it.
@@ -58,10 +59,15 @@ def _least_entry(fun: Callable[..., Any], replaces_nan: bool, *operands: Any) ->
         raise TypeError("fun must return real numbers, not complex ones. Take jnp.abs or .real.")
     if not sum(leaf.size for leaf in leaves):
         raise TypeError("fun returned no entries, so there is nothing to verify.")
+    if len({leaf.dtype for leaf in leaves}) > 1:
+        # JAX would round a Python number to the type of another entry, and perhaps to zero.
+        floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
+        widest = max([np.dtype(np.float32), *floats], key=lambda dtype: dtype.itemsize)
+        leaves = [leaf.astype(widest) for leaf in leaves]
     least = jnp.concatenate(leaves).min()
     if not (replaces_nan and jnp.issubdtype(least.dtype, jnp.floating)):
         return least
-    wide = least.astype(jnp.promote_types(least.dtype, jnp.float32))
+    wide = least.astype(np.float32) if least.dtype.itemsize < 4 else least
     return jnp.where(jnp.isnan(wide), _IN_PLACE_OF_NAN, wide)
 
 
@@ -75,37 +81,52 @@ def _is_defined_everywhere(problem: Problem) -> bool:
     return False
 
 
-def _is_counterexample(problem: Problem, model: Model, x: Array, value: Array) -> Array:
-    if problem.constraints is not None:
-        verifier = Verifier(model, Tolerance.for_sign(problem.dtype), False, problem.domain.is_open)
-        claim = verifier.of_point(problem, x, value)[1]
-        is_clear = claim.value < -2 * verifier.tol.absolute
-        return (is_clear & (claim.doubt == VERIFIED))[0]
-    found = model.objective.values(x[:, None], x[:, None])
+def _is_not_positive(model: Model, low: Array, high: Array) -> Array:
+    """Whether that is proved for every point of a tiny box."""
+    found = model.objective.values(low[:, None], high[:, None])
     is_proved = ((found.high <= 0) & (found.flaws <= MAY_JUMP))[0]
     if not xp.is_numpy or is_proved:
         return is_proved
     # Only more digits can show that a value is exactly zero.
-    found = model.objective.through_poles(x[:, None], x[:, None])
+    found = model.objective.through_poles(low[:, None], high[:, None])
     return ((found.high <= 0) & (found.flaws <= MAY_JUMP)).all()
+
+
+def _around_feasible(problem: Problem, model: Model, x: Array) -> tuple[Array, Array, Array]:
+    """The corners of a tiny box around x, and whether it is proved to hold a feasible point."""
+    if problem.constraints is None:
+        return x, x, np.True_
+    found = restored(problem, model.constraints, x)
+    is_near = (abs(found.x - x) <= np.finfo(x.dtype).eps ** 0.5 * size_at(problem, x)).all()
+    low, high = around(found.x, found.reach)
+    low, high = xp.maximum(low, problem.lower), xp.minimum(high, problem.upper)
+    return xp.minimum(low, x), xp.maximum(high, x), is_near & (found.standing >= PROVED)
 
 
 def _decided(problem: Problem, model: Model | None, result: Result) -> dict[str, Array]:
     """The fields in which the verdict differs from the result of its search."""
-    code, value, holds = vars(result)["status"], result.fun, result.lower_bound > 0
+    code, value, bound = vars(result)["status"], result.fun, result.lower_bound
     x = xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(result.x)])
-    fails = np.False_
+    fails = may_be_infeasible = np.False_
     if model is not None and (not xp.is_numpy or value <= 0):
-        fails = (value <= 0) & _is_counterexample(problem, model, x, value)
+        low, high, is_feasible = _around_feasible(problem, model, x)
+        fails = (value <= 0) & is_feasible & _is_not_positive(model, low, high)
+        may_be_infeasible = (value <= 0) & ~is_feasible
+    is_nan = value == _IN_PLACE_OF_NAN
+    may_be_nan = is_nan | ((bound <= _IN_PLACE_OF_NAN) & (bound > 2 * _IN_PLACE_OF_NAN))
     is_unexplained = (code < int(Status.MAX_EVALS)) | (code == int(Status.UNBOUNDED))
+    is_rounding = is_unexplained | (code == int(Status.PRECISION))
     status = first_status(
-        (code == int(Status.INVALID_INPUT), code),
+        ((code == int(Status.INVALID_INPUT)) | (code == int(Status.CONTRADICTED)), code),
         (fails, Status.COUNTEREXAMPLE),
-        (holds, Status.HOLDS),
-        (is_unexplained, Status.NOT_ENCLOSABLE if model is None else Status.PRECISION),
+        (bound > 0, Status.HOLDS),
+        (is_unexplained & (model is None), Status.NOT_ENCLOSABLE),
+        (is_unexplained & (result.nfev >= problem.max_evals), Status.MAX_EVALS),
+        (is_rounding & may_be_infeasible, Status.NEARLY_FEASIBLE),
+        (is_rounding & may_be_nan, Status.PARTLY_UNDEFINED),
+        (is_rounding, Status.PRECISION),
         otherwise=code,
     )
-    is_nan, bound = value == _IN_PLACE_OF_NAN, result.lower_bound
     return {
         "status": status,
         "certified": is_proof(status),
@@ -115,15 +136,25 @@ def _decided(problem: Problem, model: Model | None, result: Result) -> dict[str,
     }
 
 
+def _with_its_stop(result: Result, watch: clock.Clock) -> Result:
+    """A value that is not positive meets the search's target, which hides why the search ended."""
+    if result.status != Status.TARGET_REACHED or watch.seconds_left > 0:
+        return result
+    is_late = watch.seconds >= watch.limit
+    return result._stopped(Status.TIME_LIMIT if is_late else Status.INTERRUPTED)
+
+
 def _verdict(run: Run) -> Verdict:
     result, problem, model = finished(run), run.problem, None
     with contextlib.suppress(UnsupportedError):
         model = None if run.solver is None else model_of(problem.functions)
     if is_eager((problem, result)):
+        result = _with_its_stop(result, run.options.clock)
         with on_host(), clock.unlimited():
             fields = jax.device_put(_decided(*jax.device_get((problem, model, result))))
-        if fields["certified"] or model is not None:  # The detail is about a gap.
-            fields["detail"] = result.detail * (result.status == Status.NOT_TIGHT)
+        # Any other detail of a search with enclosures is about a gap, which a verdict lacks.
+        if model is not None and int(fields["status"]) != Status.NOT_TIGHT:
+            fields["detail"] = ""
         return Verdict(**vars(result) | fields)
     problem, model, result = lax.stop_gradient((problem, model, result))
     key = tuple(function.program for function in problem.functions)
@@ -169,13 +200,20 @@ def verify(
 
     def pose(dtype: Any) -> Run:
         def traced(replaces_nan: bool) -> Any:
-            least = functools.partial(_least_entry, fun, replaces_nan)
+            least: Any = functools.partial(_least_entry, fun, replaces_nan)
+            least = fun if isinstance(fun, Blackbox) else least  # It returns one number.
             return traced_problem(least, box, args, constraints, None, integrality, dtype)
 
         posed = traced(False) if is_eager((box, args)) else None
         if posed is None or not (is_eager(posed[0]) and _is_defined_everywhere(posed[0])):
             posed = traced(True)
-        return planned(posed, method, request, max_evals, options)
+        if posed[0].objective.program.blackboxes and not isinstance(fun, Blackbox):
+            posed = traced(False)  # A black box also answers NaN once the search is stopped.
+        try:
+            return planned(posed, method, request, max_evals, options)
+        except UnsupportedError as error:  # It recommends a method that `verify` does not take.
+            error.args = (f"{error.cause}, so nothing can be proved. {error.remedy}.",)
+            raise
 
     with options.in_force():
         return precision.computed(box, pose, _verdict, options.checkpoint)

@@ -19,6 +19,7 @@ from jaxopt_bb.results.status import (
     DIAGNOSED,
     UNDECIDED,
     USE_FLOAT64,
+    WITHOUT_A_VALUE,
     Status,
     about_a_maximum,
 )
@@ -240,7 +241,14 @@ class Verdict(Result):
     def __bool__(self) -> bool:
         return bool(self.holds)
 
+    @property
+    def _has_point(self) -> Any:
+        # A function that overflows everywhere has points, and so a finite bound.
+        return np.where(self.holds, np.less(self.lower_bound, np.inf), np.less(self.fun, np.inf))
+
     def _explained(self, code: int, has_point: bool) -> str:
+        if code in WITHOUT_A_VALUE and not has_point:
+            return WITHOUT_A_VALUE[Status(code)]
         if code not in UNDECIDED:
             return super()._explained(code, has_point)
         lacks_digits = code in CURED_BY_FLOAT64 and self.fun.dtype != np.float64

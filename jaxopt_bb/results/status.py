@@ -219,8 +219,24 @@ UNDECIDED = {
     ),
     Status.NEARLY_FEASIBLE: (
         "The function may not be positive at x, but no point near it is proved to be feasible. "
-        "Loosen the constraints a little."
+        "Loosen the constraints a little to get a counterexample, or tighten them to get a proof."
     ),
+    Status.PARTLY_UNDEFINED: (
+        "The function may be NaN somewhere, and rounding hides whether it is. Keep the bounds away "
+        "from the edge of where it is defined, or clip the argument there."
+    ),
+    Status.NOT_ENCLOSABLE: (
+        "Nothing is proved, because the function cannot be enclosed. The least value that sampling "
+        "found is at x; if it is not positive, that is a counterexample as computed."
+    ),
+}
+# What a decided verdict says if it has no value to show.
+WITHOUT_A_VALUE = {
+    Status.HOLDS: (
+        "It is proved that no point of the box satisfies the constraints, so the claim holds "
+        "vacuously. Check the constraints and the bounds."
+    ),
+    Status.COUNTEREXAMPLE: "At x an entry of the function is proved to be NaN, so not positive.",
 }
 
 
