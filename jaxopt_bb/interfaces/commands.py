@@ -1,4 +1,4 @@
-"""What each command does. They return whether it succeeded."""
+"""What each command does. They return whether it succeeded, and `verify` its verdict."""
 
 import argparse
 import contextlib
@@ -17,6 +17,7 @@ from jaxopt_bb.graph.self_test import measure_margins
 from jaxopt_bb.interfaces import drawing, summary
 from jaxopt_bb.interfaces.compiled_cases import compiled_cases
 from jaxopt_bb.interfaces.inputs import (
+    read_claim,
     read_constraints,
     read_function,
     read_integers,
@@ -36,11 +37,13 @@ _SEED_BITS = 62
 _TIE_BETWEEN_SEEDS = 1e-6  # without --tol, a run this close to the best one has found it too
 
 
-def _call(options: argparse.Namespace) -> tuple[list[str], dict[str, Any]]:
-    """The names of the variables, and the arguments of the entry point."""
+def _problem(
+    options: argparse.Namespace, read: Callable[[str, list[str]], Callable[[Any], Any]]
+) -> tuple[list[str], dict[str, Any]]:
+    """The names of the variables, and the arguments that state the problem."""
     ranges = read_ranges(options.bounds)
     names = list(ranges)
-    fun = read_function(options.function, names)
+    fun = read(options.function, names)
     if not names:
         raise ValueError("Give the bounds of each variable, such as x=-5:5.")
     integers = read_integers(getattr(options, "integer", ()), names)
@@ -49,8 +52,13 @@ def _call(options: argparse.Namespace) -> tuple[list[str], dict[str, Any]]:
         "bounds": list(ranges.values()),
         "constraints": read_constraints(options.constraint, ranges, integers),
         **({"integrality": [name in integers for name in names]} if integers else {}),
-        **search_arguments(options),
     }
+
+
+def _call(options: argparse.Namespace) -> tuple[list[str], dict[str, Any]]:
+    """The names of the variables, and the arguments of the entry point."""
+    names, problem = _problem(options, read_function)
+    return names, problem | search_arguments(options)
 
 
 def search_arguments(options: argparse.Namespace) -> dict[str, Any]:
@@ -133,7 +141,7 @@ def _search_and_show(
     names: list[str],
     describe: Callable[[Any, list[str]], dict[str, Any]],
     show: Callable[[dict[str, Any]], None],
-) -> bool:
+) -> Any:
     """The outcome is printed before it is drawn, so that a picture which fails loses nothing."""
     reports: list[Report] = []
     with log_shown(sys.stderr if options.verbose else None):
@@ -150,7 +158,7 @@ def _search_and_show(
         raise KeyboardInterrupt
     if options.plot is not None:
         drawing.draw(options.plot, call, names, found, reports)
-    return found.success
+    return found
 
 
 def _optimize(optimize: Callable[..., bb.Result], options: argparse.Namespace) -> bool:
@@ -169,7 +177,7 @@ def _optimize(optimize: Callable[..., bb.Result], options: argparse.Namespace) -
         return summary.describe_result(result, names) | spread
 
     search = optimize if options.seeds is None else best_of_seeds
-    return _search_and_show(options, search, call, names, describe, summary.print_result)
+    return _search_and_show(options, search, call, names, describe, summary.print_result).success
 
 
 minimize = functools.partial(_optimize, bb.minimize)
@@ -180,14 +188,14 @@ def solve(options: argparse.Namespace) -> bool:
     model = read_nl(Path(options.model), options.objno)
     search, call = functools.partial(solved, model), model.arguments | search_arguments(options)
     shown = summary.describe_result, summary.print_result
-    return _search_and_show(options, search, call, model.names, *shown)
+    return _search_and_show(options, search, call, model.names, *shown).success
 
 
 def minima(options: argparse.Namespace) -> bool:
     names, call = _call(options)
     call |= {"only_global": options.only_global, "max_minima": options.max_minima}
     shown = summary.describe_minima, summary.print_minima
-    return _search_and_show(options, bb.find_minima, call, names, *shown)
+    return _search_and_show(options, bb.find_minima, call, names, *shown).success
 
 
 def roots(options: argparse.Namespace) -> bool:
@@ -195,7 +203,13 @@ def roots(options: argparse.Namespace) -> bool:
     call = {"fun": fun, "bounds": list(ranges.values()), "max_roots": options.max_roots}
     call |= _run_arguments(options)
     shown = summary.describe_roots, summary.print_roots
-    return _search_and_show(options, bb.find_roots, call, list(ranges), *shown)
+    return _search_and_show(options, bb.find_roots, call, list(ranges), *shown).success
+
+
+def verify(options: argparse.Namespace) -> bb.Verdict:
+    names, problem = _problem(options, read_claim)
+    shown = summary.describe_verdict, summary.print_verdict
+    return _search_and_show(options, bb.verify, problem | _run_arguments(options), names, *shown)
 
 
 def findings_of_check() -> tuple[dict[str, dict[str, float]], dict[str, dict[str, bool]]]:

@@ -14,7 +14,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxopt_bb.interfaces.formula import Comparison, parse_comparisons, parse_formula, parse_number
-from jaxopt_bb.interfaces.formula_nodes import Formula
+from jaxopt_bb.interfaces.formula_nodes import Formula, negated
 from jaxopt_bb.interfaces.tokens import plain
 from jaxopt_bb.problem.constraints import Constraint
 
@@ -89,6 +89,35 @@ def read_function(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
     return _of_vector(parse_formula(text, names), names)
 
 
+def read_claim(text: str, names: Sequence[str]) -> Callable[[Any], Any]:
+    """What is to be positive: a function, or the margin of each link in a chain of < and >."""
+    if not _is_comparison(text):
+        return read_function(text, names)
+    links = parse_comparisons(text, names, {})
+    for link in links:
+        if link.relation == "=":
+            raise ValueError(
+                "verify proves only strict inequalities, not equations. To bound the difference "
+                "of a and b, write '|a - b| < 1e-6'; to solve a = b, use roots."
+            )
+        if link.relation not in _STRICT_SIGNS:
+            strict = link.relation[0]
+            raise ValueError(
+                f"verify proves only strict inequalities, not {link.relation}. Write {strict}, and "
+                f"if the sides can be equal, allow a margin: 'a {strict} b "
+                f"{'+' if strict == '<' else '-'} 1e-9'."
+            )
+    margins = [
+        _of_vector(link.difference if link.relation == ">" else negated(link.difference), names)
+        for link in links
+    ]
+    return lambda x: [margin(x) for margin in margins]
+
+
+def _is_comparison(text: str) -> bool:
+    return not _PYTHON_NAME.fullmatch(text.strip()) and bool(re.search("[=<>≤≥]", text))
+
+
 def read_constraints(
     texts: Sequence[str], ranges: Ranges, integers: Collection[str]
 ) -> list[Constraint]:
@@ -135,7 +164,7 @@ def _is_range(word: str) -> bool:
 
 
 def _equations(text: str, names: Sequence[str]) -> list[Callable[[Any], Any]]:
-    if _PYTHON_NAME.fullmatch(text.strip()) or not re.search("[=<>≤≥]", text):
+    if not _is_comparison(text):
         return [read_function(text, names)]
     links = parse_comparisons(text, names, {})
     if any(link.relation != "=" for link in links):

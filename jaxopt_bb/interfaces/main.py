@@ -16,9 +16,10 @@ from typing import NoReturn
 from jaxopt_bb.interfaces import ampl_options, closed_pipe
 
 EXIT_SUCCESS, EXIT_STOPPED_SHORT, EXIT_BAD_INPUT, EXIT_INTERRUPTED = 0, 1, 2, 130
+EXIT_COUNTEREXAMPLE = 3  # Not 1, which is also what Python exits with if it crashes.
 METHODS = ("interval", "simplicial", "intgo", "ssb", "stogo", "mcsfilter", "multistart")
 EDGE_RULES = ("first", "angle", "centroid", "midpoint", "weight")
-COMMANDS = ("minimize", "maximize", "solve", "minima", "roots", "check")
+COMMANDS = ("minimize", "maximize", "solve", "minima", "roots", "verify", "check")
 MAX_MINIMA = MAX_ROOTS = 1024
 _OBJECTS_BETWEEN_COLLECTIONS = 500_000
 
@@ -32,13 +33,14 @@ def _number(text: str) -> float:
         raise argparse.ArgumentTypeError(str(error)) from None
 
 
-def _add_problem_arguments(command: argparse.ArgumentParser) -> None:
+def _add_problem_arguments(
+    command: argparse.ArgumentParser, function: str = "a formula in quotes"
+) -> None:
     add = command.add_argument
-    add("function", help="a formula in quotes, file.py:name or module:name")
+    add("function", help=f"{function}, file.py:name or module:name")
     add("bounds", nargs="*", metavar="x=LOW:HIGH", help="one for each variable; x=0: is open above")
     add("--constraint", action="append", default=[], help="such as 'x + y <= 1'; may be repeated")
     add("--blackbox", action="store_true", help="the Python function is not written in JAX")
-    _add_search_arguments(command)
 
 
 def _add_search_arguments(command: argparse.ArgumentParser) -> None:
@@ -51,13 +53,14 @@ def _add_search_arguments(command: argparse.ArgumentParser) -> None:
     _add_run_arguments(command)
 
 
-def _add_run_arguments(command: argparse.ArgumentParser) -> None:
+def _add_run_arguments(command: argparse.ArgumentParser, *, draws: bool = True) -> None:
     add = command.add_argument
     add("--max-evals", type=_number, help="a cap on evaluations")
     add("--time-limit", type=_number, metavar="SECONDS")
     add("--memory-limit", type=_number, metavar="BYTES", help="such as 8e9")
     add("--checkpoint", metavar="FILE", help="save the search there, and resume from it")
-    add("--plot", metavar="FILE", help="draw the result, as .png, .svg or .pdf")
+    if draws:
+        add("--plot", metavar="FILE", help="draw the result, as .png, .svg or .pdf")
     add("--progress", action=argparse.BooleanOptionalAction, help="by default only at a terminal")
     add(
         "--verbose",
@@ -84,6 +87,7 @@ def _parser() -> argparse.ArgumentParser:
 
     for name, goal in (("minimize", "minimum"), ("maximize", "maximum")):
         _add_problem_arguments(optimize := command(name, f"find the global {goal} over a box"))
+        _add_search_arguments(optimize)
         add = optimize.add_argument
         add("--target", type=_number, help=ampl_options.OPTIONS["target"])
         add("--integer", action="append", default=[], metavar="NAME", help="may be repeated")
@@ -101,6 +105,7 @@ def _parser() -> argparse.ArgumentParser:
 
     minima = command("minima", "list the local minima in a box")
     _add_problem_arguments(minima)
+    _add_search_arguments(minima)
     minima.add_argument("--only-global", action="store_true", help="the global ones, with a proof")
     minima.add_argument("--max-minima", type=int, default=MAX_MINIMA)
 
@@ -113,6 +118,19 @@ def _parser() -> argparse.ArgumentParser:
     )
     roots.add_argument("--max-roots", type=int, default=MAX_ROOTS)
     _add_run_arguments(roots)
+
+    verify = command("verify", "prove that a function is positive in a box, or find where it isn't")
+    verify.epilog = (
+        f"The exit code is {EXIT_SUCCESS} if the claim holds, {EXIT_COUNTEREXAMPLE} for a "
+        f"counterexample, {EXIT_STOPPED_SHORT} if it is undecided, and {EXIT_BAD_INPUT} for bad "
+        "input."
+    )
+    _add_problem_arguments(verify, "a formula that is to be positive, a claim such as 'x^2+1 > x'")
+    verify.add_argument(
+        "--integer", action="append", default=[], metavar="NAME", help="may be repeated"
+    )
+    _add_run_arguments(verify, draws=False)
+    verify.set_defaults(plot=None)
 
     command("check", "show the devices, and test the margins and the compiled code on one")
     return parser
@@ -172,6 +190,11 @@ def _run_command(words: Sequence[str]) -> int:
 
     from jaxopt_bb.interfaces import commands
 
+    if options.command == "verify":
+        verdict = commands.verify(options)
+        if not verdict.certified:
+            return EXIT_STOPPED_SHORT
+        return EXIT_SUCCESS if verdict.holds else EXIT_COUNTEREXAMPLE
     return EXIT_SUCCESS if getattr(commands, options.command)(options) else EXIT_STOPPED_SHORT
 
 

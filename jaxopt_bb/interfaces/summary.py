@@ -10,7 +10,7 @@ import rich.console
 import rich.table
 import rich.text
 
-from jaxopt_bb import Maximum, Minima, Result, Roots, Status
+from jaxopt_bb import Maximum, Minima, Result, Roots, Status, Verdict
 
 JSON_VERSION = 1
 
@@ -39,6 +39,11 @@ def describe_result(result: Result, names: Sequence[str]) -> dict[str, Any]:
     bound = "upper_bound" if isinstance(result, Maximum) else "lower_bound"
     values = {"fun": _number(result.fun), bound: _number(getattr(result, bound))}
     return {"x": _point(result.x, names), **values, **_verdict(result)}
+
+
+def describe_verdict(verdict: Verdict, names: Sequence[str]) -> dict[str, Any]:
+    """The verdict in plain Python values."""
+    return {"holds": bool(verdict.holds), **describe_result(verdict, names)}
 
 
 def _boxes(box: Any, names: Sequence[str]) -> list[dict[str, list[float | None]]]:
@@ -104,17 +109,20 @@ def _work(described: dict[str, Any]) -> str:
     return ", ".join(f"{described[key]:,} {unit}" for key, unit in units.items() if described[key])
 
 
-def print_result(described: dict[str, Any]) -> None:
+def _shown_point(described: dict[str, Any]) -> str:
     # Names may come from a file, and a control character in one must not reach the terminal.
     names = [name if name.isprintable() else ascii(name) for name in described["x"]]
-    point = ", ".join(
+    return ", ".join(
         f"{n} = {_shown(v)}" for n, v in zip(names, described["x"].values(), strict=True)
     )
+
+
+def print_result(described: dict[str, Any]) -> None:
     goal, side = ("maximum", "upper") if "upper_bound" in described else ("minimum", "lower")
     print_rows(
         [
             (goal, _shown(described["fun"])),
-            ("at", point),
+            ("at", _shown_point(described)),
             (f"{side} bound", _shown(described[f"{side}_bound"])),
             ("certified", "yes" if described["certified"] else "no"),
             ("work", _work(described)),
@@ -124,6 +132,22 @@ def print_result(described: dict[str, Any]) -> None:
         seed, equal, count = spread["best_seed"], spread["at_best"], spread["count"]
         print(f"That is seed {seed}; {equal:,} of {count:,} seeds reached this value.")
         print_rows([(name.replace("_", " "), _shown(spread[name])) for name in list(spread)[3:]])
+    print(described["message"])
+
+
+def print_verdict(described: dict[str, Any]) -> None:
+    is_refuted = described["status"] == Status.COUNTEREXAMPLE.name
+    answer = "holds" if described["holds"] else "counterexample" if is_refuted else "undecided"
+    rows = [("verdict", answer)]
+    if described["fun"] is not None:
+        rows.append(("value" if is_refuted else "least seen", _shown(described["fun"])))
+    if is_refuted:
+        # A point with fewer digits might be no counterexample.
+        rows.append(("at", ", ".join(f"{name} = {v!r}" for name, v in described["x"].items())))
+    elif described["fun"] is not None:
+        rows.append(("at", _shown_point(described)))
+    rows += [("lower bound", _shown(described["lower_bound"])), ("work", _work(described))]
+    print_rows(rows)
     print(described["message"])
 
 
