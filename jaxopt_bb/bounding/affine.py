@@ -23,7 +23,7 @@ from jaxopt_bb.graph.evaluation.batches import Evaluation, OnBoxes, picked_rows
 from jaxopt_bb.graph.evaluation.enclosure import VALUES, Enclosure
 from jaxopt_bb.graph.evaluation.schedule import Group, Rows
 from jaxopt_bb.graph.forms import twins
-from jaxopt_bb.graph.forms.preconditioning import CENTRE, SEALED
+from jaxopt_bb.graph.forms.preconditioning import CENTRE
 from jaxopt_bb.intervals import arithmetic, rounding
 from jaxopt_bb.intervals.interval import MAY_JUMP, Interval, broadcast
 from jaxopt_bb.intervals.matrices import times
@@ -228,8 +228,8 @@ class OnForms(Evaluation[Form]):
 
     def _applied(self, operation: ops.Operation, operands: list[Form], interval: Interval) -> Form:
         intervals, varies = [x.interval for x in operands], [x.linear is not None for x in operands]
-        if operation in _FACTORS:
-            return _on_line(Line(_FACTORS[operation], 0, 0), operands, interval, True)
+        if operation in chords.EXACT:
+            return _on_line(Line(chords.EXACT[operation], 0, 0), operands, interval, True)
         if operation is ops.MUL:
             if not all(varies) and (fixed := intervals[varies[0]]).is_point:
                 return _on_line(Line([fixed.low], 0, 0), [operands[varies[1]]], interval, True)
@@ -311,9 +311,6 @@ class OnForms(Evaluation[Form]):
             total(lambda own: own.blame),
         )
         return _on_line(Line([1], 0, 0), [Form(interval, linear)], interval, True)
-
-
-_FACTORS = {ops.ADD: [1, 1], ops.SUB: [1, -1], ops.NEG: [-1], ops.NAMED: [1], SEALED: [1]}
 
 
 def forms_of(

@@ -14,6 +14,7 @@ from jaxopt_bb.arrays.barriers import stored
 from jaxopt_bb.arrays.host import Array, larger, smaller, xp
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.evaluation.lone import derivatives_of
+from jaxopt_bb.graph.forms.preconditioning import SEALED
 from jaxopt_bb.intervals import arithmetic, rounding
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval
 
@@ -95,6 +96,8 @@ def _inside_domain(rule: Callable[[Interval, Interval], Line]) -> Callable[..., 
     return lambda x, y: rule(Interval(larger(x.low, 0), x.high), y)
 
 
+# The factors of the operations that are their own lines.
+EXACT = {ops.ADD: [1, 1], ops.SUB: [1, -1], ops.NEG: [-1], ops.NAMED: [1], SEALED: [1]}
 # Each takes the operand's enclosure, and the result's as the operation's own rule gives it.
 CURVES: dict[ops.Operation, Callable[[Interval, Interval], Line]] = {
     ops.SQUARE: _square,

@@ -4,6 +4,8 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from jaxopt_bb.arrays.host import Array
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.graph.model import Model
@@ -18,6 +20,7 @@ class Scope(NamedTuple):
     best: Array  # the best point so far
     step: Array  # how many the search has taken
     is_rejected: Callable[[Array], Array]  # whether a box with this bound needs no more work
+    sufficient: Array = np.inf  # a bound that is rejected, and may be lower than the cutoff
     may_bind: Array | None = None  # [constraint, lane], after the first-order bounds
 
 
@@ -39,6 +42,7 @@ class Contractor(abc.ABC):
     name: ClassVar[str]  # in the statistics, and for a policy that leaves it out
     # Whether its split scores are better than those from the slopes.
     chooses_cuts: ClassVar[bool] = False
+    reads_constraints: ClassVar[bool] = False  # so that its scores serve with those too
     # Whether it makes a box cost as much as dozens of gradients, in work on large arrays. Such a
     # search gains little from being compiled.
     is_dense: ClassVar[bool] = False

@@ -117,6 +117,9 @@ NARROWED_GAP = 1 - 1e-6
 # Lifted models keep their numbers within these powers of the largest number, so that two
 # coefficients times the end of a box do not overflow.
 _POWER_OF_ENDS, _POWER_OF_COEFFICIENTS = 0.4, 0.25
+# A lost weight, times the largest size of a node, times the number of all products, stays below the
+# smallest normal number to the first of these powers.
+_POWER_OF_LEAST_ERROR, _POWER_OF_LARGEST_ERROR = 0.4, 0.2
 
 
 class Precision(NamedTuple):
@@ -265,6 +268,20 @@ def of_lines(size: Array) -> Array:
 def of_forms(size: Array, variables: int) -> Array:
     """Like `of_lines`, for a whole affine form, each of whose slopes may underflow."""
     return of_lines(size) + LINE * variables * precision(size.dtype).tiny
+
+
+def of_linear_bounds(size: Array, count: int) -> Array:
+    """Like `of_lines`, in sums of `count` more terms, and for a weight on them that underflows.
+
+    That holds as long as no error is beyond `largest_error`.
+    """
+    eps, tiny, _, _ = precision(size.dtype)
+    return size * ((LINE + count) * eps) + tiny**_POWER_OF_LEAST_ERROR
+
+
+def largest_error(dtype: np.dtype) -> float:
+    """A node of a linear bound with a larger error counts as unbounded."""
+    return precision(dtype).largest ** _POWER_OF_LARGEST_ERROR
 
 
 def of_chords(name: str, size: Array, slope: Array) -> Array:

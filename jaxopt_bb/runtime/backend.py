@@ -66,9 +66,12 @@ def tree_batch(cpu: int) -> int:
 
 
 def stream_count() -> int:
-    """How many searches run side by side: one for each core that this process may use."""
-    if not placement.on_cpu():
-        return 1
+    """How many compiled searches run side by side."""
+    return core_count() if placement.on_cpu() else 1
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

@@ -7,6 +7,7 @@ An eager call runs the engines on the host, and may then hand its boxes over to 
 from jaxopt_bb.bounding.affine_bounds import AffineBounds, AffineForms
 from jaxopt_bb.bounding.hessian_bounds import HessianBounds
 from jaxopt_bb.bounding.lifted_boxes import LiftedBounds
+from jaxopt_bb.bounding.linear.contractor import LinearBounds
 from jaxopt_bb.search import makers, turns
 from jaxopt_bb.search.engines.engine import (
     BOXES,
@@ -34,11 +35,12 @@ def contractors(facts: Facts) -> Contractors:
             facts.is_compiled and LiftedBounds.for_compiled_code(problem, model),
             problem.domain.is_open and facts.lifted is not None and LiftedBounds(facts.lifted),
             fit,
+            LinearBounds.of(problem, model),
         ],
         once_they_pay=[
             is_small
             and problem.constraints is None
-            and not fit
+            and not (fit or model.is_dense)
             and AffineForms.of_objective(model),
         ],
         while_they_pay=[

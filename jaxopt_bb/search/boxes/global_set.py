@@ -88,6 +88,10 @@ class GlobalSet:
     def is_rejected(self, bound: Array, best: Array) -> Array:
         return (bound > self.cutoff(best)) | overflows(bound)
 
+    def sufficient(self, best: Array) -> Array:
+        """No bound below the cutoff will do."""
+        return self.cutoff(best)
+
     def estimates(self, enclosed: Interval, best: Array) -> Array:
         """Any point may come to be listed with its value."""
         return xp.full_like(enclosed.low, np.nan)

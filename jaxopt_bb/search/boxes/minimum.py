@@ -17,6 +17,7 @@ from jaxopt_bb.search.boxes.overflow import overflows
 from jaxopt_bb.search.boxes.state import BoxState, ClosedBounds, Standing
 from jaxopt_bb.search.points.verification import Claims
 
+_SHARE_OF_TOLERANCE = 0.999
 _FAR_ABOVE, _OUT_OF_REACH = 2, 4  # tolerances
 # A search whose proof is out of reach goes on for this many evaluations, to find a good point.
 _EVALUATIONS_WITHOUT_HOPE = 20_000
@@ -70,6 +71,11 @@ class Minimum:
     def is_rejected(self, bound: Array, best: Array) -> Array:
         """Whether a box with this bound needs no more work."""
         return (best - bound <= self.tol.at(best)) | overflows(bound)
+
+    def sufficient(self, best: Array) -> Array:
+        """About the lowest bound that is rejected."""
+        level = best - _SHARE_OF_TOLERANCE * self.tol.at(best)
+        return xp.where(self.is_rejected(level, best), level, best)
 
     def estimates(self, enclosed: Interval, best: Array) -> Array:
         """Stand-ins for the values at points that cannot be the best; NaN for the others."""

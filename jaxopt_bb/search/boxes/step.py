@@ -143,7 +143,9 @@ class BoxSearch:
 
     def scope(self, problem: Problem, goal: Goal, tally: Tally) -> Scope:
         is_rejected = functools.partial(goal.is_rejected, best=tally.fun)
-        return Scope(problem, self.model, tally.x, tally.nit, is_rejected)
+        return Scope(
+            problem, self.model, tally.x, tally.nit, is_rejected, goal.sufficient(tally.fun)
+        )
 
     def init(self, problem: Problem) -> BoxState:
         if self.decomposition is None:
@@ -243,7 +245,8 @@ class BoxSearch:
         found = _charged(_MEAN_VALUE, scope, assessed, boxes)
         if problem.constraints is not None:
             rejected = smaller(cutoff, rejected)
-        elif any(contractor.chooses_cuts for contractor in self.contractors):
+        choosers = [contractor for contractor in self.contractors if contractor.chooses_cuts]
+        if choosers and (problem.constraints is None or choosers[-1].reads_constraints):
             found = found._replace(boxes=rescored(found.boxes, boxes.split_score))
         return state._replace(pool=pool), _Batch(found, live, rejected, counted, is_a_step)
 

@@ -1,0 +1,118 @@
+"""What the planes of a batch of boxes prove, for each case of the objective by itself.
+
+A column is one case in one lane. The planes of its entries and of the constraints make a small
+linear program, whose multipliers weigh them. That sum is then substituted anew, and tuned.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopt_bb.arrays.host import Array, fori_loop, larger, smaller, xp
+from jaxopt_bb.bounding.linear import tuning
+from jaxopt_bb.bounding.linear.backward import Plane, Steps, of_lanes
+from jaxopt_bb.bounding.linear.forms import Linear
+from jaxopt_bb.bounding.linear_program import row_weights
+from jaxopt_bb.intervals import rounding
+
+TUNING_STEPS, _FIRST_SHARE = int(__import__("os").environ.get("IT", 3)), 0.5
+
+
+class Window(NamedTuple):
+    """The part of a box that is left, in u, as [..., variable]. It is empty if the ends cross."""
+
+    low: Array
+    high: Array
+
+    def within(self, other: "Window") -> "Window":
+        return Window(xp.maximum(self.low, other.low), xp.minimum(self.high, other.high))
+
+
+def under_sum(
+    steps: Steps,
+    outputs: Linear,
+    weights: Array,
+    lanes: Array | None,
+    turns: Mapping[int, Array] | None = None,
+    seen: dict[int, Array] | None = None,
+) -> Plane:
+    """A plane under the outputs times weights [copy, column, output]."""
+    centre, pending, size = (
+        of_lanes(x.T, lanes) for x in (outputs.centre, outputs.pending, outputs.size)
+    )
+    count = weights.shape[-1] + steps.tape.most_readers
+    doubt = abs(weights) * (pending + rounding.of_linear_bounds(size, count))
+    doubt = rounding.above_sum(xp.where(weights == 0, 0, doubt).sum(axis=-1), count)
+    plane = steps.substituted([(steps.tape.of_outputs, weights)], lanes, turns, seen)
+    constant = rounding.down(plane.constant - doubt) + (weights * centre).sum(axis=-1)
+    return plane._replace(constant=rounding.down(constant))
+
+
+def window_below(plane: Plane, ceiling: Array) -> Window:
+    """Where the plane may be at most the ceiling. On a new face it is strictly above."""
+    room = rounding.up(ceiling - plane.least)[..., None]
+    reach = rounding.up(room / abs(plane.slopes), 2 * rounding.QUOTIENT)
+    reach = reach + rounding.of_lines(xp.ones((), reach.dtype))
+    is_empty = room < 0
+    return Window(
+        xp.where(is_empty, 2, xp.where(plane.slopes < 0, larger(1 - reach, -1), -1)),
+        xp.where(is_empty, -2, xp.where(plane.slopes > 0, smaller(reach - 1, 1), 1)),
+    )
+
+
+def multipliers(entries: Plane, rows: Plane, limits: Array) -> tuple[Array, Array]:
+    """Weights of at least zero for the entries and for the rows, which are [each, column].
+
+    They come from: minimize t, where no entry is above t and no row above its limit.
+    """
+    usable = entries.constant > -np.inf
+    reach = abs(entries.slopes).sum(axis=-1)
+    least, most = (xp.where(usable, entries.constant + s * reach, -np.inf).max(0) for s in (-1, 1))
+    # The range of t is wider than need be, so that only the entries hold it up.
+    centre, radius = (most + least) / 2, (most - least) + rounding.of_lines(abs(most) + 1)
+    centre, radius = (xp.where(usable.any(axis=0), own, 1) for own in (centre, radius))
+    slopes = xp.concatenate([xp.zeros_like(entries.slopes[:1]), entries.slopes, rows.slopes])
+    ones = xp.ones_like(entries.constant)
+    of_t = radius * xp.concatenate([ones[:1], -ones, xp.zeros_like(rows.constant)])
+    high = xp.concatenate([np.inf * ones[:1], centre - entries.constant, limits - rows.constant])
+    matrix = xp.concatenate([xp.swapaxes(slopes, 1, 2), of_t[:, None]], axis=1)
+    weights = row_weights(matrix, xp.full_like(high, -np.inf), smaller(high, np.inf))
+    weights = xp.where((weights > 0) & (weights < np.inf) & (high < np.inf), weights, 0)[1:]
+    # Only their ratios count, and none may be so small that it underflows.
+    weights = weights / larger(weights.max(axis=0), rounding.precision(high.dtype).tiny)
+    weights = xp.where(weights > rounding.precision(high.dtype).eps ** 2, weights, 0)
+    return weights[: len(ones)], weights[len(ones) :]
+
+
+class Tuned(NamedTuple):
+    """By column."""
+
+    least: Array  # of the weighted sum
+    window: Window
+    slopes: Array
+    weights: Mapping[int, Array]  # of each step, in the first plane
+
+
+def tuned(
+    steps: Steps, outputs: Linear, given: list[Array], weights: Array, lanes: Array, ceiling: Array
+) -> Tuned:
+    """Planes under the outputs times weights [column, output], and where all are below a ceiling."""
+
+    def substituted(turns: Mapping[int, Array]) -> tuple[Plane, dict[int, Array]]:
+        seen: dict[int, Array] = {}
+        return under_sum(steps, outputs, weights[None], lanes, turns, seen), seen
+
+    def step(number: Array, carry: tuple) -> tuple:
+        turns, last, least, window = carry
+        share = _FIRST_SHARE / (xp.asarray(number).astype(least.dtype) + 1)
+        turns = tuning.turned(steps, given, lanes, turns, last, share)
+        last = substituted(turns)
+        window = window.within(window_below(last[0], ceiling))
+        return turns, last, xp.maximum(least, last[0].least), window
+
+    turns = tuning.first_turns(steps, lanes)
+    plane, seen = first = substituted(turns)
+    carry = turns, first, plane.least, window_below(plane, ceiling)
+    least, window = (fori_loop(TUNING_STEPS, step, carry) if turns else carry)[2:]
+    return Tuned(least[0], Window(window.low[0], window.high[0]), plane.slopes[0], seen)
