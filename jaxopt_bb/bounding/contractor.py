@@ -42,6 +42,7 @@ class Contractor(abc.ABC):
     name: ClassVar[str]  # in the statistics, and for a policy that leaves it out
     # Whether its split scores are better than those from the slopes.
     chooses_cuts: ClassVar[bool] = False
+    starts_uncut: ClassVar[bool] = False  # blind cuts of the first box would multiply its work
     reads_constraints: ClassVar[bool] = False  # so that its scores serve with those too
     # Whether it makes a box cost as much as dozens of gradients, in work on large arrays. Such a
     # search gains little from being compiled.

@@ -14,7 +14,7 @@ from jaxopt_bb.graph.forms.fit import fit_of, fit_to_data
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.graph.structure import jumps
 from jaxopt_bb.graph.structure.ties import constrained_variables
-from jaxopt_bb.local import lbfgsb, marquardt, sqp
+from jaxopt_bb.local import lbfgsb, marquardt, rprop, sqp
 from jaxopt_bb.local.batch import (
     MOST_DENSE,
     advance_runs,
@@ -34,8 +34,9 @@ from jaxopt_bb.runtime.tally import Tally
 STARTS = 16  # of one batch
 # Searches that run one after another take only the first starts of a batch.
 _STARTS_IN_TURN = 3
-_BFGS, _MARQUARDT, _LBFGSB, _SQP = (
-    accounts.Part(name, FINDER, "evaluations") for name in ("BFGS", "Marquardt", "L-BFGS-B", "SQP")
+_BFGS, _MARQUARDT, _LBFGSB, _SQP, _RPROP = (
+    accounts.Part(name, FINDER, "evaluations")
+    for name in ("BFGS", "Marquardt", "L-BFGS-B", "SQP", "Rprop")
 )
 _LEAST = "least value"
 
@@ -103,12 +104,19 @@ class GraphFinder:
 
     Small problems get a batch of BFGS searches, or Marquardt's for a sum of squares. With
     constraints or many variables the searches run one after another, and only on the host.
+
+    A network gets a few `is_rough` steps instead, if it has many inputs or any point that meets a
+    target will do.
     """
 
     is_fit: bool = static(default=False)
+    is_rough: bool = static(default=False)
 
     @classmethod
     def of(cls, problem: Problem, model: Model) -> "GraphFinder":
+        is_hasty = problem.size > MOST_DENSE or problem.target is not None
+        if model.is_dense and problem.constraints is None and is_hasty:
+            return cls(is_rough=True)
         if problem.constraints is not None or problem.size > MOST_DENSE:
             return cls()
         fit = fit_to_data(model.objective, problem.lower, problem.upper)
@@ -124,19 +132,23 @@ class GraphFinder:
         self, problem: Problem, model: Model, tally: Tally, starts: Array, live: Array, hurry: Array
     ) -> tuple[Array, Array, Tally]:
         allowance = Allowance(live, hurry, problem.max_evals - tally.nfev)
-        if searches_in_turn(problem):
+        if self.runs_in_turn(problem):
             x, fun, spent = _in_turn(problem, model, starts, allowance)
         elif not xp.is_numpy:
-            x, fun, spent = _in_lockstep(problem, model, starts, allowance, is_fit=self.is_fit)
+            x, fun, spent = _in_lockstep(problem, model, starts, allowance, self)
         else:
-            with accounts.running(_MARQUARDT if self.is_fit else _BFGS) as row:
-                x, fun, spent = _in_lockstep(problem, model, starts, allowance, is_fit=self.is_fit)
+            part = _RPROP if self.is_rough else _MARQUARDT if self.is_fit else _BFGS
+            with accounts.running(part) as row:
+                x, fun, spent = _in_lockstep(problem, model, starts, allowance, self)
             _note(row, fun.min(), spent)
         return x, fun, tally.offer(x, fun).add(nfev=spent, njev=spent)
 
     def affordable(self, problem: Problem, room: Array, starts: int = STARTS) -> Array:
-        most = _STARTS_IN_TURN if searches_in_turn(problem) else starts
+        most = _STARTS_IN_TURN if self.runs_in_turn(problem) else starts
         return affordable_lanes(problem, 1, room, starts) & (np.arange(starts) < most)
+
+    def runs_in_turn(self, problem: Problem) -> bool:
+        return searches_in_turn(problem) and not self.is_rough
 
 
 def searches_in_turn(problem: Problem) -> bool:
@@ -198,7 +210,7 @@ def _in_turn(
 
 
 def _in_lockstep(
-    problem: Problem, model: Model, starts: Array, allowance: Allowance, *, is_fit: bool
+    problem: Problem, model: Model, starts: Array, allowance: Allowance, finder: GraphFinder
 ) -> tuple[Array, Array, Array]:
     lower, upper, width = (side[:, None] for side in (problem.lower, problem.upper, problem.width))
     points = problem.domain.rounded(xp.clip(starts, lower, upper))
@@ -212,9 +224,10 @@ def _in_lockstep(
         return values, problem.domain.where_integer(0, gradients)[free]
 
     region = Region.of_box(lower[free], upper[free], width[free])
-    outputs = fit_of(model.objective.outputs).residuals if is_fit else None
+    outputs = fit_of(model.objective.outputs).residuals if finder.is_fit else None
     if outputs is None:
-        x, fun, spent = descended(problem, value_and_gradient, region, points[free], allowance)
+        descend = rprop.descended if finder.is_rough else descended
+        x, fun, spent = descend(problem, value_and_gradient, region, points[free], allowance)
         return whole(x), fun, spent
     residuals = model.objective.of(outputs)
 
@@ -236,6 +249,7 @@ Finder = FunctionFinder | GraphFinder
 
 
 def compiled_finder(problem: Problem, model: Model, local: LocalMethod | None) -> Finder:
-    if local is None and not problem.has_effects and not searches_in_turn(problem):
+    is_batched = not searches_in_turn(problem) or (model.is_dense and problem.constraints is None)
+    if local is None and not problem.has_effects and is_batched:
         return GraphFinder.of(problem, model)
     return FunctionFinder(runner_for(problem, local))

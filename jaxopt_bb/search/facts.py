@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from jaxopt_bb.bounding.contractor import Contractor
 from jaxopt_bb.graph.evaluation.enclosure import VALUES
 from jaxopt_bb.graph.model import Model
+from jaxopt_bb.graph.structure.layers import kinks_in, weights_in
 from jaxopt_bb.lifting.model import Lifted
 from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.problem.problem import Problem
@@ -60,6 +61,16 @@ class Facts:
         if self.is_list or not self.is_plain or PARTS in self.policy.without:
             return False
         return bool(structure_of(self.model, Domain(), may_eliminate=True, may_leave_rest=True))
+
+    @property
+    def has_kinks(self) -> bool:
+        return kinks_in((self.model.rows or self.model.objective).outputs) > 0
+
+    @property
+    def has_few_weights(self) -> bool:
+        """Whether a linear program can hold its dense nodes."""
+        weights = weights_in((self.model.rows or self.model.objective).outputs)
+        return weights <= self.policy.most_weights_for_relaxations
 
     @property
     def jacobian_entries(self) -> int:

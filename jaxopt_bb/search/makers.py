@@ -11,6 +11,7 @@ from jaxopt_bb.problem.domain import Domain
 from jaxopt_bb.search import turns
 from jaxopt_bb.search.boxes.frontier import StackFrontier
 from jaxopt_bb.search.boxes.step import BoxSearch
+from jaxopt_bb.search.engines.attack import Attack
 from jaxopt_bb.search.engines.boxes import BoxEngine, Recipe
 from jaxopt_bb.search.engines.decomposition.on_host import PartsSearch
 from jaxopt_bb.search.engines.decomposition.structure import structure_of
@@ -33,6 +34,10 @@ def first_look(portfolio: Portfolio) -> FirstLook:
 
 def multistart(portfolio: Portfolio) -> Multistart:
     return Multistart(portfolio.ledger)
+
+
+def attack(portfolio: Portfolio) -> Attack:
+    return Attack(portfolio.ledger)
 
 
 def relaxations(portfolio: Portfolio) -> Tree | None:
@@ -110,5 +115,6 @@ def remainder(make_boxes: BoxMaker) -> Callable[[Portfolio], BoxEngine | None]:
 
 
 def search_from_leading_boxes(portfolio: Portfolio) -> None:
-    if portfolio.boxes is not None and turns.boxes_lead(portfolio):
+    is_alone = portfolio.ledger.model.is_dense and portfolio.begun(RELAXATIONS) is None
+    if portfolio.boxes is not None and (is_alone or turns.boxes_lead(portfolio)):
         portfolio.boxes.propose(portfolio.proposals)

@@ -130,7 +130,9 @@ class PortfolioSearch(HostBoxes):
         if not self._is_model and self.has_outgrown_host(boxes.state):
             return Urge.OUTGROWN
         prices, work = boxes.prices_of_compiling, portfolio.work(BOXES, REMAINDER)
-        if not self._is_model:
+        if self._facts.model.is_dense and not self._lacks_local_solver(state):
+            is_due = not boxes.stays_on_host
+        elif not self._is_model:
             is_due = not boxes.stays_on_host and not turns.is_trial_pending(portfolio)
             work += boxes.earlier_work + portfolio.work(MULTISTART)
         elif self._lacks_local_solver(state):

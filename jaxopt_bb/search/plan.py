@@ -10,6 +10,7 @@ from jaxopt_bb.bounding.lifted_boxes import LiftedBounds
 from jaxopt_bb.bounding.linear.contractor import LinearBounds
 from jaxopt_bb.search import makers, turns
 from jaxopt_bb.search.engines.engine import (
+    ATTACK,
     BOXES,
     ENUMERATION,
     FIRST_LOOK,
@@ -29,7 +30,7 @@ def contractors(facts: Facts) -> Contractors:
     """
     problem, model = facts.problem, facts.model
     fit = facts.may_bound_fits and AffineBounds.of(problem, model, compiled=facts.is_compiled)
-    is_small = problem.size <= facts.policy.few_variables
+    is_small = problem.size <= facts.policy.few_variables and not model.is_dense
     return facts.allowed(
         always=[
             facts.is_compiled and LiftedBounds.for_compiled_code(problem, model),
@@ -40,7 +41,7 @@ def contractors(facts: Facts) -> Contractors:
         once_they_pay=[
             is_small
             and problem.constraints is None
-            and not (fit or model.is_dense)
+            and not fit
             and AffineForms.of_objective(model),
         ],
         while_they_pay=[
@@ -57,7 +58,25 @@ def engines(facts: Facts) -> list[Entry]:
         return [Entry(BOXES, boxes, turns.always)]
     if not facts.has_room_for_a_box:
         return [first_look]
-    if facts.is_model:
+    if facts.model.is_dense:
+        is_exact = facts.is_model or facts.has_kinks
+        chosen = [
+            facts.is_dear and first_look,
+            Entry(ATTACK, makers.attack, turns.first_then_a_share),
+            facts.has_few_weights
+            and (
+                Entry(RELAXATIONS, makers.relaxations, turns.beside_linear_bounds)
+                if is_exact
+                else Entry(RELAXATIONS, makers.trial_of_relaxations, turns.once_before_compiling)
+            ),
+            Entry(
+                BOXES,
+                boxes,
+                turns.while_race_lasts if facts.is_model else turns.always,
+                afterwards=makers.search_from_leading_boxes if facts.is_model else None,
+            ),
+        ]
+    elif facts.is_model:
         chosen = [
             facts.is_dear and first_look,
             has_limit and Entry(MULTISTART, makers.multistart, turns.when_race_stalls),

@@ -20,6 +20,7 @@ class Policy:
     # host gets the second amount, in microseconds.
     default_work: float = DEFAULT_WORK
     default_work_of_a_fit: float = 6e7
+    default_work_of_a_network: float = 2e8  # on a CPU, without a time limit
     # A problem whose shortest search costs more than this first gets a point and a plain bound.
     first_look_from: float = 1e5
     # BLAS is kept to one thread from this much work on, and at once with many variables.
@@ -67,6 +68,19 @@ class Policy:
     # then get at least this share of the budget.
     most_for_boxes: int = 16
     share_of_budget_for_boxes: float = 0.5
+
+    # On a network, the attack gets this share of the other engines' work, and ever less once that is
+    # more than the second number.
+    share_of_attack: float = 0.1
+    long_attack: float = 1e6
+    # Relaxations can branch on its kinks, if it has at most so many weights. With more variables than
+    # the second number, they soon get `lead_of_kinks` times the work of the boxes. With fewer they
+    # start late, and trail.
+    most_weights_for_relaxations: int = 6000
+    most_variables_for_planes: int = 7
+    lead_of_kinks: float = 3
+    late_start_of_kinks: float = 3e6
+    share_of_trailing_kinks: float = 0.2
 
     # After this share of a time limit, a proof is in doubt. Local searches from all over the box
     # then get so many times the work of the rest, until they stop finding better points.

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import ClassVar
 
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.pytrees import is_eager
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.graph.model import FEWEST_BOXES, budget_for, model_of, working_bytes
@@ -29,6 +30,7 @@ from jaxopt_bb.search.makers import recipe_for
 from jaxopt_bb.search.on_host import PortfolioSearch
 from jaxopt_bb.search.points.verification import tolerance_for
 from jaxopt_bb.search.policy import current_policy
+from jaxopt_bb.search.prices import Prices
 
 # A CPU's batch is wide while its values stay in cache, which they do up to this much work on a box.
 _WIDE_BATCH, _NARROW_BATCH, _MOST_WORK_WHEN_WIDE = 256, 64, 1000
@@ -36,6 +38,7 @@ _DEPTH, _DEPTH_PER_VARIABLE, _MOST_DEPTH = 64, 24, 512  # of the first pool, in 
 # The search's own work on a box, in interval additions: for each variable, and for each entry of
 # the constraints' Jacobian.
 _WORK_PER_VARIABLE, _WORK_PER_ENTRY = 10, 8
+_FEWEST_FOR_A_NETWORK = 1000  # evaluations
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -109,6 +112,9 @@ def _work_on_a_box(facts: Facts) -> int:
 
 
 def _default_budget(facts: Facts) -> int:
+    if facts.model.is_dense and placement.on_cpu() and facts.request.time_limit is None:
+        prices = Prices.of(facts.problem, facts.model, plan.contractors(facts).always, facts.policy)
+        return max(int(facts.policy.default_work_of_a_network / prices.box), _FEWEST_FOR_A_NETWORK)
     return budget_for(_work_on_a_box(facts), facts.policy.default_work)
 
 
@@ -154,7 +160,7 @@ def _on_host(facts: Facts) -> tuple[Solver, int]:
         lambda: _pool_shape(facts),
         functools.partial(_compiled, facts),
     )
-    if facts.falls_apart or facts.is_model:
+    if facts.falls_apart or facts.is_model or facts.model.is_dense:
         return solver, budget
     recipe, history = (
         recipe_for(facts, plan.contractors(facts)),

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxopt_bb.runtime import clock
 from jaxopt_bb.search.engines.engine import (
+    ATTACK,
     BOXES,
     ENUMERATION,
     MULTISTART,
@@ -45,6 +46,27 @@ def head_start_then_by_bound(portfolio: Portfolio) -> bool:
     lead = 1 / policy.lead if boxes_lead(portfolio) else policy.lead
     is_alone = boxes is None or not boxes.is_open
     return is_alone or portfolio.work(RELAXATIONS) < lead * portfolio.work(BOXES)
+
+
+def first_then_a_share(portfolio: Portfolio) -> bool:
+    """The attack on a network. It ends with the engines that have bounds."""
+    policy, spent = portfolio.policy, portfolio.work(ATTACK)
+    others = portfolio.work() - spent
+    is_due = spent <= policy.share_of_attack * min(others, np.sqrt(others * policy.long_attack))
+    return is_due and not _have_boxes_ended(portfolio) and portfolio.fits(RELAXATIONS, BOXES)
+
+
+def beside_linear_bounds(portfolio: Portfolio) -> bool:
+    """Relaxations of a network, whose boxes go first. Those settle most small neighbourhoods."""
+    policy, boxes = portfolio.policy, portfolio.work(BOXES)
+    if portfolio.ledger.room < 2 or not portfolio.fits(RELAXATIONS, BOXES):
+        return False
+    if not portfolio.is_open(BOXES):
+        return True
+    if portfolio.ledger.problem.size > policy.most_variables_for_planes:
+        return portfolio.work(RELAXATIONS) < policy.lead_of_kinks * (boxes - policy.head_start)
+    allowed = policy.share_of_trailing_kinks * (boxes - policy.late_start_of_kinks)
+    return portfolio.work(RELAXATIONS) < allowed
 
 
 def once_worth_its_known_work(portfolio: Portfolio) -> bool:

@@ -102,6 +102,7 @@ class LinearBounds(Contractor):
 
     name: ClassVar[str] = "linear bounds"
     chooses_cuts: ClassVar[bool] = True
+    starts_uncut: ClassVar[bool] = True
     reads_constraints: ClassVar[bool] = True
     is_dense: ClassVar[bool] = True
 
@@ -208,7 +209,7 @@ class LinearBounds(Contractor):
     def _of_cases(
         self, problem: Problem, function: Enclosure, forward: Forward, outputs: Form, level: Array
     ) -> _Outcome:
-        (_, cases, entries, _, sides), (interval, linear) = self.layout, outputs
+        (_, cases, entries, *_), (interval, linear) = self.layout, outputs
         assert linear is not None
         (count, lanes), dtype, first_row = linear.centre.shape, level.dtype, cases * entries
         limits = self._limits(problem, dtype)

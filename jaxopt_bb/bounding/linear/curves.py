@@ -12,15 +12,17 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, larger, on_host, smaller, xp
+from jaxopt_bb.arrays.host import Array, is_all_below, larger, on_host, smaller, xp
 from jaxopt_bb.bounding.chords import Line, middle_and_radius
 from jaxopt_bb.graph.forms.activations import Formula
 from jaxopt_bb.intervals import rounding
-from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_BE_UNDEFINED, MAY_JUMP, Interval
+from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, Interval, converted
 
 # A formula may change its branch at a corner, so this much around each is enclosed by itself.
 _SLIVER = 2.0**-40
 _NOISE_OF_SLOPES = 1e-9  # by which they may turn back within a stretch
+# A table reaches at least so far from zero, and on while the curve keeps as near to it.
+_CORE, _DISTANCE_OF_TAILS = 8, 1e-5
 _MOST_STRETCHES, _MOST_DISTANCE, _STEEPEST = 6, 1e-3, 1e3
 
 
@@ -36,7 +38,8 @@ _CORNERS = _corners()
 
 
 class Table(NamedTuple):
-    values: Array  # at the corners
+    corners: Array
+    values: Array
     # For each stretch: 1 if the slope rises and else -1, and that times the slope of every edge,
     # with -inf before the stretch and +inf after it.
     turns: Array
@@ -81,36 +84,57 @@ def _distances(formula: Formula, parameters: list[Interval], values: np.ndarray)
     return np.where(inner.flaws > MAY_JUMP, np.nan, at_ends + inside)
 
 
+def _sorted_slopes(slopes: np.ndarray, stretches: list[tuple[int, int, int]]) -> np.ndarray:
+    keys = np.full((len(stretches), slopes.size), np.inf)
+    for row, (first, last, turn) in zip(keys, stretches, strict=True):
+        row[:first] = -np.inf
+        row[first : last + 1] = np.maximum.accumulate(turn * slopes[first : last + 1])
+    return keys
+
+
+def _curvatures(formula: Formula, parameters: list[Interval], x: np.ndarray) -> Interval:
+    pairs = Interval(x, np.append(x[2:], [x[-1]] * 2))
+    value, slope, curvature = formula.enclosed([pairs, *parameters], with_derivatives=True)
+    is_smooth = np.maximum(value.flaws, slope.flaws) == CONTINUOUS
+    return Interval(
+        np.where(is_smooth, curvature.low, -np.inf), np.where(is_smooth, curvature.high, np.inf)
+    )
+
+
 @functools.lru_cache(64)
 def table_of(formula: Formula, ranges: tuple[tuple[float, float], ...], dtype: Any) -> Table | None:
-    """For any parameters within these ranges. None unless the curve is as tame as activations are."""
-    parameters = [Interval(*(np.full((1, 1), end) for end in ends)) for ends in ranges]
-    x, scale = _CORNERS, np.maximum(np.minimum(abs(_CORNERS[:-1]), abs(_CORNERS[1:])), 1)
+    """For any parameters in these ranges. None unless the curve is as tame as activations are."""
+    x, parameters = _CORNERS, [Interval(np.full((1, 1), a), np.full((1, 1), b)) for a, b in ranges]
     with on_host():
         at_corners = formula.enclosed([Interval(x, x.copy()), *parameters], with_derivatives=False)
-        values = middle_and_radius(at_corners[0])[0]
-        slopes, distance = np.diff(values) / np.diff(x), _distances(formula, parameters, values)
-        size = float((abs(values) / np.maximum(abs(x), 1)).max() + abs(slopes).max())
-        if not ((distance / scale).max() < _MOST_DISTANCE and size < _STEEPEST):
+        values, nearest = middle_and_radius(at_corners[0])[0], np.minimum(abs(x[:-1]), abs(x[1:]))
+        distances = _distances(formula, parameters, values) / np.maximum(nearest, 1)
+        distance = max(distances[nearest < _CORE].max(), _DISTANCE_OF_TAILS)
+        # The table ends where intervals can no longer follow the curve.
+        is_kept = abs(x) <= nearest[~(distances <= distance)].min(initial=np.inf)
+        if not (distance < _MOST_DISTANCE and x[is_kept].max(initial=0) >= _CORE):
             return None
-        if len(stretches := _stretches(slopes)) > _MOST_STRETCHES:
+        x, values, distance = (
+            x[is_kept],
+            values[is_kept],
+            distances[is_kept[1:] & is_kept[:-1]].max(),
+        )
+        slopes = np.diff(values) / np.diff(x)
+        size, stretches = (
+            (abs(values) / np.maximum(abs(x), 1)).max() + abs(slopes).max(),
+            _stretches(slopes),
+        )
+        if not size < _STEEPEST or len(stretches) > _MOST_STRETCHES:
             return None
-        pairs = Interval(x, np.append(x[2:], [x[-1]] * 2))
-        value, slope, curvature = formula.enclosed([pairs, *parameters], with_derivatives=True)
-        is_smooth = np.maximum(value.flaws, slope.flaws) == CONTINUOUS
-        bends = np.where(is_smooth, np.stack(curvature[:2]), [[-np.inf], [np.inf]])
-        keys = np.full((len(stretches), slopes.size), np.inf)
-        for row, (first, last, turn) in zip(keys, stretches, strict=True):
-            row[:first] = -np.inf
-            row[first : last + 1] = np.maximum.accumulate(turn * slopes[first : last + 1])
         # Slopes that turn back, or are rounded, can misplace the farthest corner by this much.
         misplaced = 8 * _NOISE_OF_SLOPES + 4 * rounding.of_lines(np.asarray(size, dtype))
         return Table(
+            x.astype(dtype),
             values.astype(dtype),
             np.array([turn for *_, turn in stretches], dtype),
-            keys.astype(dtype),
-            np.stack(rounding.narrowed(*bends, np.dtype(dtype))),
-            np.asarray(2 * ((distance / scale).max() + misplaced), dtype),
+            _sorted_slopes(slopes, stretches).astype(dtype),
+            np.stack(converted(_curvatures(formula, parameters, x), np.dtype(dtype))[:2]),
+            np.asarray(2 * (distance + misplaced), dtype),
             np.asarray(abs(slopes).max(), dtype),
         )
 
@@ -125,10 +149,10 @@ def _extremes(
     table: Table, x: Interval, slope: Array, ends: Sequence[Array]
 ) -> tuple[Array, Array]:
     """Of the curve less slope * x, given that difference at both ends."""
-    least, most, corners = xp.minimum(*ends), xp.maximum(*ends), xp.asarray(_CORNERS, slope.dtype)
+    least, most = xp.minimum(*ends), xp.maximum(*ends)
     for turn, slopes in zip(table.turns, table.slopes, strict=True):
         corner = _place(slopes, turn * slope)
-        at = corners[corner]
+        at = table.corners[corner]
         height = xp.where((at > x.low) & (at < x.high), table.values[corner] - slope * at, ends[0])
         least, most = xp.minimum(least, height), xp.maximum(most, height)
     distance = table.distance * larger(x.magnitude, 1)
@@ -138,8 +162,10 @@ def _extremes(
 def line_and_range(
     formula: Formula, table: Table, x: Interval, parameters: Sequence[Interval]
 ) -> tuple[Line, Interval]:
-    """Outside the table, and where the neuron may have no value, nothing is known."""
-    is_known = (x.magnitude < _CORNERS[-1]) & (x.flaws <= MAY_JUMP)
+    """There is no line outside the table, or where the neuron may have no value."""
+    table, neuron = jax.tree.map(xp.asarray, table), x
+    corners = table.corners
+    is_known = (x.magnitude < corners[-1]) & (x.flaws <= MAY_JUMP)
     x = Interval(xp.where(is_known, x.low, 0), xp.where(is_known, x.high, 0))
     ends = xp.stack(x[:2])
     (found,) = formula.enclosed([Interval(ends, ends + 0), *parameters], with_derivatives=False)
@@ -149,7 +175,6 @@ def line_and_range(
     at_ends = first - slope * x.low, last - slope * x.high
     least, most = _extremes(table, x, slope, at_ends)
 
-    corners = xp.asarray(_CORNERS, slope.dtype)
     corner = _place(corners, x.low, "right") - 1
     is_short = x.high <= corners[xp.minimum(corner + 2, len(corners) - 1)]
     sag, (concave, convex) = xp.where(is_short, width * width / 8, np.nan), table.curvatures
@@ -159,6 +184,12 @@ def line_and_range(
     size = abs(first) + abs(last) + abs(slope) * x.magnitude + abs(least) + abs(most)
     slack = xp.where(is_known, noise + rounding.of_lines(size), np.inf)
     low, high = _extremes(table, x, xp.zeros((), slope.dtype), (first, last))
-    flaw = xp.where(slack < np.inf, xp.zeros_like(slack), MAY_BE_UNDEFINED)
-    values = Interval(larger(low - slack, -np.inf), smaller(high + slack, np.inf), flaw)
+    values = Interval(low - slack, high + slack)
+    if not (xp.is_numpy and is_all_below(slack, np.inf)):
+        (plain,) = formula.enclosed([neuron, *parameters], with_derivatives=False)
+        values = Interval(
+            larger(values.low, plain.low),
+            smaller(values.high, plain.high),
+            xp.where(slack < np.inf, xp.zeros_like(slack), plain.flaws),
+        )
     return Line([slope], (least + most) / 2, (most - least) / 2 + slack), values

@@ -134,8 +134,6 @@ class Forward(Evaluation[Form]):
         line, values = curves.line_and_range(
             own.formula, self._tables[own], operands[0], operands[1:]
         )
-        if xp.is_numpy and not values.flaws.any():
-            values = values._replace(flaw=None)
         return line._replace(factors=[*line.factors, *[None] * len(own.parameters)]), values
 
     def multiplied(self, dense: Dense, x: Form) -> Form:

@@ -27,10 +27,9 @@ _FEWEST_NEURONS, _MOST_STEPS, _MOST_NODES = 4, 48, 2**14
 _STRAIGHT = (ops.ADD, ops.SUB, ops.NEG, ops.NAMED)
 # These are worth it alone. Other single operations have lines of their own, or outgrow a table.
 _SIGMOIDS = tuple(ops.MONOTONE[name] for name in ("tanh", "logistic", "erf", "erfc", "atan"))
-_NEURON = -1
 
-# Each step is an operation with the places of its operands among the steps, or else a leaf: the
-# neuron, a constant as a float, or the number of a parameter. The last step is the result.
+# Each step is an operation with the places of its operands among the steps, a constant with its
+# value, or an input with its number, which is 0 for the neuron. The last step is the result.
 Steps = tuple[Any, ...]
 
 
@@ -39,17 +38,16 @@ class Formula:
 
     def __init__(self, steps: Steps) -> None:
         self._graph = graph = Graph(_MOST_NODES)
-        count = 1 + max(step for step in steps if type(step) is int)
-        self._inputs = [graph.leaves(Leaf.INPUT, (1,), ANY_TRAIT)]
-        self._inputs += [graph.leaves(Leaf.INPUT, (1,), NEGATIVE_ZERO) for _ in range(count)]
-        nodes: list[Nodes] = []
-        for step in steps:
-            if type(step) is tuple:
-                nodes.append(graph(step[0], *(nodes[place] for place in step[1:])))
+        count = sum(step[0] is Leaf.INPUT for step in steps)
+        traits = [ANY_TRAIT] + [NEGATIVE_ZERO] * (count - 1)
+        self._inputs, nodes = [graph.leaves(Leaf.INPUT, (1,), own) for own in traits], list[Nodes]()
+        for kind, *rest in steps:
+            if kind is Leaf.INPUT:
+                nodes.append(self._inputs[rest[0]])
+            elif kind is Leaf.CONSTANT:
+                nodes.append(graph.constant(rest))
             else:
-                nodes.append(
-                    self._inputs[1 + step] if type(step) is int else graph.constant([step])
-                )
+                nodes.append(graph(kind, *(nodes[place] for place in rest)))
         slope = derivatives.jacobian(graph, nodes[-1], self._inputs[0])
         curvature = derivatives.jacobian(graph, slope, self._inputs[0])
         self._schedules = [
@@ -64,8 +62,14 @@ class Formula:
         """Its values in the shape of the neuron and, if wanted, its slopes and curvatures."""
         shape, constants = operands[0].low.shape, self._constants(operands[0].low)
         lanes, given = operands[0].low.size, [Interval(constants, constants)] * Leaf.INPUT
-        evaluation = OnBoxes(given, lanes, nonfinite_data=False, slope_flaws=True)
-        inputs = [operands[0].each(lambda end: end.reshape(1, lanes)), *operands[1:]]
+        # Only a neuron that has a flaw can be infinite.
+        evaluation = OnBoxes(
+            given, lanes, nonfinite_data=operands[0].flaw is not None, slope_flaws=True
+        )
+        inputs = [
+            operands[0].each(lambda end: broadcast(end, shape).reshape(1, lanes)),
+            *operands[1:],
+        ]
         found = evaluation.run(self._schedules[with_derivatives], inputs)
         return [x.each(lambda end: broadcast(end, (1, lanes)).reshape(shape)) for x in found]
 
@@ -155,7 +159,8 @@ class Activations:
         bends, pivots = own.union(*(x.bends for x in inner)), {x.pivot for x in inner}
         pivot = number if not bends else pivots.pop() if len(pivots) == 1 else 0
         self._shapes.append(_Shape(operation, operands, bends, pivot))
-        is_worth = own and (len(bends) > 1 or operation in _SIGMOIDS)
+        is_last_bend = own or sum(bool(x.bends) for x in inner) > 1
+        is_worth = is_last_bend and (len(bends) > 1 or operation in _SIGMOIDS)
         if is_worth and (found := self._written_out(number)) is not None:
             self._activations[number] = self._known.setdefault(found, _activation(*found))
         return number
@@ -178,15 +183,15 @@ class Activations:
             if key >= 0:
                 operation, operands = self._shapes[key][:2]
                 if key == pivot:
-                    return _NEURON
+                    return Leaf.INPUT, 0
             elif (operation := graph.operations[graph.code[node := -1 - key]]) is Leaf.CONSTANT:
                 if (value := float(graph.constants[graph.first[node]])) == round(value) != 0:
-                    return value
+                    return Leaf.CONSTANT, value
                 leaves.append(node)  # It may be a decimal, or a zero with a sign.
-                return len(leaves) - 1
+                return Leaf.INPUT, len(leaves)
             elif operation in (Leaf.NUMBER, Leaf.DATUM):
                 leaves.append(node)
-                return len(leaves) - 1
+                return Leaf.INPUT, len(leaves)
             elif isinstance(operation, ops.Operation) and operation is not ops.SUM:
                 operands = tuple((-1 - graph.operands_of(np.array([node]))[0]).tolist())
             else:

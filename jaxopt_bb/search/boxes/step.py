@@ -224,9 +224,10 @@ class BoxSearch:
         )
         return self._with_points(whole, state, last.leads)[0]
 
-    @staticmethod
-    def _room(problem: Problem, tally: Tally) -> Array:
+    def _room(self, problem: Problem, tally: Tally) -> Array:
         room = problem.max_evals - tally.nfev
+        if any(contractor.starts_uncut for contractor in self.contractors):
+            return xp.where(tally.nodes == 0, xp.minimum(room, 1), room)
         # A small budget is better spent on local searches than on one batch of boxes.
         return xp.where(tally.nodes == 0, xp.minimum(room // 4 + 1, room), room)
 
@@ -261,6 +262,7 @@ class BoxSearch:
         # Compiled, these searches are also all that refines the parts' best points.
         searched = problem if xp.is_numpy else whole
         exploring = is_exploring(searched, tally, leads.live.size, has_dear_boxes=self.is_dense)
+        exploring &= not (xp.is_numpy and self.model.is_dense)  # The attack does that.
 
         def look() -> tuple[tuple[Tally, Claims], Array]:
             estimates = goal.estimates(leads.at_centre, tally.fun)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jaxopt_bb.arrays import placement
 from jaxopt_bb.arrays.cache import Recent
 from jaxopt_bb.bounding.assessment import assess
 from jaxopt_bb.bounding.boxes import Boxes
@@ -72,7 +73,12 @@ class Recipe:
         return dataclasses.replace(search, frontier=frontier), prices
 
     def stays_on_host(self, search: BoxSearch, prices: Prices) -> bool:
-        """Compiled, dense contractors are only up to four times as fast."""
+        """Compiled for a CPU, dense contractors are only up to four times as fast.
+
+        Linear bounds are no faster at all, since the host has them on all cores too.
+        """
+        if search.model.is_dense:
+            return placement.on_cpu()
         return search.is_dense and prices.step < self.policy.dearest_step_to_stay
 
     def with_costly_ones(self, prices: Prices) -> Prices:

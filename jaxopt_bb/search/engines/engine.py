@@ -11,7 +11,7 @@ from jaxopt_bb.search.engines.decomposition.remainder import Remainder
 
 FIRST_LOOK, BOXES, RELAXATIONS = "first look", "boxes", "relaxations"
 PARTS, REMAINDER = "decomposition", "boxes of the remainder"
-ENUMERATION, MULTISTART = "enumeration", "multistart"
+ENUMERATION, MULTISTART, ATTACK = "enumeration", "multistart", "attack"
 
 
 class Engine(abc.ABC):

@@ -112,14 +112,18 @@ class Proposals:
                 row.count("better points", self._offered(x, self._judged(x[:, None])[0][0]))
                 row.work += 1
 
-    def try_points(self, x: np.ndarray) -> None:
-        """The best of the columns that seem feasible. It needs no slopes, and counts no work."""
+    def try_points(self, x: np.ndarray) -> np.ndarray:
+        """Offer the best of the columns that seem feasible, and return all, the best first.
+
+        It needs no slopes, and counts no work.
+        """
         points = self._as_points(x)[:, : self.ledger.room]
         with accounts.running(_POINTS) as row:
             values, missed = self._values(points)
             values, row.work = np.where(missed > 0, np.inf, values), row.work + values.size
             self.ledger.charge(nfev=values.size)
             row.count("better points", self.ledger.offer(points[:, values.argmin()], values.min()))
+        return points[:, np.lexsort((values, missed))]
 
     def _descended(
         self, problem: Problem, start: np.ndarray, to_beat: float
@@ -186,17 +190,21 @@ class Proposals:
             return
         self.search_batch(np.array([self._anywhere(low, high) for _ in range(STARTS)]).T)
 
-    def search_batch(self, starts: np.ndarray, *, may_hurry: bool = True) -> bool:
+    def search_batch(
+        self, starts: np.ndarray, *, may_hurry: bool = True, is_rough: bool = False
+    ) -> bool:
         """Search from the columns, and tell whether that gained."""
         problem, before, count = self.problem, self.tally, starts.shape[1]
-        finder = GraphFinder.of(problem, self._model)
+        finder = GraphFinder(is_rough=True) if is_rough else GraphFinder.of(problem, self._model)
         live = finder.affordable(problem, np.asarray(self.ledger.room), count)
         x, values, after = finder.searched(
             problem, self._model, before, starts.astype(problem.dtype), live, np.bool_(may_hurry)
         )
         spent = int(after.njev - before.njev)
         self.ledger.charge(nfev=spent, njev=spent)
-        self.work += self._price * spent / (1 if searches_in_turn(problem) else min(count, STARTS))
+        self.work += (
+            self._price * spent / (1 if finder.runs_in_turn(problem) else min(count, STARTS))
+        )
         is_gain = self._improves(values.min())
         return self._offered(x[:, values.argmin()], values.min()) and is_gain
 

@@ -5,7 +5,7 @@ blames the columns that it depends on. Both kinds of score are weighed by what c
 has gained before, which is known as its pseudocost.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
@@ -66,7 +66,7 @@ def _divides_by_many(columns: Columns, own: object, supports: list[set[int]]) ->
     return sum(c < columns.variables for c in supports[own.operand]) >= _MANY_VARIABLES
 
 
-def _is_kink(definition: object) -> bool:
+def _is_kink(definition: object) -> TypeGuard[OfCurve]:
     return isinstance(definition, OfCurve) and definition.curve is curves.ABS
 
 
@@ -75,7 +75,7 @@ def _candidates(lifting: Lifting, at_kinks: bool) -> tuple[np.ndarray, np.ndarra
 
     Besides the variables, they are the substituted ones and the sums of either. A divisor that
     depends on many variables is one too, and stands in for them: one cut of it does for a ratio
-    what it would take a cut of each to do.
+    what it would take a cut of each to do. So may the operand of a kink.
     """
     columns, supports = lifting.columns, list[set[int]]()
     chosen = set(range(columns.variables)) | columns.named
@@ -101,10 +101,13 @@ def _normalized(scores: np.ndarray) -> np.ndarray:
 
 
 class Brancher:
-    def __init__(self, lifting: Lifting, violations: Violations, dtype: np.dtype) -> None:
+    def __init__(
+        self, lifting: Lifting, violations: Violations, dtype: np.dtype, *, at_kinks: bool
+    ) -> None:
+        """`at_kinks` suits a network, which is linear once the side of each kink is settled."""
         self._lifted, self._violations, self._dtype = lifting.model, violations, dtype
-        self.candidates, self._depends = _candidates(lifting, True)
-        kinks = [own.operand for own in lifting.columns.definitions if _is_kink(own)]
+        self.candidates, self._depends = _candidates(lifting, at_kinks)
+        kinks = [own.operand for own in lifting.columns.definitions if at_kinks and _is_kink(own)]
         self._has_kink = np.isin(self.candidates, kinks)
         self._is_integer = self._lifted.is_integer[self.candidates]
         self._is_variable = (self.candidates < lifting.columns.variables)[:, None]

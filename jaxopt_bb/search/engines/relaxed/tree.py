@@ -53,7 +53,12 @@ class Tree(Engine):
     def __init__(self, lifting: Lifting, proposals: Proposals) -> None:
         self._lifting, self._proposals, self._ledger = lifting, proposals, proposals.ledger
         self._relaxer, self._objective = Relaxer(lifting), int(lifting.model.objective)
-        self._brancher = Brancher(lifting, self._relaxer.violations, proposals.problem.dtype)
+        self._brancher = Brancher(
+            lifting,
+            self._relaxer.violations,
+            proposals.problem.dtype,
+            at_kinks=self._ledger.model.is_dense,
+        )
         self._heap: list[_Open] = []
         self._divers: list[_Open] = []  # to be cut next, whatever their bounds
         self._order, self._nodes = itertools.count(0, -1), 0
