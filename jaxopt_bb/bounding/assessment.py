@@ -114,6 +114,17 @@ def assess(problem: Problem, model: Model, boxes: Boxes, cutoff: Array) -> Asses
     return assess_without_constraints(problem, model.objective, boxes)
 
 
+def assess_centres(problem: Problem, function: Enclosure, boxes: Boxes) -> Assessment:
+    """For boxes that a contractor has bounded as well as slopes could. None counts as continuous."""
+    everywhere = xp.ones(boxes.bound.shape, bool)
+    centre = _centres(problem, function, boxes.middle, boxes, ~everywhere)
+    scores = xp.where(cuttable_sides(problem, boxes), side_lengths(problem, boxes), 0)
+    boxes, at_centre = boxes._replace(split_score=scores), function.values(centre, centre)
+    return Assessment(
+        boxes, centre, everywhere, everywhere, at_centre, ~everywhere, None, ~everywhere
+    )
+
+
 def assess_without_constraints(
     problem: Problem, function: Enclosure | SideBySide, boxes: Boxes
 ) -> Assessment:

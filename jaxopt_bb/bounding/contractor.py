@@ -57,6 +57,11 @@ class Contractor(abc.ABC):
         return Price()
 
     @property
+    def replaces_slopes(self) -> bool:
+        """Whether the mean-value form would add nothing to it, where there are no constraints."""
+        return False
+
+    @property
     def largest_array(self) -> int:
         """Its entries for one box, if that can be far more than the graph has."""
         return 0

@@ -47,8 +47,10 @@ class Monotone:
         ends = [_clipped(x.low, self.domain), _clipped(x.high, self.domain)]
         start, stop = ends[::-1] if self.falls else ends
         ulps = margin(self.name, x.low.dtype)
-        low = down(self.function(start), ulps, self.root is not None and start >= self.root)
-        high = up(self.function(stop), ulps, self.root is not None and stop <= self.root)
+        least = self.function(start)
+        most = least if start is stop else self.function(stop)
+        low = down(least, ulps, self.root is not None and start >= self.root)
+        high = up(most, ulps, self.root is not None and stop <= self.root)
         flaw = x.flaw
         if self.domain != _EVERYWHERE:
             leaves = x.low <= first if self.poles else x.low < first

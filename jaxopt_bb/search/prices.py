@@ -75,11 +75,14 @@ class Prices(NamedTuple):
     def of_shortest_search(self) -> float:
         return _FEWEST_STEPS * (self.step + 2 * self.box) + _FEWEST_GRADIENTS * self.gradient
 
-    def frontier(self, batch: int | None, domain: Domain, is_dense: bool = False) -> StackFrontier:
-        """Few boxes are cut until their entries cost as much as the step's calls do."""
+    def frontier(self, batch: int | None, domain: Domain, width: int = 1) -> StackFrontier:
+        """Few boxes are cut until their entries cost as much as the step's calls do.
+
+        Dense work does well in a batch of this many times the usual `width`.
+        """
         if batch is not None:
             return StackFrontier(batch, max(batch, 2), domain)
-        entries = min(_MOST_ENTRIES * (1 + is_dense), memory.on_host() / _BYTES_PER_ENTRY)
+        entries = min(_MOST_ENTRIES * width, memory.on_host() / _BYTES_PER_ENTRY)
         most = min(max(int(entries * ENTRY / self.box), 2), _MOST_LANES)
         return StackFrontier(min(max(int(self.step / self.box), 2), most // 2), most, domain)
 

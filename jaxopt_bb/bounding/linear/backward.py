@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.arrays.host import Array, is_all_below, xp
 from jaxopt_bb.bounding.linear.lines import Kink
 from jaxopt_bb.bounding.linear.tape import VARIABLES, Link, Tape, on_last_axis
+from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.dense import Dense
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.intervals.matrices import Matrix, times
@@ -45,11 +46,20 @@ class Plane(NamedTuple):
 
     constant: Array  # -inf if there is no plane
     slopes: Array  # with the variables last
+    least: Array  # on the box
 
-    @property
-    def least(self) -> Array:
-        reach = rounding.above_sum(abs(self.slopes).sum(axis=-1), self.slopes.shape[-1])
-        return rounding.down(self.constant - reach)
+    @classmethod
+    def of(cls, constant: Array, slopes: Array) -> "Plane":
+        """It allows for a few roundings of each number."""
+        reach = on_last_axis(abs(slopes), xp.ones((slopes.shape[-1], 1), slopes.dtype))[..., 0]
+        doubt = rounding.of_linear_bounds(abs(constant) + reach, 0)
+        lowered = constant - doubt
+        least = lowered - (doubt + rounding.above_sum(reach, slopes.shape[-1]))
+        if xp.is_numpy and is_all_below(doubt, np.inf):
+            return cls(lowered, slopes, least)
+        is_known = doubt < np.inf
+        lowered, least = (xp.where(is_known, own, -np.inf) for own in (lowered, least))
+        return cls(lowered, xp.where(is_known[..., None], slopes, 0), least)
 
 
 def of_lanes(table: Any, lanes: Array | None) -> Any:
@@ -78,14 +88,52 @@ class Steps:
         self.tape, self.matrices, self.radius = tape, matrices, radius  # [lane, variable]
         self.of_source: dict[int, Step] = {}
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether no line turns, so that opposite weights give opposite slopes."""
+        return all(step.bend is None for step in self.of_source.values())
+
+    @property
+    def has_errors_that_cancel(self) -> bool:
+        """Whether a backward pass can do better than the forward pass has."""
+        count = sum(step.error is not None for step in self.of_source.values())
+        return count > (self.is_symmetric and self.tape.slopes > 0)
+
+    def seed_of(
+        self, links: Sequence[Link], rows: Array, count: int
+    ) -> tuple[Sequence[Link], Array]:
+        """Weights [column, entry] that pick one of `count` rows each, and where they go.
+
+        If the rows are those of a product, its matrix has the weights that would follow.
+        """
+        own = links
+        while len(own) == 1 and own[0].is_identity and own[0].source in self.of_source:
+            step, operation = (
+                self.of_source[own[0].source],
+                self.tape.group(own[0].source).operation,
+            )
+            own = [
+                link
+                for operand in self.tape.links[own[0].source]
+                for link in operand
+                if link.source in self.of_source or link.source == VARIABLES
+            ]
+            if isinstance(operation, Dense) and operation.vectors == 1:
+                return own, xp.take(
+                    operation.matrix(self.matrices).centre, rows, axis=0, mode="clip"
+                )
+            if operation is not ops.ADD or step.error is not None:
+                break
+        return links, (rows[:, None] == np.arange(count, dtype=np.int32)).astype(self.radius.dtype)
+
     def substituted(
         self,
         seeds: Sequence[tuple[Sequence[Link], Array]],
         lanes: Array | None,
         turns: Mapping[int, Array] | None = None,
         seen: dict[int, Array] | None = None,
-    ) -> Plane:
-        """A plane under the weighted sum of the deviations, less their pending errors.
+    ) -> tuple[Array, Array]:
+        """The constant and the slopes of a plane under the weighted sum of the deviations, less their pending errors.
 
         `turns` replace those of the kinks, by column. `seen` gets the weights of each step.
         """
@@ -125,15 +173,7 @@ class Steps:
                 elif bend is not None:
                     own -= tilt
                 hand_on(links, own)
-        return self._plane(constant, pending.get(VARIABLES), of_lanes(self.radius, lanes))
-
-    @staticmethod
-    def _plane(constant: Array, weights: Array | None, radius: Array) -> Plane:
-        if weights is None:
-            weights = xp.zeros((*constant.shape, radius.shape[-1]), radius.dtype)
-        slopes = weights * radius
-        doubt = rounding.of_linear_bounds(abs(slopes).sum(axis=-1) + abs(constant), 0)
-        is_known = doubt < np.inf
-        return Plane(
-            xp.where(is_known, constant - doubt, -np.inf), xp.where(is_known[..., None], slopes, 0)
-        )
+        radius = of_lanes(self.radius, lanes)
+        if VARIABLES not in pending:
+            return constant, xp.zeros((*constant.shape, radius.shape[-1]), radius.dtype)
+        return constant, pending[VARIABLES] * radius

@@ -6,13 +6,13 @@ On a short interval that distance would dominate, and the table's curvatures ser
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, is_all_below, larger, on_host, smaller, xp
+from jaxopt_bb.arrays.host import Array, in_lanes, is_all_below, larger, on_host, smaller, xp
 from jaxopt_bb.bounding.chords import Line, middle_and_radius
 from jaxopt_bb.graph.forms.activations import Formula
 from jaxopt_bb.intervals import rounding
@@ -23,6 +23,8 @@ _SLIVER = 2.0**-40
 _NOISE_OF_SLOPES = 1e-9  # by which they may turn back within a stretch
 # A table reaches at least so far from zero, and on while the curve keeps as near to it.
 _CORE, _DISTANCE_OF_TAILS = 8, 1e-5
+_SLOPES = 2**14
+_SHORT, _SHORT_IN_TAILS = 2**-6, 2**-4  # two edges are no longer, or than this share of their size
 _MOST_STRETCHES, _MOST_DISTANCE, _STEEPEST = 6, 1e-3, 1e3
 
 
@@ -39,14 +41,13 @@ _CORNERS = _corners()
 
 class Table(NamedTuple):
     corners: Array
-    values: Array
-    # For each stretch: 1 if the slope rises and else -1, and that times the slope of every edge,
-    # with -inf before the stretch and +inf after it.
-    turns: Array
-    slopes: Array
     curvatures: Array  # [least and most, corner] on the two edges after it; infinite if not smooth
+    # For each stretch, and for evenly spaced slopes: the farthest corner, and the value there.
+    farthest: Array  # [stretch, place and value, slope]
+    flattest: Array  # [stretch, place and value] for the slope zero, where it changes sign
+    least_slope: Array
+    spacing: Array  # of the slopes
     distance: Array  # from the curve, as a share of the larger of 1 and the neuron's size
-    steepest: Array
 
 
 def _stretches(slopes: np.ndarray) -> list[tuple[int, int, int]]:
@@ -84,12 +85,12 @@ def _distances(formula: Formula, parameters: list[Interval], values: np.ndarray)
     return np.where(inner.flaws > MAY_JUMP, np.nan, at_ends + inside)
 
 
-def _sorted_slopes(slopes: np.ndarray, stretches: list[tuple[int, int, int]]) -> np.ndarray:
-    keys = np.full((len(stretches), slopes.size), np.inf)
-    for row, (first, last, turn) in zip(keys, stretches, strict=True):
-        row[:first] = -np.inf
-        row[first : last + 1] = np.maximum.accumulate(turn * slopes[first : last + 1])
-    return keys
+def _farthest(slopes: np.ndarray, stretch: tuple[int, int, int], wanted: np.ndarray) -> np.ndarray:
+    """The corners at which the slopes of a stretch pass the wanted ones."""
+    first, last, turn = stretch
+    return first + np.maximum.accumulate(turn * slopes[first : last + 1]).searchsorted(
+        turn * wanted
+    )
 
 
 def _curvatures(formula: Formula, parameters: list[Interval], x: np.ndarray) -> Interval:
@@ -128,62 +129,87 @@ def table_of(formula: Formula, ranges: tuple[tuple[float, float], ...], dtype: A
             return None
         # Slopes that turn back, or are rounded, can misplace the farthest corner by this much.
         misplaced = 8 * _NOISE_OF_SLOPES + 4 * rounding.of_lines(np.asarray(size, dtype))
+        least = np.asarray(slopes.min(), dtype)
+        spacing = np.asarray((slopes.max() - least + misplaced) / (_SLOPES - 1), dtype)
+        wanted, points = float(least) + float(spacing) * np.arange(_SLOPES), np.stack([x, values])
+        turning = [
+            own
+            for own in stretches
+            if (part := slopes[own[0] : own[1] + 1]).min()
+            < -_NOISE_OF_SLOPES
+            < _NOISE_OF_SLOPES
+            < part.max()
+        ]
         return Table(
             x.astype(dtype),
-            values.astype(dtype),
-            np.array([turn for *_, turn in stretches], dtype),
-            _sorted_slopes(slopes, stretches).astype(dtype),
             np.stack(converted(_curvatures(formula, parameters, x), np.dtype(dtype))[:2]),
+            np.array([points[:, _farthest(slopes, own, wanted)] for own in stretches], dtype),
+            points.T[[_farthest(slopes, own, np.zeros(())) for own in turning]].astype(dtype),
+            least,
+            spacing,
             np.asarray(2 * (distance + misplaced), dtype),
-            np.asarray(abs(slopes).max(), dtype),
         )
 
 
-def _place(ordered: Array, keys: Array, side: str = "left") -> Array:
-    if xp.is_numpy:
-        return ordered.searchsorted(keys, side)
-    return jax.numpy.searchsorted(ordered, keys, side, method="scan")
-
-
-def _extremes(
-    table: Table, x: Interval, slope: Array, ends: Sequence[Array]
-) -> tuple[Array, Array]:
-    """Of the curve less slope * x, given that difference at both ends."""
+def _extremes(x: Interval, ends: Sequence[Array], inner: Iterable[Sequence[Array]]) -> list[Array]:
+    """The least and the greatest of the heights at the ends, and at those places that are inside."""
     least, most = xp.minimum(*ends), xp.maximum(*ends)
-    for turn, slopes in zip(table.turns, table.slopes, strict=True):
-        corner = _place(slopes, turn * slope)
-        at = table.corners[corner]
-        height = xp.where((at > x.low) & (at < x.high), table.values[corner] - slope * at, ends[0])
+    for place, height in inner:
+        height = xp.where((place > x.low) & (place < x.high), height, ends[0])
         least, most = xp.minimum(least, height), xp.maximum(most, height)
-    distance = table.distance * larger(x.magnitude, 1)
-    return least - distance, most + distance
+    return [least, most]
+
+
+def _sags(table: Table, low: Array, high: Array) -> Array:
+    """How far the curve can be below and above its chord; NaN unless the interval is short."""
+    corners, (concave, convex) = table.corners, table.curvatures
+    corner = xp.searchsorted(corners, low, "right") - 1
+    is_short = high <= corners[xp.minimum(corner + 2, len(corners) - 1)]
+    sag = xp.where(is_short, (high - low) ** 2 / 8, np.nan)
+    return xp.stack([larger(convex[corner], 0) * sag, larger(-concave[corner], 0) * sag])
+
+
+def _line(table: Table, x: Interval, first: Array, last: Array) -> Line:
+    """Parallel to the chord, given the values at its ends. Their error is left out."""
+    width, size = x.high - x.low, x.magnitude
+    steepest = table.least_slope + (_SLOPES - 1) * table.spacing
+    slope = smaller(larger((last - first) / width, table.least_slope), steepest)
+    ends = first - slope * x.low, last - slope * x.high
+    nearest = ((slope - table.least_slope) / table.spacing + 0.5).astype(np.int32)
+    inner = [[xp.take(row, nearest, mode="clip") for row in own] for own in table.farthest]
+    least, most = _extremes(x, ends, ((place, value - slope * place) for place, value in inner))
+    distance = table.distance * larger(size, 1) + table.spacing * width
+    least, most = least - distance, most + distance
+    may_be_short = width <= xp.where(size < _CORE, _SHORT, size * _SHORT_IN_TAILS)
+    if not xp.is_numpy or may_be_short.any():
+        unknown = xp.full((2, width.size), np.nan, width.dtype)
+        flat = x.low.ravel(), x.high.ravel()
+        sags = in_lanes(may_be_short.ravel(), functools.partial(_sags, table), flat, unknown)
+        below, above = sags.reshape(2, *width.shape)
+        least, most = (
+            larger(xp.minimum(*ends) - below, least),
+            smaller(xp.maximum(*ends) + above, most),
+        )
+    doubt = rounding.of_lines(abs(slope) * size + abs(least) + abs(most))
+    return Line([slope], (least + most) / 2, (most - least) / 2 + doubt)
 
 
 def line_and_range(
     formula: Formula, table: Table, x: Interval, parameters: Sequence[Interval]
 ) -> tuple[Line, Interval]:
     """There is no line outside the table, or where the neuron may have no value."""
-    table, neuron = jax.tree.map(xp.asarray, table), x
-    corners = table.corners
-    is_known = (x.magnitude < corners[-1]) & (x.flaws <= MAY_JUMP)
-    x = Interval(xp.where(is_known, x.low, 0), xp.where(is_known, x.high, 0))
+    table, neuron = table if xp.is_numpy else jax.tree.map(xp.asarray, table), x
+    is_known = (x.magnitude < table.corners[-1]) & (x.flaws <= MAY_JUMP)
+    if not (are_all_known := xp.is_numpy and is_known.all()):
+        x = Interval(xp.where(is_known, x.low, 0), xp.where(is_known, x.high, 0))
     ends = xp.stack(x[:2])
-    (found,) = formula.enclosed([Interval(ends, ends + 0), *parameters], with_derivatives=False)
+    (found,) = formula.enclosed([Interval(ends, ends), *parameters], with_derivatives=False)
     (first, last), noise = middle_and_radius(found)
-    width, noise = x.high - x.low, noise.max(axis=0)
-    slope = xp.clip(xp.where(width > 0, (last - first) / width, 0), -table.steepest, table.steepest)
-    at_ends = first - slope * x.low, last - slope * x.high
-    least, most = _extremes(table, x, slope, at_ends)
-
-    corner = _place(corners, x.low, "right") - 1
-    is_short = x.high <= corners[xp.minimum(corner + 2, len(corners) - 1)]
-    sag, (concave, convex) = xp.where(is_short, width * width / 8, np.nan), table.curvatures
-    least = larger(xp.minimum(*at_ends) - larger(convex[corner], 0) * sag, least)
-    most = smaller(xp.maximum(*at_ends) - smaller(concave[corner], 0) * sag, most)
-
-    size = abs(first) + abs(last) + abs(slope) * x.magnitude + abs(least) + abs(most)
-    slack = xp.where(is_known, noise + rounding.of_lines(size), np.inf)
-    low, high = _extremes(table, x, xp.zeros((), slope.dtype), (first, last))
+    noise = xp.maximum(*noise) + rounding.of_lines(abs(first) + abs(last))
+    noise = noise if are_all_known else xp.where(is_known, noise, np.inf)
+    line = _line(table, x, first, last)
+    low, high = _extremes(x, (first, last), table.flattest)
+    slack = noise + table.distance * larger(x.magnitude, 1)
     values = Interval(low - slack, high + slack)
     if not (xp.is_numpy and is_all_below(slack, np.inf)):
         (plain,) = formula.enclosed([neuron, *parameters], with_derivatives=False)
@@ -192,4 +218,4 @@ def line_and_range(
             smaller(values.high, plain.high),
             xp.where(slack < np.inf, xp.zeros_like(slack), plain.flaws),
         )
-    return Line([slope], (least + most) / 2, (most - least) / 2 + slack), values
+    return line._replace(error=line.error + noise), values

@@ -36,10 +36,17 @@ class Form(NamedTuple):
 
     @classmethod
     def of(
-        cls, interval: Interval, centre: Array, error: Array, pending: Array, slopes: Array
+        cls,
+        interval: Interval,
+        centre: Array,
+        error: Array,
+        pending: Array,
+        slopes: Array,
+        reach: Array | None = None,
     ) -> "Form":
         """With the interval narrowed by the affine form."""
-        reach = rounding.above_sum(abs(slopes).sum(axis=1), slopes.shape[1])
+        if reach is None:
+            reach = rounding.above_sum(abs(slopes).sum(axis=1), slopes.shape[1])
         radius = reach + error
         radius = radius + rounding.of_lines(radius + abs(centre))
         linear, most = (
@@ -56,7 +63,8 @@ class Form(NamedTuple):
             )
             linear = Linear(
                 xp.where(is_bounded, centre, 0),
-                *(xp.where(is_bounded, own, np.inf) for own in (error, pending)),
+                xp.where(is_bounded, error, np.inf),
+                xp.where(is_bounded, pending, np.inf),
                 xp.where(is_bounded, reach, 0),
                 xp.where(is_bounded[:, None], slopes, 0),
             )

@@ -26,16 +26,14 @@ from jaxopt_bb.intervals import rounding
 from jaxopt_bb.intervals.interval import MAY_JUMP, Interval, broadcast
 from jaxopt_bb.intervals.matrices import times
 
-# With more variables, slopes would cost more than the backward passes that they save.
-MOST_VARIABLES = 64
 _MOST_COMPILED_NARROWINGS = 12  # each has code for all the steps before it
 
 
 class Culprit(NamedTuple):
-    """What a line loses, as [row, lane], and the slopes of the operands that are to blame."""
+    """What a line loses, as [row, lane], and the operands that are to blame."""
 
     loss: Array
-    slopes: list[Array]
+    operands: list[Linear]
 
 
 def _added(terms: Sequence[Array]) -> Array:
@@ -66,7 +64,7 @@ class Forward(Evaluation[Form]):
         size, lanes = box.low.shape
         super().__init__([Form(x, None) for x in boxes.given], lanes, boxes.matrices)
         self._tape, self._boxes, self._tables = tape, boxes, tables
-        self._size, self._source = size * (size <= MOST_VARIABLES), tape.first_group - 1
+        self._size, self._source = tape.slopes, tape.first_group - 1
         middle, radius = middle_and_radius(box)
         radius = xp.where(box.low < box.high, rounding.up(radius), 0)
         is_bounded = radius < rounding.largest_error(radius.dtype)
@@ -79,9 +77,9 @@ class Forward(Evaluation[Form]):
         self.culprits: dict[int, Culprit] = {}
         self._narrowings = 0
 
-    def outputs(self) -> Form:
+    def outputs(self) -> tuple[Interval, Linear]:
         (found,) = self.run(self._tape.schedule, [self._variables])
-        return Form(self._boxes.in_all_lanes(found.interval), self._linear(found))
+        return self._boxes.in_all_lanes(found.interval), self._linear(found)
 
     def _linear(self, x: Form) -> Linear:
         """The linear part of a form, even of one that is only an interval."""
@@ -182,8 +180,8 @@ class Forward(Evaluation[Form]):
     ) -> Interval:
         """The range of a signed sum of the operands."""
         total = ranges.combination(operands, signs, (group.size, self._lanes))
-        is_exact = all(step.error is None for step in self.steps.of_source.values())
-        if is_exact or (not xp.is_numpy and self._narrowings >= _MOST_COMPILED_NARROWINGS):
+        is_too_long = not xp.is_numpy and self._narrowings >= _MOST_COMPILED_NARROWINGS
+        if is_too_long or not self.steps.has_errors_that_cancel:
             return total.interval
         self._narrowings += 1
         links = self._tape.links[self._source]
@@ -239,16 +237,30 @@ class Forward(Evaluation[Form]):
         shape = (group.size, self._lanes)
         return broadcast(centre, shape), _added(errors) + doubt, _added(pending) + doubt
 
-    def _slopes(self, group: Group, factors: Sequence[Any], operands: list[Form]) -> Array:
+    def _slopes(
+        self, group: Group, factors: Sequence[Any], operands: list[Form]
+    ) -> tuple[Array, Array | None]:
+        """With their reach, if that follows from an operand's."""
+        pairs = [
+            (f, x.linear)
+            for f, x in zip(factors, operands, strict=True)
+            if f is not None and x.linear
+        ]
         terms = [
-            x.linear.slopes
-            if isinstance(factor, int) and factor == 1
-            else x.linear.slopes * (factor[:, None] if np.ndim(factor) else factor)
-            for factor, x in zip(factors, operands, strict=True)
-            if factor is not None and x.linear is not None
+            own.slopes
+            if isinstance(f, int) and f == 1
+            else own.slopes * (f[:, None] if np.ndim(f) else f)
+            for f, own in pairs
         ]
         none = [xp.zeros((), self.radius.dtype)]
-        return broadcast(_added(terms or none), (group.size, self._size, self._lanes))
+        slopes = broadcast(_added(terms or none), (group.size, self._size, self._lanes))
+        if len(pairs) != 1:
+            return slopes, None
+        ((factor, own),) = pairs
+        reach = (
+            own.reach if isinstance(factor, int) else rounding.above_sum(abs(factor) * own.reach, 1)
+        )
+        return slopes, broadcast(reach, (group.size, self._lanes))
 
     def _on_exact_line(
         self, group: Group, line: Line, operands: list[Form], values: Interval
@@ -257,7 +269,7 @@ class Forward(Evaluation[Form]):
         centre, error, pending = self._passed_on(group, line, operands)
         error, pending = (broadcast(own + line.error, centre.shape) for own in (error, pending))
         self.steps.of_source[self._source] = Step(list(map(_by_lane, line.factors)))
-        return Form.of(values, centre, error, pending, self._slopes(group, line.factors, operands))
+        return Form.of(values, centre, error, pending, *self._slopes(group, line.factors, operands))
 
     def _on_line(
         self,
@@ -306,10 +318,10 @@ class Forward(Evaluation[Form]):
         self.steps.of_source[self._source] = Step(
             used, stored(_by_lane(broadcast(charged, centre.shape))), bend
         )
-        self.culprits[self._source] = Culprit(loss, [x.linear.slopes for x in operands if x.linear])
+        self.culprits[self._source] = Culprit(loss, [x.linear for x in operands if x.linear])
         slopes = self._slopes(group, factors, operands)
         return self._stored(
-            Form.of(values, centre, broadcast(error, centre.shape), pending, slopes)
+            Form.of(values, centre, broadcast(error, centre.shape), pending, *slopes)
         )
 
     def _sum(self, group: Group, operands: list[Form]) -> Form:

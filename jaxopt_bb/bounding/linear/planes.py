@@ -1,8 +1,4 @@
-"""What the planes of a batch of boxes prove, for each case of the objective by itself.
-
-A column is one case in one lane. The planes of its entries and of the constraints make a small
-linear program, whose multipliers weigh them. That sum is then substituted anew, and tuned.
-"""
+"""Planes under weighted sums of the outputs, and the parts of a box that they rule out."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -13,10 +9,14 @@ from jaxopt_bb.arrays.host import Array, fori_loop, larger, smaller, xp
 from jaxopt_bb.bounding.linear import tuning
 from jaxopt_bb.bounding.linear.backward import Plane, Steps, of_lanes
 from jaxopt_bb.bounding.linear.forms import Linear
+from jaxopt_bb.bounding.linear.forward import Forward
 from jaxopt_bb.bounding.linear_program import row_weights
 from jaxopt_bb.intervals import rounding
 
-TUNING_STEPS, _FIRST_SHARE = int(__import__("os").environ.get("IT", 3)), 0.5
+_TUNING_STEPS, _FIRST_SHARE = (
+    3,
+    0.5,
+)  # of the range of a slope; later steps are shorter
 
 
 class Window(NamedTuple):
@@ -24,6 +24,10 @@ class Window(NamedTuple):
 
     low: Array
     high: Array
+
+    @property
+    def is_empty(self) -> Array:
+        return (self.low > self.high).any(axis=-1)
 
     def within(self, other: "Window") -> "Window":
         return Window(xp.maximum(self.low, other.low), xp.minimum(self.high, other.high))
@@ -44,9 +48,8 @@ def under_sum(
     count = weights.shape[-1] + steps.tape.most_readers
     doubt = abs(weights) * (pending + rounding.of_linear_bounds(size, count))
     doubt = rounding.above_sum(xp.where(weights == 0, 0, doubt).sum(axis=-1), count)
-    plane = steps.substituted([(steps.tape.of_outputs, weights)], lanes, turns, seen)
-    constant = rounding.down(plane.constant - doubt) + (weights * centre).sum(axis=-1)
-    return plane._replace(constant=rounding.down(constant))
+    lost, slopes = steps.substituted([(steps.tape.of_outputs, weights)], lanes, turns, seen)
+    return Plane.of(rounding.down(lost - doubt) + (weights * centre).sum(axis=-1), slopes)
 
 
 def window_below(plane: Plane, ceiling: Array) -> Window:
@@ -61,18 +64,20 @@ def window_below(plane: Plane, ceiling: Array) -> Window:
     )
 
 
-def multipliers(entries: Plane, rows: Plane, limits: Array) -> tuple[Array, Array]:
-    """Weights of at least zero for the entries and for the rows, which are [each, column].
+def multipliers(planes: Plane, limits: Array) -> Array:
+    """Weights of at least zero for planes [each, column]: those of some entries, and then of rows.
 
     They come from: minimize t, where no entry is above t and no row above its limit.
     """
+    count = len(planes.constant) - len(limits)
+    entries, rows = Plane(*(x[:count] for x in planes)), Plane(*(x[count:] for x in planes))
     usable = entries.constant > -np.inf
     reach = abs(entries.slopes).sum(axis=-1)
     least, most = (xp.where(usable, entries.constant + s * reach, -np.inf).max(0) for s in (-1, 1))
     # The range of t is wider than need be, so that only the entries hold it up.
     centre, radius = (most + least) / 2, (most - least) + rounding.of_lines(abs(most) + 1)
     centre, radius = (xp.where(usable.any(axis=0), own, 1) for own in (centre, radius))
-    slopes = xp.concatenate([xp.zeros_like(entries.slopes[:1]), entries.slopes, rows.slopes])
+    slopes = xp.concatenate([xp.zeros_like(entries.slopes[:1]), planes.slopes])
     ones = xp.ones_like(entries.constant)
     of_t = radius * xp.concatenate([ones[:1], -ones, xp.zeros_like(rows.constant)])
     high = xp.concatenate([np.inf * ones[:1], centre - entries.constant, limits - rows.constant])
@@ -81,8 +86,7 @@ def multipliers(entries: Plane, rows: Plane, limits: Array) -> tuple[Array, Arra
     weights = xp.where((weights > 0) & (weights < np.inf) & (high < np.inf), weights, 0)[1:]
     # Only their ratios count, and none may be so small that it underflows.
     weights = weights / larger(weights.max(axis=0), rounding.precision(high.dtype).tiny)
-    weights = xp.where(weights > rounding.precision(high.dtype).eps ** 2, weights, 0)
-    return weights[: len(ones)], weights[len(ones) :]
+    return xp.where(weights > rounding.precision(high.dtype).eps ** 2, weights, 0)
 
 
 class Tuned(NamedTuple):
@@ -94,10 +98,9 @@ class Tuned(NamedTuple):
     weights: Mapping[int, Array]  # of each step, in the first plane
 
 
-def tuned(
-    steps: Steps, outputs: Linear, given: list[Array], weights: Array, lanes: Array, ceiling: Array
-) -> Tuned:
-    """Planes under the outputs times weights [column, output], and where all are below a ceiling."""
+def tuned(forward: Forward, outputs: Linear, weights: Array, lanes: Array, ceiling: Array) -> Tuned:
+    """Planes under the outputs times weights [column, output], and where none is above a ceiling."""
+    steps, given = forward.steps, [xp.zeros_like(x.interval.low) for x in forward.given]
 
     def substituted(turns: Mapping[int, Array]) -> tuple[Plane, dict[int, Array]]:
         seen: dict[int, Array] = {}
@@ -114,5 +117,5 @@ def tuned(
     turns = tuning.first_turns(steps, lanes)
     plane, seen = first = substituted(turns)
     carry = turns, first, plane.least, window_below(plane, ceiling)
-    least, window = (fori_loop(TUNING_STEPS, step, carry) if turns else carry)[2:]
+    least, window = (fori_loop(_TUNING_STEPS, step, carry) if turns else carry)[2:]
     return Tuned(least[0], Window(window.low[0], window.high[0]), plane.slopes[0], seen)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopt_bb.arrays.host import Array, larger, on_accelerator, smaller, while_loop, with_entry, xp
-from jaxopt_bb.bounding.linear.backward import Steps
+from jaxopt_bb.bounding.linear.backward import Plane, Steps
 from jaxopt_bb.bounding.linear.forms import Form
 from jaxopt_bb.bounding.linear.tape import Link
 from jaxopt_bb.intervals import arithmetic, rounding
@@ -20,7 +20,7 @@ from jaxopt_bb.intervals.interval import MAY_JUMP, Interval, broadcast
 # product needs some columns to be efficient, as long as they fit in the last number.
 _WEIGHTS, _WEIGHTS_ON_AN_ACCELERATOR, _FEWEST_COLUMNS, _MOST_WEIGHTS = 2**15, 2**24, 128, 2**21
 _COMPILED_CHUNKS = 8  # at least, since a compiled chunk costs the same however little of it is used
-LOOSE = float(__import__("os").environ.get("LOOSE", 1))
+_LOOSE = 1.5  # times the width that its slopes account for
 
 
 class Combination(NamedTuple):
@@ -40,10 +40,8 @@ def is_open(total: Combination) -> Array:
 
 
 def is_loose(total: Combination) -> Array:
-    """Whether most of its width is error, which may cancel."""
-    return (
-        total.interval.high - total.interval.low > 2 * (1 + LOOSE) * total.reach + 4 * total.pending
-    )
+    """Whether much of its width is error, which may cancel."""
+    return total.interval.high - total.interval.low > 2 * _LOOSE * total.reach + 4 * total.pending
 
 
 def combination(
@@ -103,23 +101,27 @@ def narrowed(
     """The range of the total. `operands` has the links and the sign of each."""
     (rows, lanes), dtype = wanted.shape, total.centre.dtype
     wanted = (wanted & (total.pending < np.inf)).ravel()
-    if xp.is_numpy and not wanted.any():
+    if (xp.is_numpy and not wanted.any()) or not any(links for links, _ in operands):
         return total.interval
-    count, chunk = wanted.sum(dtype=np.int32), 2 * columns_at_once(steps.tape.widest, 2)
+    sides = np.array([1] if steps.is_symmetric else [1, -1], dtype)[:, None, None]
+    count, chunk = wanted.sum(dtype=np.int32), 2 * columns_at_once(steps.tape.widest, sides.size)
     if xp.is_numpy:
         places = np.flatnonzero(wanted)
     else:
         chunk = min(chunk, -(-wanted.size // _COMPILED_CHUNKS))
         size = wanted.size + -wanted.size % chunk
         places = xp.nonzero(wanted, size=size, fill_value=wanted.size)[0].astype(np.int32)
-    sides = np.array([1, -1], dtype)[:, None, None]
 
     def following(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         first, least = carry
         own = places[first : first + chunk] if xp.is_numpy else places[first + np.arange(chunk)]
-        seed = sides * (own[:, None] // lanes == np.arange(rows, dtype=np.int32))
-        seeds = [(links, seed if sign > 0 else seed[::-1]) for links, sign in operands]
-        found = steps.substituted(seeds, own % lanes).least
+        seeds = []
+        for links, sign in (operand for operand in operands if operand[0]):
+            links, picks = steps.seed_of(links, own // lanes, rows)
+            seeds.append((links, sign * sides * picks))
+        found = xp.broadcast_to(
+            Plane.of(*steps.substituted(seeds, own % lanes)).least, (2, own.size)
+        )
         if xp.is_numpy:
             least[:, own] = found
         return first + chunk, least if xp.is_numpy else with_entry(least, (..., own), found)

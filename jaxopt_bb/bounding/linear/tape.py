@@ -16,6 +16,8 @@ from jaxopt_bb.graph.nodes import VARIES
 from jaxopt_bb.intervals.matrices import times
 
 VARIABLES = FIRST_INPUT  # their number as a source
+# With more variables, slopes in the forward pass cost more than the backward passes that they save.
+_MOST_VARIABLES = 64
 _LARGEST_MATRIX = 2**14  # up to so many entries, a matrix of ones adds up rows the quickest
 
 
@@ -25,6 +27,10 @@ class Link(NamedTuple):
     source: int
     places: np.ndarray | None  # of those that come from it; None if all do
     owners: np.ndarray | Segments | None  # their rows, maybe as a matrix; None if all in order
+
+    @property
+    def is_identity(self) -> bool:
+        return self.places is None and self.owners is None
 
     def pulled(self, weights: Array) -> Array:
         """From weights [..., entry] to weights [..., row]."""
@@ -47,9 +53,12 @@ class Tape:
         schedule = outputs.schedule(0, by_form=False)
         assert schedule is not None
         self.schedule, groups, self.first_group = schedule, schedule.groups, schedule.first_group
-        self.variables = outputs.variables.size
-        self._sizes = [0] * VARIABLES + [self.variables] + [group.size for group in groups]
+        variables = outputs.variables.size
+        self.slopes = variables if variables <= _MOST_VARIABLES else 0  # of each node
+        self._sizes = [0] * VARIABLES + [variables] + [group.size for group in groups]
         self.widest = max(*self._sizes, *(r.count for group in groups for r in group.reads), 1)
+        self.most_rows = max((group.size for group in groups), default=1)
+        self.products = sum(g.operation.products for g in groups if isinstance(g.operation, Dense))
         self.activations = list(
             dict.fromkeys(g.operation for g in groups if isinstance(g.operation, Activation))
         )

@@ -27,7 +27,7 @@ from jaxopt_bb.arrays.host import (
     xp,
 )
 from jaxopt_bb.arrays.pytrees import pytree, static
-from jaxopt_bb.bounding.assessment import Assessment, assess, rescored
+from jaxopt_bb.bounding.assessment import Assessment, assess, assess_centres, rescored
 from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.contractor import Contracted, Contractor, Scope
 from jaxopt_bb.graph.model import Model
@@ -61,6 +61,7 @@ T = TypeVar("T", Assessment, Contracted)
 
 
 _MEAN_VALUE = accounts.Part("mean value", CONTRACTOR, "boxes")
+_CENTRES = accounts.Part("centres", CONTRACTOR, "boxes")
 
 
 def verifier_for(model: Model, goal: Goal, domain: Domain) -> Verifier:
@@ -243,7 +244,14 @@ class BoxSearch:
             rejected = smaller(discarded, rejected)
             boxes, live, rejected = _survivors(goal, tally, boxes, live, rejected)
         assessed = functools.partial(assess, problem, self.model, cutoff=cutoff)
-        found = _charged(_MEAN_VALUE, scope, assessed, boxes)
+        part = _MEAN_VALUE
+        is_plain = problem.constraints is None and isinstance(goal, Minimum)
+        if is_plain and any(each.replaces_slopes for each in self.contractors):
+            part, assessed = (
+                _CENTRES,
+                functools.partial(assess_centres, problem, self.model.objective),
+            )
+        found = _charged(part, scope, assessed, boxes)
         if problem.constraints is not None:
             rejected = smaller(cutoff, rejected)
         choosers = [contractor for contractor in self.contractors if contractor.chooses_cuts]

@@ -23,6 +23,7 @@ from jaxopt_bb.search.policy import Policy
 from jaxopt_bb.search.prices import CALL, ENTRY, Prices
 
 _WORK_BETWEEN_SORTS = 0.3  # for each open box
+_WIDTH_FOR_ALL_CORES = 8  # of a batch, against the usual one
 _LEADS = 16  # of the best boxes, from which local searches may start
 # Trying costly contractors on a sample costs about this many steps on few boxes. While they do not
 # pay, the search does this many times as much other work between two such trials.
@@ -69,7 +70,8 @@ class Recipe:
         joined = (*search.contractors, *(each for each in self.on_trial if each.name in paying))
         search = dataclasses.replace(search, contractors=joined)
         prices = Prices.of(problem, search.model, joined, self.policy)
-        frontier = prices.frontier(self.batch, problem.domain, search.is_dense)
+        width = _WIDTH_FOR_ALL_CORES if search.model.is_dense else 1 + search.is_dense
+        frontier = prices.frontier(self.batch, problem.domain, width)
         return dataclasses.replace(search, frontier=frontier), prices
 
     def stays_on_host(self, search: BoxSearch, prices: Prices) -> bool:
