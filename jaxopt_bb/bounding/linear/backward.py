@@ -14,23 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopt_bb.arrays.host import Array, is_all_below, xp
-from jaxopt_bb.bounding.linear.lines import Kink
+from jaxopt_bb.bounding.linear.lines import Bend
 from jaxopt_bb.bounding.linear.tape import VARIABLES, Link, Tape, on_last_axis
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.dense import Dense
 from jaxopt_bb.intervals import rounding
 from jaxopt_bb.intervals.matrices import Matrix, times
 from jaxopt_bb.runtime import clock
-
-
-class Bend(NamedTuple):
-    """On the side that a kink points to, its line may turn about the kink."""
-
-    kink: Kink
-    slope: Array  # of the chord
-    turn: Array  # the slope that is used instead, less that of the chord; zero unless it is open
-    centre: Array  # of the switch
-    is_open: Array
 
 
 class Step(NamedTuple):
@@ -133,22 +123,23 @@ class Steps:
         turns: Mapping[int, Array] | None = None,
         seen: dict[int, Array] | None = None,
     ) -> tuple[Array, Array]:
-        """The constant and the slopes of a plane under the weighted sum of the deviations, less their pending errors.
+        """The constant and the slopes of a plane under the weighted sum of the deviations.
 
-        `turns` replace those of the kinks, by column. `seen` gets the weights of each step.
+        Their pending errors are left out. `turns` replace those of the kinks, by column.
+        `seen` gets the weights of each step.
         """
-        pending: dict[int, Array] = {}
+        waiting: dict[int, Array] = {}
 
         def hand_on(links: Sequence[Link], weights: Array) -> None:
             for link in links:
                 own = link.pulled(weights)
-                pending[link.source] = pending[link.source] + own if link.source in pending else own
+                waiting[link.source] = waiting[link.source] + own if link.source in waiting else own
 
         for links, weights in seeds:
             hand_on(links, weights)
         constant = xp.zeros(seeds[0][1].shape[:-1], self.radius.dtype)
         for source, (factors, error, bend) in reversed(self.of_source.items()):
-            if (weights := pending.pop(source, None)) is None:
+            if (weights := waiting.pop(source, None)) is None:
                 continue
             clock.check()
             if isinstance(dense := self.tape.group(source).operation, Dense):
@@ -158,9 +149,12 @@ class Steps:
                 if seen is not None:
                     seen[source] = weights
             if bend is not None:
-                tilt = (xp.maximum if bend.kink.height > 0 else xp.minimum)(weights, 0)
-                tilt *= turns[source] if turns else of_lanes(bend.turn, lanes)
-                constant = constant + _dot(tilt, of_lanes(bend.centre, lanes))
+                turn, shift = of_lanes(bend.turn, lanes), of_lanes(bend.shift, lanes)
+                if turns and source in turns:
+                    turn, shift = turns[source], turns[source] * of_lanes(bend.lever, lanes)
+                tilt = (xp.maximum if bend.sign > 0 else xp.minimum)(weights, 0)
+                constant = constant + _dot(tilt, shift)
+                tilt *= turn
             for place, (links, factor) in enumerate(
                 zip(self.tape.links[source], factors, strict=True)
             ):
@@ -168,12 +162,12 @@ class Steps:
                     continue
                 is_one = isinstance(factor, int) and factor == 1
                 own = weights if is_one else weights * of_lanes(factor, lanes)
-                if bend is not None and bend.kink.switch[place] > 0:
+                if bend is not None and bend.switch[place] > 0:
                     own += tilt
                 elif bend is not None:
                     own -= tilt
                 hand_on(links, own)
         radius = of_lanes(self.radius, lanes)
-        if VARIABLES not in pending:
+        if VARIABLES not in waiting:
             return constant, xp.zeros((*constant.shape, radius.shape[-1]), radius.dtype)
-        return constant, pending[VARIABLES] * radius
+        return constant, waiting[VARIABLES] * radius

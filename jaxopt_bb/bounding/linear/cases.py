@@ -92,7 +92,7 @@ class Cases:
         (bound, window), level = self._by_single_outputs(), self._level
         blamed = xp.zeros((len(self._forward.radius) + 1, self._lanes), level.dtype)
         columns, at_once = np.arange(bound.size), bound.size
-        if xp.is_numpy:
+        if xp.is_numpy and self._lanes > 1:  # The bound of a first box may be the answer.
             columns = np.flatnonzero((bound <= level) & ~window.is_empty)
             at_once = 2 * ranges.columns_at_once(self._layout.tape.widest, 1)
         for first in range(0, columns.size, at_once):

@@ -71,6 +71,13 @@ class Form(NamedTuple):
         return cls(Interval(low, high, interval.flaw), linear)
 
     @property
+    def size(self) -> Array:
+        if self.linear is not None:
+            return self.linear.size
+        middle, error = self.centre_and_error
+        return abs(middle) + error
+
+    @property
     def centre_and_error(self) -> tuple[Array, Array]:
         if self.linear is not None:
             return self.linear[:2]

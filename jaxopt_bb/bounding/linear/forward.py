@@ -5,21 +5,21 @@ backward pass of its own narrows that range first.
 """
 
 import functools
-import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.barriers import stored
-from jaxopt_bb.arrays.host import Array, is_all_below, xp
+from jaxopt_bb.arrays.host import Array, xp
 from jaxopt_bb.bounding.chords import Line, middle_and_radius
 from jaxopt_bb.bounding.linear import curves, lines, ranges
-from jaxopt_bb.bounding.linear.backward import Bend, Step, Steps
+from jaxopt_bb.bounding.linear.applied import Application, added, by_lane
+from jaxopt_bb.bounding.linear.backward import Step, Steps
 from jaxopt_bb.bounding.linear.forms import Form, Linear
 from jaxopt_bb.bounding.linear.tape import Tape
+from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.dense import Dense
-from jaxopt_bb.graph.evaluation.batches import Evaluation, OnBoxes, picked_rows
+from jaxopt_bb.graph.evaluation.batches import AtPoints, Evaluation, OnBoxes, picked_rows
 from jaxopt_bb.graph.evaluation.schedule import Group, Rows
 from jaxopt_bb.graph.forms.activations import Activation
 from jaxopt_bb.intervals import rounding
@@ -36,23 +36,19 @@ class Culprit(NamedTuple):
     operands: list[Linear]
 
 
-def _added(terms: Sequence[Array]) -> Array:
-    return functools.reduce(operator.add, terms)
+class _Middles(AtPoints):
+    """Notes the operands, in the middle of each box, of the groups that have tangents."""
 
+    def __init__(self, tape: Tape, boxes: OnBoxes, middle: Array) -> None:
+        given = [x.low / 2 + x.high / 2 for x in boxes.given]
+        super().__init__(given, middle.shape[1], boxes.matrices)
+        self.of_group: dict[int, Array] = {}
+        self.run(tape.schedule, [middle])
 
-def _weighted(weight: Any, size: Array) -> Array:
-    """An operand with the weight zero does not count, even if it is unbounded."""
-    if isinstance(weight, int):
-        return size
-    if xp.is_numpy and is_all_below(size, np.inf):
-        return weight * size
-    return xp.where(weight == 0, 0, weight * size)
-
-
-def _by_lane(table: Any) -> Any:
-    if np.ndim(table) == 0:
-        return table
-    return np.ascontiguousarray(table.T) if xp.is_numpy else table.T
+    def computed(self, group: Group, operands: list[Array]) -> Array:
+        if group.operation in lines.TANGENTS:
+            self.of_group[id(group)] = operands[0]
+        return super().computed(group, operands)
 
 
 class Forward(Evaluation[Form]):
@@ -73,7 +69,7 @@ class Forward(Evaluation[Form]):
         axes = np.eye(size, self._size, dtype=radius.dtype)[..., None] * self.radius[:, None]
         reach, rest = (self.radius, 0) if self._size else (xp.zeros_like(radius), self.radius)
         self._variables = Form(box, Linear(self.middle, unknown + rest, unknown, reach, axes))
-        self.steps = Steps(tape, boxes.matrices, _by_lane(self.radius))
+        self.steps = Steps(tape, boxes.matrices, by_lane(self.radius))
         self.culprits: dict[int, Culprit] = {}
         self._narrowings = 0
 
@@ -149,31 +145,50 @@ class Forward(Evaluation[Form]):
         values = self._boxes.multiplied(dense, x.interval)
         return Form.of(values, centre, error, pending, slopes)
 
+    @functools.cached_property
+    def _middles(self) -> _Middles:
+        return _Middles(self._tape, self._boxes, self.middle)
+
     def computed(self, group: Group, operands: list[Form]) -> Form:
         operation, intervals = group.operation, [x.interval for x in operands]
         varies = [x.linear is not None for x in operands]
         if group.terms:
             return self._sum(group, operands)
-        if lines.is_straight(operation, varies):
-            values = self._boxes.computed(group, intervals)
-            line = lines.of_operation(operation, intervals, varies, values)
-            return self._on_exact_line(group, line, operands, values)
-        if operation in lines.COMPARISONS:
-            return Form(self._compared(group, operands), None)
         if operation in lines.KINKS:
             return self._kinked(group, operands)
-        if (sum(varies) == 1 and varies[0] and operation.partials) or isinstance(
-            operation, Activation
-        ):
-            intervals[0] = self._narrowed(group, operands[:1], (1,), ranges.is_loose)
+        if operation in lines.COMPARISONS:
+            return Form(self._compared(group, operands), None)
         if isinstance(operation, Activation):
-            line, values = self._activated(operation, intervals)
-        elif operation.partials is None:
+            intervals[0] = self._narrowed(group, operands[:1], (1,), ranges.is_loose)
+            return self._on_line(group, operands, *self._activated(operation, intervals))
+        if operation.partials is None:
             return Form(self._boxes.computed(group, intervals), None)
-        else:
-            values = self._boxes.computed(group, intervals)
-            line = lines.of_operation(operation, intervals, varies, values)
-        return self._on_line(group, line, operands, values)
+        is_straight = lines.is_straight(operation, varies)
+        if not is_straight and varies == [True] and operation is not ops.SQUARE:
+            intervals[0] = self._narrowed(group, operands, (1,), ranges.is_loose)
+        values = self._boxes.computed(group, intervals)
+        line, bend = lines.of_operation(operation, intervals, varies, values), None
+        if is_straight:
+            own = Application(self._tape, operands, values, (group.size, self._lanes))
+            form, self.steps.of_source[self._source] = own.of_exact_line(line)
+            return form
+        if operation in lines.TANGENTS and self.culprits:
+            points = operands[0].centre_and_error[0], self._middles.of_group[id(group)]
+            bend = lines.through_point(operation, line, intervals[0], *points)
+        return self._on_line(group, operands, line, values, bend)
+
+    def _on_line(
+        self,
+        group: Group,
+        operands: list[Form],
+        line: Line,
+        values: Interval,
+        bend: lines.Bend | None = None,
+    ) -> Form:
+        own = Application(self._tape, operands, values, (group.size, self._lanes))
+        form, self.steps.of_source[self._source], loss = own.of_line(line, bend)
+        self.culprits[self._source] = Culprit(loss, [x.linear for x in operands if x.linear])
+        return self._stored(form)
 
     def _narrowed(
         self, group: Group, operands: list[Form], signs: Sequence[int], wanted: ranges.Wanted
@@ -204,125 +219,10 @@ class Forward(Evaluation[Form]):
         kink = lines.KINKS[group.operation]
         switch = self._narrowed(group, operands, kink.switch, ranges.is_open)
         intervals = ranges.given_difference([x.interval for x in operands], kink.switch, switch)
-        line, slope = lines.around_kink(kink, switch)
-        is_open = (switch.low < 0) & (switch.high > 0)
-        nearer = xp.where(is_open, (switch.high > -switch.low) - slope, 0)
-        centre = _added(
-            [sign * x.centre_and_error[0] for sign, x in zip(kink.switch, operands, strict=True)]
-        )
-        bend = Bend(kink, slope, kink.height * nearer, xp.where(is_open, centre, 0), is_open)
-        return self._on_line(group, line, operands, self._boxes.computed(group, intervals), bend)
-
-    def _passed_on(
-        self, group: Group, line: Line, operands: list[Form], bend: Bend | None = None
-    ) -> tuple[Array, Array, Array]:
-        """The centre, the operands' errors, and their pending ones. Both allow for rounding."""
-        centre, size, errors, pending = line.offset, abs(line.offset) + line.error, [], []
-        for factor, x in zip(line.factors, operands, strict=True):
-            if factor is None:
-                continue
-            weight = 1 if isinstance(factor, int) else abs(factor)
-            # A line that turns can have any slope between the two of its kink.
-            most = weight if bend is None else xp.where(bend.is_open, 1, weight)
-            middle, error = x.centre_and_error
-            centre = centre + (
-                middle if isinstance(factor, int) and factor == 1 else factor * middle
-            )
-            size = size + _weighted(
-                most, abs(middle) + error if x.linear is None else x.linear.size
-            )
-            errors.append(_weighted(weight, error))
-            pending.append(_weighted(most, error if x.linear is None else x.linear.pending))
-        doubt = rounding.of_linear_bounds(size, self._tape.most_readers)
-        shape = (group.size, self._lanes)
-        return broadcast(centre, shape), _added(errors) + doubt, _added(pending) + doubt
-
-    def _slopes(
-        self, group: Group, factors: Sequence[Any], operands: list[Form]
-    ) -> tuple[Array, Array | None]:
-        """With their reach, if that follows from an operand's."""
-        pairs = [
-            (f, x.linear)
-            for f, x in zip(factors, operands, strict=True)
-            if f is not None and x.linear
-        ]
-        terms = [
-            own.slopes
-            if isinstance(f, int) and f == 1
-            else own.slopes * (f[:, None] if np.ndim(f) else f)
-            for f, own in pairs
-        ]
-        none = [xp.zeros((), self.radius.dtype)]
-        slopes = broadcast(_added(terms or none), (group.size, self._size, self._lanes))
-        if len(pairs) != 1:
-            return slopes, None
-        ((factor, own),) = pairs
-        reach = (
-            own.reach if isinstance(factor, int) else rounding.above_sum(abs(factor) * own.reach, 1)
-        )
-        return slopes, broadcast(reach, (group.size, self._lanes))
-
-    def _on_exact_line(
-        self, group: Group, line: Line, operands: list[Form], values: Interval
-    ) -> Form:
-        """Its error is little more than rounding, and is left pending."""
-        centre, error, pending = self._passed_on(group, line, operands)
-        error, pending = (broadcast(own + line.error, centre.shape) for own in (error, pending))
-        self.steps.of_source[self._source] = Step(list(map(_by_lane, line.factors)))
-        return Form.of(values, centre, error, pending, *self._slopes(group, line.factors, operands))
-
-    def _on_line(
-        self,
-        group: Group,
-        line: Line,
-        operands: list[Form],
-        values: Interval,
-        bend: Bend | None = None,
-    ) -> Form:
-        """Where the line is no better than the interval, the node becomes that interval."""
-        centre, error, charged = self._passed_on(group, line, operands, bend)
-        error, charged, factors = error + line.error, charged + line.error, line.factors
-        loss, (middle, radius) = line.error, Form(values, None).centre_and_error
-        is_kept = error < rounding.largest_error(centre.dtype)
-        if bend is None:
-            is_kept &= line.error <= radius
-        if not (xp.is_numpy and is_kept.all()):
-            factors = [
-                f if f is None else xp.where(is_kept, f, xp.zeros_like(centre)) for f in factors
-            ]
-            centre = xp.where(is_kept, centre, middle)
-            error, charged, loss = (
-                xp.where(is_kept, own, radius) for own in (error, charged, loss)
-            )
-            if bend is not None:
-                bend = Bend(bend.kink, *(xp.where(is_kept, x, xp.zeros_like(x)) for x in bend[1:]))
-            is_bounded = radius < np.inf
-            pending = xp.where(is_kept | is_bounded, xp.zeros_like(centre), np.inf)
-            charged, loss = (xp.where(pending == 0, own, 0) for own in (charged, loss))
-        else:
-            pending = xp.zeros_like(centre)
-        # A backward pass adds up the errors of all rows and steps.
-        terms = self._tape.widest + len(self._tape.has_line)
-        sizes = charged if bend is None else charged + 2 * abs(bend.centre)
-        charged = charged + rounding.of_dot_products(sizes, terms)
-        if bend is not None:
-            bend = Bend(bend.kink, *stored([_by_lane(own) for own in bend[1:]]))
-        used = [
-            _by_lane(broadcast(f, centre.shape))
-            if np.ndim(f) and x.linear is not None
-            else None
-            if x.linear is None
-            else f
-            for f, x in zip(factors, operands, strict=True)
-        ]
-        self.steps.of_source[self._source] = Step(
-            used, stored(_by_lane(broadcast(charged, centre.shape))), bend
-        )
-        self.culprits[self._source] = Culprit(loss, [x.linear for x in operands if x.linear])
-        slopes = self._slopes(group, factors, operands)
-        return self._stored(
-            Form.of(values, centre, broadcast(error, centre.shape), pending, *slopes)
-        )
+        pairs = zip(kink.switch, operands, strict=True)
+        centre = added([sign * x.centre_and_error[0] for sign, x in pairs])
+        line, bend = lines.around_kink(kink, switch, centre)
+        return self._on_line(group, operands, line, self._boxes.computed(group, intervals), bend)
 
     def _sum(self, group: Group, operands: list[Form]) -> Form:
         values = self._boxes.computed(group, [x.interval for x in operands])
@@ -330,7 +230,7 @@ class Forward(Evaluation[Form]):
         count = sum(x.interval.low.shape[axis] for x, axis in parts) + self._tape.most_readers
 
         def total(field: str) -> Array:
-            return _added([getattr(x.linear, field).sum(axis) for x, axis in parts])
+            return added([getattr(x.linear, field).sum(axis) for x, axis in parts])
 
         doubt = rounding.of_linear_bounds(total("size"), count)
         self.steps.of_source[self._source] = Step([1] * len(operands))

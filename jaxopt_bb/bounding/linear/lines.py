@@ -1,11 +1,11 @@
 """The line of each operation, for linear bounds."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, xp
+from jaxopt_bb.arrays.host import Array, larger, smaller, xp
 from jaxopt_bb.bounding import chords
 from jaxopt_bb.bounding.chords import Line, middle_and_radius
 from jaxopt_bb.graph import operations as ops
@@ -30,20 +30,73 @@ KINKS: dict[Any, Kink] = {
 COMPARISONS = (ops.LT, ops.LE)
 
 
-def around_kink(kink: Kink, switch: Interval) -> tuple[Line, Array]:
-    """The chord and the line beside it through the kink, and their slope along the switch.
+class Bend(NamedTuple):
+    """Another line for the side on which a convex or a concave node may have any tangent.
 
-    On that second side any slope from 0 to 1 would do, and `backward` chooses one.
+    It is that side of the usual line, plus turn * (switch . the operands' deviations) + shift.
     """
-    low, high, _ = switch
+
+    sign: int  # 1 if it is convex
+    switch: tuple[int, ...]
+    turn: Array
+    shift: Array
+    steepest: Array  # no factor of this line is larger, unless it is that of the usual one
+    size: Array  # no shift is larger, however it is tuned
+    # At an open kink: the turns of its two sides, and the shift for each unit of turn.
+    least: Array | None = None
+    most: Array | None = None
+    lever: Array | None = None
+
+    def each(self, move: Callable[[Array], Array]) -> "Bend":
+        return Bend(self.sign, self.switch, *(x if x is None else move(x) for x in self[2:]))  # type: ignore[arg-type]
+
+
+def around_kink(kink: Kink, switch: Interval, centre: Array) -> tuple[Line, Bend]:
+    """The chord, and the line through the kink along its longer side. `centre` is the switch's."""
+    (low, high, _), height = switch, kink.height
     is_open, on = (low < 0) & (high > 0), (low >= 0).astype(low.dtype)
     slope = xp.where(is_open, xp.clip(high / (high - low), 0, 1), on)
     gap = xp.where(is_open, xp.maximum(-slope * low, (1 - slope) * high), 0)
     # A factor may be off by the rounding of 1, however small it is.
     doubt = xp.where(is_open, rounding.of_lines(high - low), 0)
     pairs = zip(kink.base, kink.switch, strict=True)
-    factors = [base + (kink.height * sign) * slope for base, sign in pairs]
-    return Line(factors, kink.height / 2 * gap, abs(kink.height) * (gap / 2 + doubt)), slope
+    factors = [base + (height * sign) * slope for base, sign in pairs]
+    line = Line(factors, height / 2 * gap, abs(height) * (gap / 2 + doubt))
+    opened, lever = is_open.astype(low.dtype), xp.where(is_open, centre, 0)
+    least, most = opened * (-height * slope), opened * (height * (1 - slope))
+    turn, size = xp.where(high > -low, most, least), abs(height * lever)
+    sign = 1 if height > 0 else -1
+    return line, Bend(sign, kink.switch, turn, turn * lever, opened, size, least, most, lever)
+
+
+def _under_square(at: Array, x: Interval) -> tuple[Array, Array]:
+    return 2 * at, -at * at
+
+
+def _over_root(at: Array, x: Interval) -> tuple[Array, Array]:
+    """The plane above a root is highest where its operand is, so the tangent leans that way."""
+    slope = 0.5 / xp.sqrt((larger(at, 0) + x.high) / 2)
+    return slope, 0.25 / slope
+
+
+# Their sign, and the slope and the offset of a tangent near a point.
+TANGENTS = {ops.SQUARE: (1, _under_square), ops.MONOTONE["sqrt"]: (-1, _over_root)}
+
+
+def through_point(operation: Any, line: Line, x: Interval, centre: Array, point: Array) -> Bend:
+    """The tangent at the value that the operand has in the middle of the box.
+
+    Tangents at the middles of the ranges would belong to no one point, and their slopes would not
+    cancel as those of the function do. That decides the variance of a Gaussian process.
+    """
+    (sign, tangent), (usual,) = TANGENTS[operation], line.factors
+    slope, offset = tangent(smaller(larger(point, x.low), x.high), x)
+    turn = slope - usual
+    size = abs(offset) + abs(line.offset) + line.error + (abs(slope) + abs(usual)) * abs(centre)
+    shift = turn * centre + (offset - line.offset) + sign * (line.error - rounding.of_lines(size))
+    is_known = abs(shift) < np.inf
+    turn, shift, steepest = (xp.where(is_known, own, 0) for own in (turn, shift, abs(slope)))
+    return Bend(sign, (1,), turn, shift, steepest, abs(shift))
 
 
 def is_straight(operation: Any, varies: Sequence[bool]) -> bool:

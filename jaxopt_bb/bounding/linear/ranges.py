@@ -58,7 +58,7 @@ def combination(
         middle, own = x.centre_and_error
         centre, error = centre + sign * middle, error + own
         pending = pending + (own if x.linear is None else x.linear.pending)
-        size = size + (abs(middle) + own if x.linear is None else x.linear.size)
+        size = size + x.size
         if x.linear is not None:
             reach = x.linear.reach
             slopes.append((sign, x.linear.slopes))

@@ -49,19 +49,21 @@ class _Deviations(AtPoints):
         found = found - xp.sign(weights) * self._own(step.error)
         if (bend := step.bend) is None:
             return found
-        pairs = zip(bend.kink.switch, operands, strict=True)
-        switch = self._own(bend.centre) + sum(sign * x for sign, x in pairs)
-        is_turned = bend.kink.height * weights > 0
-        self.switches[source] = xp.where(is_turned & self._own(bend.is_open), switch, 0).T
-        return found + is_turned * self._turns[source].T * switch
+        switch = sum(sign * x for sign, x in zip(bend.switch, operands, strict=True))
+        is_turned = bend.sign * weights > 0
+        if source not in self._turns:
+            return found + is_turned * (self._own(bend.turn) * switch + self._own(bend.shift))
+        switch = is_turned * (switch + self._own(bend.lever))
+        self.switches[source] = switch.T
+        return found + self._turns[source].T * switch
 
 
 def first_turns(steps: Steps, lanes: Array) -> dict[int, Array]:
-    shape = {source: (lanes.size, steps.tape.group(source).size) for source in steps.of_source}
+    """By column, for each group of kinks."""
     return {
-        source: xp.broadcast_to(of_lanes(step.bend.turn, lanes), shape[source])
+        source: xp.take(step.bend.turn, lanes, axis=0)
         for source, step in steps.of_source.items()
-        if step.bend is not None
+        if step.bend is not None and step.bend.lever is not None
     }
 
 
@@ -73,7 +75,7 @@ def turned(
     last: tuple[Plane, Mapping[int, Array]],
     share: Array,
 ) -> dict[int, Array]:
-    """The turns after one step of this share of their range, given the last plane and its weights."""
+    """The turns after a step of this share of their range, given the last plane and its weights."""
     plane, weights = last
     corner = -xp.sign(plane.slopes[0]) * of_lanes(steps.radius, lanes)
     deviations = _Deviations(steps, given, lanes, turns, weights)
@@ -82,7 +84,8 @@ def turned(
     for source, switch in deviations.switches.items():
         bend = steps.of_source[source].bend
         assert bend is not None
-        chord, height = of_lanes(bend.slope, lanes), bend.kink.height
-        slope = xp.clip(chord + turns[source] / height + share * xp.sign(switch), 0, 1)
-        found[source] = xp.where(abs(switch) > 0, height * (slope - chord), turns[source])
+        least, most = of_lanes(bend.least, lanes), of_lanes(bend.most, lanes)
+        step = share * (most - least) * xp.where(switch == switch, xp.sign(switch), 0)
+        ends = (least, most)[:: bend.sign]
+        found[source] = xp.minimum(xp.maximum(turns[source] + step, ends[0]), ends[1])
     return found

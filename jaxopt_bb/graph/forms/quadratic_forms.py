@@ -45,7 +45,7 @@ def _parts(graph: Graph, sums: Nodes) -> tuple[Nodes, Nodes] | None:
     return None
 
 
-def _eigenpairs(matrix: Array) -> list[Array]:
+def eigenpairs(matrix: Array) -> list[Array]:
     matrix = xp.where(xp.isfinite(matrix), matrix, 0) / 2
     return list(xp.linalg.eigh(matrix + matrix.T))
 
@@ -59,7 +59,7 @@ def recognised(builder: Builder, sums: Nodes) -> Nodes:
     if (matrix := builder.plain(entries)) is None:
         return sums
     types = [(matrix.shape[:1], matrix.dtype), (matrix.shape, matrix.dtype)]
-    values, vectors = map(builder.nodes, derived(_eigenpairs, [matrix], types))
+    values, vectors = map(builder.nodes, derived(eigenpairs, [matrix], types))
     along = graph.total(graph(ops.MUL, k[:, None], vectors.T))
     squares = graph.total(graph(ops.MUL, values, graph(ops.SQUARE, along)))
     rebuilt = graph.total(graph(ops.MUL, graph(ops.MUL, vectors, values)[:, None], vectors))

@@ -32,7 +32,7 @@ class Builder:
         self.given: dict[Leaf, list[Plain]] = {Leaf.NUMBER: [], Leaf.DATUM: []}
         # For each loop that is being lowered: its plain values that have become input nodes.
         self.loops: list[list[tuple[Plain, Nodes]]] = []
-        self.uses_float64 = False
+        self.uses_float64 = self.is_in_constraints = False
         # Whether products with given matrices become dense nodes. The rest is for `layers`.
         self.is_dense, self.variables, self.first_layer = is_dense, 0, MOST_NODES
         self.matrices: list[tuple[Plain, ...]] = []  # each with any radii of its entries
@@ -52,6 +52,7 @@ class Builder:
     def begin_constraints(self) -> tuple[int, ...]:
         """How many leaves of each given kind the objective has. No later decimal shares one."""
         self.graph.forget_constants()
+        self.is_in_constraints = True
         return tuple(map(self.graph.given_count, (Leaf.CONSTANT, Leaf.NUMBER, Leaf.DATUM)))
 
     def matrix(self, *centre_and_radius: Plain) -> int:

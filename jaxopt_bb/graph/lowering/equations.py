@@ -15,7 +15,7 @@ import numpy as np
 from jaxopt_bb.arrays import jaxprs
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph import special
-from jaxopt_bb.graph.forms import quadratic_forms
+from jaxopt_bb.graph.forms import dense_quadratic_forms, quadratic_forms
 from jaxopt_bb.graph.lowering import (
     accepted,
     complex_numbers,
@@ -225,7 +225,8 @@ class _Lowering:
             return primitives.in_order(builder.graph, eqn, nodes)
         found = primitives.lowered(builder.graph, eqn, nodes)
         is_sum = name in ("dot_general", "reduce_sum")
-        return [quadratic_forms.recognised(builder, found) if is_sum else found]
+        forms = dense_quadratic_forms if builder.is_dense else quadratic_forms
+        return [forms.recognised(builder, found) if is_sum else found]
 
     def _dense(self, eqn: Any, operands: list[Value]) -> Nodes | None:
         if any(atom.aval.dtype not in layers.FLOATS for atom in (*eqn.invars, *eqn.outvars)):
