@@ -34,6 +34,8 @@ from jaxopt_bb.search.prices import Prices
 
 # A CPU's batch is wide while its values stay in cache, which they do up to this much work on a box.
 _WIDE_BATCH, _NARROW_BATCH, _MOST_WORK_WHEN_WIDE = 256, 64, 1000
+# One box of a network already has many columns to multiply, and most questions end at the first.
+_NETWORK_BATCH, _MOST_WORK_OF_A_NETWORK = 16, 20_000
 _DEPTH, _DEPTH_PER_VARIABLE, _MOST_DEPTH = 64, 24, 512  # of the first pool, in blocks
 # The search's own work on a box, in interval additions: for each variable, and for each entry of
 # the constraints' Jacobian.
@@ -118,13 +120,19 @@ def _default_budget(facts: Facts) -> int:
     return budget_for(_work_on_a_box(facts), facts.policy.default_work)
 
 
+def _cpu_batch(facts: Facts, work: int) -> int:
+    if facts.model.is_dense:
+        return _NETWORK_BATCH if work < _MOST_WORK_OF_A_NETWORK else 2
+    return _WIDE_BATCH if work < _MOST_WORK_WHEN_WIDE else _NARROW_BATCH
+
+
 def _pool_shape(facts: Facts, more_work: int = 0) -> PoolShape:
     problem, work = facts.problem, _work_on_a_box(facts)
     return pool_shape(
         facts.settings.batch,
         facts.settings.capacity,
         facts.request.memory_limit,
-        cpu_batch=_WIDE_BATCH if work < _MOST_WORK_WHEN_WIDE else _NARROW_BATCH,
+        cpu_batch=_cpu_batch(facts, work),
         depth=min(_DEPTH + _DEPTH_PER_VARIABLE * problem.size, _MOST_DEPTH),
         record_bytes=Boxes.record_bytes(problem),
         working_bytes=working_bytes(work + more_work, problem.dtype),
