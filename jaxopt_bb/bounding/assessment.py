@@ -115,7 +115,7 @@ def assess(problem: Problem, model: Model, boxes: Boxes, cutoff: Array) -> Asses
 
 
 def assess_centres(problem: Problem, function: Enclosure, boxes: Boxes) -> Assessment:
-    """For boxes that a contractor has bounded as well as slopes could. None counts as continuous."""
+    """For boxes that a contractor has bounded as well as slopes could. Each may have a jump."""
     everywhere = xp.ones(boxes.bound.shape, bool)
     centre = _centres(problem, function, boxes.middle, boxes, ~everywhere)
     scores = xp.where(cuttable_sides(problem, boxes), side_lengths(problem, boxes), 0)

@@ -121,26 +121,43 @@ def terms_of_dot(graph: Graph, x: Nodes, y: Nodes, dimension_numbers: Any) -> No
     return combined(graph, ops.MUL, x, y)
 
 
+def _windows(
+    x: Nodes, sizes: Sequence[int], padding: Any, spacings: Sequence[Any], filler: int
+) -> Nodes:
+    """Over the last axes, with new axes for the places in a window.
+
+    `spacings` has the steps between the entries of x, between the windows, and within a window.
+    """
+    (dilation, strides, within), first = spacings, x.ndim - len(sizes)
+    gaps = [(*ends, step - 1) for ends, step in zip(padding, dilation, strict=True)]
+    x = moves.MOVES["pad"](x, np.array(filler, np.int32), [(0, 0, 0)] * first + gaps)
+    spans = [(size - 1) * step + 1 for size, step in zip(sizes, within, strict=True)]
+    if any(not 0 < span <= size for span, size in zip(spans, x.shape[first:], strict=True)):
+        raise NoRuleError("a convolution or a pooling without any entries")
+    steps = [slice(None, None, step) for step in (*[1] * first, *strides, *within)]
+    axes = tuple(range(first, x.ndim))
+    return np.lib.stride_tricks.sliding_window_view(x, spans, axes)[tuple(steps)]  # type: ignore[call-overload]
+
+
 def windows_under(x: Nodes, kernel: Sequence[int], dimension_numbers: Any, **params: Any) -> Nodes:
     """What a kernel of this shape reads, as [batch, channel, *positions, *places in the window]."""
     of_x, of_kernel, _ = dimension_numbers
-    gaps = [
-        (*ends, step - 1)
-        for ends, step in zip(params["padding"], params["lhs_dilation"], strict=True)
-    ]
-    x = moves.MOVES["pad"](x.transpose(of_x), np.array(ZERO, np.int32), [(0, 0, 0)] * 2 + gaps)
-    spans = [
-        (kernel[axis] - 1) * step + 1
-        for axis, step in zip(of_kernel[2:], params["rhs_dilation"], strict=True)
-    ]
-    if any(not 0 < span <= size for span, size in zip(spans, x.shape[2:], strict=True)):
-        raise NoRuleError("a convolution without any entries")
-    steps = [
-        slice(None, None, step)
-        for step in (1, 1, *params["window_strides"], *params["rhs_dilation"])
-    ]
-    axes = tuple(range(2, x.ndim))
-    return np.lib.stride_tricks.sliding_window_view(x, spans, axes)[tuple(steps)]  # type: ignore[call-overload]
+    spacings = [params[name] for name in ("lhs_dilation", "window_strides", "rhs_dilation")]
+    sizes = [kernel[axis] for axis in of_kernel[2:]]
+    return _windows(x.transpose(of_x), sizes, params["padding"], spacings, ZERO)
+
+
+def pooled(operation: Operation, graph: Graph, x: Nodes, **params: Any) -> Nodes:
+    """JAX's `reduce_window` with a sum, a maximum or a minimum."""
+    spacings = [params[name] for name in ("base_dilation", "window_strides", "window_dilation")]
+    filler = ZERO if operation is ops.ADD else -1
+    windows = _windows(x, params["window_dimensions"], params["padding"], spacings, filler)
+    graph.check_room(windows.size // 2)
+    terms = as_last_axis(windows, range(x.ndim, windows.ndim))
+    # In place of the padding, an extremum reads one of its entries again.
+    if ((repeated := terms.max(axis=-1, keepdims=True)) < 0).any():
+        raise NoRuleError("a pooling with a window that holds nothing but padding")
+    return fold(graph, operation, np.where(terms < 0, repeated, terms))
 
 
 def convolved(graph: Graph, x: Nodes, kernel: Nodes, **params: Any) -> Nodes:

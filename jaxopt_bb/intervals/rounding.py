@@ -242,6 +242,16 @@ def of_dot_products(sizes: Array, count: Array) -> Array:
     return factor * (eps * sizes + smaller(sizes, tiny))
 
 
+def of_dense_products(sizes: Array, count: int) -> Array:
+    """Like `of_dot_products`, with no room to spare for each term, which float32 cannot afford.
+
+    In any order, a term passes through at most `count` roundings, each of which errs by 1/2.
+    """
+    eps = precision(sizes.dtype).eps
+    share = (count / 2 + 2 * ARITHMETIC) * eps
+    return sizes * (share * (1 + 2 * share) if share < 0.25 else np.inf)
+
+
 def of_matrix_products(spread: Array, sizes: Array, count: int) -> Array:
     """The radius of a sum of `count` products of points and intervals, around the computed sum.
 

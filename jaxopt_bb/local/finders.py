@@ -34,6 +34,7 @@ from jaxopt_bb.runtime.tally import Tally
 STARTS = 16  # of one batch
 # Searches that run one after another take only the first starts of a batch.
 _STARTS_IN_TURN = 3
+_MOST_STEPS_ON_A_NETWORK = 80  # Along its kinks, BFGS would creep on for thousands.
 _BFGS, _MARQUARDT, _LBFGSB, _SQP, _RPROP = (
     accounts.Part(name, FINDER, "evaluations")
     for name in ("BFGS", "Marquardt", "L-BFGS-B", "SQP", "Rprop")
@@ -132,6 +133,9 @@ class GraphFinder:
         self, problem: Problem, model: Model, tally: Tally, starts: Array, live: Array, hurry: Array
     ) -> tuple[Array, Array, Tally]:
         allowance = Allowance(live, hurry, problem.max_evals - tally.nfev)
+        if model.is_dense and not self.runs_in_turn(problem):
+            most = _MOST_STEPS_ON_A_NETWORK * live.sum(dtype=allowance.room.dtype)
+            allowance = allowance._replace(room=xp.minimum(allowance.room, most))
         if self.runs_in_turn(problem):
             x, fun, spent = _in_turn(problem, model, starts, allowance)
         elif not xp.is_numpy:

@@ -69,13 +69,13 @@ class Policy:
     most_for_boxes: int = 16
     share_of_budget_for_boxes: float = 0.5
 
-    # On a network, the attack gets this share of the other engines' work, and ever less once that is
-    # more than the second number.
+    # On a network, the attack gets this share of the other engines' work, and ever less once that
+    # is more than the second number.
     share_of_attack: float = 0.1
     long_attack: float = 1e6
-    # Relaxations can branch on its kinks, if it has at most so many weights. With more variables than
-    # the second number, they soon get `lead_of_kinks` times the work of the boxes. With fewer they
-    # start late, and trail.
+    # Relaxations can branch on its kinks, if it has at most so many weights. With more variables
+    # than the second number, they soon get `lead_of_kinks` times the work of the boxes. With fewer
+    # they start late, and trail.
     most_weights_for_relaxations: int = 6000
     most_variables_for_planes: int = 7
     lead_of_kinks: float = 3

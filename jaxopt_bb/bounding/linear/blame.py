@@ -30,7 +30,7 @@ def of_sides(
     by_lane = Segments.of(lanes, forward.radius.shape[1])
 
     def total(by_column: Array) -> Array:
-        sizes = abs(by_column) * counts[:, None]
+        sizes = xp.where(counts[:, None], abs(by_column), 0)
         return (
             sizes
             if np.array_equal(by_lane.used, lanes) and by_lane.sizes.all()

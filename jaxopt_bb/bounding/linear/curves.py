@@ -152,7 +152,7 @@ def table_of(formula: Formula, ranges: tuple[tuple[float, float], ...], dtype: A
 
 
 def _extremes(x: Interval, ends: Sequence[Array], inner: Iterable[Sequence[Array]]) -> list[Array]:
-    """The least and the greatest of the heights at the ends, and at those places that are inside."""
+    """The least and the greatest height, at the ends and at those places that are inside."""
     least, most = xp.minimum(*ends), xp.maximum(*ends)
     for place, height in inner:
         height = xp.where((place > x.low) & (place < x.high), height, ends[0])

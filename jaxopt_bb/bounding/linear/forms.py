@@ -14,13 +14,13 @@ class Linear(NamedTuple):
     """centre + slopes . u, within the error, where u runs from -1 to 1 along each side of a box.
 
     It holds where the node has a value. If the node is unbounded, both its errors are infinite and
-    all else is zero. No line that is kept reads such a node, so the backward pass meets no infinity.
+    all else is zero. No line that is kept reads such a node, so a backward pass meets no infinity.
     """
 
     centre: Array
     error: Array
-    # The part of the error that a backward pass will not find. Linear steps only hand it on, so that
-    # they cost that pass nothing, and the next step that is not linear takes it into its own error.
+    # The part of the error that a backward pass will not find. Linear steps only hand it on, and so
+    # cost that pass nothing. The next step that is not linear takes it into its own error.
     pending: Array
     reach: Array  # no less than the sum of the slopes' sizes
     slopes: Array  # [row, variable, lane]

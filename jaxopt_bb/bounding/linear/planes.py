@@ -99,7 +99,7 @@ class Tuned(NamedTuple):
 
 
 def tuned(forward: Forward, outputs: Linear, weights: Array, lanes: Array, ceiling: Array) -> Tuned:
-    """Planes under the outputs times weights [column, output], and where none is above a ceiling."""
+    """Planes under the outputs times weights [column, output], and where all are low enough."""
     steps, given = forward.steps, [xp.zeros_like(x.interval.low) for x in forward.given]
 
     def substituted(turns: Mapping[int, Array]) -> tuple[Plane, dict[int, Array]]:

@@ -9,7 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, larger, on_accelerator, smaller, while_loop, with_entry, xp
+from jaxopt_bb.arrays.host import (
+    Array,
+    lane_numbers,
+    larger,
+    on_accelerator,
+    smaller,
+    while_loop,
+    with_entry,
+    xp,
+)
 from jaxopt_bb.bounding.linear.backward import Plane, Steps
 from jaxopt_bb.bounding.linear.forms import Form
 from jaxopt_bb.bounding.linear.tape import Link
@@ -114,7 +123,7 @@ def narrowed(
 
     def following(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         first, least = carry
-        own = places[first : first + chunk] if xp.is_numpy else places[first + np.arange(chunk)]
+        own = places[first : first + chunk] if xp.is_numpy else places[first + lane_numbers(chunk)]
         seeds = []
         for links, sign in (operand for operand in operands if operand[0]):
             links, picks = steps.seed_of(links, own // lanes, rows)

@@ -50,7 +50,7 @@ class _Deviations(AtPoints):
         if (bend := step.bend) is None:
             return found
         switch = sum(sign * x for sign, x in zip(bend.switch, operands, strict=True))
-        is_turned = bend.sign * weights > 0
+        is_turned = (bend.sign * weights > 0).astype(weights.dtype)
         if source not in self._turns:
             return found + is_turned * (self._own(bend.turn) * switch + self._own(bend.shift))
         switch = is_turned * (switch + self._own(bend.lever))

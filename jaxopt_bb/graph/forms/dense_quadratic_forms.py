@@ -42,13 +42,13 @@ def _chain(graph: Graph, k: Nodes, rows: Nodes) -> tuple[list[_Factor], np.ndarr
 
 
 def _diagonalized(
-    factors: list[_Factor], counts: list[int], columns: np.ndarray, *parts: Array
+    factors: list[_Factor], counts: list[int], columns: np.ndarray, dtype: np.dtype, *parts: Array
 ) -> list[Array]:
-    """The eigenvalues, and a centre and a radius for the eigenvectors as rows and for what they miss.
+    """The eigenvalues, and a centre and a radius each for the eigenvectors and for what they miss.
 
     The first radius is zero. It keeps those rows from being read as decimals.
     """
-    matrices, unread = [], iter(parts)
+    matrices, unread = [], (part.astype(dtype) for part in parts)
     for factor, count in zip(factors, counts, strict=True):
         matrices.append(Matrix.of(*(next(unread)[factor.rows] for _ in range(count))))
     *earlier, (centre, _, radius) = matrices
@@ -77,10 +77,11 @@ def recognised(builder: Builder, total: Nodes) -> Nodes:
         given = [builder.matrices[factor.number] for factor in chain[0]]
         parts, counts = [part for own in given for part in own], list(map(len, given))
         # An exact matrix of a constraint may yet be read as decimals.
-        if len({part.dtype for part in parts}) > 1 or (builder.is_in_constraints and 1 in counts):
+        if builder.is_in_constraints and 1 in counts:
             return total
-        types = [((k.size,) * axes, parts[0].dtype) for axes in (1, 2, 2, 2, 2)]
-        diagonalize = functools.partial(_diagonalized, chain[0], counts, chain[1])
+        dtype = np.dtype(np.float64 if builder.uses_float64 else np.float32)
+        types = [((k.size,) * axes, dtype) for axes in (1, 2, 2, 2, 2)]
+        diagonalize = functools.partial(_diagonalized, chain[0], counts, chain[1], dtype)
         values, vectors, none, *missed = derived(diagonalize, parts, types)
         along, rest = (
             dense.multiplied(graph, builder.matrix(*own), k.size, k[:, None])[:, 0]

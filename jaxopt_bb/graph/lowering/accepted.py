@@ -34,6 +34,12 @@ _PARAMETERS: dict[str, tuple[str, ...]] = {
     "polynomial": ("unroll",),
     **{f"reduce_{kind}": ("axes",) for kind in ("sum", "prod", "max", "min", "and", "or")},
     **{f"cum{kind}": ("axis", "reverse") for kind in ("sum", "prod", "max", "min")},
+    **{
+        f"reduce_window_{kind}": (
+            *("window_dimensions", "window_strides", "padding", "base_dilation", "window_dilation"),
+        )
+        for kind in ("sum", "max", "min")
+    },
     "sort": ("dimension", "is_stable", "num_keys"),
     "argmax": ("axes", "index_dtype"),
     "argmin": ("axes", "index_dtype"),

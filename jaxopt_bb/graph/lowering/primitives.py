@@ -182,6 +182,10 @@ _COMPOSED: dict[str, Callable[..., Nodes]] = {
         recognition.recognised(g, reductions.terms_of_dot(g, x, y, dimension_numbers))
     ),
     **{f"reduce_{kind}": functools.partial(_reduced, kind) for kind in _FOLDS},
+    **{
+        f"reduce_window_{kind}": functools.partial(reductions.pooled, _FOLDS[kind])
+        for kind in ("sum", "max", "min")
+    },
     **{f"cum{kind}": functools.partial(_running, kind) for kind in ("sum", "prod", "max", "min")},
 }
 _SINGLE = ops.OF_PRIMITIVE | special.OF_PRIMITIVE
