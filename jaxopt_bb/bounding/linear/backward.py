@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopt_bb.arrays.host import Array, is_all_below, xp
+from jaxopt_bb.arrays.host import Array, is_all_below, on_accelerator, xp
 from jaxopt_bb.bounding.linear.lines import Bend
 from jaxopt_bb.bounding.linear.tape import VARIABLES, Link, Tape, on_last_axis
 from jaxopt_bb.graph import operations as ops
@@ -61,7 +61,10 @@ def of_lanes(table: Any, lanes: Array | None) -> Any:
 def _dot(weights: Array, table: Array) -> Array:
     if xp.is_numpy and table.shape == weights.shape[1:]:
         return np.einsum("kcr,cr->kc", weights, table)
-    return (weights * table).sum(axis=-1)
+    if xp.is_numpy or on_accelerator():
+        return (weights * table).sum(axis=-1)
+    # XLA:CPU compiles three kernels for a long sum, and none for a matrix product.
+    return on_last_axis(weights * table, xp.ones((weights.shape[-1], 1), weights.dtype))[..., 0]
 
 
 def _through_product(dense: Dense, matrix: Array, weights: Array) -> Array:

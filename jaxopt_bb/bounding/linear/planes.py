@@ -1,11 +1,13 @@
 """Planes under weighted sums of the outputs, and the parts of a box that they rule out."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxopt_bb.arrays.host import Array, fori_loop, larger, smaller, xp
+from jaxopt_bb.arrays.pytrees import select
 from jaxopt_bb.bounding.linear import tuning
 from jaxopt_bb.bounding.linear.backward import Plane, Steps, of_lanes
 from jaxopt_bb.bounding.linear.forms import Linear
@@ -106,16 +108,22 @@ def tuned(forward: Forward, outputs: Linear, weights: Array, lanes: Array, ceili
         seen: dict[int, Array] = {}
         return under_sum(steps, outputs, weights[None], lanes, turns, seen), seen
 
-    def step(number: Array, carry: tuple) -> tuple:
-        turns, last, least, window = carry
-        share = _FIRST_SHARE / (xp.asarray(number).astype(least.dtype) + 1)
-        turns = tuning.turned(steps, given, lanes, turns, last, share)
-        last = substituted(turns)
-        window = window.within(window_below(last[0], ceiling))
-        return turns, last, xp.maximum(least, last[0].least), window
+    def step(number: Array, carry: tuple[Any, Tuned]) -> tuple[Any, Tuned]:
+        turns, (least, window, *first) = carry
+        plane, seen = substituted(turns)
+        if turns and not (xp.is_numpy and number == _TUNING_STEPS):
+            share = _FIRST_SHARE / (xp.asarray(number).astype(least.dtype) + 1)
+            turns = tuning.turned(steps, given, lanes, turns, (plane, seen), share)
+        own = [plane.slopes[0], seen]
+        first = (first if number else own) if xp.is_numpy else select(number == 0, own, first)
+        low, high = window_below(plane, ceiling)
+        window = window.within(Window(low[0], high[0]))
+        return turns, Tuned(xp.maximum(least, plane.least[0]), window, *first)
 
-    turns = tuning.first_turns(steps, lanes)
-    plane, seen = first = substituted(turns)
-    carry = turns, first, plane.least, window_below(plane, ceiling)
-    least, window = (fori_loop(_TUNING_STEPS, step, carry) if turns else carry)[2:]
-    return Tuned(least[0], Window(window.low[0], window.high[0]), plane.slopes[0], seen)
+    # Every plane is made in the loop, so that XLA compiles the pass once.
+    turns, dtype = tuning.first_turns(steps, lanes), weights.dtype
+    ones = xp.ones((lanes.size, steps.radius.shape[1]), dtype)
+    shapes = {} if xp.is_numpy else jax.eval_shape(substituted, turns)[1]
+    unseen = jax.tree.map(xp.zeros_like, shapes)
+    start = Tuned(xp.full(lanes.size, -np.inf, dtype), Window(-ones, ones), ones, unseen)
+    return fori_loop(1 + _TUNING_STEPS * bool(turns), step, (turns, start))[1]
