@@ -15,7 +15,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from experiments.fuzz import batches, checks, limits, lists, models, structures, wells
+from experiments.fuzz import (
+    batches,
+    checks,
+    limits,
+    lists,
+    models,
+    networks,
+    planes,
+    structures,
+    wells,
+)
 from experiments.fuzz.cases import Case
 from experiments.fuzz.checks import Counts
 from experiments.fuzz.scripts import HEADER
@@ -47,6 +57,8 @@ CHECKS = {
     "stopped": limits.check_stopped,
     "wells": wells.check_wells,
     "feasibility": _check_feasibility,
+    "planes": planes.check_planes,
+    "networks": networks.check_networks,
 }
 _SHRINKING_SECONDS, _SECONDS_FOR_A_PROGRAM = 30, 45
 

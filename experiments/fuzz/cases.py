@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from experiments.fuzz.architectures import random_network, random_network_with_well
 from experiments.fuzz.compositions import random_composition
 from experiments.fuzz.expressions import (
     NESTED_LOOP,
@@ -19,10 +20,12 @@ from experiments.fuzz.vocabulary import LENGTH
 
 # Programs in a thousand. The first two checks are several times as quick as the others, and so get
 # about half of the time.
-_CHECKS = {"wells": 420, "feasibility": 410, "slopes": 26, "curvatures": 12, "values": 8}
+_CHECKS = {"wells": 345, "feasibility": 335, "slopes": 26, "curvatures": 12, "values": 8}
 _CHECKS |= {"minimum": 8, "list": 5, "lifted": 26, "model": 12, "forms": 18}
 _CHECKS |= {"parts": 13, "roots": 9, "minima": 9, "batch": 4, "pieces": 8, "stopped": 12}
+_CHECKS |= {"planes": 100, "networks": 50}
 _SHARE_COMPILED = 0.06  # Compiling takes a program ten to twenty times as long.
+_SHARE_OF_NETWORKS_COMPILED = 0.01  # For them it is fifty times and more.
 _SHARE_CONSTRAINED, _SHARE_NOT_FINITE = 0.4, 0.5
 _SHARE_WITH_BOWL, _SHARE_FREE_MODELS, _SHARE_MODELS_NOT_FINITE = 0.4, 0.3, 0.1
 _SHARE_WITH_WAVES = 0.7  # they give a program several roots and minima, and tie its variables
@@ -45,7 +48,10 @@ class Case(NamedTuple):
         """A check that is chosen by `only` is always compiled too."""
         generator = np.random.default_rng([seed, number])
         drawn = str(generator.choice(list(_CHECKS), p=np.array([*_CHECKS.values()]) / 1000))
-        check, is_compiled = only or drawn, generator.random() < _SHARE_COMPILED
+        check = only or drawn
+        is_network = check in ("planes", "networks")
+        share = _SHARE_OF_NETWORKS_COMPILED if is_network else _SHARE_COMPILED
+        is_compiled = generator.random() < share
         build = cls._general
         if check in ("lifted", "model"):
             build = cls._model
@@ -53,6 +59,8 @@ class Case(NamedTuple):
             build = cls._planted
         elif check in ("parts", "roots", "minima"):
             build = cls._structured
+        elif is_network:
+            build = cls._network
         case = build(check, generator, (seed, number))
         return case._replace(numpy_only=not (is_compiled or only or check == "batch"))
 
@@ -83,6 +91,11 @@ class Case(NamedTuple):
         return cls(
             check, objective, constraint if is_constrained else None, size, bool(has_gaps), seed
         )
+
+    @classmethod
+    def _network(cls, check: str, generator: np.random.Generator, seed: tuple[int, int]) -> "Case":
+        build = random_network if check == "planes" else random_network_with_well
+        return cls(check, *build(generator), False, seed)
 
     @classmethod
     def _model(cls, check: str, generator: np.random.Generator, seed: tuple[int, int]) -> "Case":

@@ -105,6 +105,9 @@ OPERATIONS = {
             *("({c} - x[0]) ** 3", "(({c} - x[0]) * (1 + x[-1] ** 2))", "jnp.sinh(-x[0])"),
             *("((-x[0]) ** jnp.array([3.0, 2.0]))[0]", "special.erfinv(-jnp.tanh(x[-1]))"),
             *("jnp.log(1 / x[0])", "((2 * x[0] - 1) * x[0])"),
+            # The exact coefficients of this product are too long to keep.
+            "(lambda f: f(jnp.sin(x[0]), -0.9) * f(jnp.cos(x[-1] / 8), 0.9))"
+            "(lambda y, k: [y := k * y * y for _ in range(7)][-1])",
         )
     ),
     "special": (

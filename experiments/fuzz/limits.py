@@ -1,7 +1,6 @@
 """What the limits change: sums that are rewritten in pieces, and searches that are cut short."""
 
 import contextlib
-import functools
 import itertools
 import tempfile
 import types
@@ -37,7 +36,7 @@ def check_pieces(case: Case, counts: Counts) -> Iterator[str]:
     """The program's own arrays are cut into pieces too."""
     piece, total = 1 + case.seed[1] % 3, Node("jnp.sum({0})", (case.objective,))
     case = case._replace(objective=Node(_SUMS[case.seed[1] % len(_SUMS)], (total,)))
-    with mock.patch.object(model, "_lowered", functools.partial(model._Lowered, piece=piece)):
+    with mock.patch.object(model, "_fitted", lambda lower, _: lower(piece)):
         yield from checks.check_values(case, counts)
         yield from checks.check_slopes(case, counts)
 

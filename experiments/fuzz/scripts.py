@@ -42,14 +42,14 @@ class Script(NamedTuple):
         except UnsupportedError:
             raise
         except Exception as error:
-            yield self._report(f"it raises {error!r}", call)
+            yield self.report(f"it raises {error!r}", call)
             return
         counts.update(searches=1, proofs=int(found.certified))
         has_fired = any(map(is_contradicted, (found, self.names.get("earlier", found))))
         for claim in [AUDIT_FIRES] if has_fired else contradictions(found):
-            yield self._report(claim, call)
+            yield self.report(claim, call)
 
-    def _report(self, claim: str, call: str) -> str:
+    def report(self, claim: str, call: str) -> str:
         lines = [
             HEADER,
             f"jax.config.update('jax_enable_x64', {self.dtype == np.float64})",

@@ -3,17 +3,22 @@
 import collections
 import contextlib
 import os
+import textwrap
 import time
 
 import jax
+import numpy as np
 import pytest
 
 from experiments import fuzz
 from experiments.fuzz.cases import Case
 from experiments.fuzz.checks import AUDIT_FIRES
 from experiments.fuzz.expressions import Node
+from experiments.fuzz.extended import in_long_doubles
 from experiments.fuzz.worker import Worker
+from jaxopt_bb import verification as verdicts
 from jaxopt_bb.audit import plain_values
+from jaxopt_bb.bounding.linear import lines
 from jaxopt_bb.graph.evaluation import schedule
 from jaxopt_bb.graph.lowering import pieces
 from jaxopt_bb.intervals import rounding
@@ -173,3 +178,54 @@ def test_a_fault_in_the_first_bound_of_a_stopped_search_is_found(monkeypatch):
     monkeypatch.setattr(plain_values, "_contradicts_now", lambda *_: False)
     monkeypatch.setattr(minimum, "_FAR_ABOVE", 1e9)
     assert "in slices" in fuzz.failure(case, collections.Counter())
+
+
+def test_long_doubles_show_the_rounding_of_a_double():
+    value, doubt = in_long_doubles(lambda x: jax.nn.relu(x[0] + x[1]) - x[0], 2, np.float64)(
+        np.array([[1, 2.0**-55], [-1, 0.5]])
+    )
+    if np.finfo(np.longdouble).eps < 2.0**-60:
+        assert value.tolist() == [2.0**-55, 1] and doubt[0] < 2.0**-55
+
+
+def _failure_on_a_network(check, objective, *, number):
+    """The number chooses the weights, the precision and the search."""
+    case = Case(check, Node(objective), None, 2, False, (0, number), numpy_only=True)
+    counts = collections.Counter()
+    found = fuzz.failure(case, counts)
+    assert counts["boxes"] or counts["searches"]
+    return found
+
+
+RELUS = "w(12, jax.nn.relu(w(11, jax.nn.relu(w(10, x)))), 1)[0]"
+
+
+def test_a_line_that_cuts_a_kink_is_found_and_its_script_runs(monkeypatch, capsys):
+    assert _failure_on_a_network("planes", RELUS, number=1) is None
+    right = lines.around_kink
+
+    def halved(*given):
+        line, bend = right(*given)
+        return line._replace(offset=line.offset / 2, error=line.error / 2), bend
+
+    monkeypatch.setattr(lines, "around_kink", halved)
+    claim, script = _failure_on_a_network("planes", RELUS, number=1).split("\n", 1)
+    assert "with the cutoff" in claim
+    with jax.enable_x64(True):
+        exec(textwrap.dedent(script).replace("jax.config.update", "print"), {})
+    assert "Contracted" in capsys.readouterr().out
+
+
+def test_a_verdict_that_overlooks_a_nan_is_found(monkeypatch):
+    objective = f"{RELUS} + 0 * jnp.sqrt(jnp.abs(x - centre).sum() - 0.001)"
+    assert _failure_on_a_network("networks", objective, number=2) is None
+    monkeypatch.setattr(verdicts, "_is_defined_everywhere", lambda _: True)
+    assert "HOLDS, but" in _failure_on_a_network("networks", objective, number=2)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("check", ["planes", "networks"])
+def test_random_networks_pass(check):
+    for number in range(10):
+        case = Case.random(0, number, check)._replace(numpy_only=True)
+        assert fuzz.failure(case, collections.Counter()) is None
