@@ -18,7 +18,7 @@ from jaxopt_bb.arrays.host import on_host
 from jaxopt_bb.graph import special
 from jaxopt_bb.graph.lowering import special_calls
 from jaxopt_bb.graph.operations import MONOTONE
-from jaxopt_bb.intervals import arithmetic, elementary
+from jaxopt_bb.intervals import arithmetic, elementary, matrices
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.runtime import backend
 
@@ -99,6 +99,21 @@ def _share_used(truth: np.ndarray, ends: tuple[Any, Any]) -> float:
     return float(np.minimum(share[np.isfinite(truth) & ~np.isnan(share)].max(), 1e9))
 
 
+def _enclose_product(weights: Any, x: Any) -> tuple[Any, Any]:
+    return matrices.product(matrices.Matrix.of(weights), Interval(x, x))[:2]
+
+
+def _share_of_products(dtype: np.dtype) -> float:
+    """A device that multiplies matrices with fewer digits than it is asked for shows here."""
+    rng = np.random.default_rng(3)
+    weights, x = (rng.uniform(1, 2, shape).astype(dtype) for shape in ((128, 64), (64, 128)))
+    lowered = jax.jit(_enclose_product).lower(weights, x)
+    found = [lowered.compile(options)(weights, x) for options in backend.all_compiler_options()]
+    with on_host():
+        truth = weights.astype(np.longdouble) @ x.astype(np.longdouble)
+        return max(_share_used(truth, ends) for ends in [*found, _enclose_product(weights, x)])
+
+
 def measure_margins(dtype: np.dtype) -> dict[str, float]:
     """For each rule, the largest error seen over its margin. At 1 or more the rule is unsound.
 
@@ -107,7 +122,7 @@ def measure_margins(dtype: np.dtype) -> dict[str, float]:
     """
     x = _arguments(dtype)
     y = np.random.default_rng(1).permutation(x)
-    shares = {}
+    shares = {"matrix product": _share_of_products(dtype)}
     # An incomplete function is of interest near the middle of its distribution.
     a, b = np.clip(abs(x), *_SHAPES), np.clip(abs(y), *_SHAPES)
     near = np.random.default_rng(2).uniform(0.8, 1, x.size).astype(dtype)
