@@ -111,6 +111,7 @@ def _decided(problem: Problem, model: Model | None, result: Result) -> dict[str,
     if model is not None and (not xp.is_numpy or value <= 0):
         low, high, is_feasible = _around_feasible(problem, model, x)
         fails = (value <= 0) & is_feasible & _is_not_positive(model, low, high)
+        fails &= xp.isfinite(low).all() & xp.isfinite(high).all()  # A limit is no point.
         may_be_infeasible = (value <= 0) & ~is_feasible
     is_nan = value == _IN_PLACE_OF_NAN
     may_be_nan = is_nan | ((bound <= _IN_PLACE_OF_NAN) & (bound > 2 * _IN_PLACE_OF_NAN))

@@ -256,3 +256,8 @@ def test_each_run_of_a_vmap_under_jit_has_its_own_verdict():
     assert verdicts.certified.tolist() == [True, True, True, False]
     assert verdicts.fun[1] < 0 and np.isnan(verdicts.fun[2]) and verdicts.x[2, 0] < -0.9
     assert len(verdicts.message.splitlines()) == 4
+
+
+def test_a_limit_at_infinity_is_no_counterexample():
+    verdict = bb.verify(lambda x: 1 / (1 + 1e-120 * x[0]), [(0, None)])
+    assert verdict.status != bb.Status.COUNTEREXAMPLE

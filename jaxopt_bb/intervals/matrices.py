@@ -41,7 +41,8 @@ class Matrix(NamedTuple):
         """
         count = max(count, self.centre.shape[1])
         # The floor stands for whatever underflows, and lets no NaN in the matrix go unseen.
-        floor = rounding.precision(size.dtype).tiny ** 0.5
+        eps, tiny, _, _ = rounding.precision(size.dtype)
+        floor = tiny / eps**2
         found = times(self.size, radius + rounding.of_dense_products(size, count) + floor)
         if self.radius is not None:
             found = found + times(self.radius, size + radius + floor)

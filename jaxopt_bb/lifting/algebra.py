@@ -26,7 +26,7 @@ from jaxopt_bb.lifting.columns import (
 HALF = Fraction(1, 2)
 # A product with a sum of up to this many terms is kept both multiplied out and as it was written.
 _MOST_TERMS_FOR_BOTH = 6
-_LARGEST_EXPONENT = 64  # of a coefficient that is raised exactly
+LARGEST_EXPONENT = 64  # of a coefficient that is raised exactly
 _MOST_BITS = 8192  # of a product or a power of coefficients, which repeated squares would double
 _WHOLE_IN_FLOAT32 = 2**24  # every whole number below this is exact
 
@@ -124,7 +124,7 @@ def power(columns: Columns, x: Polynomial, exponent: Exact) -> Polynomial:
     is_odd = exponent % 2 == 1
     if is_odd and len(x) == 1 and min(x.values()) < 0:
         return scaled(power(columns, scaled(x, -1), exponent), -1)
-    if x and is_whole and abs(exponent) <= _LARGEST_EXPONENT:
+    if x and is_whole and abs(exponent) <= LARGEST_EXPONENT:
         factor, monomial = _as_term(columns, x, signed=exponent > 0 and not is_odd)
         is_short = _bits(factor) * abs(exponent) <= _MOST_BITS
         if (

@@ -4,7 +4,7 @@ All coefficients are exact fractions, so that no rewriting is rounded. Equal col
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -94,6 +94,12 @@ def exact(value: float | Exact) -> Exact:
 
 def limit(value: float) -> Limit:
     return exact(float(value)) if math.isfinite(value) else float(value)
+
+
+def _end(terms: Iterable[Limit], constant: Exact) -> Limit:
+    """The sum of one end of each term. Python cannot add a huge fraction to an infinity."""
+    listed = list(terms)
+    return next((own for own in listed if abs(own) == math.inf), None) or sum(listed, constant)
 
 
 class Columns:
@@ -261,7 +267,7 @@ class Columns:
     def _range(self, own: Any) -> tuple[Limit, Limit]:
         if isinstance(own, Form):
             ends = [[times(a, end) for end in self._ranges[c]] for c, a in own.terms.items()]
-            return sum(map(min, ends), own.constant), sum(map(max, ends), own.constant)
+            return _end(map(min, ends), own.constant), _end(map(max, ends), own.constant)
         if isinstance(own, OfCurve) and own.curve is curves.ABS:
             return 0, max(map(abs, self._ranges[own.operand]))
         if isinstance(own, Product):

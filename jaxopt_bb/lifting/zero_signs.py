@@ -11,7 +11,7 @@ from typing import Any
 
 from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.evaluation.signed_zeros import SUMS, factors
-from jaxopt_bb.lifting.algebra import is_too_long, normalized
+from jaxopt_bb.lifting.algebra import LARGEST_EXPONENT, is_too_long, normalized
 from jaxopt_bb.lifting.columns import Columns, Exact, Limit, Monomial, Polynomial, scaled, times
 
 _PRODUCTS = (ops.NEG, ops.MUL, ops.DIV)
@@ -73,8 +73,15 @@ def _expansion_loses_sign(columns: Columns, operands: Sequence[Polynomial]) -> b
 
 
 def may_become_a_sum(operation: Any, operand: Polynomial) -> bool:
-    """A product or a power does that to an operand whose coefficients are too long."""
-    return is_too_long(operand, max(abs(operation.exponent or 0), 2))
+    """A product or a power does that to an operand whose coefficients are too long.
+
+    So does a power that is not multiplied out. One whose exponent is a node is taken for such.
+    """
+    exponent = abs(operation.exponent or 0)
+    has_roots = any(p.denominator > 1 for monomial in operand for _, p in monomial)
+    is_kept_whole = operation is ops.POW or exponent > LARGEST_EXPONENT or (exponent and has_roots)
+    is_scaled = any(coefficient != 1 for coefficient in operand.values())
+    return bool(is_kept_whole and is_scaled) or is_too_long(operand, max(exponent, 2))
 
 
 def loses_sign(

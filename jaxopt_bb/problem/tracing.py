@@ -249,10 +249,14 @@ def _is_input(leaf: Any, integers_fixed: bool) -> bool:
 
 
 def _frozen(value: Any) -> Any:
-    """The value as it is now, whatever happens to the user's buffer during the search."""
+    """The value as it is now, whatever happens to the user's buffer during the search.
+
+    JAX's view of a NumPy array is copied too. As long as a view from a float64 trace lives, JAX
+    0.10 hands it to the caller's own float32 operations on that array, which then fail.
+    """
     if isinstance(value, jax.Ref):
         return value[...]
-    return value.copy() if type(value) is np.ndarray else value
+    return value.copy() if isinstance(value, np.ndarray) else value
 
 
 def _make_trace(

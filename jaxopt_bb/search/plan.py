@@ -58,7 +58,8 @@ def engines(facts: Facts) -> list[Entry]:
         return [Entry(BOXES, boxes, turns.always)]
     if not facts.has_room_for_a_box:
         return [first_look]
-    if facts.model.is_dense:
+    # Planes need a finite box, so on an open one a small network is a model like any other.
+    if facts.model.is_dense and not (facts.problem.domain.is_open and facts.has_few_weights):
         is_exact = facts.is_model or facts.has_kinks
         chosen = [
             facts.is_dear and first_look,

@@ -74,8 +74,8 @@ class Policy:
     share_of_attack: float = 0.1
     long_attack: float = 1e6
     # Relaxations can branch on its kinks, if it has at most so many weights. With more variables
-    # than the second number, they soon get `lead_of_kinks` times the work of the boxes. With fewer
-    # they start late, and trail.
+    # than the second number, or with integers, they soon get `lead_of_kinks` times the work of the
+    # boxes. Otherwise they start late, and trail.
     most_weights_for_relaxations: int = 6000
     most_variables_for_planes: int = 7
     lead_of_kinks: float = 3

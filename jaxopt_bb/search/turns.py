@@ -63,7 +63,8 @@ def beside_linear_bounds(portfolio: Portfolio) -> bool:
         return False
     if not portfolio.is_open(BOXES):
         return True
-    if portfolio.ledger.problem.size > policy.most_variables_for_planes:
+    problem = portfolio.ledger.problem
+    if problem.size > policy.most_variables_for_planes or problem.domain.integers:
         return portfolio.work(RELAXATIONS) < policy.lead_of_kinks * (boxes - policy.head_start)
     allowed = policy.share_of_trailing_kinks * (boxes - policy.late_start_of_kinks)
     return portfolio.work(RELAXATIONS) < allowed

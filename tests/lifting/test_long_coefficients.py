@@ -14,12 +14,17 @@ def repeated(y, factor):
     return y
 
 
-def test_a_pole_keeps_both_signs_when_a_product_is_too_long_for_fractions():
+@pytest.mark.parametrize(
+    "divisor",
+    [lambda x: repeated(x[0], -0.9) * repeated(x[1], 0.9), lambda x: (2 * x[0] * -x[1]) ** 65],
+    ids=["product", "power"],
+)
+def test_a_pole_keeps_both_signs_when_a_product_is_too_long_for_fractions(divisor):
     rng = np.random.default_rng(1)
     weights, chosen = rng.integers(1000, 9000, 12) * 1.0, rng.integers(0, 2, 12) * 1.0
 
     def pole(x):
-        return jnp.tanh(1 / (repeated(x[0], -0.9) * repeated(x[1], 0.9)))
+        return jnp.tanh(1 / divisor(x))
 
     def fun(x):
         return pole(x) + 0.5 * x[0] + 0.001 * x[2:].sum()
@@ -42,3 +47,5 @@ def test_a_coefficient_beyond_the_floats_leaves_a_range_open(base):
     columns = Columns([0], [1000], [])
     negative = columns.column({((0, 128),): -(Fraction(base) ** 127)})
     assert columns.range(negative) == (-np.inf, 0)
+    both = columns.column({((0, 1),): Fraction(base) ** 127, ((0, 2),): 1})
+    assert columns.range(both) == (0, np.inf)

@@ -14,7 +14,7 @@ from jaxopt_bb.graph.model import model_of
 from jaxopt_bb.intervals.interval import Interval
 from jaxopt_bb.posing import make_problem
 
-WEIGHTS = np.random.default_rng(0).normal(size=16)
+WEIGHTS = np.random.default_rng(0).normal(size=(8, 16))
 NAMES = "tanh sigmoid gelu silu softplus elu celu leaky_relu relu6 hard_tanh hard_silu mish"
 ACTIVATIONS = {name: getattr(jax.nn, name) for name in NAMES.split()}
 ACTIVATIONS["exact gelu"] = functools.partial(jax.nn.gelu, approximate=False)
@@ -22,7 +22,9 @@ ACTIVATIONS["one's own"] = lambda x: x * jnp.arctan(x) - 0.3 * abs(x)
 
 
 def contractor_for(activation):
-    problem = make_problem(lambda x: activation(x @ np.ones((2, 16))) @ WEIGHTS, [(-1, 1)] * 2)
+    problem = make_problem(
+        lambda x: (WEIGHTS @ activation(x @ np.ones((2, 16)))).sum(), [(-1, 1)] * 2
+    )
     model = model_of(problem.functions)
     return LinearBounds.of(problem, model), model.objective
 

@@ -96,6 +96,7 @@ def test_a_graph_has_nodes_for_neurons_and_none_for_weights():
         lambda x: jnp.sum((SQUARE @ x - 1) ** 2),
         lambda x: jnp.sum(SQUARE @ jnp.sin(x)),
         lambda x: SQUARE[0] @ (x * (SQUARE @ x)),
+        lambda x: SQUARE[0] @ jnp.exp(SQUARE @ x),
     ],
 )
 def test_algebraic_models_stay_scalar(fun):

@@ -207,3 +207,25 @@ def test_a_compiled_search_in_float32_has_the_tables_and_the_tangents(compiled):
     result = bb.minimize(fun, bb.Box(-ends, ends))
     least = float(jax.jit(jax.vmap(fun))(GRID.astype(np.float32)).min())
     assert result.certified and result.lower_bound <= least < result.fun + 0.01
+
+
+@pytest.mark.parametrize("share", [0.2, np.float32(1 / 3)])
+def test_a_tie_in_a_linear_constraint_beside_a_network_is_decided(share, standard_promotion):
+    """Three shares of float32 add up to 1 only in float32, where the caller has them."""
+    with jax.enable_x64(False):
+        shares, count = jnp.full(2, share) * jnp.ones(2), round(1 / share)
+        result = bb.minimize(
+            lambda x: 0.01 * network(x, LAYERS)[0] - x.sum(),
+            [(0, 9)] * 2,
+            integrality=True,
+            constraints=bb.Constraint(lambda x: shares @ x, upper=1),
+        )
+    assert result.certified and result.x.sum() == count
+
+
+def test_numpy_weights_still_serve_float32_after_a_search_in_float64():
+    layers = random_layers(2, 16, 1, seed=5)
+    with jax.enable_x64(False):
+        result = bb.minimize(lambda x: network(x, layers)[0], SQUARE)
+        value = network(jnp.asarray(result.x, np.float32), layers)[0]
+    assert result.x.dtype == np.float64 and float(value) == pytest.approx(result.fun, abs=1e-5)

@@ -12,17 +12,22 @@ import numpy as np
 
 from jaxopt_bb.graph import dense, reductions
 from jaxopt_bb.graph import operations as ops
+from jaxopt_bb.graph.loops import RESULT, Loop
 from jaxopt_bb.graph.lowering.builder import Builder, Value
 from jaxopt_bb.graph.lowering.plain import Plain, derived
-from jaxopt_bb.graph.nodes import VARIES, Leaf, Nodes
+from jaxopt_bb.graph.nodes import VARIES, Graph, Leaf, Nodes
 
 FLOATS = (np.float32, np.float64)
-_MANY_PRODUCTS = 2**17
+_MANY_PRODUCTS, _MOST_ALGEBRAIC_PRODUCTS = 2**17, 2**14
 # A layer has at least this many neurons. One that feeds a single output has the second number.
 _NARROWEST_LAYER, _NARROWEST_LAST_LAYER = 8, 16
 _FEATURES_PER_VARIABLE = 2  # of a kernel method
 _MOST_MATRICES = 16  # in a batch of them, each of which becomes a node
-_POLYNOMIAL = {ops.ADD, ops.SUB, ops.SUM, ops.NEG, ops.MUL, ops.DIV}
+_POLYNOMIAL = {ops.ADD, ops.SUB, ops.SUM, ops.NEG, ops.MUL, ops.DIV, RESULT}
+_OF_NEURONS = {
+    *(ops.MAX, ops.MIN, ops.ABS, ops.SELECT),
+    *(ops.MONOTONE[name] for name in ("tanh", "logistic", "erf", "erfc")),
+}
 
 
 class IsDenseError(Exception):
@@ -31,17 +36,16 @@ class IsDenseError(Exception):
 
 def _is_activation(operation: Any) -> bool:
     return not (
-        isinstance(operation, Leaf)
+        isinstance(operation, Leaf | dense.Dense)
         or operation in _POLYNOMIAL
         or getattr(operation, "exponent", None)
         or getattr(operation, "name", "").startswith("cast")
     )
 
 
-def _last_activation(builder: Builder, x: Nodes) -> int | None:
+def _last_activation(graph: Graph, x: Nodes) -> int | None:
     """The node of an activation that x reads, and that is nearest to it, if there is one."""
-    graph, front = builder.graph, x.ravel()
-    is_activation = np.array(list(map(_is_activation, graph.operations)))
+    is_activation, front = np.array(list(map(_is_activation, graph.operations))), x.ravel()
     if not is_activation.any():
         return None
     seen = np.zeros(graph.size, bool)
@@ -54,17 +58,28 @@ def _last_activation(builder: Builder, x: Nodes) -> int | None:
 
 def _calls_for_dense(builder: Builder, rows: int, x: Nodes) -> bool:
     """For a product that is about to be written out. `x` is [..., column, vector]."""
-    columns = x.shape[-2]
+    graph, columns = builder.graph, x.shape[-2]
     if rows * x.size >= _MANY_PRODUCTS and min(rows, columns) >= _NARROWEST_LAYER:
         return True
-    is_wide = rows * x.shape[-1] >= _NARROWEST_LAYER
-    has_room = columns >= (_NARROWEST_LAYER if is_wide else _NARROWEST_LAST_LAYER)
-    activated = _last_activation(builder, x) if has_room else None
-    follows_a_layer = activated is not None and builder.first_layer < activated
+    is_wide, first_layer = rows * x.shape[-1] >= _NARROWEST_LAYER, builder.first_layer
     if is_wide:
-        builder.first_layer = min(builder.first_layer, builder.graph.size)
+        builder.first_layer = min(first_layer, graph.size)
+    has_room = columns >= (_NARROWEST_LAYER if is_wide else _NARROWEST_LAST_LAYER)
+    if not has_room or (activation := _last_activation(graph, x)) is None:
+        return False
+    if not is_wide:
+        # A weighted sum of logarithms, say, is a likelihood, which other bounds know better.
+        last = graph.operations[graph.code[activation]]
+        read = graph.operations if isinstance(last, Loop) else [last]
+        return first_layer < activation and not _OF_NEURONS.isdisjoint(read)
     is_kernel = rows >= _NARROWEST_LAYER and columns >= _FEATURES_PER_VARIABLE * builder.variables
-    return follows_a_layer or (activated is not None and is_kernel)
+    return first_layer < activation or is_kernel
+
+
+def _is_algebraic(builder: Builder, rows: int, x: Nodes) -> bool:
+    """Whether it may be a linear constraint beside a network, whose ties only scalars decide."""
+    is_small = builder.is_in_constraints and rows * x.size <= _MOST_ALGEBRAIC_PRODUCTS
+    return is_small and _last_activation(builder.graph, x) is None
 
 
 def is_matrix(value: Value) -> bool:
@@ -96,6 +111,8 @@ def product(
     if not builder.is_dense:
         if _calls_for_dense(builder, rows, x):
             raise IsDenseError
+        return None
+    if _is_algebraic(builder, rows, x):
         return None
     if (key := (weights, arrangement)) not in builder.matrix_numbers:
         builder.uses_float64 |= weights.dtype == np.float64

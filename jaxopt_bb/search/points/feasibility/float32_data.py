@@ -10,6 +10,7 @@ import dataclasses
 import numpy as np
 
 from jaxopt_bb.arrays.host import on_host
+from jaxopt_bb.graph.dense import Dense
 from jaxopt_bb.graph.evaluation.enclosure import Enclosure
 from jaxopt_bb.graph.loops import reached
 from jaxopt_bb.graph.model import model_of
@@ -29,13 +30,23 @@ def _with_float32_radii(rows: Enclosure) -> Enclosure | None:
     graph = rows.outputs.graph
     leaves = graph.constants[: graph.given_count(Leaf.CONSTANT)], rows.numbers, rows.data
     radii = [radii_in_float32(values) for values in leaves]
-    if not any(map(np.any, radii)):
+    are_rounded = [
+        own.radius is None and radii_in_float32(own.centre).any() for own in rows.matrices
+    ]
+    if not (any(map(np.any, radii)) or any(are_rounded)):
         return None
     nodes = np.concatenate(list(reached(graph, rows.outputs.nodes, 0)))
     for kind, of_kind in zip(Leaf, radii, strict=False):
         is_read = np.isin(np.arange(of_kind.size), graph.first[nodes[graph.code[nodes] == kind]])
         of_kind[~is_read] = 0
-    return dataclasses.replace(rows, radii=tuple(radii)) if any(map(np.any, radii)) else None
+    operations = (graph.operations[code] for code in np.unique(graph.code[nodes]))
+    read = {own.number for own in operations if isinstance(own, Dense) and are_rounded[own.number]}
+    matrices = tuple(
+        own._replace(radius=2 * radii_in_float32(own.centre)) if number in read else own
+        for number, own in enumerate(rows.matrices)
+    )
+    coarse = dataclasses.replace(rows, radii=tuple(radii), matrices=matrices)
+    return coarse if read or any(map(np.any, radii)) else None
 
 
 def _can_tie(problem: Problem, rows: Enclosure) -> bool:
