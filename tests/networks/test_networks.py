@@ -229,3 +229,23 @@ def test_numpy_weights_still_serve_float32_after_a_search_in_float64():
         result = bb.minimize(lambda x: network(x, layers)[0], SQUARE)
         value = network(jnp.asarray(result.x, np.float32), layers)[0]
     assert result.x.dtype == np.float64 and float(value) == pytest.approx(result.fun, abs=1e-5)
+
+
+def test_an_activation_that_makes_nan_of_a_masked_neuron_does_not_hold():
+    def fun(x):
+        masked = jax.nn.silu(network(x, LAYERS) + np.array([0, 0, 0, -np.inf]))
+        return jnp.where(abs(x - 0.3137).max() < 1e-4, 2 + jnp.tanh(masked), 1.0)
+
+    assert not bb.verify(fun, SQUARE, max_evals=20_000).lower_bound > 0
+
+
+def test_a_value_in_place_of_nan_is_a_case_of_its_own():
+    def partial(x):
+        return network(x, LAYERS)[0] + jnp.sqrt(x[0])
+
+    plain = bb.minimize(partial, [(0, 1), (-1, 1)])
+    for other in (100.0, -100.0):
+        result = bb.minimize(
+            lambda x, other=other: jnp.where(jnp.isnan(partial(x)), other, partial(x)), SQUARE
+        )
+        assert result.certified and abs(result.fun - min(other, plain.fun)) < 1e-5

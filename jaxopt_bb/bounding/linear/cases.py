@@ -15,7 +15,7 @@ from jaxopt_bb.bounding.linear.forward import Forward
 from jaxopt_bb.bounding.linear.layout import Layout
 from jaxopt_bb.bounding.linear.planes import Window
 from jaxopt_bb.intervals import rounding
-from jaxopt_bb.intervals.interval import UNDEFINED
+from jaxopt_bb.intervals.interval import MAY_JUMP, UNDEFINED
 
 
 class Outcome(NamedTuple):
@@ -64,7 +64,11 @@ class Cases:
             window = Window(low.max(axis=0), high.min(axis=0))
         is_infeasible = (least[layout.first_row :] > self._limits).any(axis=0)
         bound = least[self._members[: layout.entries], lane].max(axis=0)
-        return xp.where(is_infeasible[lane], np.inf, bound), window
+        is_void = is_infeasible[lane]
+        if layout.replaces_nan:
+            flaws = self.values.flaws[: layout.first_row - layout.entries]
+            is_void |= (self._case == layout.cases - 1) & (flaws <= MAY_JUMP).all(axis=0)[lane]
+        return xp.where(is_void, np.inf, bound), window
 
     def _combined(self, columns: np.ndarray) -> Outcome:
         """At a feasible point, the weighted sum is at most share * objective + allowed."""

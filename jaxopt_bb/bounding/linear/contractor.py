@@ -20,7 +20,7 @@ from jaxopt_bb.bounding.linear.layout import Layout, laid_out
 from jaxopt_bb.graph.model import Model
 from jaxopt_bb.graph.refusals import TooLargeError
 from jaxopt_bb.intervals import rounding
-from jaxopt_bb.intervals.interval import MAY_JUMP, Interval, converted
+from jaxopt_bb.intervals.interval import Interval, converted
 from jaxopt_bb.problem.problem import Problem
 from jaxopt_bb.runtime import cores, memory
 
@@ -110,12 +110,9 @@ class LinearBounds(Contractor):
         tables = dict(zip(layout.tape.activations, self.tables, strict=True))
         forward = Forward(layout.tape, function.evaluation(lanes), tables, box)
         given = (own.astype(box.low.dtype) for own in (self._limits(problem), level))
-        cases = Cases(layout, forward, *given)
-        bound, window, blame = cases.outcome()
+        bound, window, blame = Cases(layout, forward, *given).outcome()
 
         holds = np.True_ if function.is_finite is None else function.is_finite
-        if layout.replaces_nan:
-            holds &= (cases.values.flaws[: layout.first_row] <= MAY_JUMP).all(axis=0)
         least = bound.reshape(layout.cases, lanes).min(axis=0)
         narrow = converted(Interval(least, least), dtype).low
         # Rounding must not take a box that is settled below the level again.

@@ -69,9 +69,7 @@ def _distances(formula: Formula, parameters: list[Interval], values: np.ndarray)
     """Of the curve from each edge of the polygon. It is NaN if the curve may have no value."""
     x, widths = _CORNERS, np.diff(_CORNERS)
     sliver = _SLIVER * np.maximum(abs(x), 1)
-    (near,) = formula.enclosed(
-        [Interval(x - sliver, x + sliver), *parameters], with_derivatives=False
-    )
+    (near,) = formula.enclosed([Interval(x - sliver, x + sliver), *parameters])
     between = Interval((x + sliver / 2)[:-1], (x - sliver / 2)[1:])
     inner, slope, curvature = formula.enclosed([between, *parameters], with_derivatives=True)
     at_corner = np.maximum(near.high - values, values - near.low)
@@ -107,7 +105,7 @@ def table_of(formula: Formula, ranges: tuple[tuple[float, float], ...], dtype: A
     """For any parameters in these ranges. None unless the curve is as tame as activations are."""
     x, parameters = _CORNERS, [Interval(np.full((1, 1), a), np.full((1, 1), b)) for a, b in ranges]
     with on_host():
-        at_corners = formula.enclosed([Interval(x, x.copy()), *parameters], with_derivatives=False)
+        at_corners = formula.enclosed([Interval(x, x.copy()), *parameters])
         values, nearest = middle_and_radius(at_corners[0])[0], np.minimum(abs(x[:-1]), abs(x[1:]))
         distances = _distances(formula, parameters, values) / np.maximum(nearest, 1)
         distance = max(distances[nearest < _CORE].max(), _DISTANCE_OF_TAILS)
@@ -203,7 +201,7 @@ def line_and_range(
     if not (are_all_known := xp.is_numpy and is_known.all()):
         x = Interval(xp.where(is_known, x.low, 0), xp.where(is_known, x.high, 0))
     ends = xp.stack(x[:2])
-    (found,) = formula.enclosed([Interval(ends, ends), *parameters], with_derivatives=False)
+    (found,) = formula.enclosed([Interval(ends, ends), *parameters])
     (first, last), noise = middle_and_radius(found)
     noise = xp.maximum(*noise) + rounding.of_lines(abs(first) + abs(last))
     noise = noise if are_all_known else xp.where(is_known, noise, np.inf)
@@ -212,7 +210,7 @@ def line_and_range(
     slack = noise + table.distance * larger(x.magnitude, 1)
     values = Interval(low - slack, high + slack)
     if not (xp.is_numpy and is_all_below(slack, np.inf)):
-        (plain,) = formula.enclosed([neuron, *parameters], with_derivatives=False)
+        (plain,) = formula.enclosed([neuron, *parameters], is_finite=False)
         values = Interval(
             larger(values.low, plain.low),
             smaller(values.high, plain.high),

@@ -58,14 +58,17 @@ class Formula:
     def _constants(self, like: Array) -> Array:
         return self._graph.constants.astype(like.dtype)[:, None]
 
-    def enclosed(self, operands: Sequence[Interval], *, with_derivatives: bool) -> list[Interval]:
+    def enclosed(
+        self,
+        operands: Sequence[Interval],
+        *,
+        with_derivatives: bool = False,
+        is_finite: bool = True,
+    ) -> list[Interval]:
         """Its values in the shape of the neuron and, if wanted, its slopes and curvatures."""
         shape, constants = operands[0].low.shape, self._constants(operands[0].low)
         lanes, given = operands[0].low.size, [Interval(constants, constants)] * Leaf.INPUT
-        # Only a neuron that has a flaw can be infinite.
-        evaluation = OnBoxes(
-            given, lanes, nonfinite_data=operands[0].flaw is not None, slope_flaws=True
-        )
+        evaluation = OnBoxes(given, lanes, nonfinite_data=not is_finite, slope_flaws=True)
         inputs = [
             operands[0].each(lambda end: broadcast(end, shape).reshape(1, lanes)),
             *operands[1:],
@@ -95,8 +98,9 @@ def _activation(steps: Steps, parameters: tuple[int, ...]) -> Activation:
     return Activation(
         "activation",
         formula.computed,
-        lambda *operands: formula.enclosed(operands, with_derivatives=False)[0],
+        lambda *operands: formula.enclosed(operands, is_finite=False)[0],
         cost=len(steps),
+        pole=0,  # It may have one outside its table.
         levels=True,
         flips_sign=True,
         formula=formula,

@@ -21,7 +21,7 @@ _Table = list[list[int]]
 
 class Cases(NamedTuple):
     entries: Nodes  # [case, entry]; a case with fewer repeats one
-    # Whether the objective has another value where an entry has none.
+    # Whether the last case is only what the objective has in place of a NaN.
     replaces_nan: bool
 
 
@@ -80,7 +80,7 @@ def _of_sum(graph: Graph, node: Nodes, is_negated: bool, room: int, depth: int) 
 
 
 def cases_of(graph: Graph, objective: Nodes) -> Cases:
-    """It holds wherever all the entries have values. It adds nodes to the graph."""
+    """It holds wherever the objective has a value. It adds nodes to the graph."""
     node = objective.reshape(1)
     choice = operands(graph, node, ops.SELECT)
     tested = inside(graph, choice[0], ops.NOT, ops.IS_NUMBER) if choice else None
@@ -88,6 +88,7 @@ def cases_of(graph: Graph, objective: Nodes) -> Cases:
     table = _table(
         graph, int((choice[1] if choice and replaces_nan else node)[0]), False, _MOST_ENTRIES
     )
+    table += [[int(choice[2][0])]] if choice and replaces_nan else []
     longest = max(map(len, table))
     entries = np.array([case + case[:1] * (longest - len(case)) for case in table], np.int32)
     return Cases(entries, replaces_nan)
