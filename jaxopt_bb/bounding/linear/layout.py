@@ -60,8 +60,10 @@ def _table(function: Enclosure, activation: Activation, has_decimals: bool) -> T
     graph, dtype, known = function.outputs.graph, function.data.dtype, np.asarray(function.untraced)
     given = graph.constants.astype(dtype), known, known[function.numbers.size :]
     values = [float(given[graph.code[leaf]][graph.first[leaf]]) for leaf in activation.parameters]
-    share = 2 * precision(dtype).eps * has_decimals
-    ranges = tuple((value - share * abs(value), value + share * abs(value)) for value in values)
+    # Under `jit`, a decimal that was rounded to float32 is read anew only at run time.
+    coarsest = np.dtype(np.float32) if is_traced((function.numbers, function.data)) else dtype
+    radii = (2 * precision(coarsest).eps * abs(x) * (has_decimals and x % 1 != 0) for x in values)
+    ranges = tuple((x - radius, x + radius) for x, radius in zip(values, radii, strict=True))
     return table_of(activation.formula, ranges, dtype) if np.isfinite(values).all() else None
 
 
