@@ -1,6 +1,7 @@
 """Every example runs: the docstrings, and the code blocks of the README and the manual."""
 
 import doctest
+import importlib.util
 import math
 import os
 import re
@@ -41,6 +42,8 @@ def blocks(page):
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.stem
 )
 def test_the_code_blocks_of_a_page(page, tmp_path):
+    if page.stem == "networks" and not all(map(importlib.util.find_spec, ["flax", "equinox"])):
+        pytest.skip("needs the extra `manual`")
     for name, script in COMMANDS.items():
         (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
         (tmp_path / name).chmod(0o755)
@@ -58,7 +61,8 @@ def test_the_code_blocks_of_a_page(page, tmp_path):
             (tmp_path / saved_as[1]).write_text(code)
         elif language == "python":
             program.append(code)
-        elif language == "sh" and "-m venv" not in code:  # .ci/run runs those that install
+        # .ci/run runs those that install, and the command line's tests run its long check.
+        elif language == "sh" and "-m venv" not in code and code != "jaxopt-bb check\n":
             shell.append(code)
     (tmp_path / "page.py").write_text("\n".join(program), encoding="utf-8")
     script = "\n".join(["python page.py", *shell])

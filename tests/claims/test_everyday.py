@@ -235,6 +235,7 @@ def test_fit_whose_finite_values_are_in_a_sliver_of_the_box():
     np.testing.assert_allclose(result.x, [6e-10, 0.3], rtol=1e-2)
 
 
+@pytest.mark.exhaustive
 def test_multistart_stops_when_it_has_its_answer():
     def misfit(x):
         return (1e-8 / (1e-8 + x[0]) - 0.5) ** 2 + (x[1] - 1) ** 2

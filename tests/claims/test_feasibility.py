@@ -63,6 +63,7 @@ def test_a_jump_just_beyond_a_curved_constraint_is_not_reached():
     assert result.fun == 3 and result.upper_bound >= 3
 
 
+@pytest.mark.exhaustive
 def test_a_constraint_that_underflows_is_not_taken_to_hold():
     bump = at_least(lambda x: (1 - x[0] ** 2) * jnp.exp(-(x[0] ** 2)), 0)
     result = bb.minimize(lambda x: (x[0] - 50) ** 2, [(-100, 100)], constraints=bump)
@@ -70,6 +71,7 @@ def test_a_constraint_that_underflows_is_not_taken_to_hold():
     assert result.status != bb.Status.MAX_EVALS
 
 
+@pytest.mark.exhaustive
 def test_a_flat_constraint_is_not_met_by_rounding():
     flat = at_most(lambda x: x[0] ** 8 + x[1], 1)
     result = bb.minimize(first, [(-0.01, 1), (1, 2)], constraints=flat)

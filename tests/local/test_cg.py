@@ -56,6 +56,7 @@ def test_directions_follow_their_formulas(rule):
     np.testing.assert_allclose(found, [gamma, beta, h @ direction, np.linalg.norm(direction)])
 
 
+@pytest.mark.exhaustive
 def test_the_default_converges_after_values_have_sunk_into_rounding():
     problem = sfr.problem("almost_perturbed_quadratic", 100)
     result = bb.minimize_local(lambda x: 1e12 + problem.fun(x), problem.x0)

@@ -10,6 +10,7 @@ def fun(x, a):
     return (x[0] - a) ** 2 + (x[1] - x[0] * a) ** 2 + a**3
 
 
+@pytest.mark.exhaustive
 def test_derivatives_in_the_interior_and_on_a_face():
     def solve(a, top):
         result = bb.minimize_local(

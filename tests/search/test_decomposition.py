@@ -72,6 +72,7 @@ def test_products_and_monotone_functions_are_looked_through(fun, count):
     assert len(list(parts_in(summand.split))) == count
 
 
+@pytest.mark.exhaustive
 def test_no_mixed_difference_crosses_the_summands_of_a_random_function():
     moves = [
         lambda v: v[::-1],
@@ -201,6 +202,7 @@ def test_a_maximum_at_corners_and_a_product_of_chains():
 
 
 @on_host
+@pytest.mark.exhaustive
 def test_an_elimination_that_barely_leads_does_not_starve_the_other_searches():
     # All three bounds stay near zero for long. The search over boxes alone needs 50,000.
     problem = constrained.PROBLEMS["g13"]

@@ -34,6 +34,7 @@ def assert_true_claims(results, tilts):
     assert np.all(~results.certified | (abs(results.fun - minimum(tilts)) <= TOL))
 
 
+@pytest.mark.exhaustive
 def test_each_problem_keeps_its_own_result_and_status():
     tilts, tols, budgets = np.linspace(0.05, 1, 90), np.full(90, TOL), np.full(90, 10**6)
     tilts[[7, 40]], tols[11], budgets[[3, 40]] = 1e-5, np.nan, (30, 3000)
