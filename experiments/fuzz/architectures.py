@@ -168,7 +168,7 @@ def _network(generator: np.random.Generator, most_blocks: int) -> Node:
         block = pick(generator, pick(generator, _BLOCKS)) if is_special else "ACT(w(#, {0}))"
         tree = _node(generator, block, tree)
     tree = _node(generator, pick(generator, _HEADS) if has["head"] else _OUTPUT, tree)
-    return Node(pick(generator, _AROUND), (tree,)) if has["around"] else tree
+    return _node(generator, pick(generator, _AROUND), tree) if has["around"] else tree
 
 
 def random_network(generator: np.random.Generator) -> tuple[Node, Node | None, int]:

@@ -290,8 +290,8 @@ def check_planes(case: Case, counts: Counts) -> Iterator[str]:
                 yield script.report(f"it raises {error!r}", call)
                 return
             if found is None:
-                # Only shrinking may take the layers out of a program.
-                assert case.objective != Case.random(*case.seed, "planes").objective, "not dense"
+                # One layer before a single output is dense only with the usual activations.
+                counts["not dense"] += 1
                 return
             counts["boxes"] += _BOXES
             yield from _failures(trial, script, function, found)

@@ -26,7 +26,7 @@ _MOST_MATRICES = 16  # in a batch of them, each of which becomes a node
 _POLYNOMIAL = {ops.ADD, ops.SUB, ops.SUM, ops.NEG, ops.MUL, ops.DIV, RESULT}
 _OF_NEURONS = {
     *(ops.MAX, ops.MIN, ops.ABS, ops.SELECT),
-    *(ops.MONOTONE[name] for name in ("tanh", "logistic", "erf", "erfc")),
+    *(ops.MONOTONE[name] for name in ("tanh", "logistic", "erf", "erfc", "atan")),
 }
 
 
