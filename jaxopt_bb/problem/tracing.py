@@ -252,7 +252,7 @@ def _frozen(value: Any) -> Any:
     """The value as it is now, whatever happens to the user's buffer during the search.
 
     JAX's view of a NumPy array is copied too. As long as a view from a float64 trace lives, JAX
-    0.10 hands it to the caller's own float32 operations on that array, which then fail.
+    hands it to the caller's own float32 operations on that array, which then fail.
     """
     if isinstance(value, jax.Ref):
         return value[...]
@@ -274,8 +274,13 @@ def _make_trace(
 
     x, errors = jax.ShapeDtypeStruct((layout.size,), dtype), errors_so_far()
     with recording_calls() as calls:
-        jaxpr, consts = jaxprs.open_jaxpr(jax.make_jaxpr(flat_function)(*arguments, x))
-    outline, given = Outline.of(jaxpr), tuple(map(_frozen, [*consts, *arguments]))
+        closed = jax.make_jaxpr(flat_function)(*arguments, x)
+    # Later versions of JAX keep the constants in the jaxpr, which a cached program holds on to.
+    copies = [c if isinstance(c, jax.Ref) else _frozen(c) for c in closed.consts]
+    jaxpr, consts = jaxprs.open_jaxpr(closed.replace(consts=copies))
+    outline = Outline.of(jaxpr)
+    consts = [_frozen(c) if isinstance(c, jax.Ref) else c for c in consts]
+    given = (*consts, *map(_frozen, arguments))
     arrays = (*given, *map(_frozen, outline.arrays))
     inputs: Any = (*arrays, *map(np.array, outline.numbers.values()))
     is_blackbox = isinstance(fun, Blackbox)

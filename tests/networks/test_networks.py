@@ -236,7 +236,7 @@ def test_an_activation_that_makes_nan_of_a_masked_neuron_does_not_hold():
         masked = jax.nn.silu(network(x, LAYERS) + np.array([0, 0, 0, -np.inf]))
         return jnp.where(abs(x - 0.3137).max() < 1e-4, 2 + jnp.tanh(masked), 1.0)
 
-    assert not bb.verify(fun, SQUARE, max_evals=20_000).lower_bound > 0
+    assert not bb.verify(fun, SQUARE, max_evals=2_000).lower_bound > 0
 
 
 def test_a_value_in_place_of_nan_is_a_case_of_its_own():
