@@ -121,7 +121,8 @@ _AROUND = (
     *("jnp.maximum({0}, jnp.log(x[0]))", "jnp.minimum({0}, jnp.sqrt(x[-1]))", "{0} + 1 / x[0]"),
     "(lambda y: jnp.where(jnp.isnan(y), -7.0, y))(jnp.minimum({0}, jnp.sqrt(x[0] + 1)))",
     "(lambda y: jnp.where(jnp.isnan(y), -7.0, y))({0})",
-    "jnp.nan_to_num({0} + jnp.tanh(ACT(w(#, x, 8) + np.array([-inf] + [0] * 7))).sum(), nan=-7.0)",
+    "jnp.nan_to_num({0} + jnp.tanh(ACT(w(#, x) + np.array([-inf] + [0] * (w.width - 1)))).sum(), "
+    "nan=-7.0)",
     *("{0} + jnp.sum(x**2)", "jnp.where(x[0] > 0.5, {0}, inf)"),
 )
 # Deep in a network, other margins make up for one that is missing. These have only their own.
