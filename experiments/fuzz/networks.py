@@ -18,7 +18,6 @@ from experiments.fuzz.expressions import pick
 from experiments.fuzz.extended import Values, in_long_doubles
 from experiments.fuzz.scripts import Script, literal, widest_gap
 from experiments.fuzz.weights import Weights
-from jaxopt_bb.graph.refusals import UnsupportedError
 
 _POINTS, _GENERATIONS, _MAX_EVALS, _MAX_EVALS_ON_KINKS = 96, 8, 1500, 150
 _MANY_INPUTS, _MOST_IN_A_WELL = 8, 3
@@ -178,12 +177,9 @@ def check_networks(case: Case, counts: Counts) -> Iterator[str]:
     call = f"result = solve({literal(shifts)}[0], {given})"
     if setting.is_batched:
         call = f"result = jax.vmap(lambda shift: solve(shift, {given}))({literal(shifts)})"
-    try:
-        found = script.run(call)
-    except UnsupportedError:
-        raise
-    except Exception as error:
-        yield script.report(f"it raises {error!r}", call)
+    found, failure = script.tried(call)
+    if failure:
+        yield failure
         return
     for lane, own in enumerate(shifts.tolist()):
         result = jax.tree.map(lambda x, lane=lane: x[lane], found) if setting.is_batched else found

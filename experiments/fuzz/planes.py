@@ -24,7 +24,6 @@ from jaxopt_bb.bounding.boxes import Boxes
 from jaxopt_bb.bounding.contractor import Scope
 from jaxopt_bb.bounding.linear.contractor import LinearBounds
 from jaxopt_bb.graph.model import model_of
-from jaxopt_bb.graph.refusals import UnsupportedError
 from jaxopt_bb.intervals.interval import CONTINUOUS, MAY_JUMP, UNDEFINED
 from jaxopt_bb.problem.problem import Problem
 
@@ -282,12 +281,9 @@ def check_planes(case: Case, counts: Counts) -> Iterator[str]:
         trial = _trial(setting, generator, net, row)
         for function in ["claims"] if case.numpy_only else ["claims", "by_xla"]:
             call = _call(trial, function, slice(None))
-            try:
-                found = script.run(call)
-            except UnsupportedError:
-                raise
-            except Exception as error:
-                yield script.report(f"it raises {error!r}", call)
+            found, failure = script.tried(call)
+            if failure:
+                yield failure
                 return
             if found is None:
                 # One layer before a single output is dense only with the usual activations.

@@ -33,16 +33,22 @@ class Script(NamedTuple):
             exec(lines, self.names)
             return jax.device_get(self.names.get("result"))
 
+    def tried(self, call: str) -> tuple[Any, str | None]:
+        """The call's `result`, or else the report of its error. A refusal is no failure."""
+        try:
+            return self.run(call), None
+        except UnsupportedError:
+            raise
+        except Exception as error:
+            return None, self.report(f"it raises {error!r}", call)
+
     def failures(
         self, call: str, contradictions: Callable[[Any], Iterator[str]], counts: Counts
     ) -> Iterator[str]:
         """Of the call's `result`, each with the whole script. It may set an `earlier` one too."""
-        try:
-            found = self.run(call)
-        except UnsupportedError:
-            raise
-        except Exception as error:
-            yield self.report(f"it raises {error!r}", call)
+        found, failure = self.tried(call)
+        if failure:
+            yield failure
             return
         counts.update(searches=1, proofs=int(found.certified))
         has_fired = any(map(is_contradicted, (found, self.names.get("earlier", found))))

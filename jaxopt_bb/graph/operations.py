@@ -449,3 +449,7 @@ OF_PRIMITIVE: dict[str, Operation] = {
     "square": SQUARE,
     "xor": NE,
 }
+
+
+KINKS = (MAX, MIN, ABS)
+SIGMOIDS = tuple(MONOTONE[name] for name in ("tanh", "logistic", "erf", "erfc", "atan"))

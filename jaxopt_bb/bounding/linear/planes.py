@@ -15,10 +15,8 @@ from jaxopt_bb.bounding.linear.forward import Forward
 from jaxopt_bb.bounding.linear_program import row_weights
 from jaxopt_bb.intervals import rounding
 
-_TUNING_STEPS, _FIRST_SHARE = (
-    3,
-    0.5,
-)  # of the range of a slope; later steps are shorter
+_TUNING_STEPS = 3
+_FIRST_SHARE = 0.5  # of the range of a slope; later steps are shorter
 
 
 class Window(NamedTuple):

@@ -25,8 +25,6 @@ from jaxopt_bb.intervals.interval import Interval, broadcast
 
 _FEWEST_NEURONS, _MOST_STEPS, _MOST_NODES = 4, 48, 2**14
 _STRAIGHT = (ops.ADD, ops.SUB, ops.NEG, ops.NAMED)
-# These are worth it alone. Other single operations have lines of their own, or outgrow a table.
-_SIGMOIDS = tuple(ops.MONOTONE[name] for name in ("tanh", "logistic", "erf", "erfc", "atan"))
 
 # Each step is an operation with the places of its operands among the steps, a constant with its
 # value, or an input with its number, which is 0 for the neuron. The last step is the result.
@@ -164,7 +162,8 @@ class Activations:
         pivot = number if not bends else pivots.pop() if len(pivots) == 1 else 0
         self._shapes.append(_Shape(operation, operands, bends, pivot))
         is_last_bend = own or sum(bool(x.bends) for x in inner) > 1
-        is_worth = is_last_bend and (len(bends) > 1 or operation in _SIGMOIDS)
+        # A sigmoid is worth it alone. Other operations have lines of their own, or outgrow a table.
+        is_worth = is_last_bend and (len(bends) > 1 or operation in ops.SIGMOIDS)
         if is_worth and (found := self._written_out(number)) is not None:
             self._activations[number] = self._known.setdefault(found, _activation(*found))
         return number

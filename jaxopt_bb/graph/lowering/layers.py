@@ -24,10 +24,7 @@ _NARROWEST_LAYER, _NARROWEST_LAST_LAYER = 8, 16
 _FEATURES_PER_VARIABLE = 2  # of a kernel method
 _MOST_MATRICES = 16  # in a batch of them, each of which becomes a node
 _POLYNOMIAL = {ops.ADD, ops.SUB, ops.SUM, ops.NEG, ops.MUL, ops.DIV, RESULT}
-_OF_NEURONS = {
-    *(ops.MAX, ops.MIN, ops.ABS, ops.SELECT),
-    *(ops.MONOTONE[name] for name in ("tanh", "logistic", "erf", "erfc", "atan")),
-}
+_OF_NEURONS = {*ops.KINKS, ops.SELECT, *ops.SIGMOIDS}
 
 
 class IsDenseError(Exception):

@@ -19,7 +19,7 @@ from jaxopt_bb.graph.nodes import Nodes
 # Unrolling shows a scan's structure, but XLA compiles every step. This counts equations.
 _MOST_UNROLLED = 64
 # Linear bounds have no lines through a loop, so a recurrent network is worth much more code.
-_MOST_UNROLLED_WITH_LAYERS, _PRODUCTS = 1024, ("dot_general", "conv_general_dilated")
+_MOST_UNROLLED_WITH_LAYERS, _PRODUCTS = 1024, {"dot_general", "conv_general_dilated"}
 
 Body = Callable[[list[Value]], list[Value]]
 
@@ -27,9 +27,9 @@ Body = Callable[[list[Value]], list[Value]]
 def lowered(builder: Builder, eqn: Any, operands: list[Value], call: Body) -> list[Value]:
     """The outputs of a scan whose body is lowered by `call`."""
     consts, carry, sliced = jaxprs.scan_operands(eqn, operands)
-    size = eqn.params["length"] * sum(1 for _ in jaxprs.equations(eqn.params["jaxpr"]))
-    names = {own.primitive.name for own in jaxprs.equations(eqn.params["jaxpr"])}
-    has_layers = builder.is_dense and not builder.loops and not names.isdisjoint(_PRODUCTS)
+    names = [own.primitive.name for own in jaxprs.equations(eqn.params["jaxpr"])]
+    size = eqn.params["length"] * len(names)
+    has_layers = builder.is_dense and not builder.loops and not _PRODUCTS.isdisjoint(names)
     most = _MOST_UNROLLED_WITH_LAYERS if has_layers else _MOST_UNROLLED
     is_short = size <= most and eqn.params["length"] <= _MOST_UNROLLED
     lower = _unrolled if is_short else _rolled

@@ -4,8 +4,6 @@ from jaxopt_bb.graph import operations as ops
 from jaxopt_bb.graph.dense import Dense
 from jaxopt_bb.graph.evaluation.outputs import Outputs
 
-KINKS = (ops.MAX, ops.MIN, ops.ABS)
-
 
 def _groups(outputs: Outputs) -> list:
     schedule = outputs.schedule(0, by_form=False)
@@ -21,4 +19,4 @@ def weights_in(outputs: Outputs) -> int:
 
 
 def kinks_in(outputs: Outputs) -> int:
-    return sum(group.size for group in _groups(outputs) if group.operation in KINKS)
+    return sum(group.size for group in _groups(outputs) if group.operation in ops.KINKS)
